@@ -1,0 +1,179 @@
+//! When the next blocks are due. Pure: time is an argument.
+
+use std::time::Duration;
+
+use crate::units::{BitRate, ByteCount, Moment};
+
+/// Lateness beyond this is forgiven, and shows as a rate that was not reached.
+const MAX_DEBT_NANOS: f64 = 50e6;
+/// Lateness up to this share of the time so far cannot move the rate by a visible amount.
+const HARMLESS_DEBT: f64 = 2e-4;
+/// Harmless lateness is repaid by this much a gap, so that the gaps stay even.
+const GENTLE_REPAYMENT_NANOS: f64 = 100.0;
+/// Other lateness is repaid by this share of each gap: a stall never becomes one burst.
+const BRISK_REPAYMENT: f64 = 0.5;
+
+/// The sends over which the cost of one is judged; their median ignores a stall.
+const COST_SAMPLES: usize = 15;
+/// Above this share of a core there is no time left to catch up in, so the burst grows.
+const TOO_BUSY: f64 = 0.85;
+const COMFORTABLE: f64 = 0.75;
+
+/// Spaces bursts of blocks so that their mean rate is the asked one.
+#[derive(Clone, Debug)]
+pub struct Pacer {
+    start: Moment,
+    nanos_per_byte: f64,
+    block: f64,
+    /// Bytes whose time on the schedule has been used up.
+    scheduled: u64,
+    forgiven_nanos: f64,
+    due: Moment,
+    burst: usize,
+    /// The largest burst, if it may adapt.
+    burst_limit: Option<usize>,
+    costs: [Duration; COST_SAMPLES],
+    sampled: usize,
+}
+
+impl Pacer {
+    /// One block at a time, and up to `burst_limit` if the core cannot keep up.
+    pub fn new(start: Moment, rate: BitRate, block: ByteCount, burst_limit: usize) -> Self {
+        Self {
+            start,
+            nanos_per_byte: 8e9 / rate.0.max(1) as f64,
+            block: block.0 as f64,
+            scheduled: 0,
+            forgiven_nanos: 0.0,
+            due: start,
+            burst: 1,
+            burst_limit: Some(burst_limit),
+            costs: [Duration::ZERO; COST_SAMPLES],
+            sampled: 0,
+        }
+    }
+
+    pub fn with_fixed_burst(self, burst: usize) -> Self {
+        Self { burst, burst_limit: None, ..self }
+    }
+
+    /// When to send next.
+    #[inline]
+    pub fn due(&self) -> Moment {
+        self.due
+    }
+
+    /// How many blocks to send then.
+    #[inline]
+    pub fn burst(&self) -> usize {
+        self.burst
+    }
+
+    /// Where the schedule stands: the time that everything sent so far is worth.
+    #[inline]
+    pub fn position(&self) -> Moment {
+        Moment(self.start.0.saturating_add(self.position_nanos().round() as i64))
+    }
+
+    /// The bytes that the schedule has room for before `end`.
+    pub fn room_before(&self, end: Moment) -> u64 {
+        (end.since(self.position()).as_nanos() as f64 / self.nanos_per_byte).round() as u64
+    }
+
+    fn position_nanos(&self) -> f64 {
+        self.scheduled as f64 * self.nanos_per_byte + self.forgiven_nanos
+    }
+
+    /// Records a send of `bytes` that began at `at`.
+    #[inline]
+    pub fn sent(&mut self, at: Moment, bytes: u64) {
+        let elapsed = (at.0 - self.start.0) as f64;
+        let late = elapsed - self.position_nanos();
+        self.forgiven_nanos += (late - MAX_DEBT_NANOS).max(0.0);
+        self.scheduled += bytes;
+        let gap = bytes as f64 * self.nanos_per_byte;
+        let brisk = gap * BRISK_REPAYMENT;
+        let repayment =
+            if late > elapsed * HARMLESS_DEBT { brisk } else { GENTLE_REPAYMENT_NANOS.min(brisk) };
+        self.due = self.position().max(Moment(at.0.saturating_add((gap - repayment) as i64)));
+    }
+
+    /// Records how long a full burst kept the core busy, and finds the smallest burst that holds the rate.
+    #[inline]
+    pub fn took(&mut self, cost: Duration) {
+        let Some(limit) = self.burst_limit else { return };
+        self.costs[self.sampled] = cost;
+        self.sampled = (self.sampled + 1) % COST_SAMPLES;
+        if self.sampled > 0 {
+            return;
+        }
+        let median = self.costs.select_nth_unstable(COST_SAMPLES / 2).1.as_nanos() as f64;
+        let blocks_per_send = median / (self.block * self.nanos_per_byte);
+        let enough = (blocks_per_send / COMFORTABLE).ceil() as usize;
+        if blocks_per_send > self.burst as f64 * TOO_BUSY || enough < self.burst {
+            self.burst = enough.clamp(1, limit.max(1));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    const BLOCK: ByteCount = ByteCount(1250);
+
+    /// Sends for a second on a core where a burst costs `fixed + each * blocks` nanoseconds.
+    fn simulate(per_second: u64, fixed: i64, each: i64, stall: i64) -> Vec<(i64, usize)> {
+        let mut pacer = Pacer::new(Moment(0), BitRate(per_second * 10_000), BLOCK, 64);
+        let (mut now, mut sends, mut stall) = (0, Vec::new(), Some(stall));
+        while pacer.due().0.max(now) < 1_000_000_000 {
+            now = pacer.due().0.max(now) + stall.take_if(|_| now > 300_000_000).unwrap_or(0);
+            let (burst, cost) = (pacer.burst(), fixed + each * pacer.burst() as i64);
+            sends.push((now, burst));
+            pacer.sent(Moment(now), burst as u64 * BLOCK.0);
+            pacer.took(Duration::from_nanos(cost as u64));
+            now += cost;
+        }
+        sends
+    }
+
+    fn total(sends: &[(i64, usize)]) -> f64 {
+        sends.iter().map(|&(_, burst)| burst as f64).sum()
+    }
+
+    #[test]
+    fn a_core_that_keeps_up_sends_one_at_a_time_at_even_gaps() {
+        let sends = simulate(50_000, 3000, 100, 0);
+        assert_eq!(sends.len(), 50_000);
+        assert!(sends.windows(2).all(|pair| pair[1] == (pair[0].0 + 20_000, 1)));
+    }
+
+    #[test]
+    fn a_slow_core_uses_a_small_burst_that_holds_the_rate() {
+        let sends = simulate(1_000_000, 3000, 100, 0);
+        assert!((4..=5).contains(&sends.last().unwrap().1), "{:?}", sends.last());
+        assert!((total(&sends) - 1e6).abs() < 300.0);
+    }
+
+    #[test]
+    fn a_stall_is_repaid_without_a_burst() {
+        let sends = simulate(10_000, 3000, 0, 20_000_000);
+        assert!(sends.windows(2).all(|pair| pair[1].0 - pair[0].0 >= 50_000 && pair[1].1 == 1));
+        assert!((total(&sends) - 10_000.0).abs() <= 2.0);
+    }
+
+    #[test]
+    fn a_long_stall_is_mostly_forgiven() {
+        assert!((total(&simulate(10_000, 3000, 0, 450_000_000)) - 6000.0).abs() <= 2.0);
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 24, ..crate::seeded() })]
+        #[test]
+        fn the_rate_holds_to_a_thousandth(per_second in 2000u64..2_000_000, fixed in 500i64..6000, stall in 0i64..30_000_000) {
+            let sent = total(&simulate(per_second, fixed, 50, stall));
+            prop_assert!((sent / per_second as f64 - 1.0).abs() < 1e-3, "{}", sent);
+        }
+    }
+}

@@ -1,0 +1,162 @@
+//! Settings that clients and servers share.
+
+use std::time::Duration;
+
+use crate::units::{BitRate, ByteCount};
+
+/// The IP version to use.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Family {
+    /// A client takes what the name resolves to; a server takes both.
+    #[default]
+    Any,
+    /// IPv4 alone.
+    V4,
+    /// IPv6 alone.
+    V6,
+}
+
+/// The local end of a socket. What is left out, the system chooses.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct LocalAddress {
+    /// A local address or name; on a UDP server, also a multicast group to join.
+    pub host: Option<String>,
+    /// A client's first source port; further streams count up from it.
+    pub port: Option<u16>,
+    /// The network interface.
+    pub device: Option<String>,
+}
+
+/// Options for the sockets that carry traffic. One that the system lacks is an error.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SocketOptions {
+    /// A fixed size for the send and receive buffers.
+    pub window: Option<ByteCount>,
+    /// TCP's maximum segment size.
+    pub mss: Option<ByteCount>,
+    /// Turn Nagle's algorithm off.
+    pub no_delay: bool,
+    /// The type-of-service byte.
+    pub tos: Option<u8>,
+    /// The time to live; 1 for multicast by default.
+    pub ttl: Option<u8>,
+    /// TCP's congestion control.
+    pub congestion: Option<String>,
+    /// A rate for the kernel's own pacing.
+    pub kernel_pacing: Option<BitRate>,
+    /// Never fragment a datagram.
+    pub dont_fragment: bool,
+    /// The IPv6 flow label.
+    pub flow_label: Option<u32>,
+    /// Use Multipath TCP.
+    pub mptcp: bool,
+    /// How long TCP data may stay unacknowledged.
+    pub send_timeout: Option<Duration>,
+    /// Keepalive probes on iperf3's control connection.
+    pub control_keepalive: Option<Keepalive>,
+}
+
+/// TCP keepalive settings. What is left out keeps the system's value.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Keepalive {
+    /// The silence before the first probe.
+    pub idle: Option<Duration>,
+    /// The time between probes.
+    pub interval: Option<Duration>,
+    /// The unanswered probes that end the connection.
+    pub count: Option<u32>,
+}
+
+/// A way to move bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum BackendKind {
+    /// Linux's io_uring.
+    Uring,
+    /// Linux's `sendmmsg` and `recvmmsg`.
+    Mmsg,
+    /// What every system has.
+    Poll,
+}
+
+/// How the streams run.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct EngineOptions {
+    /// The backend, which must then work. By default, the fastest that does.
+    pub backend: Option<BackendKind>,
+    /// Use UDP segmentation and receive offloads where they work.
+    pub offload: bool,
+    /// Pin each stream's thread to a core.
+    pub pin: bool,
+    /// The cores to pin to, in turn. By default, free ones near the interface.
+    pub cores: Vec<usize>,
+    /// Send TCP data without copying it.
+    pub zerocopy: bool,
+    /// Receivers spin and do not sleep.
+    pub busy_poll: bool,
+    /// Run the streams in the real-time scheduling class.
+    pub realtime: bool,
+}
+
+/// What to measure besides the totals.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Measurements {
+    /// The time between interval events.
+    pub interval: Option<Duration>,
+    /// Report the live rate a few times a second.
+    pub progress: bool,
+    /// Count TCP reads by their length.
+    pub read_lengths: bool,
+    /// Keep histograms of delay.
+    pub histogram: Option<HistogramShape>,
+}
+
+/// Bins of equal width, from zero.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct HistogramShape {
+    /// The width of a bin.
+    pub width: Duration,
+    /// The number of bins.
+    pub bins: u32,
+}
+
+impl BackendKind {
+    /// Every backend, the usually fastest first.
+    pub const ALL: &[Self] = &[Self::Uring, Self::Mmsg, Self::Poll];
+
+    /// `uring`, `mmsg` or `poll`.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Uring => "uring",
+            Self::Mmsg => "mmsg",
+            Self::Poll => "poll",
+        }
+    }
+}
+
+impl Default for EngineOptions {
+    fn default() -> Self {
+        Self {
+            backend: None,
+            offload: true,
+            pin: true,
+            cores: Vec::new(),
+            zerocopy: false,
+            busy_poll: false,
+            realtime: false,
+        }
+    }
+}
+
+impl Default for HistogramShape {
+    fn default() -> Self {
+        Self { width: Duration::from_micros(100), bins: 10_000 }
+    }
+}

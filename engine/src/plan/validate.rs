@@ -1,0 +1,183 @@
+//! The checks that a plan passes before any socket is opened.
+
+use std::time::Duration;
+
+use super::{Direction, Length, Measurements, Payload, Protocol, ServerPlan, TestPlan, Transport, Workload};
+use crate::error::{Error, ErrorKind, Result};
+use crate::units::ByteCount;
+
+pub(crate) const MAX_STREAMS: u32 = 10_000;
+pub(crate) const MAX_BLOCK: ByteCount = ByteCount(16 << 20);
+pub(crate) const MAX_DATAGRAM: ByteCount = ByteCount(65_507);
+const MAX_PORTS: u16 = 1024;
+const MIN_INTERVAL: Duration = Duration::from_millis(1);
+
+/// Fails with the text of the first rule that is broken.
+fn first_broken(rules: &[(bool, &str)]) -> Result<()> {
+    match rules.iter().find(|(broken, _)| *broken) {
+        Some((_, text)) => Err(Error::new(ErrorKind::InvalidPlan, text)),
+        None => Ok(()),
+    }
+}
+
+fn check_shared(
+    port: u16,
+    count: u16,
+    block: Option<ByteCount>,
+    key: Option<&str>,
+    measure: &Measurements,
+) -> Result<()> {
+    first_broken(&[
+        (
+            !(1..=MAX_PORTS).contains(&count) || port.checked_add(count - 1).is_none(),
+            "a port range holds 1 to 1024 ports, up to port 65535",
+        ),
+        (block.is_some_and(|size| size.0 == 0 || size > MAX_BLOCK), "a block is 1 byte to 16 MiB long"),
+        (key.is_some_and(|key| !(4..=128).contains(&key.len())), "a permit key is 4 to 128 bytes long"),
+        (measure.interval.is_some_and(|span| span < MIN_INTERVAL), "an interval is at least 1 ms long"),
+        (
+            measure
+                .histogram
+                .is_some_and(|shape| shape.width.is_zero() || !(1..=1_000_000).contains(&shape.bins)),
+            "a histogram has 1 to 1,000,000 bins, of a width above zero",
+        ),
+    ])
+}
+
+impl TestPlan {
+    /// The smallest datagram, write or request that holds the header that it needs.
+    pub fn min_block_size(&self) -> ByteCount {
+        let old_two_way = self.classic.compatibility && self.direction.calls_back();
+        ByteCount(match (self.transport, self.workload) {
+            (Transport::Udp, _) if self.protocol == Protocol::Iperf3 => 16,
+            (Transport::Udp, Workload::Isochronous(_)) => 208,
+            (Transport::Udp, _) if old_two_way => 36,
+            (Transport::Udp, _) => 18,
+            (Transport::Tcp, Workload::Bounceback(_)) => 64,
+            (Transport::Tcp, Workload::Isochronous(_)) => 92,
+            (Transport::Tcp, _) if self.classic.trip_times => 92,
+            (Transport::Tcp, _) => 1,
+        })
+    }
+
+    /// The largest datagram, write or request.
+    pub fn max_block_size(&self) -> ByteCount {
+        if self.transport == Transport::Udp { MAX_DATAGRAM } else { MAX_BLOCK }
+    }
+
+    pub(crate) fn validate(&self) -> Result<()> {
+        let classic = &self.classic;
+        check_shared(
+            self.port,
+            self.port_count,
+            self.block_size,
+            classic.permit_key.as_deref(),
+            &self.measure,
+        )?;
+        let (least, most) = (self.min_block_size(), self.max_block_size());
+        let udp = self.transport == Transport::Udp;
+        let bulk = self.workload == Workload::Bulk;
+        let from_input = matches!(self.payload, Payload::File(_) | Payload::Stdin);
+        let tcp_only = matches!(self.workload, Workload::Bounceback(_) | Workload::ConnectOnly(_));
+        let needs_header = !bulk || classic.trip_times || classic.permit_key.is_some();
+        let shares_socket = matches!(self.direction, Direction::Reverse | Direction::FullDuplex);
+        let too_little =
+            udp && self.protocol == Protocol::Classic && matches!(self.length, Length::Bytes(n) if n < least);
+        first_broken(&[
+            (self.port == 0, "the server's port cannot be 0"),
+            (!(1..=MAX_STREAMS).contains(&self.stream_count()), "a test has 1 to 10,000 streams"),
+            (
+                self.block_size.is_some_and(|size| size < least || size > most),
+                &format!("a block of this test is {} to {} bytes long", least.0, most.0),
+            ),
+            (too_little, &format!("a UDP test sends at least one header, of {} bytes", least.0)),
+            (
+                matches!(
+                    self.length,
+                    Length::Bytes(ByteCount(0)) | Length::Blocks(0) | Length::Time(Duration::ZERO)
+                ),
+                "the length of a test cannot be zero",
+            ),
+            (self.burst == Some(0), "a burst holds at least one block"),
+            (udp && tcp_only, "bounceback and connect-only tests need TCP"),
+            (
+                tcp_only && self.direction != Direction::Forward,
+                "bounceback and connect-only tests have no reverse",
+            ),
+            (!bulk && self.rate.is_some(), "isochronous, bounceback and connect-only tests take no rate"),
+            (from_input && !bulk, "a payload from a file or standard input needs a plain test"),
+            (from_input && !udp && classic.trip_times, "TCP trip times would alter the input's bytes"),
+            (
+                from_input && self.direction == Direction::Reverse,
+                "in a reverse test the client sends no payload",
+            ),
+            (
+                self.payload == Payload::Stdin && self.stream_count() > 1,
+                "standard input can feed only one stream",
+            ),
+            (
+                self.engine.zerocopy && (udp || from_input || !bulk || classic.trip_times),
+                "zero-copy sends need a plain TCP test with the built-in payload",
+            ),
+            (udp && classic.permit_key.is_some(), "a permit key needs TCP"),
+            (udp && self.output_file.is_some(), "receiving into a file needs TCP"),
+            (
+                classic.compatibility && (shares_socket || needs_header),
+                "this kind of test needs a header that compatibility mode leaves out",
+            ),
+            (
+                matches!(self.workload, Workload::Isochronous(load) if !(0.01..=10_000.0).contains(&load.frame_rate) || load.mean.0 == 0),
+                "isochronous traffic has 0.01 to 10,000 frames a second, and a load above zero",
+            ),
+            (
+                matches!(self.workload, Workload::Bounceback(bounce)
+                    if bounce.burst == 0 || bounce.reply.is_some_and(|size| size < least || size > most)),
+                "a bounceback burst has at least one request, and a reply is 64 bytes to 16 MiB long",
+            ),
+            (
+                matches!(self.workload, Workload::Bounceback(_)) && classic.permit_key.is_some(),
+                "bounceback requests cannot carry a permit key",
+            ),
+            (
+                self.protocol == Protocol::Iperf3
+                    && (needs_header
+                        || self.direction.calls_back()
+                        || self.port_count > 1
+                        || classic.compatibility),
+                "iperf3's protocol has no such test; use the classic one",
+            ),
+            (
+                self.protocol == Protocol::Iperf3
+                    && [self.length.time().unwrap_or_default(), self.omit]
+                        .iter()
+                        .any(|span| span.as_secs() > 1 << 30),
+                "the test is too long for iperf3's protocol",
+            ),
+        ])
+    }
+}
+
+impl ServerPlan {
+    pub(crate) fn validate(&self) -> Result<()> {
+        check_shared(self.port, self.port_count, self.block_size, self.permit_key.as_deref(), &self.measure)?;
+        let limits = &self.limits;
+        first_broken(&[
+            (!self.tcp && !self.classic_udp, "a server needs TCP, UDP or both"),
+            (self.port == 0 && self.port_count > 1, "a port range cannot start at 0"),
+            (self.classic_udp && self.permit_key.is_some(), "a permit key needs TCP"),
+            (
+                self.classic_udp && self.auth.is_some(),
+                "classic UDP clients cannot log in; serve iperf3 alone",
+            ),
+            (
+                limits.max_clients == 0 || limits.max_streams == 0,
+                "a server admits at least one client and stream",
+            ),
+            (
+                [limits.max_duration, limits.rate_window, limits.handshake_timeout, limits.idle_timeout]
+                    .contains(&Duration::ZERO),
+                "a server's time limits are above zero",
+            ),
+        ])
+    }
+}

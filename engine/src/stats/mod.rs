@@ -1,0 +1,11 @@
+//! Loss, reordering, duplicates, jitter, delay and intervals. Pure: time is an argument.
+
+mod jitter;
+mod spread;
+mod timetable;
+mod tracker;
+
+pub use jitter::Jitter;
+pub use spread::{Histogram, Spread};
+pub(crate) use timetable::{Span, Timetable};
+pub use tracker::Tracker;

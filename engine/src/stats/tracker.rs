@@ -1,0 +1,148 @@
+//! Which datagrams of a stream arrived.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+/// Runs of missing datagrams that are remembered. One that is filled later than that stays lost.
+const MAX_GAPS: usize = 16_384;
+
+/// Keeps `expected = received + lost` exact, whatever the order of arrival.
+#[derive(Clone, Debug)]
+pub struct Tracker {
+    expected: u64,
+    lost: u64,
+    reordered: u64,
+    duplicates: u64,
+    /// Ascending, and never grown: recording does not allocate.
+    gaps: VecDeque<Range<u64>>,
+}
+
+impl Default for Tracker {
+    fn default() -> Self {
+        Self {
+            expected: 0,
+            lost: 0,
+            reordered: 0,
+            duplicates: 0,
+            gaps: VecDeque::with_capacity(MAX_GAPS + 1),
+        }
+    }
+}
+
+impl Tracker {
+    /// Records an arrival, and says whether it is the first of that datagram.
+    #[inline]
+    pub fn record(&mut self, sequence: u64) -> bool {
+        if sequence == self.expected {
+            self.expected += 1;
+            return true;
+        }
+        self.record_out_of_turn(sequence)
+    }
+
+    #[cold]
+    fn record_out_of_turn(&mut self, sequence: u64) -> bool {
+        if sequence > self.expected {
+            self.expect(sequence);
+            self.expected += 1;
+            return true;
+        }
+        let index = self.gaps.partition_point(|gap| gap.end <= sequence);
+        let Some(gap) = self.gaps.get(index).filter(|gap| gap.contains(&sequence)).cloned() else {
+            self.duplicates += 1;
+            return false;
+        };
+        match (gap.start..sequence, sequence + 1..gap.end) {
+            (before, after) if before.is_empty() && after.is_empty() => drop(self.gaps.remove(index)),
+            (before, after) if before.is_empty() => self.gaps[index] = after,
+            (before, after) if after.is_empty() => self.gaps[index] = before,
+            (before, after) => {
+                self.gaps[index] = after;
+                self.insert_gap(index, before);
+            }
+        }
+        self.lost -= 1;
+        self.reordered += 1;
+        true
+    }
+
+    /// Learns that `total` datagrams were sent, so that those lost at the tail count.
+    pub fn expect(&mut self, total: u64) {
+        if total > self.expected {
+            self.lost += total - self.expected;
+            self.insert_gap(self.gaps.len(), self.expected..total);
+            self.expected = total;
+        }
+    }
+
+    fn insert_gap(&mut self, index: usize, gap: Range<u64>) {
+        self.gaps.insert(index, gap);
+        if self.gaps.len() > MAX_GAPS {
+            self.gaps.pop_front();
+        }
+    }
+
+    /// The number of datagrams known to have been sent, which is also the next sequence number.
+    #[inline]
+    pub fn expected(&self) -> u64 {
+        self.expected
+    }
+
+    pub fn lost(&self) -> u64 {
+        self.lost
+    }
+
+    pub fn reordered(&self) -> u64 {
+        self.reordered
+    }
+
+    pub fn duplicates(&self) -> u64 {
+        self.duplicates
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+    use std::collections::HashSet;
+
+    #[test]
+    fn a_duplicate_never_hides_a_loss() {
+        let mut tracker = Tracker::default();
+        let fresh: Vec<bool> =
+            [0, 2, 2, 4, 1, 1].into_iter().map(|sequence| tracker.record(sequence)).collect();
+        tracker.expect(7);
+        assert_eq!(fresh, [true, true, false, true, true, false]);
+        assert_eq!(
+            (tracker.expected(), tracker.lost(), tracker.reordered(), tracker.duplicates()),
+            (7, 3, 1, 2)
+        );
+    }
+
+    #[test]
+    fn endless_loss_takes_no_more_memory() {
+        let mut tracker = Tracker::default();
+        let capacity = tracker.gaps.capacity();
+        assert!((0..100_000).all(|index| tracker.record(index * 2)));
+        assert_eq!((tracker.lost(), tracker.gaps.capacity()), (99_999, capacity));
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+        #[test]
+        fn it_agrees_with_a_set(arrivals in proptest::collection::vec(0u64..150, 0..300)) {
+            let (mut tracker, mut seen, mut late) = (Tracker::default(), HashSet::new(), 0);
+            for &sequence in &arrivals {
+                let overtaken = seen.iter().any(|&earlier| earlier > sequence);
+                let fresh = seen.insert(sequence);
+                late += u64::from(fresh && overtaken);
+                prop_assert_eq!(tracker.record(sequence), fresh);
+            }
+            tracker.expect(150);
+            prop_assert_eq!(tracker.lost() as usize, 150 - seen.len());
+            prop_assert_eq!(tracker.duplicates() as usize, arrivals.len() - seen.len());
+            prop_assert_eq!(tracker.reordered(), late);
+        }
+    }
+}

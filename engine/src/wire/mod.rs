@@ -1,0 +1,83 @@
+//! Bytes to and from the messages of iperf 1.7, 2 and 3. Pure: no socket, no clock.
+//!
+//! The formats are drawn in `docs/wire.md`.
+
+pub mod account;
+pub mod bounce;
+pub mod datagram;
+pub mod frames;
+pub mod iperf3;
+pub mod opening;
+pub mod server_report;
+pub mod settings;
+pub mod side;
+
+use crate::units::Stamp;
+
+/// Marks everything that ringperf adds to the classic wire.
+const MAGIC: u32 = u32::from_be_bytes(*b"RPF1");
+
+/// Big-endian fields at fixed offsets. A field past the end reads as zero, as short headers mean it.
+trait Fields {
+    fn array_at<const N: usize>(&self, offset: usize) -> [u8; N];
+
+    fn u16_at(&self, offset: usize) -> u16 {
+        u16::from_be_bytes(self.array_at(offset))
+    }
+
+    fn u32_at(&self, offset: usize) -> u32 {
+        u32::from_be_bytes(self.array_at(offset))
+    }
+
+    fn u64_at(&self, offset: usize) -> u64 {
+        u64::from_be_bytes(self.array_at(offset))
+    }
+
+    fn stamp_at(&self, offset: usize) -> Stamp {
+        Stamp::from_parts(self.u32_at(offset), self.u32_at(offset + 4))
+    }
+}
+
+impl Fields for [u8] {
+    #[inline]
+    fn array_at<const N: usize>(&self, offset: usize) -> [u8; N] {
+        self.get(offset..).and_then(<[u8]>::first_chunk).copied().unwrap_or([0; N])
+    }
+}
+
+/// The writing side of [`Fields`]. The caller sizes the buffer.
+trait FieldsMut {
+    fn put(&mut self, offset: usize, bytes: &[u8]);
+
+    fn put_u16(&mut self, offset: usize, value: u16) {
+        self.put(offset, &value.to_be_bytes());
+    }
+
+    fn put_u32(&mut self, offset: usize, value: u32) {
+        self.put(offset, &value.to_be_bytes());
+    }
+
+    fn put_u64(&mut self, offset: usize, value: u64) {
+        self.put(offset, &value.to_be_bytes());
+    }
+
+    fn put_stamp(&mut self, offset: usize, stamp: Stamp) {
+        let (seconds, micros) = stamp.parts();
+        self.put_u32(offset, seconds);
+        self.put_u32(offset + 4, micros);
+    }
+}
+
+impl FieldsMut for [u8] {
+    #[inline]
+    fn put(&mut self, offset: usize, bytes: &[u8]) {
+        self[offset..offset + bytes.len()].copy_from_slice(bytes);
+    }
+}
+
+fn saturate_u32(value: u64) -> u32 {
+    u32::try_from(value).unwrap_or(u32::MAX)
+}
+
+#[cfg(test)]
+mod captures;
