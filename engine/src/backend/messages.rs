@@ -1,0 +1,151 @@
+//! Cuts a batch of datagrams into messages, for both Linux backends. With GSO a message holds many.
+
+use std::io;
+use std::sync::OnceLock;
+
+use super::{Rejected, Work};
+use crate::plan::MAX_BLOCK;
+use crate::sys::{Link, cmsg, empty_message, fast};
+
+/// The most payload in one GSO send.
+const MAX_GSO_BYTES: usize = 65_507;
+const MAX_SEGMENTS: usize = 128;
+/// The limit of kernels before 6.9.
+const OLD_MAX_SEGMENTS: usize = 64;
+pub(super) const MAX_MESSAGES: usize = 32;
+/// A batch is written just before the kernel copies it, so it should stay in the cache.
+const BATCH_BYTES: usize = 64 << 10;
+
+/// Where the kernel is told to put TCP data that it discards. It is never read, and stays unmapped.
+pub(super) fn sink() -> *mut u8 {
+    static SINK: OnceLock<usize> = OnceLock::new();
+    *SINK.get_or_init(|| vec![0u8; MAX_BLOCK.as_usize()].leak().as_mut_ptr() as usize) as *mut u8
+}
+
+pub(super) struct Messages {
+    size: usize,
+    /// Datagrams in a message; 1 without GSO.
+    segments: usize,
+    refusal: Option<String>,
+    control: cmsg::Buffer,
+    pieces: Vec<libc::iovec>,
+    headers: Vec<libc::mmsghdr>,
+}
+
+impl Messages {
+    pub fn new(link: &Link, work: Work) -> Self {
+        let (size, offload, room) = match work {
+            Work::SendDatagrams { size, offload } => (size, offload, MAX_MESSAGES),
+            _ => (1, false, 0),
+        };
+        let able = offload && fast::can_segment(&link.socket);
+        Self {
+            size,
+            segments: if able { (MAX_GSO_BYTES / size).clamp(1, MAX_SEGMENTS) } else { 1 },
+            refusal: (offload && !able).then(|| "this kernel has no UDP GSO".to_owned()),
+            control: cmsg::Buffer::default(),
+            pieces: Vec::with_capacity(room),
+            headers: Vec::with_capacity(room),
+        }
+    }
+
+    pub fn batch_limit(&self) -> usize {
+        self.segments * (BATCH_BYTES / (self.segments * self.size)).clamp(1, MAX_MESSAGES)
+    }
+
+    pub fn segmentation(&self) -> Result<bool, String> {
+        self.refusal.clone().map_or(Ok(self.segments > 1), Err)
+    }
+
+    /// Sends `batch` through `transmit`, which returns how many of the messages the kernel took.
+    /// The messages point into `batch` and `self`, and are good only during that call.
+    pub fn send(
+        &mut self,
+        batch: &[u8],
+        size: usize,
+        mut transmit: impl FnMut(&mut [libc::mmsghdr]) -> io::Result<usize>,
+    ) -> Result<usize, Rejected> {
+        let datagrams = batch.len().div_ceil(size);
+        loop {
+            self.cut(batch, size);
+            let in_first = self.segments.min(datagrams);
+            match transmit(&mut self.headers) {
+                Ok(messages) => return Ok((messages * self.segments).min(datagrams)),
+                Err(error) if in_first > 1 && self.give_way(&error, in_first) => {}
+                Err(error) => return Err(Rejected { error, datagrams: in_first }),
+            }
+        }
+    }
+
+    fn cut(&mut self, batch: &[u8], size: usize) {
+        let control = self.control.write(libc::SOL_UDP, libc::UDP_SEGMENT, size as u16);
+        self.pieces.clear();
+        self.pieces.extend(
+            batch.chunks(size * self.segments).take(MAX_MESSAGES).map(|piece| libc::iovec {
+                iov_base: piece.as_ptr().cast_mut().cast(),
+                iov_len: piece.len(),
+            }),
+        );
+        self.headers.clear();
+        self.headers.extend(self.pieces.iter_mut().map(|piece| {
+            let mut msg_hdr = empty_message();
+            if piece.iov_len > size {
+                msg_hdr.msg_control = control.as_ptr().cast_mut().cast();
+                msg_hdr.msg_controllen = control.len() as _;
+            }
+            (msg_hdr.msg_iov, msg_hdr.msg_iovlen) = (piece, 1);
+            libc::mmsghdr { msg_hdr, msg_len: 0 }
+        }));
+    }
+
+    /// Asks less of GSO if `error` is its refusal. Some drivers refuse only at send time, and a
+    /// datagram above the MTU is refused although it can be sent alone, in fragments.
+    #[cold]
+    fn give_way(&mut self, error: &io::Error, attempted: usize) -> bool {
+        match error.raw_os_error() {
+            Some(libc::EINVAL) if attempted > OLD_MAX_SEGMENTS => self.segments = OLD_MAX_SEGMENTS,
+            Some(libc::EMSGSIZE) => self.refuse("the datagrams are larger than the MTU".to_owned()),
+            Some(libc::EINVAL | libc::EIO | libc::EOPNOTSUPP) => {
+                self.refuse(format!("a send failed: {error}"))
+            }
+            _ => return false,
+        }
+        true
+    }
+
+    fn refuse(&mut self, why: String) {
+        (self.segments, self.refusal) = (1, Some(why));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Sends 200 datagrams to a kernel that fails a message of more than `most` segments with `errno`.
+    fn send_against(most: usize, errno: i32) -> (usize, usize, bool) {
+        let link = Link::new(std::net::UdpSocket::bind("127.0.0.1:0").unwrap().into()).unwrap();
+        let mut messages = Messages::new(&link, Work::SendDatagrams { size: 64, offload: true });
+        messages.segments = MAX_SEGMENTS;
+        let sent = messages.send(&[0; 64 * 200], 64, |headers| {
+            if headers.len() < 200usize.div_ceil(most).min(MAX_MESSAGES) {
+                return Err(io::Error::from_raw_os_error(errno));
+            }
+            Ok(headers.len())
+        });
+        (sent.unwrap(), messages.segments, messages.refusal.is_some())
+    }
+
+    #[test]
+    fn an_old_kernel_gets_64_segments() {
+        assert_eq!(send_against(64, libc::EINVAL).0, 200);
+        assert_eq!(send_against(64, libc::EINVAL).1, 64);
+    }
+
+    #[test]
+    fn a_refusal_at_send_time_turns_gso_off_and_shows() {
+        for errno in [libc::EIO, libc::EINVAL, libc::EMSGSIZE] {
+            assert_eq!(send_against(1, errno), (MAX_MESSAGES, 1, true));
+        }
+    }
+}

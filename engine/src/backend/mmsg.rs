@@ -1,0 +1,103 @@
+//! `sendmmsg` and `recvmmsg` for UDP; large plain writes, and reads that copy nothing, for TCP.
+
+use std::io;
+use std::os::fd::AsRawFd;
+use std::time::Duration;
+
+use super::messages::{self, Messages};
+use super::poll::Poll;
+use super::{Backend, MAX_MESSAGE, Message, Rejected, Work};
+use crate::plan::MAX_BLOCK;
+use crate::sys::{Interest, Link, check, cmsg, cores, empty_message};
+
+pub struct Mmsg {
+    plain: Poll,
+    outgoing: Messages,
+    /// `MAX_MESSAGE` bytes for each slot; only the pages that get data are ever mapped.
+    buffers: Vec<u8>,
+    slots: Vec<(libc::iovec, cmsg::Buffer)>,
+    headers: Vec<libc::mmsghdr>,
+}
+
+impl Mmsg {
+    pub(super) fn new(link: Link, work: Work) -> io::Result<Self> {
+        let slots = match work {
+            Work::ReceiveDatagrams if cores::crowding() > 8 => 4,
+            Work::ReceiveDatagrams => 16,
+            _ => 0,
+        };
+        let plain_work =
+            if matches!(work, Work::SendBytes { .. }) { work } else { Work::SendBytes { zerocopy: None } };
+        let no_piece = libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 0 };
+        Ok(Self {
+            outgoing: Messages::new(&link, work),
+            plain: Poll::new(link, plain_work)?,
+            buffers: vec![0; slots * MAX_MESSAGE],
+            slots: vec![(no_piece, cmsg::Buffer::default()); slots],
+            headers: vec![libc::mmsghdr { msg_hdr: empty_message(), msg_len: 0 }; slots],
+        })
+    }
+}
+
+impl Backend for Mmsg {
+    fn write(&mut self, bytes: &[u8], patience: Duration) -> io::Result<usize> {
+        self.plain.write(bytes, patience)
+    }
+
+    fn read(&mut self, buffer: &mut [u8], patience: Duration) -> io::Result<usize> {
+        self.plain.read(buffer, patience)
+    }
+
+    fn discard(&mut self, length: usize, patience: Duration) -> io::Result<usize> {
+        let (link, length) = (&self.plain.link, length.min(MAX_BLOCK.as_usize()));
+        link.patiently(Interest::Read, patience, || {
+            // SAFETY: the sink is `MAX_BLOCK` long, lives for ever, and no Rust code reads it.
+            let read = unsafe {
+                libc::recv(link.socket.as_raw_fd(), messages::sink().cast(), length, libc::MSG_TRUNC)
+            };
+            check(read).map(|read| read as usize)
+        })
+    }
+
+    fn batch_limit(&self) -> usize {
+        self.outgoing.batch_limit()
+    }
+
+    fn send_batch(&mut self, batch: &[u8], size: usize) -> Result<usize, Rejected> {
+        if batch.len() <= size {
+            return self.plain.send_batch(batch, size);
+        }
+        let socket = self.plain.link.socket.as_raw_fd();
+        self.outgoing.send(batch, size, |headers| {
+            // SAFETY: the headers point to live buffers for the length of this call.
+            check(unsafe { libc::sendmmsg(socket, headers.as_mut_ptr(), headers.len() as _, 0) })
+                .map(|sent| sent as usize)
+        })
+    }
+
+    fn receive_batch(&mut self, patience: Duration, mut each: impl FnMut(Message<'_>)) -> io::Result<bool> {
+        let buffers = self.buffers.chunks_mut(MAX_MESSAGE);
+        for ((header, (piece, control)), buffer) in self.headers.iter_mut().zip(&mut self.slots).zip(buffers)
+        {
+            *piece = libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: buffer.len() };
+            (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (piece, 1);
+            control.lend_to(&mut header.msg_hdr);
+        }
+        let (link, headers) = (&self.plain.link, &mut self.headers);
+        let count = link.patiently(Interest::Read, patience, || {
+            let (socket, room) = (link.socket.as_raw_fd(), headers.len() as _);
+            // SAFETY: each header was just pointed to its own live buffers.
+            check(unsafe { libc::recvmmsg(socket, headers.as_mut_ptr(), room, 0, std::ptr::null_mut()) })
+        })? as usize;
+        let buffers = self.buffers.chunks(MAX_MESSAGE);
+        for ((header, (_, control)), buffer) in self.headers[..count].iter().zip(&self.slots).zip(buffers) {
+            let ancillary = cmsg::read(control.filled(&header.msg_hdr));
+            each(Message { bytes: &buffer[..header.msg_len as usize], ancillary });
+        }
+        Ok(count == self.headers.len())
+    }
+
+    fn segmentation(&self) -> Result<bool, String> {
+        self.outgoing.segmentation()
+    }
+}

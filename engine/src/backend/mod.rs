@@ -1,0 +1,150 @@
+//! Three ways to move batches of bytes. They know no protocol.
+
+#[cfg(fast_path)]
+mod messages;
+#[cfg(fast_path)]
+mod mmsg;
+mod poll;
+#[cfg(fast_path)]
+mod uring;
+
+use std::io;
+use std::time::Duration;
+
+use crate::error::{Error, ErrorKind};
+use crate::plan::BackendKind;
+use crate::sys::{Ancillary, Link};
+
+/// Room for any datagram, and for any batch that the kernel joins.
+pub(crate) const MAX_MESSAGE: usize = 1 << 16;
+
+/// What a stream will ask of its backend, so that it prepares only that.
+#[derive(Clone, Copy, Debug)]
+pub enum Work {
+    /// With `zerocopy`, every write is the start of that buffer.
+    SendBytes {
+        zerocopy: Option<&'static [u8]>,
+    },
+    ReceiveBytes,
+    SendDatagrams {
+        size: usize,
+        offload: bool,
+    },
+    ReceiveDatagrams,
+}
+
+/// What one read returned: a datagram, or several of one size.
+#[derive(Clone, Copy, Debug)]
+pub struct Message<'a> {
+    pub bytes: &'a [u8],
+    pub ancillary: Ancillary,
+}
+
+/// A send that took nothing.
+#[derive(Debug)]
+pub struct Rejected {
+    pub error: io::Error,
+    /// The datagrams that the error is about.
+    pub datagrams: usize,
+}
+
+/// Moves bytes over one socket. A call that runs out of `patience` fails with `WouldBlock`.
+/// No buffer of the caller is in use once a call returns.
+pub trait Backend {
+    fn write(&mut self, bytes: &[u8], patience: Duration) -> io::Result<usize>;
+
+    fn read(&mut self, buffer: &mut [u8], patience: Duration) -> io::Result<usize>;
+
+    /// Reads up to `length` bytes that no one wants to see.
+    fn discard(&mut self, length: usize, patience: Duration) -> io::Result<usize>;
+
+    /// The most datagrams that one [`Backend::send_batch`] takes.
+    fn batch_limit(&self) -> usize;
+
+    /// Sends the datagrams of `size` bytes (the last may be shorter) that fill `batch`, without waiting.
+    /// Returns how many the kernel accepted, from the first on.
+    fn send_batch(&mut self, batch: &[u8], size: usize) -> Result<usize, Rejected>;
+
+    /// Hands over what has arrived, and says whether more may be queued.
+    fn receive_batch(&mut self, patience: Duration, each: impl FnMut(Message<'_>)) -> io::Result<bool>;
+
+    /// Whether sends are segmented by the kernel; an error if they were meant to be.
+    fn segmentation(&self) -> Result<bool, String> {
+        Ok(false)
+    }
+}
+
+/// Something to do with whichever backend was opened. It is compiled once for each.
+pub trait BackendUser {
+    type Output;
+    fn run(self, backend: impl Backend, kind: BackendKind) -> Self::Output;
+}
+
+/// A backend that is ready for its work, on the thread that opened it.
+pub enum Opened {
+    #[cfg(fast_path)]
+    Uring(Box<uring::Uring>),
+    #[cfg(fast_path)]
+    Mmsg(Box<mmsg::Mmsg>),
+    Poll(poll::Poll),
+}
+
+impl Opened {
+    pub fn new(kind: BackendKind, link: &Link, work: Work) -> io::Result<Self> {
+        let lacking = |why: &str| Err(io::Error::new(io::ErrorKind::Unsupported, why));
+        match kind {
+            BackendKind::Poll => poll::Poll::new(link.clone(), work).map(Self::Poll),
+            _ if link.route.is_some() => lacking("it needs a socket of its own"),
+            #[cfg(fast_path)]
+            BackendKind::Uring => {
+                uring::Uring::new(link.clone(), work).map(|ring| Self::Uring(Box::new(ring)))
+            }
+            #[cfg(fast_path)]
+            BackendKind::Mmsg => {
+                mmsg::Mmsg::new(link.clone(), work).map(|backend| Self::Mmsg(Box::new(backend)))
+            }
+            #[cfg(not(fast_path))]
+            _ => probe(kind).and_then(|()| lacking("it is not built")),
+        }
+    }
+
+    pub fn hand_to<U: BackendUser>(self, user: U) -> U::Output {
+        match self {
+            #[cfg(fast_path)]
+            Self::Uring(backend) => user.run(*backend, BackendKind::Uring),
+            #[cfg(fast_path)]
+            Self::Mmsg(backend) => user.run(*backend, BackendKind::Mmsg),
+            Self::Poll(backend) => user.run(backend, BackendKind::Poll),
+        }
+    }
+}
+
+pub(crate) fn cannot_run(kind: BackendKind, cause: &io::Error) -> Error {
+    let blocked = kind == BackendKind::Uring
+        && cause.raw_os_error().is_some()
+        && matches!(cause.kind(), io::ErrorKind::PermissionDenied | io::ErrorKind::Unsupported);
+    let why = if blocked {
+        " (a seccomp filter or the sysctl kernel.io_uring_disabled refuses io_uring)"
+    } else {
+        ""
+    };
+    Error::io(format_args!("the {} backend cannot run{why}", kind.name()), cause)
+        .with_kind(ErrorKind::Unsupported)
+}
+
+/// Whether this build has the backend at all.
+pub(crate) fn is_built(kind: BackendKind) -> bool {
+    cfg!(fast_path) || kind == BackendKind::Poll
+}
+
+/// Whether the backend can run here, and if not, why.
+pub(crate) fn probe(kind: BackendKind) -> io::Result<()> {
+    match kind {
+        _ if !is_built(kind) => {
+            Err(io::Error::new(io::ErrorKind::Unsupported, "only the full Linux build has it"))
+        }
+        #[cfg(fast_path)]
+        BackendKind::Uring => uring::probe(),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,87 @@
+//! The backend of every system: one call for each datagram, and `poll` to wait.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use super::{Backend, MAX_MESSAGE, Message, Rejected, Work};
+use crate::sys::{self, Interest, Link, cores};
+
+/// Datagrams between two looks at the clock.
+const RECEIVE_BATCH: usize = 32;
+
+pub struct Poll {
+    pub(super) link: Link,
+    scratch: Vec<u8>,
+    payload_file: Option<Arc<File>>,
+}
+
+/// The payload as a file, which the kernel sends from its own pages. All streams share it.
+fn payload_file(payload: &'static [u8]) -> io::Result<Arc<File>> {
+    static FILES: Mutex<Vec<(&[u8], Arc<File>)>> = Mutex::new(Vec::new());
+    let mut files = FILES.lock().unwrap_or_else(PoisonError::into_inner);
+    if let Some((_, file)) = files.iter().find(|(known, _)| std::ptr::eq(*known, payload)) {
+        return Ok(Arc::clone(file));
+    }
+    let mut file = sys::anonymous_file()?;
+    file.write_all(payload)?;
+    let file = Arc::new(file);
+    files.push((payload, Arc::clone(&file)));
+    Ok(file)
+}
+
+impl Poll {
+    pub(super) fn new(link: Link, work: Work) -> io::Result<Self> {
+        let (scratch_len, payload_file) = match work {
+            Work::SendBytes { zerocopy } => (0, zerocopy.map(payload_file).transpose()?),
+            // A crowd of streams shares the cache, and the memory.
+            Work::ReceiveBytes => (if cores::crowding() > 8 { 32 << 10 } else { 256 << 10 }, None),
+            Work::SendDatagrams { .. } => (0, None),
+            Work::ReceiveDatagrams => (MAX_MESSAGE, None),
+        };
+        Ok(Self { link, scratch: vec![0; scratch_len], payload_file })
+    }
+}
+
+impl Backend for Poll {
+    fn write(&mut self, bytes: &[u8], patience: Duration) -> io::Result<usize> {
+        self.link.patiently(Interest::Write, patience, || match &self.payload_file {
+            Some(file) => sys::send_file(&self.link.socket, file, bytes.len()),
+            None => self.link.send(bytes),
+        })
+    }
+
+    fn read(&mut self, buffer: &mut [u8], patience: Duration) -> io::Result<usize> {
+        self.link.patiently(Interest::Read, patience, || self.link.receive(buffer))
+    }
+
+    fn discard(&mut self, length: usize, patience: Duration) -> io::Result<usize> {
+        let length = length.min(self.scratch.len());
+        self.link.patiently(Interest::Read, patience, || self.link.receive(&mut self.scratch[..length]))
+    }
+
+    fn batch_limit(&self) -> usize {
+        1
+    }
+
+    fn send_batch(&mut self, batch: &[u8], size: usize) -> Result<usize, Rejected> {
+        let datagram = &batch[..size.min(batch.len())];
+        self.link.send(datagram).map(|_| 1).map_err(|error| Rejected { error, datagrams: 1 })
+    }
+
+    fn receive_batch(&mut self, patience: Duration, mut each: impl FnMut(Message<'_>)) -> io::Result<bool> {
+        for index in 0..RECEIVE_BATCH {
+            let patience = if index == 0 { patience } else { Duration::ZERO };
+            let receive = || sys::receive_message(&self.link.socket, &mut self.scratch);
+            match self.link.patiently(Interest::Read, patience, receive) {
+                Ok(envelope) => {
+                    each(Message { bytes: &self.scratch[..envelope.len], ancillary: envelope.ancillary })
+                }
+                Err(error) if index > 0 && sys::is_transient(&error) => return Ok(false),
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,152 @@
+//! A stream's way to its peer.
+
+use std::io::{self, Read};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use socket2::{SockRef, Socket};
+
+use super::{Interest, clock};
+
+/// A non-blocking socket: connected, or shared and with a route.
+#[derive(Clone, Debug)]
+pub struct Link {
+    pub(crate) socket: Arc<Socket>,
+    pub(crate) route: Option<Route>,
+}
+
+/// Where a datagram goes from a socket that is not connected.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Route {
+    pub peer: SocketAddr,
+    /// The address to send from, where the socket is bound to a wildcard.
+    pub source: Option<SocketAddr>,
+}
+
+/// Whether the call only needs to be made again.
+pub(crate) fn is_transient(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted)
+}
+
+impl Link {
+    /// Takes a connected socket.
+    pub fn new(socket: Socket) -> io::Result<Self> {
+        socket.set_nonblocking(true)?;
+        Ok(Self { socket: Arc::new(socket), route: None })
+    }
+
+    /// One attempt, without waiting.
+    pub(crate) fn send(&self, bytes: &[u8]) -> io::Result<usize> {
+        match self.route {
+            Some(route) => super::send_along(&self.socket, bytes, route),
+            None => self.socket.send_with_flags(bytes, super::SEND_FLAGS),
+        }
+    }
+
+    /// One attempt, without waiting.
+    pub(crate) fn receive(&self, buffer: &mut [u8]) -> io::Result<usize> {
+        (&*self.socket).read(buffer)
+    }
+
+    /// One attempt, without waiting and without consuming.
+    pub(crate) fn peek(&self, buffer: &mut [u8]) -> io::Result<usize> {
+        // SAFETY: the layouts are the same, and `peek` writes only initialised bytes.
+        self.socket.peek(unsafe { &mut *(std::ptr::from_mut(buffer) as *mut [std::mem::MaybeUninit<u8>]) })
+    }
+
+    pub(crate) fn wait(&self, interest: Interest, patience: Duration) -> io::Result<bool> {
+        super::wait(&self.socket, interest, patience)
+    }
+
+    /// Makes an attempt, and one more if the socket turns ready within `patience`.
+    #[inline]
+    pub(crate) fn patiently<T>(
+        &self,
+        interest: Interest,
+        patience: Duration,
+        mut attempt: impl FnMut() -> io::Result<T>,
+    ) -> io::Result<T> {
+        match attempt() {
+            Err(error) if is_transient(&error) && !patience.is_zero() && self.wait(interest, patience)? => {
+                attempt()
+            }
+            result => result,
+        }
+    }
+
+    /// Sends all of `bytes` on a TCP connection, within `limit`.
+    pub(crate) fn send_all(&self, mut bytes: &[u8], limit: Duration) -> io::Result<()> {
+        let deadline = clock::now() + limit;
+        while !bytes.is_empty() {
+            match self.patiently(Interest::Write, deadline.since(clock::now()), || self.send(bytes)) {
+                Ok(sent) => bytes = &bytes[sent..],
+                Err(error) if !is_transient(&error) => return Err(error),
+                Err(_) if clock::now() >= deadline => return Err(io::ErrorKind::TimedOut.into()),
+                Err(_) => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// Reads a TCP connection until the peer closes it, within `limit` and `most` bytes.
+    pub(crate) fn receive_to_end(&self, limit: Duration, most: usize) -> io::Result<Vec<u8>> {
+        let (deadline, mut bytes, mut buffer) = (clock::now() + limit, Vec::new(), [0; 4096]);
+        while clock::now() < deadline && bytes.len() <= most {
+            match self.patiently(Interest::Read, deadline.since(clock::now()), || self.receive(&mut buffer)) {
+                Ok(0) => return Ok(bytes),
+                Ok(length) => bytes.extend(&buffer[..length]),
+                Err(error) if !is_transient(&error) => return Err(error),
+                Err(_) => {}
+            }
+        }
+        Err(io::ErrorKind::TimedOut.into())
+    }
+
+    /// The local and the peer's address.
+    pub(crate) fn addresses(&self) -> io::Result<(SocketAddr, SocketAddr)> {
+        let ip = |address: socket2::SockAddr| address.as_socket().ok_or(io::ErrorKind::AddrNotAvailable);
+        let mut local = ip(self.socket.local_addr()?)?;
+        let Some(route) = self.route else { return Ok((local, ip(self.socket.peer_addr()?)?)) };
+        if let Some(source) = route.source {
+            local.set_ip(source.ip());
+        }
+        Ok((local, route.peer))
+    }
+
+    /// Makes closing reset the connection, so that the peer learns at once and queued data is dropped.
+    pub(crate) fn reset_on_close(&self) {
+        // On a connection that is already dead there is nothing to reset.
+        let _ = SockRef::from(&*self.socket).set_linger(Some(Duration::ZERO));
+    }
+}
+
+/// Ends another thread's wait on its sockets.
+#[derive(Debug)]
+pub(crate) struct Waker {
+    bell: Socket,
+    ear: Socket,
+}
+
+impl Waker {
+    pub fn new() -> io::Result<Self> {
+        let (bell, ear) = super::socket_pair()?;
+        bell.set_nonblocking(true)?;
+        ear.set_nonblocking(true)?;
+        Ok(Self { bell, ear })
+    }
+
+    pub fn wake(&self) {
+        // A full socket will wake the thread anyway.
+        let _ = self.bell.send(&[0]);
+    }
+
+    /// The socket to wait on.
+    pub fn socket(&self) -> &Socket {
+        &self.ear
+    }
+
+    pub fn clear(&self) {
+        while (&self.ear).read(&mut [0; 64]).is_ok_and(|length| length > 0) {}
+    }
+}

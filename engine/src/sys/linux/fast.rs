@@ -1,0 +1,146 @@
+//! Linux's data path: offloads, drop counters, and the placing of threads.
+
+use std::fs::{self, File};
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::AsRawFd;
+
+use libc::{IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, SOL_SOCKET, c_int};
+use socket2::{SockFilter, Socket};
+
+use crate::sys::cores::Place;
+use crate::sys::{RawOption, check, cmsg, empty_message, set_option};
+use crate::units::ByteCount;
+
+fn as_int(size: ByteCount) -> c_int {
+    c_int::try_from(size.0).unwrap_or(c_int::MAX)
+}
+
+/// Lets one read return several datagrams, and says whether the kernel can.
+pub(crate) fn join_received_datagrams(socket: &Socket, on: bool) -> bool {
+    set_option(socket, libc::SOL_UDP, libc::UDP_GRO, c_int::from(on)).is_ok() && on
+}
+
+/// An old kernel would ignore the control message, and send a whole batch as one datagram.
+pub(crate) fn can_segment(socket: &Socket) -> bool {
+    RawOption::get(socket, libc::SOL_UDP, libc::UDP_SEGMENT).is_some()
+}
+
+/// Makes a send fail when this host's queue drops the datagram; it otherwise reports success.
+pub(crate) fn report_local_drops(socket: &Socket, on: bool) -> bool {
+    let ipv6 = socket.local_addr().is_ok_and(|address| address.is_ipv6());
+    let (level, name) =
+        if ipv6 { (IPPROTO_IPV6, libc::IPV6_RECVERR) } else { (IPPROTO_IP, libc::IP_RECVERR) };
+    set_option(socket, level, name, c_int::from(on)).is_ok()
+}
+
+/// Empties the queue that [`report_local_drops`] fills, and returns the last error in it.
+pub(crate) fn take_queued_error(socket: &Socket) -> Option<io::Error> {
+    let mut last = None;
+    for _ in 0..1024 {
+        let (mut control, mut message) = (cmsg::Buffer::default(), empty_message());
+        control.lend_to(&mut message);
+        // SAFETY: the only buffer in `message` is `control`, which outlives the call.
+        if unsafe { libc::recvmsg(socket.as_raw_fd(), &raw mut message, libc::MSG_ERRQUEUE) } < 0 {
+            break;
+        }
+        last = cmsg::read(control.filled(&message)).error.or(last);
+    }
+    last.map(io::Error::from_raw_os_error)
+}
+
+/// The messages that the socket had no room for. A batch of joined datagrams counts as one.
+pub(crate) fn socket_drops(socket: &Socket) -> Option<u64> {
+    const SO_MEMINFO: c_int = 55;
+    RawOption::get(socket, SOL_SOCKET, SO_MEMINFO)?.u32_at(4 * libc::SK_MEMINFO_DROPS as usize)
+}
+
+/// Goes past `net.core.rmem_max`, which takes `CAP_NET_ADMIN`.
+pub(crate) fn force_receive_buffer(socket: &Socket, size: ByteCount) -> bool {
+    set_option(socket, SOL_SOCKET, libc::SO_RCVBUFFORCE, as_int(size)).is_ok()
+}
+
+/// Bounds the data that waits to be sent. The data in flight is not bounded, so no path is capped.
+pub(crate) fn limit_unsent(socket: &Socket, size: ByteCount) {
+    // Without it the stream only takes longer to drain.
+    let _ = set_option(socket, IPPROTO_TCP, libc::TCP_NOTSENT_LOWAT, as_int(size));
+}
+
+/// Wakes a TCP reader only once this much has arrived, or the window is about to close.
+pub(crate) fn wake_after(socket: &Socket, size: ByteCount) -> bool {
+    set_option(socket, SOL_SOCKET, libc::SO_RCVLOWAT, as_int(size)).is_ok()
+}
+
+/// Lets reads poll the driver's queue.
+pub(crate) fn poll_driver(socket: &Socket) {
+    // Before Linux 6.4 this takes a privilege; the thread spins either way.
+    let _ = socket.set_busy_poll(50);
+}
+
+/// Makes a socket drop what these senders send. Multicast reaches every socket of a group.
+pub(crate) fn ignore_senders(socket: &Socket, senders: &[SocketAddr]) {
+    const LOAD_HALF: u16 = 0x28;
+    const LOAD_WORD: u16 = 0x20;
+    const JUMP_IF_EQUAL: u16 = 0x15;
+    const RETURN: u16 = 0x06;
+    let mut program = Vec::new();
+    for sender in senders.iter().take(512) {
+        // The last four bytes of the source address, by their place in the IP header.
+        let (offset, word) = match sender.ip() {
+            IpAddr::V4(address) => (12, u32::from(address)),
+            IpAddr::V6(address) => (20, u128::from(address) as u32),
+        };
+        program.extend([
+            SockFilter::new(LOAD_HALF, 0, 0, 0),
+            SockFilter::new(JUMP_IF_EQUAL, 0, 3, sender.port().into()),
+            SockFilter::new(LOAD_WORD, 0, 0, (libc::SKF_NET_OFF + offset) as u32),
+            SockFilter::new(JUMP_IF_EQUAL, 0, 1, word),
+            SockFilter::new(RETURN, 0, 0, 0),
+        ]);
+    }
+    program.push(SockFilter::new(RETURN, 0, 0, u32::MAX));
+    // Without the filter, the listener reads these datagrams and drops them itself.
+    let _ = socket.attach_filter(&program);
+}
+
+/// The name of the CPU's counter, if the kernel found it steady and equal on all cores.
+pub(crate) fn trusted_counter() -> Option<&'static str> {
+    let source =
+        fs::read_to_string("/sys/devices/system/clocksource/clocksource0/current_clocksource").ok()?;
+    match source.trim() {
+        "tsc" if cfg!(target_arch = "x86_64") => Some("tsc"),
+        "arch_sys_counter" if cfg!(target_arch = "aarch64") => Some("cntvct"),
+        _ => None,
+    }
+}
+
+pub(crate) fn place_of(core: usize) -> Place {
+    let folder = format!("/sys/devices/system/cpu/cpu{core}");
+    let siblings = fs::read_to_string(format!("{folder}/topology/thread_siblings_list")).unwrap_or_default();
+    let first: Option<usize> = siblings.trim().split([',', '-']).next().and_then(|first| first.parse().ok());
+    let mut entries = fs::read_dir(folder).into_iter().flatten().flatten();
+    Place {
+        sibling: first.is_some_and(|first| first != core),
+        node: entries.find_map(|entry| entry.file_name().to_str()?.strip_prefix("node")?.parse().ok()),
+    }
+}
+
+pub(crate) fn node_of(interface: &str) -> Option<usize> {
+    fs::read_to_string(format!("/sys/class/net/{interface}/device/numa_node")).ok()?.trim().parse().ok()
+}
+
+/// Claims a core among all ringperf processes of the host, by locking that byte of `/dev/null`: every user
+/// and network namespace has the file, and the lock dies with its holder. Fails only if the core is taken.
+pub(crate) fn lock_core(core: usize) -> io::Result<Option<File>> {
+    let Ok(file) = File::options().write(true).open("/dev/null") else { return Ok(None) };
+    // SAFETY: a `flock` of zeros is valid, and this request only reads it.
+    let result = unsafe {
+        let mut range: libc::flock = std::mem::zeroed();
+        (range.l_type, range.l_start, range.l_len) = (libc::F_WRLCK as _, core as _, 1);
+        libc::fcntl(file.as_raw_fd(), libc::F_OFD_SETLK, &raw const range)
+    };
+    match check(result) {
+        Err(error) if error.kind() == io::ErrorKind::WouldBlock => Err(error),
+        locked => Ok(locked.ok().map(|_| file)),
+    }
+}

@@ -1,0 +1,156 @@
+//! Linux's socket options and TCP statistics.
+
+mod nic;
+
+use std::fs::File;
+use std::io;
+use std::net::SocketAddrV6;
+use std::num::NonZeroUsize;
+use std::os::fd::{AsRawFd, FromRawFd};
+use std::time::Duration;
+
+use libc::{IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, SOL_SOCKET, c_int};
+use socket2::{Protocol, Socket, TcpKeepalive};
+
+use super::{LimitedTimes, RawOption, TcpState, check, set_option};
+use crate::units::{BitRate, ByteCount};
+
+pub(crate) use nic::query_nic;
+
+pub(crate) const CAN_PIN: bool = true;
+/// `ENOBUFS` means that a queue dropped the datagram. Elsewhere it means "not now".
+pub(crate) const OUT_OF_BUFFERS_IS_A_DROP: bool = true;
+
+/// `SO_REUSEPORT` would spread the listener's clients over all of the port's sockets.
+pub(crate) fn share_port(socket: &Socket) -> io::Result<()> {
+    socket.set_reuse_address(true)
+}
+
+pub(crate) fn bind_to_device(socket: &Socket, name: &str, _ipv6: bool) -> io::Result<()> {
+    socket.bind_device(Some(name.as_bytes()))
+}
+
+/// Linux otherwise hands a socket every group that any socket of the host has joined.
+pub(crate) fn hear_only_own_groups(socket: &Socket, ipv6: bool) {
+    // The socket is bound to its group, so on a kernel without the option little else gets through.
+    let _ = if ipv6 { socket.set_multicast_all_v6(false) } else { socket.set_multicast_all_v4(false) };
+}
+
+pub(crate) fn join_source_group_v6(
+    socket: &Socket,
+    group: SocketAddrV6,
+    source: SocketAddrV6,
+) -> io::Result<()> {
+    #[repr(C)]
+    struct Request(u32, socket2::SockAddrStorage, socket2::SockAddrStorage);
+    let storage = |address: SocketAddrV6| socket2::SockAddr::from(address).as_storage();
+    let request = Request(group.scope_id(), storage(group), storage(source));
+    set_option(socket, IPPROTO_IPV6, libc::MCAST_JOIN_SOURCE_GROUP, request)
+}
+
+pub(crate) fn set_congestion(socket: &Socket, name: &str) -> io::Result<()> {
+    socket.set_tcp_congestion(name.as_bytes())
+}
+
+pub(crate) fn congestion(socket: &Socket) -> Option<String> {
+    socket.tcp_congestion().ok().map(|name| String::from_utf8_lossy(&name).trim_end_matches('\0').to_owned())
+}
+
+pub(crate) fn set_kernel_pacing(socket: &Socket, rate: BitRate) -> io::Result<()> {
+    set_option(socket, SOL_SOCKET, libc::SO_MAX_PACING_RATE, (rate.0 / 8).max(1))
+}
+
+pub(crate) fn forbid_fragments(socket: &Socket, ipv6: bool) -> io::Result<()> {
+    if ipv6 {
+        set_option(socket, IPPROTO_IPV6, libc::IPV6_DONTFRAG, 1 as c_int)
+    } else {
+        set_option(socket, IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_DO)
+    }
+}
+
+/// Leases the label, and puts it into the address to connect to.
+pub(crate) fn set_flow_label(socket: &Socket, peer: &mut SocketAddrV6, label: u32) -> io::Result<()> {
+    /// `in6_flowlabel_req`: destination, label, action, sharing, flags, expiry, linger, padding.
+    #[repr(C)]
+    struct Request([u8; 16], u32, u8, u8, u16, u16, u16, u32);
+    const SHARE_WITH_ANY: u8 = 255;
+    const CREATE: u16 = 1;
+    let request = Request(peer.ip().octets(), label.to_be(), 0, SHARE_WITH_ANY, CREATE, 0, 0, 0);
+    set_option(socket, IPPROTO_IPV6, libc::IPV6_FLOWLABEL_MGR, request)?;
+    peer.set_flowinfo(label.to_be());
+    set_option(socket, IPPROTO_IPV6, libc::IPV6_FLOWINFO_SEND, 1 as c_int)
+}
+
+pub(crate) fn set_send_timeout(socket: &Socket, timeout: Duration) -> io::Result<()> {
+    socket.set_tcp_user_timeout(Some(timeout))
+}
+
+pub(crate) fn keepalive_probes(
+    base: TcpKeepalive,
+    interval: Option<Duration>,
+    count: Option<u32>,
+) -> io::Result<TcpKeepalive> {
+    Ok(count
+        .into_iter()
+        .fold(interval.into_iter().fold(base, TcpKeepalive::with_interval), TcpKeepalive::with_retries))
+}
+
+pub(crate) fn multipath_tcp() -> io::Result<Protocol> {
+    Ok(Protocol::MPTCP)
+}
+
+/// The kernel leaves this mode by itself, so it is set before each read.
+pub(crate) fn acknowledge_at_once(socket: &Socket) {
+    // It is only a hint.
+    let _ = socket.set_tcp_quickack(true);
+}
+
+/// The bytes that the peer has not acknowledged yet.
+pub(crate) fn unacknowledged(socket: &Socket) -> Option<ByteCount> {
+    let mut queued: c_int = 0;
+    // SAFETY: this request writes one `int`.
+    check(unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut queued) }).ok()?;
+    Some(ByteCount(queued as u64))
+}
+
+/// The offsets are those of `struct tcp_info` in `linux/tcp.h`, which only ever grows.
+pub(crate) fn tcp_state(socket: &Socket) -> Option<TcpState> {
+    let info = RawOption::get(socket, IPPROTO_TCP, libc::TCP_INFO)?;
+    let mss = info.u32_at(16)?;
+    let time =
+        |offset: usize| info.field(offset).map(|bytes| Duration::from_micros(u64::from_ne_bytes(bytes)));
+    let limited = || Some(LimitedTimes { sending: time(168)?, by_window: time(176)?, by_buffer: time(184)? });
+    Some(TcpState {
+        retransmits: info.u32_at(100)?,
+        congestion_window: ByteCount(info.u32_at(80)? * mss),
+        send_window: ByteCount(info.u32_at(228).unwrap_or(0)),
+        mss: ByteCount(mss),
+        path_mtu: ByteCount(info.u32_at(60)?),
+        rtt: Duration::from_micros(info.u32_at(68)?),
+        rtt_variation: Duration::from_micros(info.u32_at(72)?),
+        reorderings: info.u32_at(220).unwrap_or(0),
+        limited: limited(),
+    })
+}
+
+/// A file with no name, to send from without copying.
+pub(crate) fn anonymous_file() -> io::Result<File> {
+    // SAFETY: the name is a C string, and the new descriptor belongs to nothing else.
+    unsafe { Ok(File::from_raw_fd(check(libc::memfd_create(c"payload".as_ptr(), libc::MFD_CLOEXEC))?)) }
+}
+
+pub(crate) fn send_file(socket: &Socket, file: &File, length: usize) -> io::Result<usize> {
+    socket.sendfile(file, 0, NonZeroUsize::new(length))
+}
+
+/// Sleeps are otherwise stretched by up to 50 µs.
+pub(crate) fn sharpen_timers() {
+    // SAFETY: this request takes a plain number.
+    unsafe { libc::prctl(libc::PR_SET_TIMERSLACK, 1 as libc::c_ulong) };
+}
+
+/// How long the calling thread has waited for a core.
+pub(crate) fn time_waiting_for_core() -> Duration {
+    let statistics = std::fs::read_to_string("/proc/thread-self/schedstat").unwrap_or_default();
+    Duration::from_nanos(statistics.split(' ').nth(1).and_then(|nanos| nanos.parse().ok()).unwrap_or(0))
+}

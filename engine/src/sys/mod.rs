@@ -1,0 +1,109 @@
+//! Sockets, options, control messages, clocks and cores: what differs between systems.
+//!
+//! Each system provides the same functions: `family` holds what all Unix systems share (or Windows),
+//! `os` what is particular to one, and `fast` Linux's data path (or its absence).
+
+pub mod clock;
+pub(crate) mod cores;
+pub(crate) mod interfaces;
+mod link;
+
+#[cfg_attr(unix, path = "unix/mod.rs")]
+#[cfg_attr(windows, path = "windows.rs")]
+mod family;
+
+#[cfg_attr(target_os = "linux", path = "linux/mod.rs")]
+#[cfg_attr(all(unix, not(target_os = "linux")), path = "bsd.rs")]
+#[cfg(unix)]
+mod os;
+
+#[cfg_attr(fast_path, path = "linux/fast.rs")]
+#[cfg_attr(not(fast_path), path = "without_fast_path.rs")]
+pub(crate) mod fast;
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use crate::units::{BitRate, ByteCount, Stamp};
+
+pub(crate) use family::*;
+pub use link::Link;
+pub(crate) use link::{Route, Waker, is_transient};
+#[cfg(unix)]
+pub(crate) use os::*;
+
+/// What a wait is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Interest {
+    Read,
+    Write,
+}
+
+/// What the kernel says about a received message.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Ancillary {
+    /// When it arrived.
+    pub stamp: Option<Stamp>,
+    /// The size of each datagram, where several were joined.
+    pub segment: Option<usize>,
+    /// The address that it was sent to, with port 0.
+    pub to: Option<SocketAddr>,
+    /// The `errno` of an entry in the error queue.
+    pub error: Option<i32>,
+}
+
+/// One message from [`receive_message`].
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Envelope {
+    pub len: usize,
+    pub from: Option<SocketAddr>,
+    pub ancillary: Ancillary,
+}
+
+/// A TCP sender's state.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct TcpState {
+    pub retransmits: u64,
+    pub congestion_window: ByteCount,
+    pub send_window: ByteCount,
+    pub mss: ByteCount,
+    pub path_mtu: ByteCount,
+    pub rtt: Duration,
+    pub rtt_variation: Duration,
+    pub reorderings: u64,
+    pub limited: Option<LimitedTimes>,
+}
+
+/// How long a TCP sender had data out, and for how much of that each limit held it.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct LimitedTimes {
+    pub sending: Duration,
+    pub by_window: Duration,
+    pub by_buffer: Duration,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct CpuTime {
+    pub user: Duration,
+    pub system: Duration,
+}
+
+/// What a driver says about its interface.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct NicState {
+    /// The largest IP packet.
+    pub mtu: Option<ByteCount>,
+    /// The link's speed.
+    pub speed: Option<BitRate>,
+    /// The receive ring's size, and its largest size.
+    pub receive_ring: Option<(u32, u32)>,
+    /// Each offload by its `ethtool -K` name, and whether it is on.
+    pub offloads: Vec<(&'static str, bool)>,
+}
+
+#[cfg(not(target_os = "linux"))]
+fn unsupported<T>() -> io::Result<T> {
+    Err(io::Error::new(io::ErrorKind::Unsupported, "this system does not have that option; leave it out"))
+}

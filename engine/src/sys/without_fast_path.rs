@@ -1,0 +1,56 @@
+//! Answers "this system has no such thing" for each part of Linux's data path.
+
+use std::fs::File;
+use std::io;
+use std::net::SocketAddr;
+
+use socket2::Socket;
+
+use super::cores::Place;
+use crate::units::ByteCount;
+
+pub(crate) fn join_received_datagrams(_socket: &Socket, _on: bool) -> bool {
+    false
+}
+
+pub(crate) fn report_local_drops(_socket: &Socket, _on: bool) -> bool {
+    false
+}
+
+pub(crate) fn take_queued_error(_socket: &Socket) -> Option<io::Error> {
+    None
+}
+
+pub(crate) fn socket_drops(_socket: &Socket) -> Option<u64> {
+    None
+}
+
+pub(crate) fn force_receive_buffer(_socket: &Socket, _size: ByteCount) -> bool {
+    false
+}
+
+pub(crate) fn limit_unsent(_socket: &Socket, _size: ByteCount) {}
+
+pub(crate) fn wake_after(_socket: &Socket, _size: ByteCount) -> bool {
+    false
+}
+
+pub(crate) fn poll_driver(_socket: &Socket) {}
+
+pub(crate) fn ignore_senders(_socket: &Socket, _senders: &[SocketAddr]) {}
+
+pub(crate) fn trusted_counter() -> Option<&'static str> {
+    None
+}
+
+pub(crate) fn place_of(_core: usize) -> Place {
+    Place::default()
+}
+
+pub(crate) fn node_of(_interface: &str) -> Option<usize> {
+    None
+}
+
+pub(crate) fn lock_core(_core: usize) -> io::Result<Option<File>> {
+    Ok(None)
+}
