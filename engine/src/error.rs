@@ -2,6 +2,9 @@
 
 use std::fmt::Display;
 use std::io;
+use std::path::Path;
+
+use crate::text::printable;
 
 /// Why a test could not run, or did not finish. Its text is one line, and safe to print.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -73,6 +76,18 @@ impl Error {
         Self::new(kind, format!("{doing}: {}", cause.split(" (os error").next().unwrap_or_default()))
     }
 
+    pub(crate) fn refused_by_server(reason: impl Display) -> Self {
+        Self::new(ErrorKind::Denied, format!("the server refused or ended the test: {reason}"))
+    }
+
+    pub(crate) fn udp_port_closed() -> Self {
+        Self::new(ErrorKind::Refused, "connection refused: nothing listens on the peer's UDP port")
+    }
+
+    pub(crate) fn file(doing: &str, path: &Path, cause: &io::Error) -> Self {
+        Self::io(format!("cannot {doing} '{}'", path.display()), cause).with_kind(ErrorKind::File)
+    }
+
     pub(crate) fn with_kind(self, kind: ErrorKind) -> Self {
         Self { kind, ..self }
     }
@@ -91,20 +106,6 @@ impl<T> Context<T> for io::Result<T> {
     fn doing(self, what: impl Display) -> Result<T> {
         self.map_err(|cause| Error::io(what, &cause))
     }
-}
-
-/// Escapes control characters, so that text from a user or a peer cannot drive a terminal.
-pub fn printable(text: &str) -> String {
-    let mut safe = String::with_capacity(text.len());
-    for character in text.chars() {
-        let reorders_text = matches!(character, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-        if character.is_control() || reorders_text {
-            safe.extend(character.escape_default());
-        } else {
-            safe.push(character);
-        }
-    }
-    safe
 }
 
 #[cfg(test)]

@@ -1,10 +1,105 @@
-#![allow(dead_code, unused_imports)]
+//! Network throughput tests that speak iperf 1.7, 2 and 3.
+//!
+//! Describe a test with a [`TestPlan`] and run it with a [`Client`]; serve tests with a [`Server`]. Both
+//! report [`Event`]s as they go, and stop when their [`Cancel`] token says so. The library never prints
+//! and never exits.
+//!
+//! ```
+//! use std::time::Duration;
+//! use ringperf_engine::{Cancel, Client, Event, Length, Protocol, Server, ServerPlan, TestPlan};
+//!
+//! let mut serving = ServerPlan::new(0); // any free port
+//! serving.local.host = Some("127.0.0.1".into());
+//! serving.stop_after_tests = Some(1);
+//! let server = Server::bind(&serving)?;
+//!
+//! let mut plan = TestPlan::new(Protocol::Classic, "127.0.0.1");
+//! plan.port = server.address().port();
+//! plan.length = Length::Time(Duration::from_millis(300));
+//! plan.measure.interval = Some(Duration::from_millis(100));
+//!
+//! std::thread::spawn(move || server.run(&Cancel::new(), |_| {}));
+//! let report = Client::new(plan)?.run(&Cancel::new(), |event| {
+//!     if let Event::Interval(_, streams) = event {
+//!         println!("{} bit/s", streams[0].1.rate().0);
+//!     }
+//! })?;
+//! assert!(report.failure.is_none());
+//! # Ok::<(), ringperf_engine::Error>(())
+//! ```
+
+#![deny(unsafe_code)]
+#![cfg_attr(not(feature = "internals"), warn(missing_docs))]
+
+#[allow(unsafe_code)]
+mod backend;
+mod cancel;
+mod classic;
+mod client;
 mod error;
+pub mod host;
+mod iperf3;
+mod latency;
+mod listen;
+mod net;
 mod pacer;
 mod plan;
+mod report;
+mod server;
+mod session;
 mod stats;
+mod stream;
+#[allow(unsafe_code)]
+mod sys;
+mod text;
 mod units;
 mod wire;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+pub use cancel::Cancel;
+pub use client::Client;
+pub use error::{Error, ErrorKind};
+pub use plan::{
+    BackendKind, Bounceback, ClassicOptions, Credentials, Direction, EngineOptions, Family, HistogramShape,
+    Iperf3Options, Isochronous, Keepalive, Length, Limits, LocalAddress, Measurements, Padding, Payload,
+    Protocol, Rate, ServerAuth, ServerPlan, SocketOptions, TestPlan, Transport, Workload,
+};
+pub use report::{
+    CpuUse, DatagramFigures, DirectionReport, EngineReport, Event, Figures, Flow, FrameFigures, Latency,
+    Limit, Listening, LossSplit, Role, RoundTrips, ServerOutput, StreamInfo, StreamReport, TcpFigures,
+    TestInfo, TestReport,
+};
+pub use server::Server;
+pub use stats::{Histogram, Spread};
+pub use text::{decode_text, printable};
+pub use units::{BitRate, ByteCount, PacketRate, ParseQuantityError, Seconds, Share};
+
+/// The hot paths and the parsers, for the benchmarks and the fuzzer. Not a stable API.
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::backend::{Backend, BackendUser, Message, Opened, Rejected, Work};
+    pub use crate::pacer::Pacer;
+    pub use crate::stats::{Jitter, Tracker};
+    pub use crate::sys::{Link, clock};
+    pub use crate::units::{Moment, Stamp};
+    pub use crate::wire::{account, datagram, frames, iperf3, opening, server_report, settings, side};
+}
+
+/// One thread's panic must not take the server's other tests with it.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Bytes that no one can guess.
+fn random_bytes<const N: usize>() -> error::Result<[u8; N]> {
+    let mut bytes = [0; N];
+    let failed = |cause| Error::new(ErrorKind::System, format!("cannot get random bytes: {cause}"));
+    getrandom::fill(&mut bytes).map_err(failed).map(|()| bytes)
+}
+
+/// Property tests try the same cases on every run.
 #[cfg(test)]
 fn seeded() -> proptest::test_runner::Config {
     use proptest::test_runner::{Config, RngSeed};

@@ -84,7 +84,7 @@ pub struct Limits {
     pub handshake_timeout: Duration,
     /// How long a stream may make no progress.
     pub idle_timeout: Duration,
-    allowed: Vec<IpNet>,
+    pub(crate) allowed: Vec<IpNet>,
 }
 
 /// The padding of RSA encryption in iperf3's login.

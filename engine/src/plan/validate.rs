@@ -106,6 +106,10 @@ impl TestPlan {
             ),
             (!bulk && self.rate.is_some(), "isochronous, bounceback and connect-only tests take no rate"),
             (from_input && !bulk, "a payload from a file or standard input needs a plain test"),
+            (
+                from_input && udp && self.block_size.is_some_and(|size| size.0 <= 20),
+                "datagrams of 20 bytes or less have no room for the input",
+            ),
             (from_input && !udp && classic.trip_times, "TCP trip times would alter the input's bytes"),
             (
                 from_input && self.direction == Direction::Reverse,

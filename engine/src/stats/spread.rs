@@ -92,6 +92,10 @@ impl Histogram {
         (self.below, self.above) = (0, 0);
     }
 
+    pub(crate) fn memory(&self) -> usize {
+        size_of_val(&self.bins[..])
+    }
+
     /// The width of a bin.
     pub fn width(&self) -> Duration {
         self.width

@@ -15,7 +15,7 @@ pub enum Entry {
     Busy,
     Blocked,
     Drops,
-    /// Thousandths of a datagram that one counted drop stands for; 0 when the count is exact.
+    /// Thousandths of a datagram that one counted drop stands for; unknown when the count is exact.
     DropWeight,
     FixedBuffer,
     Retransmits,
@@ -23,10 +23,16 @@ pub enum Entry {
     WindowLimited,
     BufferLimited,
     Sending,
-    Burst,
+    DelayCount,
+    /// These three are raised by [`DELAY_BIAS`], because a delay between two clocks can be negative.
+    DelayMean,
+    DelayMin,
+    DelayMax,
+    DelayDeviation,
 }
 
-const ENTRIES: usize = Entry::Burst as usize + 1;
+pub(crate) const DELAY_BIAS: i64 = 1 << 59;
+const ENTRIES: usize = Entry::DelayDeviation as usize + 1;
 const UNKNOWN: u64 = u64::MAX;
 /// Far above any real figure, and low enough that sums over every stream cannot overflow.
 const MAX_VALUE: u64 = 1 << 60;

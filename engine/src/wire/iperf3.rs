@@ -4,6 +4,8 @@ use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::{Number, Value};
 
 pub(crate) const COOKIE_LEN: usize = 37;
+/// Read as classic flags, these letters make an iperf 2 server acknowledge, and so reveal itself.
+const COOKIE_START: &str = "aab2";
 /// iperf3's own bound on the parameters.
 pub(crate) const MAX_PARAMETERS_LEN: usize = 8 << 10;
 /// The version of the `ringperf` objects in both documents.
@@ -15,6 +17,7 @@ pub(crate) const UDP_WELCOME: [u8; 4] = *b"6789";
 
 /// iperf3's numbers for the errors that a server reports.
 pub(crate) mod code {
+    pub const OLD_DURATION: u32 = 5;
     pub const STREAMS: u32 = 6;
     pub const BLOCK_SIZE: u32 = 7;
     pub const BUFFER_SIZE: u32 = 8;
@@ -25,12 +28,15 @@ pub(crate) mod code {
     pub const INIT: u32 = 101;
     pub const PARAMETERS: u32 = 114;
     pub const DENIED: u32 = 121;
+    pub const AFFINITY: u32 = 132;
+    pub const CONGESTION: u32 = 134;
+    pub const IDLE: u32 = 144;
     pub const AUTH: u32 = 142;
     pub const LISTEN: u32 = 202;
 
     pub fn describe(code: u32) -> Option<&'static str> {
         Some(match code {
-            5 | DURATION | 160 => "the test is longer than it allows",
+            OLD_DURATION | DURATION | 160 => "the test is longer than it allows",
             STREAMS => "the test has more streams than it allows",
             BLOCK_SIZE | 20 => "the block size is out of its range",
             BUFFER_SIZE | 124 | 130 => "it cannot set the socket buffer size",
@@ -38,10 +44,10 @@ pub(crate) mod code {
             UDP_FILE => "it serves a file, which needs TCP",
             PARAMETERS => "it could not read the test's parameters",
             123 => "it cannot set the segment size",
-            132 => "it cannot use that core",
-            134 => "it lacks that congestion control",
+            AFFINITY => "it cannot use that core",
+            CONGESTION => "it lacks that congestion control",
             AUTH => "the login failed",
-            144 => "it received nothing for too long",
+            IDLE => "it received nothing for too long",
             LISTEN => "it cannot listen for the streams",
             _ => return None,
         })
@@ -61,9 +67,13 @@ pub struct Cookie(pub String);
 impl Cookie {
     pub(crate) fn from_random(random: [u8; 32]) -> Self {
         const ALPHABET: &[u8; 32] = b"abcdefghijklmnopqrstuvwxyz234567";
-        // Read as classic flags, these first letters make an iperf 2 server acknowledge, and so reveal itself.
         let rest = random.iter().map(|&byte| char::from(ALPHABET[usize::from(byte % 32)]));
-        Self("aab2".chars().chain(rest).collect())
+        Self(COOKIE_START.chars().chain(rest).collect())
+    }
+
+    /// One real client in a million also starts its cookie this way.
+    pub(crate) fn is_probably_ringperf(&self) -> bool {
+        self.0.starts_with(COOKIE_START)
     }
 
     pub(super) fn read(bytes: &[u8]) -> Option<Self> {

@@ -8,6 +8,7 @@ pub mod datagram;
 pub mod frames;
 pub mod iperf3;
 pub mod opening;
+pub mod probe;
 pub mod server_report;
 pub mod settings;
 pub mod side;

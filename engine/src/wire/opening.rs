@@ -7,7 +7,8 @@ use crate::units::Stamp;
 /// iperf 2.0.13's extended header, which does not state its length.
 const OLD_EXTENDED_LEN: usize = 52;
 const MAX_KEY_LEN: usize = 128;
-const SIDE_LEN: usize = 16;
+/// Long enough that a real server has a whole header to turn down, and does not wait for more.
+const SIDE_LEN: usize = 64;
 const ACK_TYPE: u32 = 2;
 const ACK_LEN: usize = 28;
 const MAX_REASON_LEN: usize = 200;

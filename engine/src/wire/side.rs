@@ -2,6 +2,7 @@
 //!
 //! Each has a negative id, which real servers skip, and an impossible time, which no data has.
 
+use super::account::Account;
 use super::datagram::Layout;
 use super::{Fields, FieldsMut, MAGIC};
 
@@ -19,6 +20,8 @@ pub enum Side {
     Echo(u64),
     /// The test will not run, or is being ended. The reason may be cut short.
     Refusal(String),
+    /// A sending server's answer to the client's report.
+    Account(Box<Account>),
 }
 
 fn mark(datagram: &mut [u8], kind: u8) {
@@ -53,6 +56,7 @@ impl Side {
             Self::EchoRequest(number) => (3, number.to_be_bytes().to_vec()),
             Self::Echo(number) => (4, number.to_be_bytes().to_vec()),
             Self::Refusal(reason) => (5, reason.as_bytes().to_vec()),
+            Self::Account(account) => (6, account.encode()),
         };
         let mut datagram = [vec![0; BODY_AT], body].concat();
         datagram.put_u32(0, u32::MAX);
@@ -74,6 +78,9 @@ impl Side {
             5 => Some(Self::Refusal(
                 String::from_utf8_lossy(datagram.get(BODY_AT..).unwrap_or_default()).into(),
             )),
+            6 => {
+                Account::decode(datagram.get(BODY_AT..)?).map(|(account, _)| Self::Account(Box::new(account)))
+            }
             _ => None,
         }
     }

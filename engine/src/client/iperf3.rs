@@ -1,0 +1,372 @@
+//! An iperf3 test, from the client's side.
+
+use std::time::Duration;
+
+use super::Attempt;
+use crate::error::{Context, Error, ErrorKind, Result};
+use crate::iperf3::{Channel, Streams, USUAL_DATAGRAM, USUAL_TCP_BLOCK, auth, create_output, results};
+use crate::latency::Prober;
+use crate::net::{self, Dialer};
+use crate::plan::{Direction, Length, MAX_DATAGRAM, Payload, TestPlan, Transport};
+use crate::report::{Flow, ServerOutput, TestReport};
+use crate::session::{Session, TICK, Terms};
+use crate::stream::{Ending, GRACE, NoHandshake, Order};
+use crate::sys::{self, Interest, Link, clock};
+use crate::units::{ByteCount, Moment};
+use crate::wire::iperf3::{
+    ClientExtension, Cookie, EXTENSION_VERSION, MAX_PARAMETERS_LEN, Note, Parameters, Results, State,
+    UDP_HELLO, code,
+};
+
+/// How long a server may take over its first word. A classic one never says it.
+const GREETING_WAIT: Duration = Duration::from_secs(5);
+/// A server takes the UDP tests of one address in turn.
+const SETUP_WAIT: Duration = Duration::from_secs(30);
+const END_WAIT: Duration = Duration::from_secs(3);
+const RESULTS_WAIT: Duration = Duration::from_secs(8);
+const HELLO_PAUSE: Duration = Duration::from_secs(1);
+/// A real server stops reading when it is told of the end, so the last data gets this long to be read.
+const SETTLE: Duration = Duration::from_millis(3);
+const MAX_RESULTS_LEN: usize = 64 << 20;
+
+/// The control connection, and what the server has revealed on it.
+struct Server {
+    channel: Channel,
+    ringperf: bool,
+}
+
+impl Server {
+    /// Passes on a state of the test, and deals with the others.
+    fn interpret(&mut self, state: State) -> Result<Option<State>> {
+        match state {
+            State::Ringperf => {
+                self.ringperf = true;
+                let note: Note = self.channel.read_document("a note", MAX_PARAMETERS_LEN)?;
+                note.refusal.map_or(Ok(None), |reason| Err(Error::refused_by_server(reason)))
+            }
+            State::AccessDenied => {
+                Err(Error::new(ErrorKind::Denied, "the server is busy running a test. try again later"))
+            }
+            State::ServerTerminate => Err(Error::new(ErrorKind::PeerGone, "the server has terminated")),
+            State::ServerError => {
+                let number = self.channel.read_number("an error's number")?;
+                Err(Error::refused_by_server(
+                    code::describe(number).map_or(format!("iperf3 error {number}"), str::to_owned),
+                ))
+            }
+            state => Ok(Some(state)),
+        }
+    }
+
+    fn expect(&mut self, wanted: State, what: &str, limit: Duration) -> Result<()> {
+        self.channel.limit = limit;
+        // A ringperf server sends at most two notes.
+        for _ in 0..3 {
+            let state = self.channel.state_of(self.channel.read_byte(what)?)?;
+            match self.interpret(state)? {
+                Some(state) if state == wanted => return Ok(()),
+                Some(_) => break,
+                None => {}
+            }
+        }
+        Err(self.channel.malformed(format_args!("something else in place of {what}")))
+    }
+
+    /// While the traffic runs, a server speaks only to end it.
+    fn check(&mut self) -> Result<()> {
+        match self
+            .channel
+            .poll_state(Duration::ZERO)?
+            .map(|state| self.interpret(state))
+            .transpose()?
+            .flatten()
+        {
+            Some(_) => Err(self.channel.malformed("a control message in the middle of the test")),
+            None => Ok(()),
+        }
+    }
+}
+
+pub(super) fn run(attempt: &Attempt<'_>) -> Result<TestReport> {
+    let plan = attempt.plan;
+    plan.iperf3.credentials.iter().try_for_each(|credentials| auth::token(credentials).map(drop))?;
+    plan.output_file.iter().try_for_each(|path| create_output(path).map(drop))?;
+    let cookie = Cookie::from_random(crate::random_bytes()?);
+    let (dialer, (link, _)) =
+        attempt.connect_first(|dialer| dialer.for_control().connect(Transport::Tcp, 0))?;
+    // Options that this system cannot set should fail here, and not halfway through the handshake.
+    net::open(plan.transport, dialer.peer, dialer.device.as_deref(), &dialer.options)?;
+    let control_mss = sys::mss(&link.socket);
+    let mut server =
+        Server { channel: Channel::new(link, "server", GREETING_WAIT, attempt.cancel), ringperf: false };
+    server.channel.keep_alive(plan.socket.control_keepalive)?;
+    server.channel.send(&cookie.encode())?;
+    await_greeting(&mut server)?;
+
+    let block = plan.block_size.unwrap_or(match plan.transport {
+        Transport::Udp => {
+            control_mss.filter(|mss| (16..=MAX_DATAGRAM.0).contains(&mss.0)).unwrap_or(USUAL_DATAGRAM)
+        }
+        Transport::Tcp => USUAL_TCP_BLOCK,
+    });
+    let any_size = plan.block_size.is_none() && plan.transport == Transport::Tcp && plan.burst.is_none();
+    let terms =
+        Terms { rate: plan.bit_rate(block), ..Terms::of_plan(plan, Some(block).filter(|_| !any_size)) };
+    server.channel.send_document(None, &parameters(plan, &terms, block)?)?;
+    server.expect(State::CreateStreams, "its answer", SETUP_WAIT)?;
+
+    let mut info = attempt.info(&dialer);
+    terms.describe(&mut info);
+    (info.block_size, info.cookie, info.control_mss) = (block, Some(cookie.0.clone()), control_mss);
+    (info.title, info.extra_data) = (plan.iperf3.title.clone(), plan.iperf3.extra_data.clone());
+    let mut session = Session::new(info, attempt.outbox.clone());
+    session.announce();
+    let mut prober = attempt.prober(&dialer, server.ringperf.then_some(Transport::Tcp));
+    let streams = Streams {
+        terms: &terms,
+        count: plan.streams,
+        block,
+        long_counters: plan.iperf3.long_counters,
+        payload: &plan.payload,
+        output_file: plan.output_file.as_deref(),
+        ending: Ending::Drain,
+        peer_drains: server.ringperf,
+    };
+    let opened = open_streams(attempt, &mut session, &mut server, &dialer, &streams, &cookie);
+    // The server's reason explains more than the stream that it refused.
+    opened.map_err(|error| {
+        server.check().err().filter(|said| said.kind() == ErrorKind::Denied).unwrap_or(error)
+    })?;
+
+    server.channel.cancel = None;
+    let end = attempt.start(&mut session, &mut prober);
+    let exchanged = supervise(attempt, &mut session, &mut server, end, &streams).and_then(|()| {
+        prober.iter().for_each(Prober::stop);
+        exchange(&mut session, &mut server)
+    });
+    if let Err(error) = &exchanged {
+        // The server may be gone already.
+        let _ = server.channel.send_state(State::ClientTerminate);
+        session.failure = Some(error.clone());
+    }
+    Ok(session.finish(|report| {
+        report.latency = prober.map(Prober::finish);
+        if let Ok(remote) = exchanged {
+            results::amend(report, &remote);
+            let json = remote.server_output_json.map(|json| ServerOutput::Json(json.to_string()));
+            report.server_output = json
+                .or(remote.server_output_text.map(ServerOutput::Text))
+                .filter(|_| plan.iperf3.server_output);
+        }
+    }))
+}
+
+fn await_greeting(server: &mut Server) -> Result<()> {
+    let classic = |what: &str| Error::new(ErrorKind::WrongProtocol, what);
+    let state = match server.channel.read_byte("its greeting") {
+        Ok(0) => return Err(classic("the server speaks the classic protocol of iperf 2, not iperf3's")),
+        Ok(byte) => server.channel.state_of(byte)?,
+        Err(error) if error.kind() == ErrorKind::Unreachable => {
+            return Err(classic(
+                "the server accepted the connection and said nothing: it has hung, or it is a classic iperf 2",
+            ));
+        }
+        Err(error) => return Err(error),
+    };
+    match server.interpret(state)? {
+        Some(State::ParameterExchange) => Ok(()),
+        _ => Err(server.channel.malformed("something else in place of its greeting")),
+    }
+}
+
+fn parameters(plan: &TestPlan, terms: &Terms, block: ByteCount) -> Result<Parameters> {
+    let (own, socket, udp) = (&plan.iperf3, &plan.socket, plan.transport == Transport::Udp);
+    let whole_seconds = |span: Duration| Some(span.as_secs_f64().ceil() as u32);
+    let offload = u32::from(udp && own.server_offload);
+    let time = plan.length.time().unwrap_or_default();
+    Ok(Parameters {
+        tcp: !udp,
+        udp,
+        omit: whole_seconds(plan.omit),
+        time: whole_seconds(time),
+        num: if let Length::Bytes(amount) = plan.length { amount.0 } else { 0 },
+        blockcount: if let Length::Blocks(count) = plan.length { count } else { 0 },
+        parallel: Some(plan.streams),
+        reverse: plan.direction == Direction::Reverse,
+        bidirectional: plan.direction == Direction::FullDuplex,
+        server_affinity: own.server_core.map(|core| core as u32),
+        mss: socket.mss.map_or(0, |mss| mss.0 as u32),
+        nodelay: socket.no_delay,
+        mptcp: socket.mptcp,
+        window: socket.window.unwrap_or_default().0,
+        len: block.0,
+        bandwidth: terms.rate.unwrap_or_default().0,
+        fqrate: socket.kernel_pacing.unwrap_or_default().0,
+        pacing_timer: own.server_pacing_timer.map_or(1000, |period| period.as_micros() as u32),
+        burst: plan.burst.unwrap_or(0),
+        gso: offload,
+        gso_dg_size: offload * block.0 as u32,
+        gso_bf_size: offload * ((MAX_DATAGRAM.0 / block.0).min(128) * block.0) as u32,
+        gro: offload,
+        gro_bf_size: offload * MAX_DATAGRAM.0 as u32,
+        tos: socket.tos.unwrap_or(0),
+        flowlabel: socket.flow_label.unwrap_or(0),
+        title: own.title.clone(),
+        extra_data: own.extra_data.clone(),
+        congestion: socket.congestion.clone(),
+        get_server_output: own.server_output.into(),
+        udp_counters_64bit: own.long_counters.into(),
+        repeating_payload: (plan.payload == Payload::Digits).into(),
+        zerocopy: plan.engine.zerocopy.into(),
+        dont_fragment: socket.dont_fragment.into(),
+        skip_rx_copy: own.server_skips_copy.into(),
+        authtoken: own.credentials.as_ref().map(auth::token).transpose()?,
+        client_version: Some(format!("3.21 (ringperf {})", env!("CARGO_PKG_VERSION"))),
+        ringperf: Some(ClientExtension {
+            version: EXTENSION_VERSION,
+            no_offload: !plan.engine.offload,
+            any_block_size: terms.block.is_none(),
+            time_ns: time.as_nanos() as u64,
+            omit_ns: plan.omit.as_nanos() as u64,
+        }),
+        sctp: false,
+    })
+}
+
+/// Connects the streams one after another, since both ends number them by their order.
+fn open_streams(
+    attempt: &Attempt<'_>,
+    session: &mut Session,
+    server: &mut Server,
+    dialer: &Dialer,
+    streams: &Streams<'_>,
+    cookie: &Cookie,
+) -> Result<()> {
+    let plan = attempt.plan;
+    let flows =
+        [(plan.direction.client_sends(), Flow::Sending), (plan.direction.server_sends(), Flow::Receiving)];
+    for flow in flows.into_iter().filter_map(|(wanted, flow)| wanted.then_some(flow)) {
+        for index in 0..plan.streams {
+            let (link, _) = dialer.connect(plan.transport, session.members.len())?;
+            match plan.transport {
+                Transport::Tcp => {
+                    link.send_all(&cookie.encode(), SETUP_WAIT).doing("cannot open a stream")?
+                }
+                Transport::Udp => {
+                    net::size_udp_buffers(&link.socket, &plan.socket, streams.terms.rate);
+                    say_hello(attempt, &link, server)?;
+                }
+            }
+            let job = streams.job(flow, index, None)?;
+            session.launch(streams.terms.task(link, job, NoHandshake))?;
+        }
+    }
+    session.await_ready();
+    server.expect(State::TestStart, "the test's start", SETUP_WAIT)?;
+    server.expect(State::TestRunning, "the test's start", SETUP_WAIT)
+}
+
+fn say_hello(attempt: &Attempt<'_>, link: &Link, server: &Server) -> Result<()> {
+    let (deadline, mut next) =
+        (clock::now() + attempt.plan.connect_timeout.max(HELLO_PAUSE * 5), clock::now());
+    while clock::now() < deadline && !attempt.cancel.is_cancelled() {
+        if clock::now() >= next {
+            link.send(&UDP_HELLO).doing("cannot open a UDP stream")?;
+            next = clock::now() + HELLO_PAUSE;
+        }
+        let mut answer = [0; 8];
+        match link.patiently(Interest::Read, TICK, || link.peek(&mut answer)) {
+            Ok(4) => return link.receive(&mut answer).map(drop).doing("cannot open a UDP stream"),
+            Err(cause) if !sys::is_transient(&cause) && !sys::is_too_long(&cause) => {
+                return Err(Error::io("cannot open a UDP stream", &cause));
+            }
+            // The answer was lost, and the server has moved on.
+            _ if server.channel.link.wait(Interest::Read, Duration::ZERO).unwrap_or(true) => return Ok(()),
+            _ => {}
+        }
+    }
+    Err(Error::new(
+        ErrorKind::Unreachable,
+        "the server did not answer on UDP; is that port open in the firewall?",
+    ))
+}
+
+/// Waits until the test has run its length.
+fn supervise(
+    attempt: &Attempt<'_>,
+    session: &mut Session,
+    server: &mut Server,
+    end: Moment,
+    streams: &Streams<'_>,
+) -> Result<()> {
+    let plan = attempt.plan;
+    let amount = plan.length.bytes(streams.block).filter(|_| plan.direction.server_sends());
+    let (zero, quiet_limit) = (clock::now() + plan.omit, streams.terms.watch().gap * 2 + GRACE / 4);
+    let (mut heard, mut heard_at, mut omitted) = (ByteCount(0), zero, ByteCount(0));
+    loop {
+        // Receivers do not say when an amount is complete.
+        let patience = if amount.is_some() { Duration::from_millis(2) } else { TICK };
+        session.pump(
+            Some(end.since(clock::now()))
+                .filter(|left| !left.is_zero())
+                .map_or(patience, |left| left.min(patience)),
+        );
+        server.check()?;
+        if let Some(error) = session.failure.clone() {
+            // The server's reason may be just behind the broken stream.
+            drop(server.channel.link.wait(Interest::Read, TICK * 4));
+            return server.check().and(Err(error));
+        }
+        if !session.cancelled && attempt.cancel.is_cancelled() {
+            session.cancelled = true;
+            session.order(Some(Flow::Sending), Order::Finish);
+        }
+        let (now, received) = (clock::now(), session.bytes_so_far(Some(Flow::Receiving)));
+        omitted = if now < zero { received } else { omitted };
+        (heard, heard_at) = if received > heard { (received, now.max(zero)) } else { (heard, heard_at) };
+        // Lost datagrams never add up to the amount, and a warm-up ends at another moment on each end.
+        let may_fall_short = plan.transport == Transport::Udp || !plan.omit.is_zero();
+        let complete = |amount: ByteCount| {
+            let all_here = received.0 - omitted.0 >= amount.0 && (plan.omit.is_zero() || !server.ringperf);
+            all_here || (may_fall_short && now.since(heard_at) > quiet_limit)
+        };
+        let receiving =
+            session.is_running(Some(Flow::Receiving)) && now < end && !amount.is_some_and(complete);
+        if !session.is_running(Some(Flow::Sending)) && (!receiving || session.cancelled) {
+            return Ok(());
+        }
+    }
+}
+
+fn exchange(session: &mut Session, server: &mut Server) -> Result<Results> {
+    if !server.ringperf && session.info.direction.client_sends() {
+        std::thread::sleep(SETTLE);
+    }
+    server.channel.send_state(State::TestEnd)?;
+    // The server's answer waits behind what it still has to send.
+    let mut heard = session.bytes_so_far(None);
+    for _ in 0..10 {
+        let answered = server.channel.link.wait(Interest::Read, END_WAIT).unwrap_or(true);
+        if answered || std::mem::replace(&mut heard, session.bytes_so_far(None)) == heard {
+            break;
+        }
+    }
+    let silent = "the server did not answer at the end of the test, so its figures are unknown";
+    server.expect(State::ExchangeResults, "its call for results", TICK).map_err(|error| {
+        match error.kind() {
+            ErrorKind::Unreachable => Error::new(ErrorKind::PeerGone, silent),
+            _ => error,
+        }
+    })?;
+    session.order(Some(Flow::Receiving), Order::Finish);
+    session.await_end(None);
+    server.channel.limit = RESULTS_WAIT;
+    server.channel.send_document(None, &results::of_session(session, server.ringperf))?;
+    let remote: Results = server.channel.read_document("its results", MAX_RESULTS_LEN)?;
+    results::merge(session, &remote);
+    // The figures are complete, whatever becomes of the goodbye.
+    let _ = server
+        .expect(State::DisplayResults, "its goodbye", GRACE)
+        .and_then(|()| server.channel.send_state(State::Done));
+    Ok(remote)
+}

@@ -1,0 +1,146 @@
+//! The results that the two ends exchange, to and from a session's outcomes.
+
+use std::time::Duration;
+
+use serde_json::Value;
+
+use crate::plan::Transport;
+use crate::report::{CpuUse, DatagramFigures, End, Figures, Flow, TcpFigures, TestInfo, TestReport};
+use crate::session::Session;
+use crate::stream::Outcome;
+use crate::units::{ByteCount, Share};
+use crate::wire::account::Account;
+use crate::wire::iperf3::{Results, StreamResult, stream_id};
+
+fn stream_result(index: usize, outcome: &Outcome, with_account: bool) -> StreamResult {
+    let (figures, omitted) = (&outcome.local.figures, outcome.omitted.datagrams);
+    let counts = figures.datagrams.unwrap_or_default();
+    StreamResult {
+        id: stream_id(index),
+        bytes: figures.bytes.0,
+        retransmits: figures.tcp.map_or(Value::from(-1), |tcp| tcp.retransmits.into()),
+        jitter: counts.jitter.as_secs_f64(),
+        errors: Some(counts.lost + omitted.lost),
+        omitted_errors: Some(omitted.lost),
+        packets: Some(counts.total + omitted.total),
+        omitted_packets: Some(omitted.total),
+        start_time: 0.0,
+        end_time: figures.duration().as_secs_f64(),
+        ringperf: with_account.then(|| outcome.local.to_account().0.to_vec()),
+    }
+}
+
+/// This end's results. A ringperf peer gets accounts with them.
+pub(crate) fn of_session(session: &Session, with_accounts: bool) -> Results {
+    let cpu = session.cpu_use();
+    let has_retransmits =
+        session.outcomes(Some(Flow::Sending)).next().map(|sender| sender.local.figures.tcp.is_some());
+    Results {
+        cpu_util_total: cpu.user.percent() + cpu.system.percent(),
+        cpu_util_user: cpu.user.percent(),
+        cpu_util_system: cpu.system.percent(),
+        sender_has_retransmits: has_retransmits.map_or(-1, i32::from).into(),
+        congestion_used: session.outcomes(None).find_map(|outcome| outcome.congestion.clone()),
+        streams: session
+            .outcomes(None)
+            .enumerate()
+            .map(|(index, outcome)| stream_result(index, outcome, with_accounts))
+            .collect(),
+        ..Results::default()
+    }
+}
+
+fn find(results: &Results, index: usize) -> Option<&StreamResult> {
+    let id = stream_id(index);
+    results
+        .streams
+        .get(index)
+        .filter(|stream| stream.id == id)
+        .or_else(|| results.streams.iter().find(|stream| stream.id == id))
+}
+
+/// The datagrams that the peer's sender sent, with the omitted ones.
+fn datagrams_sent(stream: &StreamResult, info: &TestInfo) -> u64 {
+    let packets = stream.packets.unwrap_or(0);
+    // A real iperf3 numbers a datagram before it sends it, and may be stopped in between.
+    if stream.ringperf.is_none() && info.omit.is_zero() {
+        packets.min(stream.bytes.div_ceil(info.block_size.0))
+    } else {
+        packets
+    }
+}
+
+/// Tells this end's receivers how much is to come.
+pub(crate) fn expect(session: &Session, results: &Results) {
+    let receivers =
+        session.members.iter().enumerate().filter(|(_, member)| member.info.flow == Flow::Receiving);
+    for (member, stream) in receivers.filter_map(|(index, member)| Some((member, find(results, index)?))) {
+        match session.info.transport {
+            Transport::Udp => member.control.expect(datagrams_sent(stream, &session.info)),
+            Transport::Tcp if session.info.omit.is_zero() => member.control.expect(stream.bytes),
+            Transport::Tcp => {}
+        }
+    }
+}
+
+fn remote_end(stream: &StreamResult, info: &TestInfo, peer_sent: bool) -> End {
+    if let Some(numbers) = &stream.ringperf {
+        return End::from_account(&Account::from_list(numbers.iter().copied()));
+    }
+    let seconds = |seconds: f64| Duration::try_from_secs_f64(seconds.min(1e9)).unwrap_or_default();
+    let (errors, blocks) = (stream.errors.unwrap_or(0), stream.bytes.div_ceil(info.block_size.0));
+    let (total, lost) = match (stream.omitted_packets, stream.omitted_errors) {
+        _ if peer_sent => (blocks, 0),
+        (Some(packets), Some(omitted)) => {
+            (stream.packets.unwrap_or(0).saturating_sub(packets), errors.saturating_sub(omitted))
+        }
+        _ if info.omit.is_zero() => (stream.packets.unwrap_or(0), errors),
+        // Before 3.13 the warm-up's loss is not told apart, so it all counts.
+        _ => (blocks + errors, errors),
+    };
+    let jitter = if peer_sent { Duration::ZERO } else { seconds(stream.jitter) };
+    let datagrams = DatagramFigures { total, lost: lost.min(total), jitter, ..DatagramFigures::default() };
+    let retransmits = stream.retransmits.as_u64().filter(|&count| peer_sent && count < 1 << 40);
+    let udp = info.transport == Transport::Udp;
+    let figures = Figures {
+        end: seconds(stream.end_time - stream.start_time),
+        bytes: ByteCount(stream.bytes),
+        datagrams: udp.then_some(datagrams),
+        tcp: retransmits
+            .filter(|_| !udp)
+            .map(|retransmits| TcpFigures { retransmits, ..TcpFigures::default() }),
+        ..Figures::default()
+    };
+    End { figures, ..End::default() }
+}
+
+/// Adds the peer's results to the session's outcomes, and counts the datagrams that were lost at the tail.
+pub(crate) fn merge(session: &mut Session, results: &Results) {
+    let info = &*session.info;
+    for (index, member) in session.members.iter_mut().enumerate() {
+        let (Some(outcome), Some(stream)) = (&mut member.outcome, find(results, index)) else { continue };
+        let peer_sent = member.info.flow == Flow::Receiving;
+        let mut remote = remote_end(stream, info, peer_sent);
+        if remote.figures.end.is_zero() {
+            // Versions before 3.2 send no times.
+            remote.figures.end = outcome.local.figures.end;
+        }
+        let own_count = outcome.local.figures.datagrams.map_or(0, |counts| counts.total)
+            + outcome.omitted.datagrams.total;
+        let (sent, seen, receiver) = if peer_sent {
+            (datagrams_sent(stream, info), own_count, &mut outcome.local.figures)
+        } else {
+            (own_count, stream.packets.unwrap_or(0), &mut remote.figures)
+        };
+        receiver.datagrams.iter_mut().for_each(|counts| counts.lose_tail(sent.saturating_sub(seen)));
+        outcome.remote = Some(remote);
+    }
+}
+
+/// Adds what the peer said of the whole test.
+pub(crate) fn amend(report: &mut TestReport, results: &Results) {
+    let share = |percent: f64| Share(percent / 100.0);
+    report.remote_cpu =
+        Some(CpuUse { user: share(results.cpu_util_user), system: share(results.cpu_util_system) });
+    report.remote_congestion.clone_from(&results.congestion_used);
+}

@@ -1,0 +1,165 @@
+//! A plan's socket options, applied. One that cannot be set is an error that names it.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV6};
+use std::time::Duration;
+
+use socket2::{Domain, Socket, Type};
+
+use crate::error::{Context, Error, ErrorKind, Result};
+use crate::plan::{SocketOptions, Transport};
+use crate::sys::{self, fast, interfaces};
+use crate::units::{BitRate, ByteCount};
+
+/// A receiver that loses its core for this long loses no datagram.
+const RECEIVE_TIME: Duration = Duration::from_millis(50);
+const SEND_TIME: Duration = Duration::from_millis(1);
+
+/// A socket for `address`'s family, on `device`, with `options` set.
+pub(crate) fn open(
+    transport: Transport,
+    address: SocketAddr,
+    device: Option<&str>,
+    options: &SocketOptions,
+) -> Result<Socket> {
+    let (domain, ipv6) = (Domain::for_address(address), address.is_ipv6());
+    let socket = match transport {
+        Transport::Udp => Socket::new(domain, Type::DGRAM, None).doing("cannot open a socket"),
+        Transport::Tcp if !options.mptcp => {
+            Socket::new(domain, Type::STREAM, None).doing("cannot open a socket")
+        }
+        Transport::Tcp => sys::multipath_tcp()
+            .and_then(|protocol| Socket::new(domain, Type::STREAM, Some(protocol)))
+            .doing("cannot open a Multipath TCP socket"),
+    }?;
+    socket.set_nonblocking(true).doing("cannot open a socket")?;
+    if let Some(device) = device {
+        sys::bind_to_device(&socket, device, ipv6)
+            .doing(format_args!("cannot bind to the interface '{device}'"))?;
+    }
+    apply(&socket, transport, ipv6, options)?;
+    Ok(socket)
+}
+
+pub(crate) fn apply(
+    socket: &Socket,
+    transport: Transport,
+    ipv6: bool,
+    options: &SocketOptions,
+) -> Result<()> {
+    if let Some(size) = options.window {
+        set_largest(size, |size| socket.set_send_buffer_size(size)).doing("cannot set the send buffer")?;
+        set_largest(size, |size| socket.set_recv_buffer_size(size)).doing("cannot set the receive buffer")?;
+    }
+    if let Some(tos) = options.tos {
+        let set = if ipv6 { sys::set_traffic_class(socket, tos) } else { socket.set_tos_v4(tos.into()) };
+        set.doing("cannot set the type of service")?;
+    }
+    if let Some(ttl) = options.ttl.map(u32::from) {
+        // A TTL of 0 keeps multicast on this host, and means nothing else.
+        let unicast =
+            if ipv6 { socket.set_unicast_hops_v6(ttl.max(1)) } else { socket.set_ttl_v4(ttl.max(1)) };
+        let multicast = || match (transport, ipv6) {
+            (Transport::Tcp, _) => Ok(()),
+            (Transport::Udp, true) => socket.set_multicast_hops_v6(ttl),
+            (Transport::Udp, false) => socket.set_multicast_ttl_v4(ttl),
+        };
+        unicast.and_then(|()| multicast()).doing("cannot set the time to live")?;
+    }
+    if let Some(rate) = options.kernel_pacing {
+        sys::set_kernel_pacing(socket, rate).doing("cannot set the kernel's pacing rate")?;
+    }
+    match transport {
+        Transport::Udp if options.dont_fragment => {
+            sys::forbid_fragments(socket, ipv6).doing("cannot forbid fragments")
+        }
+        Transport::Udp => Ok(()),
+        Transport::Tcp => apply_tcp(socket, options),
+    }
+}
+
+fn apply_tcp(socket: &Socket, options: &SocketOptions) -> Result<()> {
+    if options.no_delay {
+        socket.set_tcp_nodelay(true).doing("cannot turn Nagle's algorithm off")?;
+    }
+    if let Some(mss) = options.mss {
+        sys::set_mss(socket, mss).doing(format_args!("cannot set the segment size to {}", mss.0))?;
+    }
+    if let Some(timeout) = options.send_timeout {
+        sys::set_send_timeout(socket, timeout).doing("cannot set the send timeout")?;
+    }
+    let Some(name) = &options.congestion else { return Ok(()) };
+    sys::set_congestion(socket, name).map_err(|cause| {
+        let doing = format!("cannot use the congestion control '{name}'");
+        match cause.kind() {
+            io::ErrorKind::NotFound | io::ErrorKind::PermissionDenied => Error::new(
+                ErrorKind::Unsupported,
+                format!("{doing}: this kernel does not offer it; see sysctl net.ipv4.tcp_allowed_congestion_control"),
+            ),
+            _ => Error::io(doing, &cause),
+        }
+    })
+}
+
+/// Linux cuts a buffer to its cap. The BSDs refuse it instead, so ask for less until they agree.
+fn set_largest(wanted: ByteCount, set: impl Fn(usize) -> io::Result<()>) -> io::Result<()> {
+    let mut size = wanted.as_usize().min(1 << 30);
+    loop {
+        match set(size) {
+            Err(error) if sys::is_out_of_buffers(&error) && size > 4096 => size -= size / 4,
+            result => return result,
+        }
+    }
+}
+
+/// Sizes a UDP socket's buffers from its rate, unless the user fixed them. TCP's are left to the kernel:
+/// a fixed size would cap a long path.
+pub(crate) fn size_udp_buffers(socket: &Socket, options: &SocketOptions, rate: Option<BitRate>) {
+    if options.window.is_some() {
+        return;
+    }
+    let worth = |time: Duration, unknown: u64| rate.map_or(unknown, |rate| rate.bytes_in(time).0);
+    let receive = ByteCount(worth(RECEIVE_TIME, 16 << 20).clamp(4 << 20, 64 << 20));
+    let send = ByteCount(worth(SEND_TIME, 1 << 20).clamp(104 << 10, 4 << 20));
+    // What was granted shows in the result.
+    if !fast::force_receive_buffer(socket, receive) {
+        let _ = set_largest(receive, |size| socket.set_recv_buffer_size(size));
+    }
+    let _ = set_largest(send, |size| socket.set_send_buffer_size(size));
+}
+
+/// The interface that `device` names, as IPv4 and as IPv6 want it; any, by default.
+pub(super) fn multicast_interface(device: Option<&str>) -> (Ipv4Addr, u32) {
+    let Some(device) = device else { return (Ipv4Addr::UNSPECIFIED, 0) };
+    let address =
+        interfaces::all().into_iter().filter(|interface| interface.name == device).find_map(|interface| {
+            if let IpAddr::V4(address) = interface.ip() { Some(address) } else { None }
+        });
+    (address.unwrap_or(Ipv4Addr::UNSPECIFIED), interfaces::index_of(device).unwrap_or(0))
+}
+
+pub(crate) fn join_group(
+    socket: &Socket,
+    group: SocketAddr,
+    source: Option<IpAddr>,
+    device: Option<&str>,
+) -> Result<()> {
+    let (address, index) = multicast_interface(device);
+    sys::hear_only_own_groups(socket, group.is_ipv6());
+    match (group, source) {
+        (SocketAddr::V4(group), None) => socket.join_multicast_v4(group.ip(), &address),
+        (SocketAddr::V4(group), Some(IpAddr::V4(source))) => {
+            socket.join_ssm_v4(&source, group.ip(), &address)
+        }
+        (SocketAddr::V6(group), None) => socket.join_multicast_v6(group.ip(), index.max(group.scope_id())),
+        (SocketAddr::V6(mut group), Some(IpAddr::V6(source))) => {
+            group.set_scope_id(index.max(group.scope_id()));
+            sys::join_source_group_v6(socket, group, SocketAddrV6::new(source, 0, 0, 0))
+        }
+        _ => Err(io::Error::other("the source is of the other IP version")),
+    }
+    .doing(format_args!(
+        "cannot join the multicast group {} (without a route to it, name an interface: GROUP%DEVICE)",
+        group.ip()
+    ))
+}

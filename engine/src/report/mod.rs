@@ -1,0 +1,285 @@
+//! What tests tell their caller: events while they run, and a report at the end.
+
+mod figures;
+mod verdict;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use crate::error::Error;
+use crate::plan::{BackendKind, Direction, Length, Protocol, SocketOptions, Transport, Workload};
+use crate::units::{BitRate, ByteCount, Share};
+
+pub use figures::{DatagramFigures, Figures, FrameFigures, TcpFigures};
+pub(crate) use figures::{End, Evidence};
+pub use verdict::{DirectionReport, Latency, Limit, LossSplit, RoundTrips};
+
+/// Something that happened. The events of one test come in order; those of a server's tests interleave.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Event {
+    /// A server, or the client of a two-way test, waits for connections.
+    Listening(Listening),
+    /// A test was agreed on.
+    Started(Arc<TestInfo>),
+    /// A stream was connected.
+    Connected(Arc<TestInfo>, StreamInfo),
+    /// An interval ended: each stream's figures for it.
+    Interval(Arc<TestInfo>, Vec<(StreamInfo, Figures)>),
+    /// The rate of all streams together, over the last moment.
+    Progress(Arc<TestInfo>, BitRate),
+    /// These streams ended. A test that runs its directions in turn has two of these.
+    Summary(Arc<TestInfo>, Vec<StreamReport>),
+    /// The test is over, whether it completed or not.
+    Finished(Box<TestReport>),
+    /// One line for the user that belongs to no result, such as a refused client.
+    Notice(String),
+    /// This many events were dropped, because the caller took too long over earlier ones.
+    Dropped(u64),
+}
+
+/// A port that is open.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Listening {
+    /// TCP or UDP.
+    pub transport: Transport,
+    /// The first address and port.
+    pub address: SocketAddr,
+    /// How many consecutive ports.
+    pub port_count: u16,
+    /// The receive buffer that a stream will get.
+    pub buffer: ByteCount,
+}
+
+/// Which end of a test this is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Role {
+    /// The end that asked for the test.
+    Client,
+    /// The end that was asked.
+    Server,
+}
+
+/// What this end does with a stream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flow {
+    /// It sends.
+    Sending,
+    /// It receives.
+    Receiving,
+}
+
+/// A test, as far as this end knows it.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct TestInfo {
+    /// Counts this server's tests from 1.
+    pub id: u64,
+    /// This end.
+    pub role: Role,
+    /// The protocol.
+    pub protocol: Protocol,
+    /// TCP or UDP.
+    pub transport: Transport,
+    /// Who sends.
+    pub direction: Direction,
+    /// The peer, as the plan named it.
+    pub peer_name: String,
+    /// The peer's address.
+    pub peer: SocketAddr,
+    /// Streams in each direction.
+    pub streams: u32,
+    /// The announced length.
+    pub length: Length,
+    /// The warm-up.
+    pub omit: Duration,
+    /// The time between intervals.
+    pub interval: Option<Duration>,
+    /// The size of a datagram, a write or a request.
+    pub block_size: ByteCount,
+    /// The asked rate of each stream.
+    pub rate: Option<BitRate>,
+    /// The shape of the traffic.
+    pub workload: Workload,
+    /// Whether one-way delay is measured.
+    pub trip_times: bool,
+    /// The socket options that were asked for.
+    pub socket: SocketOptions,
+    /// When the test began.
+    pub started: SystemTime,
+    /// iperf3's name for the test.
+    pub cookie: Option<String>,
+    /// The segment size of iperf3's control connection.
+    pub control_mss: Option<ByteCount>,
+    /// The client's label. It may hold any character.
+    pub title: Option<String>,
+    /// The client's text for the JSON. It may hold any character.
+    pub extra_data: Option<String>,
+}
+
+/// One direction of one connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct StreamInfo {
+    /// A small number that no other running stream of this client or server has.
+    pub id: u32,
+    /// What this end does.
+    pub flow: Flow,
+    /// This end's address.
+    pub local: SocketAddr,
+    /// The other end's address.
+    pub peer: SocketAddr,
+    /// The socket's send buffer, at the start.
+    pub send_buffer: ByteCount,
+    /// The socket's receive buffer, at the start.
+    pub receive_buffer: ByteCount,
+    /// How long TCP's handshake took.
+    pub connect_time: Option<Duration>,
+}
+
+/// How a stream ran on this host.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct EngineReport {
+    /// The backend; `None` if none could be opened.
+    pub backend: Option<BackendKind>,
+    /// Whether the kernel segmented what was sent (GSO), or could join what was received (GRO).
+    pub offload: bool,
+    /// Whether sends copied nothing.
+    pub zerocopy: bool,
+    /// `tsc`, `cntvct` or `monotonic`.
+    pub clock: &'static str,
+    /// The core that the thread was pinned to.
+    pub core: Option<usize>,
+    /// The datagrams that a paced stream sent back to back, on average.
+    pub burst: Option<u64>,
+    /// The share of the time that the thread worked or waited for its core. Spinning is left out.
+    pub busy: Option<Share>,
+    /// What was tried and given up, and why.
+    pub fallbacks: Vec<String>,
+}
+
+/// The result of one stream.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct StreamReport {
+    /// The stream.
+    pub info: StreamInfo,
+    /// What this end measured.
+    pub local: Figures,
+    /// What the other end measured, where it said.
+    pub remote: Option<Figures>,
+    /// How it ran.
+    pub engine: EngineReport,
+    /// TCP's segment size, at the end.
+    pub mss: Option<ByteCount>,
+    /// TCP's congestion control.
+    pub congestion: Option<String>,
+    /// Each length that a TCP read returned, and how often, where that was asked for.
+    pub read_lengths: Vec<(ByteCount, u64)>,
+    /// Why the stream is incomplete.
+    pub failure: Option<Error>,
+}
+
+/// CPU time as shares of one core.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct CpuUse {
+    /// In user mode.
+    pub user: Share,
+    /// In the kernel.
+    pub system: Share,
+}
+
+/// An iperf3 server's own report, for the client. It may hold any character.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum ServerOutput {
+    /// Lines of text.
+    Text(String),
+    /// A JSON document.
+    Json(String),
+}
+
+/// The result of a test.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct TestReport {
+    /// The test.
+    pub info: Arc<TestInfo>,
+    /// Its streams.
+    pub streams: Vec<StreamReport>,
+    /// The totals and the verdict of each direction, the client's sending first.
+    pub directions: Vec<DirectionReport>,
+    /// What this end's streams used.
+    pub cpu: CpuUse,
+    /// What the other end used, where it said.
+    pub remote_cpu: Option<CpuUse>,
+    /// The other end's congestion control, where it said.
+    pub remote_congestion: Option<String>,
+    /// Round trips, where they were probed.
+    pub latency: Option<Latency>,
+    /// The times of the handshakes of a connect-only test, and how many failed.
+    pub connects: Option<(crate::stats::Spread, u64)>,
+    /// The server's report, where it was asked for.
+    pub server_output: Option<ServerOutput>,
+    /// Whether this end's caller cancelled the test.
+    pub cancelled: bool,
+    /// Why the test is incomplete. The figures then cover what was measured.
+    pub failure: Option<Error>,
+}
+
+impl TestInfo {
+    /// A single plain stream from the client, for the caller to amend.
+    pub(crate) fn new(role: Role, protocol: Protocol, transport: Transport, peer: SocketAddr) -> Self {
+        Self {
+            id: 1,
+            role,
+            protocol,
+            transport,
+            direction: Direction::Forward,
+            peer_name: peer.ip().to_string(),
+            peer,
+            streams: 1,
+            length: Length::Endless,
+            omit: Duration::ZERO,
+            interval: None,
+            block_size: ByteCount(0),
+            rate: None,
+            workload: Workload::Bulk,
+            trip_times: false,
+            socket: SocketOptions::default(),
+            started: SystemTime::now(),
+            cookie: None,
+            control_mss: None,
+            title: None,
+            extra_data: None,
+        }
+    }
+
+    /// Whether streams of this flow go from the client to the server.
+    pub fn is_forward(&self, flow: Flow) -> bool {
+        (self.role == Role::Client) == (flow == Flow::Sending)
+    }
+
+    /// The streams of both directions.
+    pub(crate) fn threads(&self) -> u32 {
+        let both = self.direction.client_sends() && self.direction.server_sends();
+        self.streams.saturating_mul(if both { 2 } else { 1 })
+    }
+}
+
+impl StreamReport {
+    /// The sender's figures, whichever end that is.
+    pub fn sender(&self) -> Option<&Figures> {
+        if self.info.flow == Flow::Sending { Some(&self.local) } else { self.remote.as_ref() }
+    }
+
+    /// The receiver's figures, whichever end that is.
+    pub fn receiver(&self) -> Option<&Figures> {
+        if self.info.flow == Flow::Receiving { Some(&self.local) } else { self.remote.as_ref() }
+    }
+}

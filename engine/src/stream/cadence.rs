@@ -1,0 +1,199 @@
+//! When a sender sends next, and how much: flat out, paced, or in frames.
+
+use std::time::Duration;
+
+use super::run::Run;
+use crate::error::Result;
+use crate::pacer::Pacer;
+use crate::plan::Isochronous;
+use crate::units::{BitRate, ByteCount, Moment};
+use crate::wire::frames::Frame;
+
+/// A paced stream's last block owns the gap after it, so that the rate is exact, unless the gap is this long.
+const MAX_LAST_GAP: Duration = Duration::from_millis(50);
+const MAX_FRAME_BYTES: f64 = (1u32 << 30) as f64;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Pace {
+    Flat,
+    Steady { rate: BitRate, burst: Option<u32> },
+    Frames(Isochronous),
+}
+
+/// What a sender is to send.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Load {
+    pub pace: Pace,
+    pub block: ByteCount,
+    /// How much, after the warm-up.
+    pub amount: Option<ByteCount>,
+}
+
+impl Pace {
+    pub fn at(rate: Option<BitRate>, burst: Option<u32>) -> Self {
+        rate.map_or(Self::Flat, |rate| Self::Steady { rate, burst })
+    }
+}
+
+/// Leave to send.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Turn {
+    pub at: Moment,
+    /// The most to send now.
+    pub bytes: u64,
+    /// What remains of the amount or of the frame, if that is less than it may seem.
+    pub remaining: u64,
+}
+
+struct Frames {
+    load: Isochronous,
+    frame: Frame,
+    previous_id: u32,
+    unsent: u64,
+    random: fastrand::Rng,
+}
+
+enum Schedule {
+    Flat,
+    Steady(Box<Pacer>),
+    Frames(Frames),
+}
+
+pub(super) struct Cadence {
+    schedule: Schedule,
+    load: Load,
+    /// Blocks are datagrams: they are not cut to fit the time, and their gaps are precise.
+    datagrams: bool,
+    smallest: u64,
+    /// Bytes sent or dropped since the warm-up.
+    spent: u64,
+}
+
+impl Frames {
+    fn draw_size(&mut self) -> f64 {
+        let (mean, deviation) = (self.load.mean.0 as f64, self.load.deviation.0 as f64);
+        let variance = (1.0 + (deviation / mean).powi(2)).ln();
+        let normal = (-2.0 * (1.0 - self.random.f64()).ln()).sqrt()
+            * (std::f64::consts::TAU * self.random.f64()).cos();
+        let load = mean * (normal * variance.sqrt() - variance / 2.0).exp();
+        (load / 8.0 / self.load.frame_rate).round().min(MAX_FRAME_BYTES)
+    }
+
+    /// Waits for the next frame's time, and skips the frames whose time has gone.
+    fn start_next(&mut self, run: &mut Run<'_>, smallest: u64) -> Result<bool> {
+        let due = run.start + self.frame.period * self.frame.id;
+        // The period is cut to whole microseconds, so a frame can fall a hair before the end.
+        if due + self.frame.period / 2 > run.deadline && self.frame.id > 0 {
+            run.wait_until(run.deadline, false)?;
+            return Ok(false);
+        }
+        let Some(now) = run.wait_until(due, true)? else { return Ok(false) };
+        let skipped = (now.since(due).as_nanos() / self.frame.period.as_nanos()) as u32;
+        self.previous_id = self.frame.id;
+        self.frame.id = self.frame.id.saturating_add(1 + skipped);
+        self.unsent = (self.draw_size() as u64).max(smallest);
+        self.frame.size = self.unsent as u32;
+        run.advance(now);
+        run.meter.counts.frames += 1;
+        run.meter.counts.frames_missed += u64::from(skipped);
+        run.meter.counts.frames_slipped += u64::from(skipped > 0);
+        Ok(true)
+    }
+}
+
+impl Cadence {
+    /// `batch` is the most blocks that one send takes, and `smallest` the least that a block can be.
+    pub fn new(run: &mut Run<'_>, load: Load, datagrams: bool, batch: usize, smallest: usize) -> Self {
+        let schedule = match load.pace {
+            Pace::Flat => Schedule::Flat,
+            Pace::Steady { rate, burst } => {
+                let pacer = Pacer::new(run.start, rate, load.block, batch);
+                Schedule::Steady(Box::new(match burst {
+                    Some(burst) => pacer.with_fixed_burst(burst as usize),
+                    None => pacer,
+                }))
+            }
+            Pace::Frames(load) => {
+                run.meter.frame_delay = Some(super::meter::Times::new(None));
+                let period = Duration::from_micros((1e6 / load.frame_rate) as u64);
+                let frame = Frame { id: 0, size: 0, period, first_due: run.wall.stamp(run.start) };
+                Schedule::Frames(Frames {
+                    load,
+                    frame,
+                    previous_id: 0,
+                    unsent: 0,
+                    random: fastrand::Rng::new(),
+                })
+            }
+        };
+        Self { schedule, load, datagrams, smallest: smallest as u64, spent: 0 }
+    }
+
+    /// Waits for the next turn; `None` at the stream's end.
+    #[inline]
+    pub fn next(&mut self, run: &mut Run<'_>, batch: usize) -> Result<Option<Turn>> {
+        let counted = !run.meter.timetable.is_omitting();
+        let mut remaining =
+            self.load.amount.filter(|_| counted).map_or(u64::MAX, |all| all.0.saturating_sub(self.spent));
+        let block = self.load.block.0;
+        let (at, bytes) = match &mut self.schedule {
+            Schedule::Steady(pacer) => {
+                let room = pacer.room_before(run.deadline);
+                if room == 0 || remaining == 0 {
+                    return Self::end_paced(run, pacer.position(), remaining == 0).map(|()| None);
+                }
+                let room = if self.datagrams { room.div_ceil(block).saturating_mul(block) } else { room };
+                (
+                    run.wait_until(pacer.due().min(run.deadline), self.datagrams)?,
+                    room.min(pacer.burst() as u64 * block),
+                )
+            }
+            _ if remaining == 0 => return Ok(None),
+            Schedule::Flat => (Some(run.clock.now()), batch as u64 * block),
+            Schedule::Frames(frames) => {
+                if frames.unsent == 0 && !frames.start_next(run, self.smallest)? {
+                    return Ok(None);
+                }
+                remaining = remaining.min(frames.unsent);
+                (Some(run.clock.now()), batch as u64 * block)
+            }
+        };
+        Ok(at.map(|at| Turn { at, bytes: bytes.min(remaining), remaining }))
+    }
+
+    /// Lets the last block's gap pass.
+    #[cold]
+    fn end_paced(run: &mut Run<'_>, position: Moment, amount_sent: bool) -> Result<()> {
+        let earliest = if amount_sent { run.clock.now() } else { run.deadline };
+        let end = if position.since(earliest) <= MAX_LAST_GAP { position.max(earliest) } else { earliest };
+        let (planned, behind) = (std::mem::replace(&mut run.deadline, Moment::NEVER), run.clock.now());
+        run.end = run.wait_until(end, false)?.map(|_| end.max(behind));
+        run.deadline = planned;
+        Ok(())
+    }
+
+    /// Records what a turn sent, and how long that kept the core busy if it never had to wait.
+    #[inline]
+    pub fn sent(&mut self, run: &Run<'_>, turn: Turn, bytes: u64, cost: Option<Duration>) {
+        if turn.at >= run.meter.timetable.zero() && !run.meter.timetable.is_omitting() {
+            self.spent += bytes;
+        }
+        match &mut self.schedule {
+            Schedule::Flat => {}
+            Schedule::Steady(pacer) => {
+                pacer.sent(turn.at, bytes);
+                cost.into_iter().for_each(|cost| pacer.took(cost));
+            }
+            Schedule::Frames(frames) => frames.unsent = frames.unsent.saturating_sub(bytes),
+        }
+    }
+
+    /// The frame being sent, the id of the one before it, and its unsent bytes.
+    #[inline]
+    pub fn frame(&self) -> Option<(&Frame, u32, u64)> {
+        match &self.schedule {
+            Schedule::Frames(frames) => Some((&frames.frame, frames.previous_id, frames.unsent)),
+            _ => None,
+        }
+    }
+}

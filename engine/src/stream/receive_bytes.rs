@@ -1,0 +1,177 @@
+//! The TCP receive loop.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::time::Duration;
+
+use super::run::{Run, Watch, broken};
+use crate::backend::Backend;
+use crate::error::{Error, ErrorKind, Result};
+use crate::sys::{self, cores, fast};
+use crate::units::{ByteCount, Moment, Stamp};
+use crate::wire::frames::{BURST_HEADER_LEN, Frame};
+
+const LARGE_READ: ByteCount = ByteCount(4 << 20);
+/// iperf's size, for tests that look at single reads.
+const USUAL_READ: ByteCount = ByteCount(128 << 10);
+
+pub(crate) struct ByteReceiver {
+    pub read_size: Option<ByteCount>,
+    /// Data that was read before the stream was known for what it is.
+    pub already_read: ByteCount,
+    /// The data is made of bursts with headers.
+    pub bursts: bool,
+    pub trip_times: bool,
+    pub frames: bool,
+    pub output: Option<File>,
+    pub watch: Watch,
+}
+
+/// Follows the bursts of a stream.
+struct Bursts {
+    header: [u8; BURST_HEADER_LEN],
+    header_read: usize,
+    current: (Frame, Stamp),
+    unread: usize,
+}
+
+impl Bursts {
+    fn read(&mut self, backend: &mut impl Backend, size: usize, patience: Duration) -> io::Result<usize> {
+        if self.header_read < BURST_HEADER_LEN {
+            return backend.read(&mut self.header[self.header_read..], patience);
+        }
+        backend.discard(size.min(self.unread), patience)
+    }
+
+    fn took(&mut self, length: usize, now: Moment, run: &mut Run<'_>) -> Result<()> {
+        if self.header_read == BURST_HEADER_LEN {
+            self.unread -= length;
+        } else {
+            self.header_read += length;
+            if self.header_read < BURST_HEADER_LEN {
+                return Ok(());
+            }
+            let previous_id = self.current.0.id;
+            self.current = Frame::read_burst_header(&self.header).ok_or_else(|| {
+                Error::new(ErrorKind::Malformed, "the peer sent a burst that is shorter than its header")
+            })?;
+            self.unread = self.current.0.size as usize - BURST_HEADER_LEN;
+            run.meter.counts.frames_missed +=
+                u64::from(self.current.0.id.saturating_sub(previous_id).saturating_sub(1));
+        }
+        if self.unread == 0 {
+            let ((frame, written), arrived) = (self.current, run.wall.stamp(now));
+            run.meter.delay.iter_mut().for_each(|times| times.record(arrived.minus(written)));
+            run.meter.frame_delay.iter_mut().for_each(|times| times.record(arrived.minus(frame.due())));
+            run.meter.counts.frames += 1;
+            self.header_read = 0;
+        }
+        Ok(())
+    }
+}
+
+/// Lets a fast stream's data pile up in the socket between reads. Waking a sleeping receiver costs the
+/// sender more than the read costs the receiver.
+struct Bulk {
+    allowed: bool,
+    threshold: u64,
+    window_start: Moment,
+    bytes_before: u64,
+}
+
+impl Bulk {
+    const WINDOW: Duration = Duration::from_millis(5);
+    /// The time's worth of data to wait for. It bounds how late a byte is counted.
+    const HOLD: Duration = Duration::from_micros(500);
+    const MIN_THRESHOLD: u64 = 64 << 10;
+    const MAX_THRESHOLD: u64 = 1 << 20;
+
+    #[inline]
+    fn adapt(&mut self, run: &Run<'_>, now: Moment) {
+        let elapsed = now.since(self.window_start);
+        if !self.allowed || elapsed < Self::WINDOW {
+            return;
+        }
+        let worth = ByteCount(run.meter.counts.bytes - self.bytes_before).per(elapsed).bytes_in(Self::HOLD).0;
+        let threshold =
+            if worth < Self::MIN_THRESHOLD { 1 } else { (1 << worth.ilog2()).min(Self::MAX_THRESHOLD) };
+        if threshold != self.threshold {
+            self.allowed = fast::wake_after(&run.link.socket, ByteCount(threshold));
+            self.threshold = if self.allowed { threshold } else { 1 };
+        }
+        (self.window_start, self.bytes_before) = (now, run.meter.counts.bytes);
+    }
+
+    #[inline]
+    fn bound(&self, patience: Duration) -> Duration {
+        if self.threshold > 1 { patience.min(Self::HOLD * 2) } else { patience }
+    }
+}
+
+impl ByteReceiver {
+    pub(super) fn run(self, run: &mut Run<'_>, backend: &mut impl Backend, fixed_buffer: bool) -> Result<()> {
+        let single_reads = self.bursts || run.measure.read_lengths || self.output.is_some();
+        let size = self.read_size.unwrap_or(if single_reads { USUAL_READ } else { LARGE_READ }).as_usize();
+        let mut lengths = vec![0u32; if run.measure.read_lengths { size + 1 } else { 0 }];
+        // Data that waits in a small fixed buffer would close the window.
+        let allowed = !single_reads && !fixed_buffer && cores::crowding() <= 2;
+        let bulk = Bulk { allowed, threshold: 1, window_start: run.start, bytes_before: 0 };
+        let result = self.receive(run, backend, size, bulk, &mut lengths);
+        let counted = lengths.iter().enumerate().filter(|&(_, &count)| count > 0);
+        run.outcome.read_lengths =
+            counted.map(|(length, &count)| (ByteCount(length as u64), count.into())).collect();
+        result
+    }
+
+    fn receive(
+        mut self,
+        run: &mut Run<'_>,
+        backend: &mut impl Backend,
+        size: usize,
+        mut bulk: Bulk,
+        lengths: &mut [u32],
+    ) -> Result<()> {
+        (run.meter.delay, run.meter.frame_delay) = (run.times(self.trip_times), run.times(self.frames));
+        run.meter.counts.bytes += self.already_read.0;
+        let mut kept = vec![0; if self.output.is_some() { size } else { 0 }];
+        let mut bursts = self.bursts.then_some(Bursts {
+            header: [0; BURST_HEADER_LEN],
+            header_read: 0,
+            current: Default::default(),
+            unread: 0,
+        });
+        let mut now = run.clock.now();
+        loop {
+            let (before, patience) = (now, bulk.bound(run.read_patience(now)));
+            let read = match &mut bursts {
+                Some(bursts) => bursts.read(backend, size, patience),
+                None if self.output.is_some() => backend.read(&mut kept, patience),
+                None => backend.discard(size, patience),
+            };
+            now = run.clock.now();
+            let go_on = match read {
+                Ok(0) => false,
+                Ok(length) => {
+                    run.count(now, length, 1);
+                    run.meter.counts.read_eighths[(length - 1) * 8 / size.max(length)] += 1;
+                    lengths.get_mut(length).into_iter().for_each(|count| *count = count.saturating_add(1));
+                    bursts.iter_mut().try_for_each(|bursts| bursts.took(length, now, run))?;
+                    let saved = self.output.iter_mut().try_for_each(|file| file.write_all(&kept[..length]));
+                    saved.map_err(|error| {
+                        Error::io("cannot write the file", &error).with_kind(ErrorKind::File)
+                    })?;
+                    run.keep_receiving(now, &self.watch, run.meter.counts.bytes)
+                }
+                Err(error) if sys::is_transient(&error) => {
+                    run.spun += if patience.is_zero() { now.since(before) } else { Duration::ZERO };
+                    run.keep_waiting(now, &self.watch, run.meter.counts.bytes)?
+                }
+                Err(error) => return Err(broken(&error)),
+            };
+            if !go_on {
+                return Ok(());
+            }
+            bulk.adapt(run, now);
+        }
+    }
+}

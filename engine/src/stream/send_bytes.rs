@@ -1,0 +1,180 @@
+//! The TCP send loop.
+
+use std::net::Shutdown;
+use std::time::Duration;
+
+use super::Order;
+use super::cadence::{Cadence, Load, Pace};
+use super::payload::{PATTERN_LEN, Source};
+use super::run::{GRACE, Run, broken};
+use crate::backend::{Backend, Work};
+use crate::error::{Error, ErrorKind, Result};
+use crate::sys::{self, cores, fast};
+use crate::units::ByteCount;
+use crate::wire::frames::{BURST_HEADER_LEN, Frame};
+
+/// What a paced stream writes at once, where the user names no size: this much time's worth.
+const PACED_WRITE: Duration = Duration::from_millis(1);
+const MIN_PACED_WRITE: u64 = 1 << 10;
+/// A timed burst's size, where the user names none, as in iperf 2.
+const BURST: ByteCount = ByteCount(128 << 10);
+
+pub(crate) struct ByteSender {
+    pub load: Load,
+    pub source: Source,
+    /// The protocol's header, which goes first.
+    pub preamble: Vec<u8>,
+    /// How much of the header, sent here or earlier, counts as data.
+    pub header_data: ByteCount,
+    /// Start each block, or each frame, with a header that carries its time.
+    pub bursts: bool,
+    pub ending: Ending,
+}
+
+/// What a sender does after its last write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Ending {
+    /// Sends a FIN, which is how a classic receiver learns of the end, and waits until all is acknowledged.
+    HalfClose,
+    /// Waits until all is acknowledged.
+    Drain,
+    /// The same, until told to finish: a real iperf3 client then stops reading.
+    DrainUntilTold,
+}
+
+impl ByteSender {
+    /// The size of a write, where the user names none.
+    pub fn choose_block(pace: Pace, bursts: bool) -> ByteCount {
+        match pace {
+            Pace::Steady { rate, .. } => {
+                let most = if bursts { BURST.0 } else { PATTERN_LEN as u64 };
+                ByteCount(rate.bytes_in(PACED_WRITE).0.clamp(MIN_PACED_WRITE, most))
+            }
+            _ if bursts => BURST,
+            _ => ByteCount(PATTERN_LEN as u64),
+        }
+    }
+
+    pub(super) fn work(&self, zerocopy: bool) -> Work {
+        Work::SendBytes { zerocopy: self.source.pattern().filter(|_| zerocopy && !self.bursts) }
+    }
+
+    pub(super) fn run(mut self, run: &mut Run<'_>, backend: &mut impl Backend) -> Result<()> {
+        // With less waiting in the socket, a test ends on time and a crowd takes less memory.
+        fast::limit_unsent(
+            &run.link.socket,
+            ByteCount(if cores::crowding() > 2 { 128 << 10 } else { 2 << 20 }),
+        );
+        run.link.send_all(&self.preamble, run.timing.idle_timeout).map_err(|error| broken(&error))?;
+        run.meter.counts.bytes += self.header_data.0;
+        if run.timing.omit.is_zero() {
+            self.load.amount =
+                self.load.amount.map(|amount| ByteCount(amount.0.saturating_sub(self.header_data.0)));
+        }
+        self.send(run, backend)?;
+        if run.control.order() == Order::Abort {
+            run.link.reset_on_close();
+            return Ok(());
+        }
+        if self.ending == Ending::HalfClose {
+            run.link.socket.shutdown(Shutdown::Write).map_err(|error| broken(&error))?;
+        }
+        drain(run, self.ending).inspect_err(|_| run.link.reset_on_close())
+    }
+
+    fn send(&mut self, run: &mut Run<'_>, backend: &mut impl Backend) -> Result<()> {
+        let mut cadence = Cadence::new(run, self.load, false, 1, BURST_HEADER_LEN);
+        let block = self.load.block.as_usize().min(PATTERN_LEN);
+        let mut own = match self.source.pattern() {
+            Some(pattern) if self.bursts => pattern[..block.max(BURST_HEADER_LEN)].to_vec(),
+            Some(_) => Vec::new(),
+            None => vec![0; block],
+        };
+        let mut bursts = 0;
+        while let Some(turn) = cadence.next(run, 1)? {
+            let mut length = turn.bytes as usize;
+            let mut go_on = true;
+            match &mut self.source {
+                Source::Input(input) => {
+                    let Some(filled) = input.fill(&mut own[..length.min(block)], run.patience(turn.at))?
+                    else {
+                        break;
+                    };
+                    length = filled;
+                    go_on = run.write_all(backend, &own[..length], turn.at)?;
+                }
+                Source::Pattern(pattern) => {
+                    let mut written = 0;
+                    let starts_burst =
+                        cadence.frame().is_none_or(|(frame, _, unsent)| unsent == u64::from(frame.size));
+                    if self.bursts && starts_burst && length >= BURST_HEADER_LEN {
+                        bursts += 1;
+                        let alone = Frame { id: bursts, size: length as u32, ..Frame::default() };
+                        let frame = cadence.frame().map_or(alone, |(frame, ..)| *frame);
+                        frame.write_burst_header(&mut own, run.wall.stamp(turn.at));
+                        written = length.min(own.len());
+                        go_on = run.write_all(backend, &own[..written], turn.at)?;
+                    }
+                    while go_on && written < length {
+                        let piece = (length - written).min(block);
+                        go_on = run.write_all(backend, &pattern[..piece], turn.at.max(run.last_progress))?;
+                        written += piece;
+                    }
+                }
+            }
+            cadence.sent(run, turn, length as u64, None);
+            let now = run.clock.now();
+            if !go_on || !run.keep_sending(now)? {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Waits until the peer has acknowledged everything. That time is part of the transfer.
+fn drain(run: &mut Run<'_>, ending: Ending) -> Result<()> {
+    let socket = &run.link.socket;
+    let state = sys::tcp_state(socket).unwrap_or_default();
+    let mut end = run.end.unwrap_or_else(|| run.clock.now());
+    let (mut least, mut moved_at) = (None, run.last_progress);
+    let mut pause = Duration::from_micros(50) * cores::crowding().min(200) as u32;
+    // The FIN takes up one byte.
+    while let Some(queued) = sys::unacknowledged(socket).filter(|queued| queued.0 > 1) {
+        let now = run.clock.now();
+        if ending == Ending::DrainUntilTold && run.control.order() == Order::Finish {
+            // The peer may yet read some of it, and must not seem to have received more than was sent.
+            run.meter.counts_queued = true;
+            break;
+        }
+        if let Ok(Some(error)) = socket.take_error() {
+            return Err(broken(&error));
+        }
+        if least.replace(queued).is_some_and(|before| queued < before) {
+            moved_at = now;
+        }
+        // A test that was told to stop, or whose time is up, does not wait long for a dead link.
+        let hurried = now >= run.deadline || run.control.order() != Order::Run;
+        let limit = if hurried { GRACE + state.rtt * 4 } else { run.timing.idle_timeout };
+        if now.since(moved_at) > limit {
+            run.end = Some(now.min(run.deadline));
+            let silence = now.since(moved_at).as_secs_f64();
+            return Err(Error::new(
+                ErrorKind::PeerGone,
+                format!("the peer acknowledged nothing for {silence:.1} s"),
+            ));
+        }
+        if run.control.order() == Order::Abort {
+            break;
+        }
+        // The last two segments may only be waiting for a delayed acknowledgement.
+        if queued.0 > 2 * state.mss.0 + 1 {
+            end = now;
+            run.advance(now);
+        }
+        std::thread::sleep(pause);
+        pause = (pause + pause / 8).min(Duration::from_millis(10));
+    }
+    run.end = Some(end);
+    Ok(())
+}

@@ -1,0 +1,296 @@
+//! The UDP send loop.
+
+use std::io;
+use std::time::Duration;
+
+use super::Fin;
+use super::cadence::{Cadence, Load, Pace, Turn};
+use super::payload::{Input, Source};
+use super::run::Run;
+use crate::backend::{Backend, Rejected, Work};
+use crate::error::{Error, ErrorKind, Result};
+use crate::sys::{self, Interest, fast};
+use crate::units::Moment;
+use crate::wire::datagram::Layout;
+use crate::wire::frames::FrameFields;
+
+/// The pause before another try, when the system has no buffers or no route.
+const NO_BUFFERS_PAUSE: Duration = Duration::from_micros(100);
+const NO_ROUTE_PAUSE: Duration = Duration::from_millis(10);
+
+pub(crate) struct DatagramSender {
+    pub load: Load,
+    pub source: Source,
+    pub layout: Layout,
+    /// The start of every datagram. Its number and time are filled in.
+    pub header: Vec<u8>,
+    /// The least that a datagram may be cut to.
+    pub smallest: usize,
+    pub frame_fields: FrameFields,
+    /// Any ICMP error ends the stream, since nothing proves that the peer wants it.
+    pub stops_on_icmp: bool,
+}
+
+/// The next batch's length, and the size of its datagrams, such that none is smaller than `smallest`
+/// and that `remaining` is met exactly.
+fn fit(turn: Turn, size: u64, smallest: u64) -> (u64, u64) {
+    let tail = turn.remaining % size;
+    if turn.remaining == u64::MAX || tail == 0 || tail >= smallest {
+        return (turn.bytes, size);
+    }
+    match turn.remaining.saturating_sub(tail + size) {
+        // The last two datagrams share what is left, or one takes it all.
+        0 if turn.remaining >= 2 * smallest => (turn.remaining - smallest, size),
+        0 => (turn.remaining.max(smallest), turn.remaining.max(smallest)),
+        leading => (turn.bytes.min(leading), size),
+    }
+}
+
+struct Sending<'a, B> {
+    backend: &'a mut B,
+    layout: Layout,
+    stops_on_icmp: bool,
+    sequence: u64,
+    /// The sum of each datagram's burst size.
+    burst_weight: u64,
+    batched: bool,
+}
+
+impl DatagramSender {
+    pub(super) fn work(&self, offload: bool) -> Work {
+        Work::SendDatagrams { size: self.load.block.as_usize(), offload }
+    }
+
+    pub(super) fn run<B: Backend>(mut self, run: &mut Run<'_>, backend: &mut B) -> Result<()> {
+        let sees_drops = run.link.route.is_none() && fast::report_local_drops(&run.link.socket, true);
+        let (layout, stops_on_icmp) = (self.layout, self.stops_on_icmp);
+        let mut sending =
+            Sending { backend, layout, stops_on_icmp, sequence: 0, burst_weight: 0, batched: false };
+        let result = self.send(run, &mut sending);
+        fast::report_local_drops(&run.link.socket, false);
+
+        let end = *run.end.get_or_insert(run.clock.now());
+        run.outcome.fin = Some(Fin {
+            layout,
+            total: sending.sequence,
+            sent: run.wall.stamp(end),
+            length: self.load.block.as_usize(),
+        });
+        let segmented = sending.backend.segmentation();
+        run.outcome.engine.offload = segmented == Ok(true);
+        run.outcome.engine.fallbacks.extend(segmented.err().map(|why| format!("GSO is off: {why}")));
+        if matches!(self.load.pace, Pace::Steady { .. }) && sending.sequence > 0 {
+            run.outcome.engine.burst =
+                Some((sending.burst_weight as f64 / sending.sequence as f64).round() as u64);
+        }
+        let evidence = &mut run.outcome.local.evidence;
+        evidence.drops = sees_drops.then_some(0);
+        evidence.drop_weight = (sending.batched && run.outcome.engine.offload).then_some(1.0);
+        result
+    }
+
+    fn send<B: Backend>(&mut self, run: &mut Run<'_>, sending: &mut Sending<'_, B>) -> Result<()> {
+        let size = self.load.block.as_usize();
+        let room = sending.backend.batch_limit();
+        let mut buffer = self.lay_out(room, size);
+        let mut cadence = Cadence::new(run, self.load, true, room, self.smallest);
+        while let Some(turn) = cadence.next(run, room.min(sending.backend.batch_limit()))? {
+            let (length, size) = fit(turn, size as u64, self.smallest as u64);
+            let (mut length, size) = (length as usize, size as usize);
+            if let Source::Input(input) = &mut self.source {
+                let patience = run.patience(turn.at);
+                let wanted = length.min(room * size);
+                let Some(filled) = fill(input, &mut buffer[..wanted], size, self.header.len(), patience)?
+                else {
+                    break;
+                };
+                length = filled;
+            }
+            if let Some((frame, previous_id, unsent)) = cadence.frame() {
+                for (index, datagram) in buffer[..length].chunks_mut(size).enumerate() {
+                    self.frame_fields.write(
+                        datagram,
+                        frame,
+                        previous_id,
+                        unsent.saturating_sub((index * size) as u64) as u32,
+                    );
+                }
+            }
+            // Reading the input takes time, and the stamp is to be the time of sending.
+            let at = if matches!(self.source, Source::Input(_)) { run.clock.now() } else { turn.at };
+            let blocked_before = run.blocked;
+            let (mut unsent, mut now, mut go_on) = (length, at, true);
+            // A burst that the user fixed may be longer than the buffer.
+            while go_on && unsent > 0 {
+                let piece = unsent.min(room * size);
+                go_on = sending.flush(run, &mut buffer[..piece], size, now, length.div_ceil(size))?;
+                (unsent, now) = (unsent - piece, run.clock.now());
+            }
+            cadence.sent(
+                run,
+                turn,
+                length as u64,
+                (run.blocked == blocked_before).then(|| now.since(turn.at)),
+            );
+            if !go_on || !run.keep_sending(now)? {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// `count` datagrams that lack only their numbers, with room for the last to grow.
+    fn lay_out(&self, count: usize, size: usize) -> Vec<u8> {
+        let mut buffer = vec![0; count * size + self.smallest];
+        if let Some(pattern) = self.source.pattern() {
+            buffer.chunks_mut(size).for_each(|datagram| datagram.copy_from_slice(&pattern[..datagram.len()]));
+        }
+        let header = &self.header[..self.header.len().min(size)];
+        buffer
+            .chunks_exact_mut(size)
+            .take(count)
+            .for_each(|datagram| datagram[..header.len()].copy_from_slice(header));
+        buffer
+    }
+}
+
+/// Fills datagrams from the input, behind their headers. Returns the batch's length, or `None` at the end.
+fn fill(
+    input: &mut Input,
+    batch: &mut [u8],
+    size: usize,
+    header: usize,
+    patience: Duration,
+) -> Result<Option<usize>> {
+    let mut length = 0;
+    for datagram in batch.chunks_mut(size) {
+        let whole = datagram.len();
+        let payload = &mut datagram[header.min(whole)..];
+        match input.fill(payload, patience)? {
+            None if length == 0 => return Ok(None),
+            Some(filled) if filled == payload.len() => length += whole,
+            None | Some(0) => break,
+            Some(filled) => return Ok(Some(length + header + filled)),
+        }
+    }
+    Ok(Some(length))
+}
+
+impl<B: Backend> Sending<'_, B> {
+    /// Sends a whole batch, and says whether the sender is to go on.
+    #[inline]
+    fn flush(
+        &mut self,
+        run: &mut Run<'_>,
+        mut batch: &mut [u8],
+        size: usize,
+        began: Moment,
+        burst: usize,
+    ) -> Result<bool> {
+        let mut now = began;
+        self.batched |= burst > 1;
+        while !batch.is_empty() {
+            let limit = batch.len().min(self.backend.batch_limit() * size);
+            self.layout.stamp(&mut batch[..limit], size, self.sequence, run.wall.stamp(now));
+            let taken = match self.backend.send_batch(&batch[..limit], size) {
+                Ok(sent) => {
+                    run.count(now, limit.min(sent * size), sent);
+                    // The error that cut a batch short is not returned; an ICMP error's copy is in the queue.
+                    if sent * size < limit {
+                        fast::take_queued_error(&run.link.socket)
+                            .map_or(Ok(()), |error| self.judge(run, error))?;
+                    }
+                    sent
+                }
+                Err(rejected) => match self.recover(run, rejected, now)? {
+                    0 if !run.keep_trying(began)? => return Ok(false),
+                    dropped => dropped,
+                },
+            };
+            self.sequence += taken as u64;
+            self.burst_weight += (taken * burst) as u64;
+            run.meter.counts.datagrams = self.sequence;
+            let rest = batch.len().min(taken * size);
+            batch = &mut batch[rest..];
+            if !batch.is_empty() {
+                now = run.clock.now();
+            }
+        }
+        Ok(true)
+    }
+
+    /// Deals with a send that failed. Returns the datagrams that this host dropped: they keep their numbers,
+    /// so that the receiver counts them as lost.
+    #[cold]
+    fn recover(
+        &mut self,
+        run: &mut Run<'_>,
+        Rejected { error, datagrams }: Rejected,
+        now: Moment,
+    ) -> Result<usize> {
+        let no_buffers = sys::is_out_of_buffers(&error);
+        let filtered = error.kind() == io::ErrorKind::PermissionDenied;
+        if filtered || (no_buffers && sys::OUT_OF_BUFFERS_IS_A_DROP) {
+            run.advance(now);
+            run.meter.counts.drops += datagrams as u64;
+            run.meter.counts.write_errors += datagrams as u64;
+            return Ok(datagrams);
+        }
+        if no_buffers {
+            std::thread::sleep(NO_BUFFERS_PAUSE);
+        } else if sys::is_transient(&error) {
+            run.link
+                .wait(Interest::Write, run.patience(now))
+                .map_err(|error| Error::io("cannot wait to send", &error))?;
+            fast::take_queued_error(&run.link.socket).map_or(Ok(()), |error| self.judge(run, error))?;
+        } else {
+            fast::take_queued_error(&run.link.socket);
+            self.judge(run, error)?;
+            std::thread::sleep(NO_ROUTE_PAUSE);
+            return Ok(0);
+        }
+        run.blocked += run.clock.now().since(now);
+        Ok(0)
+    }
+
+    /// Passes over an error that may go away, such as a link that is down.
+    fn judge(&self, run: &mut Run<'_>, cause: io::Error) -> Result<()> {
+        let error = Error::io("cannot send to the peer", &cause);
+        run.meter.counts.write_errors += 1;
+        match error.kind() {
+            ErrorKind::Refused | ErrorKind::PeerGone => Err(Error::udp_port_closed()),
+            _ if sys::is_too_long(&cause) && run.meter.counts.bytes == 0 => Err(Error::new(
+                ErrorKind::InvalidPlan,
+                "the datagrams are too long for this path or this system; use a smaller size",
+            )),
+            _ if self.stops_on_icmp => Err(error),
+            // The path's MTU has shrunk, and the kernel fragments from here on.
+            _ if sys::is_too_long(&cause) => Ok(()),
+            ErrorKind::Unreachable => {
+                run.outcome.failure.get_or_insert(error);
+                Ok(())
+            }
+            _ => Err(error),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+        #[test]
+        fn any_amount_is_met_exactly_with_room_for_every_header(amount in 18u64..5000, size in 18u64..200, batch in 1u64..9) {
+            let mut remaining = amount;
+            while remaining > 0 {
+                let (length, each) = fit(Turn { at: Moment(0), bytes: remaining.min(batch * size), remaining }, size, 18);
+                prop_assert!(length <= remaining && length <= batch * size + 18);
+                prop_assert!(length > 0 && (length % each == 0 || length % each >= 18));
+                remaining -= length;
+            }
+        }
+    }
+}

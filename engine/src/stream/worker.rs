@@ -1,0 +1,214 @@
+//! The life of a stream's thread: take a core, open a backend, run the loop, and report.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use super::meter::{Counts, Kind, Meter};
+use super::run::Run;
+use super::{Control, Job, Note, Order, Outcome, Task};
+use crate::backend::{self, Backend, BackendUser, Opened, Work, cannot_run};
+use crate::error::{Context, Result};
+use crate::plan::{BackendKind, EngineOptions};
+use crate::report::{EngineReport, Evidence};
+use crate::stats::Timetable;
+use crate::sys::clock::{Clock, WallOffset};
+use crate::sys::cores::{self, Seat};
+use crate::sys::{self, CpuTime, Link, fast};
+use crate::units::{ByteCount, Moment, Share};
+
+/// One stream, ready to be given a thread.
+pub(crate) struct Worker {
+    pub task: Task,
+    pub seat: Seat,
+    pub control: Arc<Control>,
+    /// When the session's streams start.
+    pub gate: Arc<OnceLock<Moment>>,
+}
+
+/// The backend that was asked for, or else the fastest that opens.
+fn open_backend(
+    options: &EngineOptions,
+    link: &Link,
+    work: Work,
+    report: &mut EngineReport,
+) -> Result<Opened> {
+    if let Some(kind) = options.backend {
+        return Opened::new(kind, link, work).map_err(|cause| cannot_run(kind, &cause));
+    }
+    // A ring for each of a crowd of streams costs more than it saves, and takes locked memory.
+    let worth_a_ring = cores::crowding() <= 2;
+    for kind in [BackendKind::Uring, BackendKind::Mmsg] {
+        if backend::is_built(kind) && link.route.is_none() && (worth_a_ring || kind != BackendKind::Uring) {
+            match Opened::new(kind, link, work) {
+                Ok(opened) => return Ok(opened),
+                Err(cause) => report.fallbacks.push(cannot_run(kind, &cause).to_string()),
+            }
+        }
+    }
+    Opened::new(BackendKind::Poll, link, work).map_err(|cause| cannot_run(BackendKind::Poll, &cause))
+}
+
+struct Loop<'a, 'b> {
+    job: Job,
+    run: &'a mut Run<'b>,
+    fixed_buffer: bool,
+}
+
+impl BackendUser for Loop<'_, '_> {
+    type Output = Result<()>;
+
+    fn run(self, mut backend: impl Backend, kind: BackendKind) -> Result<()> {
+        let run = self.run;
+        let socket = Arc::clone(&run.link.socket);
+        run.outcome.engine.backend = Some(kind);
+        if run.engine.busy_poll {
+            fast::poll_driver(&socket);
+        }
+        match self.job {
+            Job::SendBytes(job) => job.run(run, &mut backend),
+            Job::ReceiveBytes(job) => job.run(run, &mut backend, self.fixed_buffer),
+            Job::SendDatagrams(job) => job.run(run, &mut backend),
+            Job::ReceiveDatagrams(job) => {
+                let wanted = run.engine.offload && kind != BackendKind::Poll;
+                let own = run.link.route.is_none();
+                run.outcome.engine.offload = own && fast::join_received_datagrams(&socket, wanted);
+                if wanted && !run.outcome.engine.offload {
+                    run.outcome.engine.fallbacks.push("GRO is off: this kernel has no UDP GRO".to_owned());
+                }
+                job.run(run, &mut backend, own && sys::stamp_arrivals(&socket))
+            }
+            Job::Bounce(job) => job.run(run, &mut backend),
+            Job::Echo(job) => job.run(run, &mut backend),
+        }
+    }
+}
+
+/// The time that a thread has worked or waited for its core, and its CPU time.
+fn usage() -> (Duration, CpuTime) {
+    let cpu = sys::thread_cpu_time();
+    (cpu.user + cpu.system + sys::time_waiting_for_core(), cpu)
+}
+
+impl Worker {
+    /// Runs the stream on the calling thread. The last note is always [`Note::Done`].
+    pub fn run(self, notify: &dyn Fn(Note)) {
+        let Self { task, seat, control, gate } = self;
+        let Task { link, job, mut handshake, timing, engine, measure, fixed_buffer, .. } = task;
+        let (work, kind) = match &job {
+            Job::SendBytes(job) => (job.work(engine.zerocopy), Kind::TcpSender),
+            Job::ReceiveBytes(_) => (Work::ReceiveBytes, Kind::TcpReceiver),
+            Job::SendDatagrams(job) => (job.work(engine.offload), Kind::UdpSender),
+            Job::ReceiveDatagrams(_) => (Work::ReceiveDatagrams, Kind::UdpReceiver),
+            Job::Bounce(_) => (Work::ReceiveBytes, Kind::Requests),
+            Job::Echo(_) => (Work::ReceiveBytes, Kind::TcpReceiver),
+        };
+        let mut report =
+            EngineReport { clock: Clock::name(), core: seat.occupy(), ..EngineReport::default() };
+        report.zerocopy = matches!(work, Work::SendBytes { zerocopy: Some(_) });
+        if engine.pin && report.core.is_none() {
+            let why = if sys::CAN_PIN { "no core is free" } else { "this system cannot pin threads" };
+            report.fallbacks.push(format!("the thread is not pinned: {why}"));
+        }
+        sys::sharpen_timers();
+        let realtime = if engine.realtime { sys::make_thread_realtime() } else { Ok(()) };
+        let opened = realtime
+            .doing("cannot run in real time")
+            .and_then(|()| open_backend(&engine, &link, work, &mut report));
+        let mut run = Run {
+            meter: Meter::new(kind, link.clone(), Timetable::new(Moment(0), Duration::ZERO, None, None)),
+            link: &link,
+            control: &control,
+            handshake: &mut *handshake,
+            seat: &seat,
+            engine: &engine,
+            measure: &measure,
+            timing,
+            notify,
+            clock: Clock::default(),
+            wall: WallOffset::measure(),
+            outcome: Outcome { engine: report, ..Outcome::default() },
+            start: Moment(0),
+            deadline: Moment::NEVER,
+            end: None,
+            last_progress: Moment(0),
+            spun: Duration::ZERO,
+            blocked: Duration::ZERO,
+            next_check: Moment(0),
+            oversleep: Duration::ZERO,
+        };
+        notify(Note::Ready);
+
+        let start = timing.start.unwrap_or_else(|| *gate.wait());
+        while run.clock.now() < start && control.order() == Order::Run {
+            std::thread::sleep(start.since(run.clock.now()).min(Duration::from_millis(20)));
+        }
+        let before = usage();
+        let opening = opened.and_then(|opened| Ok((opened, run.handshake.open(&link, &control)?)));
+        let now = run.clock.now();
+        // A lone sender's schedule begins when it can send, so that its wake-up is no debt to repay.
+        let lone_sender = kind != Kind::TcpReceiver && kind != Kind::UdpReceiver && cores::crowding() <= 1;
+        let waited = opening.as_ref().is_ok_and(|(_, read)| read.is_some()) && cores::crowding() <= 1;
+        run.begin(if lone_sender || waited { now } else { start.min(now) });
+        let result = opening.and_then(|(opened, already_read)| {
+            run.meter.counts.bytes += already_read.unwrap_or_default().0;
+            if control.order() == Order::Abort {
+                return Ok(());
+            }
+            opened.hand_to(Loop { job, run: &mut run, fixed_buffer })
+        });
+        // What the peer said explains more than the broken socket does.
+        let result = result.map_err(|error| run.handshake.check(&link).err().unwrap_or(error));
+        let mut outcome = conclude(run, kind, before, fixed_buffer);
+        drop(seat);
+        let passing_trouble = std::mem::replace(&mut outcome.failure, result.err());
+        if let Err(error) = handshake.close(&link, &control, &mut outcome) {
+            // A route that was missing for a while matters only if the stream then failed to end well.
+            outcome.failure.get_or_insert(passing_trouble.unwrap_or(error));
+        }
+        drop((handshake, link));
+        notify(Note::Done(Box::new(outcome)));
+    }
+}
+
+/// Cuts the last interval, and gathers the totals and the evidence.
+fn conclude(mut run: Run<'_>, kind: Kind, before: (Duration, CpuTime), fixed_buffer: bool) -> Outcome {
+    let (now, (active, cpu)) = (run.clock.now(), usage());
+    let end = run.end.unwrap_or(now);
+    // An interval that would end within a hair of the stream is the last one.
+    run.advance(end - run.measure.interval.unwrap_or_default() / 100);
+    let (last, total, counts) = run.meter.finish(end);
+    if run.measure.interval.is_some() && (last.bytes.0 > 0 || !last.duration().is_zero()) {
+        (run.notify)(Note::Interval(Box::new(last)));
+    }
+    (run.notify)(Note::Measured);
+
+    let socket = &run.link.socket;
+    let lifetime = end.since(run.start);
+    let share = |part: Duration| Some(Share::of_time(part, lifetime));
+    let buffer = if kind == Kind::TcpSender { socket.send_buffer_size() } else { socket.recv_buffer_size() };
+    let Counts { drops, tcp, .. } = counts;
+    let limited = tcp.and_then(|state| state.limited);
+    let known = run.outcome.local.evidence;
+    let evidence = Evidence {
+        busy: share(active.saturating_sub(before.0).saturating_sub(run.spun)),
+        blocked: share(run.blocked).filter(|_| kind == Kind::UdpSender),
+        drops: known.drops.map(|_| drops.saturating_sub(run.meter.at_zero().drops)),
+        drop_weight: known.drop_weight,
+        fixed_buffer: buffer.ok().filter(|_| fixed_buffer).map(|size| ByteCount(size as u64)),
+        window_limited: limited.and_then(|times| share(times.by_window)),
+        buffer_limited: limited.and_then(|times| share(times.by_buffer)),
+        sending: limited.and_then(|times| share(times.sending)),
+    };
+    let mut outcome = run.outcome;
+    outcome.engine.busy = evidence.busy;
+    (outcome.local.figures, outcome.local.evidence) = (total, evidence);
+    (outcome.zero, outcome.omitted) = (run.meter.timetable.zero(), run.meter.omitted());
+    outcome.cpu = CpuTime {
+        user: cpu.user.saturating_sub(before.1.user),
+        system: cpu.system.saturating_sub(before.1.system),
+    };
+    if !matches!(kind, Kind::UdpSender | Kind::UdpReceiver) {
+        (outcome.mss, outcome.congestion) = (sys::mss(socket), sys::congestion(socket));
+    }
+    outcome
+}
