@@ -75,6 +75,11 @@ impl Pacer {
         Moment(self.start.0.saturating_add(self.position_nanos().round() as i64))
     }
 
+    /// Where it would stand after `bytes` more.
+    pub fn position_after(&self, bytes: u64) -> Moment {
+        Moment(self.position().0.saturating_add((bytes as f64 * self.nanos_per_byte) as i64))
+    }
+
     /// The bytes that the schedule has room for before `end`.
     pub fn room_before(&self, end: Moment) -> u64 {
         (end.since(self.position()).as_nanos() as f64 / self.nanos_per_byte).round() as u64

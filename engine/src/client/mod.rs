@@ -5,6 +5,7 @@ mod classic;
 mod connect_only;
 mod iperf3;
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use crate::cancel::Cancel;
@@ -12,7 +13,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::host;
 use crate::latency::Prober;
 use crate::net::{Connection, Dialer};
-use crate::plan::{Protocol, TestPlan, Transport, Workload};
+use crate::plan::{Payload, Protocol, TestPlan, Transport, Workload};
 use crate::report::{Event, Role, TestInfo, TestReport};
 use crate::session::{Outbox, Session, TICK};
 use crate::stream::Source;
@@ -42,6 +43,11 @@ impl Client {
         host::check_engine(&plan.engine)?;
         Source::check(&plan.payload)?;
         Ok(Self { plan })
+    }
+
+    /// The address that the test tries first. It may ask a name server, and sends nothing else.
+    pub fn peer(&self) -> Result<SocketAddr> {
+        Dialer::for_plan(&self.plan, &Cancel::new()).map(|dialers| dialers[0].peer)
     }
 
     /// Runs the test, and calls `on_event` on this thread as it goes. A slow `on_event` slows no traffic.
@@ -109,6 +115,11 @@ impl Attempt<'_> {
             streams: plan.stream_count(),
             workload: plan.workload,
             socket: plan.socket.clone(),
+            file: if let Payload::File(path) = &plan.payload {
+                Some(path.clone())
+            } else {
+                plan.output_file.clone()
+            },
             ..TestInfo::new(Role::Client, plan.protocol, plan.transport, dialer.peer)
         }
     }

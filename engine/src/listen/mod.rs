@@ -174,7 +174,10 @@ impl Doors {
         let multicast_source = match &plan.multicast_source {
             Some(source) if multicast => Some(net::resolve(source, 0, family)?[0].ip()),
             Some(_) => {
-                return Err(Error::new(ErrorKind::InvalidPlan, "a multicast source needs a group to bind to"));
+                return Err(Error::new(
+                    ErrorKind::InvalidPlan,
+                    "a multicast source needs a group to bind to",
+                ));
             }
             None => None,
         };

@@ -4,6 +4,7 @@ mod figures;
 mod verdict;
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -108,6 +109,10 @@ pub struct TestInfo {
     pub trip_times: bool,
     /// The socket options that were asked for.
     pub socket: SocketOptions,
+    /// Whether UDP offloads are to be tried.
+    pub offload: bool,
+    /// The file that this end sends, or receives into.
+    pub file: Option<PathBuf>,
     /// When the test began.
     pub started: SystemTime,
     /// iperf3's name for the test.
@@ -136,6 +141,8 @@ pub struct StreamInfo {
     pub send_buffer: ByteCount,
     /// The socket's receive buffer, at the start.
     pub receive_buffer: ByteCount,
+    /// TCP's segment size, at the start.
+    pub mss: Option<ByteCount>,
     /// How long TCP's handshake took.
     pub connect_time: Option<Duration>,
 }
@@ -252,6 +259,8 @@ impl TestInfo {
             workload: Workload::Bulk,
             trip_times: false,
             socket: SocketOptions::default(),
+            offload: false,
+            file: None,
             started: SystemTime::now(),
             cookie: None,
             control_mss: None,

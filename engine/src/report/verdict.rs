@@ -11,6 +11,8 @@ const SATURATED: f64 = 0.85;
 const HELD_BACK: f64 = 0.3;
 /// Loss below this does not set the rate.
 const SLIGHT_LOSS: f64 = 1e-3;
+/// A shorter test is mostly its start, and says nothing of a limit.
+const TELLING_TIME: Duration = Duration::from_millis(100);
 const RATE_REACHED: f64 = 0.99;
 
 /// The streams of one direction, as one.
@@ -197,6 +199,9 @@ impl DirectionReport {
         let limit = match loss {
             Some(split) if lossy => blame_loss(split, &receivers),
             _ if reached == Some(true) => Limit::AskedRate,
+            _ if sender.iter().chain(&receiver).all(|figures| figures.duration() < TELLING_TIME) => {
+                Limit::Unknown
+            }
             _ if udp => udp_limit(&senders),
             _ => tcp_limit(&senders, &receivers),
         };

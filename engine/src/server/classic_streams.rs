@@ -15,6 +15,7 @@ use crate::plan::{
     Bounceback, DEFAULT_UDP_RATE, Direction, Isochronous, Length, MAX_BLOCK, MAX_DATAGRAM, Payload,
     SocketOptions, Transport, Workload,
 };
+use crate::report::Flow;
 use crate::session::Terms;
 use crate::stream::{BounceServer, Job, NoHandshake, Source, Task};
 use crate::sys::Link;
@@ -202,7 +203,10 @@ impl Request {
             Arrival::ClassicUdp(flow) => (flow.link.clone(), flow.at, self.udp_tasks(*flow)?),
             Arrival::Oddity(_) => return Ok((Vec::new(), None)),
         };
-        tasks.iter_mut().for_each(|task| task.timing.start = Some(self.start.unwrap_or(at)));
+        for task in &mut tasks {
+            task.timing.start =
+                self.start.or(Some(if task.job.flow() == Flow::Sending { clock::now() } else { at }));
+        }
         if !self.direction.calls_back() {
             return Ok((tasks, None));
         }

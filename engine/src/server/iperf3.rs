@@ -207,6 +207,7 @@ impl Test {
         let info = Arc::make_mut(&mut self.commission.session.info);
         terms.describe(info);
         (info.transport, info.streams, info.block_size) = (transport, streams, block);
+        info.file.clone_from(&plan.file);
         (info.title, info.extra_data) = (asked.title.clone(), asked.extra_data.clone());
         info.direction = if asked.bidirectional {
             Direction::FullDuplex

@@ -14,7 +14,7 @@ use crate::error::{Context, Error, ErrorKind, Result};
 use crate::report::{Event, Figures, Flow, Role, StreamInfo, TestInfo};
 use crate::stream::{Control, Note, Order, Outcome, Task, Worker};
 use crate::sys::cores::{Seat, Wish};
-use crate::sys::{Link, clock};
+use crate::sys::{self, Link, clock};
 use crate::units::{ByteCount, Moment};
 
 pub(crate) use outbox::Outbox;
@@ -40,6 +40,7 @@ impl StreamInfo {
             peer,
             send_buffer,
             receive_buffer,
+            mss: sys::mss(&link.socket),
             connect_time,
         })
     }

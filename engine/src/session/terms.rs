@@ -73,7 +73,13 @@ impl Terms {
         };
         let gap = Duration::try_from_secs_f64(seconds).unwrap_or_default().min(MAX_GAP);
         let client = self.role == Role::Client;
-        Watch { gap, overdue: if client { GRACE } else { GRACE * 2 }, linger: LINGER, cut_off: client }
+        Watch {
+            gap,
+            datagrams: self.transport == Transport::Udp,
+            overdue: if client { GRACE } else { GRACE * 2 },
+            linger: LINGER,
+            cut_off: client,
+        }
     }
 
     pub fn byte_receiver(&self) -> ByteReceiver {
@@ -110,6 +116,7 @@ impl Terms {
     pub fn describe(&self, info: &mut TestInfo) {
         (info.length, info.omit, info.interval) = (self.length, self.omit, self.measure.interval);
         (info.block_size, info.trip_times) = (self.load().block, self.trip_times);
+        info.offload = self.engine.offload && self.transport == Transport::Udp;
         info.rate = self.rate.filter(|_| self.frames.is_none());
         info.workload = self.frames.map_or(info.workload, Workload::Isochronous);
     }

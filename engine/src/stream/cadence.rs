@@ -10,7 +10,7 @@ use crate::units::{BitRate, ByteCount, Moment};
 use crate::wire::frames::Frame;
 
 /// A paced stream's last block owns the gap after it, so that the rate is exact, unless the gap is this long.
-const MAX_LAST_GAP: Duration = Duration::from_millis(50);
+pub(super) const MAX_LAST_GAP: Duration = Duration::from_millis(50);
 const MAX_FRAME_BYTES: f64 = (1u32 << 30) as f64;
 
 #[derive(Clone, Copy, Debug)]
@@ -138,7 +138,13 @@ impl Cadence {
         let block = self.load.block.0;
         let (at, bytes) = match &mut self.schedule {
             Schedule::Steady(pacer) => {
-                let room = pacer.room_before(run.deadline);
+                let mut room = pacer.room_before(run.deadline);
+                if self.datagrams && room < block {
+                    // Where the test cannot stretch to the end of the last gap, the nearer count is the better.
+                    let overrun = pacer.position_after(block).since(run.deadline);
+                    room =
+                        if overrun > MAX_LAST_GAP && room < block / 2 && self.spent > 0 { 0 } else { room };
+                }
                 if room == 0 || remaining == 0 {
                     return Self::end_paced(run, pacer.position(), remaining == 0).map(|()| None);
                 }
@@ -167,7 +173,9 @@ impl Cadence {
         let earliest = if amount_sent { run.clock.now() } else { run.deadline };
         let end = if position.since(earliest) <= MAX_LAST_GAP { position.max(earliest) } else { earliest };
         let (planned, behind) = (std::mem::replace(&mut run.deadline, Moment::NEVER), run.clock.now());
-        run.end = run.wait_until(end, false)?.map(|_| end.max(behind));
+        run.wait_until(end, false)?;
+        // An order to stop does not take back a gap that is already owed.
+        run.end = (end.since(run.clock.now()) <= MAX_LAST_GAP).then_some(end.max(behind));
         run.deadline = planned;
         Ok(())
     }

@@ -3,6 +3,7 @@
 use std::io;
 use std::time::Duration;
 
+use super::cadence::MAX_LAST_GAP;
 use super::meter::{Meter, Times};
 use super::{Control, Handshake, Note, Order, Outcome, Timing};
 use crate::backend::Backend;
@@ -31,6 +32,8 @@ const MAX_SPIN: Duration = Duration::from_micros(300);
 pub(crate) struct Watch {
     /// The time that the sender may rightly leave between two blocks.
     pub gap: Duration,
+    /// Blocks are whole datagrams, so the last one's gap is part of the stream.
+    pub datagrams: bool,
     /// Past the planned end, this much more silence means that the sender is gone.
     pub overdue: Duration,
     /// After [`Order::Finish`], this much silence means that nothing more is on its way.
@@ -206,7 +209,8 @@ impl Run<'_> {
     fn ordered_end(&self, watch: &Watch) -> Moment {
         let sending_ended =
             if self.timing.planned.is_some() { self.deadline } else { self.last_progress + watch.gap };
-        self.last_progress.max(sending_ended.min(self.control.ordered_at()))
+        let last_gap = if watch.datagrams && watch.gap <= MAX_LAST_GAP { watch.gap } else { Duration::ZERO };
+        (self.last_progress + last_gap).max(sending_ended.min(self.control.ordered_at()))
     }
 
     /// Whether a receiver that found nothing to read is to go on.

@@ -21,7 +21,6 @@ mod os;
 #[cfg_attr(not(fast_path), path = "without_fast_path.rs")]
 pub(crate) mod fast;
 
-use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -104,6 +103,9 @@ pub struct NicState {
 }
 
 #[cfg(not(target_os = "linux"))]
-fn unsupported<T>() -> io::Result<T> {
-    Err(io::Error::new(io::ErrorKind::Unsupported, "this system does not have that option; leave it out"))
+fn unsupported<T>() -> std::io::Result<T> {
+    Err(std::io::Error::new(
+        std::io::ErrorKind::Unsupported,
+        "this system does not have that option; leave it out",
+    ))
 }

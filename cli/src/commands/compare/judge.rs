@@ -1,0 +1,227 @@
+//! Which figures got worse, by more than the tolerance and by more than their noise.
+
+use ringperf_engine::Share;
+
+use crate::gate::statistics::Estimate;
+use crate::gate::{Metric, directions};
+use crate::results::Run;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Regression,
+    /// Worse by more than the tolerance, but not by more than the noise.
+    Noise,
+    Unchanged,
+    Improvement,
+    /// Shown, and never judged.
+    Information,
+}
+
+pub struct Row {
+    pub name: String,
+    pub metric: Metric,
+    pub base: f64,
+    pub new: f64,
+    /// The difference that chance could make.
+    pub margin: Option<f64>,
+    pub verdict: Verdict,
+}
+
+pub struct Comparison {
+    pub rows: Vec<Row>,
+    pub warnings: Vec<String>,
+    pub tolerance: Share,
+}
+
+impl Verdict {
+    pub fn words(self) -> &'static str {
+        match self {
+            Self::Regression => "REGRESSION",
+            Self::Noise => "within the noise",
+            Self::Unchanged => "ok",
+            Self::Improvement => "better",
+            Self::Information => "not judged",
+        }
+    }
+}
+
+impl Comparison {
+    pub fn regressions(&self) -> usize {
+        self.rows.iter().filter(|row| row.verdict == Verdict::Regression).count()
+    }
+
+    pub fn conclusion(&self) -> String {
+        let tolerance = format!("{}%", (self.tolerance.percent() * 1e6).round() / 1e6);
+        match self.regressions() {
+            0 if self.rows.iter().any(|row| row.verdict == Verdict::Noise) => {
+                format!(
+                    "No regression can be told from the noise, though a figure is over {tolerance} worse. More runs (--repeat) would tell."
+                )
+            }
+            0 => format!("No regression beyond {tolerance}."),
+            count => format!("{count} regression(s) beyond {tolerance} and beyond the noise."),
+        }
+    }
+}
+
+/// The least worsening that counts, since figures near zero change by large shares for no reason.
+/// `None` for a figure that is not judged: retransmits vary tenfold between identical runs.
+fn floor(metric: Metric) -> Option<f64> {
+    match metric {
+        Metric::Rate => Some(0.0),
+        Metric::Loss => Some(0.5),
+        Metric::Retransmits => None,
+        _ => Some(1.0),
+    }
+}
+
+fn estimate(metric: Metric, runs: &[Run], second: bool) -> Option<Estimate> {
+    let values = metric.of_all(runs, second)?;
+    let [only] = runs else { return Some(Estimate::of(&values)) };
+    let intervals = &only.way(second)?.intervals;
+    let usual = intervals.first().map_or(0.0, |first| first.end - first.start);
+    // The first interval holds TCP's slow start, and a short last one is all noise.
+    let steady = intervals
+        .iter()
+        .skip(usize::from(intervals.len() > 3))
+        .filter(|point| point.end - point.start > usual / 2.0);
+    Some(Estimate::of_one(
+        values[0],
+        &steady.filter_map(|point| metric.of_interval(point)).collect::<Vec<_>>(),
+    ))
+}
+
+fn verdict(metric: Metric, base: f64, new: f64, margin: Option<f64>, tolerance: Share) -> Verdict {
+    let Some(floor) = floor(metric) else { return Verdict::Information };
+    let worsening = if metric == Metric::Rate { base - new } else { new - base };
+    let (matters, is_real) =
+        (worsening.abs() > (base * tolerance.0).max(floor), worsening.abs() > margin.unwrap_or(0.0));
+    match (matters, is_real, worsening > 0.0) {
+        (true, true, true) => Verdict::Regression,
+        (true, false, true) => Verdict::Noise,
+        (true, true, false) => Verdict::Improvement,
+        _ => Verdict::Unchanged,
+    }
+}
+
+/// The runs of each distinct test, in the order of their last appearance.
+fn by_test(runs: &[Run]) -> Vec<Vec<Run>> {
+    let mut tests: Vec<Vec<Run>> = Vec::new();
+    for run in runs {
+        let mut same = tests
+            .iter()
+            .position(|test| test[0].setup == run.setup)
+            .map_or(Vec::new(), |index| tests.remove(index));
+        same.push(run.clone());
+        tests.push(same);
+    }
+    tests
+}
+
+fn label(run: &Run) -> String {
+    let [protocol, direction, streams, size] =
+        ["protocol", "direction", "streams", "block size"].map(|name| run.setting(name));
+    format!("{protocol} {direction}, {streams} x {size} B")
+}
+
+pub fn compare(base: &[Run], new: &[Run], tolerance: Share) -> Comparison {
+    let (base, new, mut warnings) = (by_test(base), by_test(new), Vec::new());
+    let mut pairs: Vec<_> = new
+        .iter()
+        .filter_map(|new| Some((base.iter().find(|base| base[0].setup == new[0].setup)?, new)))
+        .collect();
+    if let (true, Some(base), Some(new)) = (pairs.is_empty(), base.last(), new.last()) {
+        let differing = base[0].setup.iter().zip(&new[0].setup).filter(|(base, new)| base != new);
+        let differences: Vec<_> =
+            differing.map(|((name, base), (_, new))| format!("{name} {base} against {new}")).collect();
+        warnings.push(format!("the two ran different tests: {}", differences.join(", ")));
+        pairs.push((base, new));
+    }
+    for (tests, name) in [(&base, "base"), (&new, "new")] {
+        let left_out = tests.iter().filter(|&test| {
+            !pairs.iter().any(|&(base, new)| std::ptr::eq(base, test) || std::ptr::eq(new, test))
+        });
+        warnings.extend(left_out.map(|test| {
+            format!(
+                "the two ran different tests: only the {name} file has {}, which is left out",
+                label(&test[0])
+            )
+        }));
+    }
+    let mut rows = Vec::new();
+    for &(base, new) in &pairs {
+        let test = if pairs.len() > 1 { format!("{}: ", label(&new[0])) } else { String::new() };
+        for ((second, which), metric) in
+            directions(new).into_iter().flat_map(|direction| Metric::USUAL.map(|metric| (direction, metric)))
+        {
+            let both = estimate(metric, base, second).zip(estimate(metric, new, second));
+            let Some((base, new)) = both.filter(|_| !second || metric.has_direction()) else { continue };
+            let (margin, name) = (
+                base.margin(new),
+                format!("{test}{}{}", metric.name(), if metric.has_direction() { which } else { "" }),
+            );
+            if margin.is_none() && metric == Metric::Rate {
+                warnings.push(format!("one short run on each side shows no noise, so {name} is judged by the tolerance alone; use --repeat"));
+            }
+            rows.push(Row {
+                name,
+                metric,
+                base: base.mean,
+                new: new.mean,
+                margin,
+                verdict: verdict(metric, base.mean, new.mean, margin, tolerance),
+            });
+        }
+    }
+    Comparison { rows, warnings, tolerance }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use serde_json::json;
+
+    fn run(rate: f64, streams: u32) -> Run {
+        Run::of(&json!({ "start": { "test_start": { "num_streams": streams } }, "end": { "sum_received": { "bits_per_second": rate } } })).unwrap()
+    }
+
+    /// Five runs whose rates scatter by `noise` around `rate`.
+    fn runs(random: &mut fastrand::Rng, rate: f64, noise: f64) -> Vec<Run> {
+        let mut normal = || (0..12).map(|_| random.f64()).sum::<f64>() - 6.0;
+        (0..5).map(|_| run(rate * (1.0 + noise * normal()), 1)).collect()
+    }
+
+    fn regressions_in_400(slowdown: f64, noise: f64) -> usize {
+        let mut random = fastrand::Rng::with_seed(7);
+        let mut pair = || {
+            compare(
+                &runs(&mut random, 1e9, noise),
+                &runs(&mut random, 1e9 * (1.0 - slowdown), noise),
+                Share(0.05),
+            )
+        };
+        (0..400).map(|_| pair().regressions()).sum()
+    }
+
+    #[test]
+    fn identical_setups_pass_however_noisy() {
+        assert!([0.01, 0.05, 0.2].into_iter().all(|noise| regressions_in_400(0.0, noise) <= 16));
+    }
+
+    #[test]
+    fn a_slowdown_of_15_percent_is_caught() {
+        assert!(regressions_in_400(0.15, 0.04) >= 396);
+    }
+
+    #[test]
+    fn different_tests_are_compared_with_a_warning_and_never_pooled() {
+        assert!(
+            compare(&[run(9.0, 1)], &[run(9.0, 4)], Share(0.05)).warnings[0].contains("streams 1 against 4")
+        );
+        let mixed = compare(&[run(9.0, 1), run(30.0, 4)], &[run(30.0, 4), run(5.0, 1)], Share(0.05));
+        assert_eq!(
+            mixed.rows.iter().map(|row| row.verdict).collect::<Vec<_>>(),
+            [Verdict::Unchanged, Verdict::Regression]
+        );
+    }
+}

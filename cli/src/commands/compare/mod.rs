@@ -1,0 +1,69 @@
+//! `compare`: tells a regression from noise.
+
+pub mod judge;
+mod junit;
+mod tables;
+
+use std::path::{Path, PathBuf};
+
+use clap::{Arg, ArgMatches, Command, value_parser};
+use ringperf_engine::{Share, printable};
+
+use crate::failure::{Failure, Status};
+use crate::flags::values;
+use crate::{Dialect, console, results};
+
+pub fn command() -> Command {
+    let file = |name: &'static str, help: &'static str| {
+        Arg::new(name).required(true).value_parser(value_parser!(PathBuf)).help(help)
+    };
+    let tolerance = |text: &str| values::percentage(text).map_err(|allowed| format!("expected {allowed}"));
+    Command::new("compare")
+        .about("Tell a regression from noise; exits 3 on one")
+        .arg(file("BASE", "The result to hold against: from --save, or from iperf3 -J"))
+        .arg(file("NEW", "The result to judge"))
+        .arg(
+            Arg::new("tolerance")
+                .long("tolerance")
+                .value_name("PERCENT")
+                .default_value("5%")
+                .value_parser(tolerance)
+                .help("How much worse is still no regression"),
+        )
+        .arg(
+            Arg::new("format")
+                .long("format")
+                .value_parser(["text", "markdown", "junit"])
+                .help("The report's format [default: by -o's ending, or text]"),
+        )
+        .arg(
+            Arg::new("output")
+                .short('o')
+                .long("output")
+                .value_name("FILE")
+                .value_parser(value_parser!(PathBuf))
+                .help("Write the report to a file"),
+        )
+}
+
+pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
+    let paths: [PathBuf; 2] = ["BASE", "NEW"].map(|name| matches.get_one(name).cloned().unwrap_or_default());
+    let output: Option<&PathBuf> = matches.get_one("output");
+    let file = output.map(|output| super::check_output(output, paths.iter())).transpose()?;
+    let ((base, base_warnings), (new, new_warnings)) = (results::read(&paths[0])?, results::read(&paths[1])?);
+    let mut comparison =
+        judge::compare(&base, &new, matches.get_one("tolerance").copied().unwrap_or(Share(0.0)));
+    comparison.warnings.extend(base_warnings.into_iter().chain(new_warnings));
+    comparison.warnings.iter().for_each(|warning| {
+        console::complain(&format!("{}: warning: {}", dialect.program(), printable(warning)))
+    });
+    let by_ending = output.and_then(|output| Path::extension(output)?.to_str());
+    let render = match matches.get_one::<String>("format").map(String::as_str).or(by_ending) {
+        Some("markdown" | "md") => tables::markdown,
+        Some("junit" | "xml") => junit::render,
+        _ => tables::text,
+    };
+    file.iter().try_for_each(|file| file.write(&render(&comparison)))?;
+    console::print(&if file.is_some() { tables::text(&comparison) } else { render(&comparison) })?;
+    Ok(if comparison.regressions() > 0 { Status::Missed } else { Status::Success })
+}

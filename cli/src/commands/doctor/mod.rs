@@ -1,0 +1,69 @@
+//! `doctor`: checks this host for line rate. It reads settings, and changes none.
+
+mod checks;
+
+use clap::{Arg, ArgMatches, Command};
+use ringperf_engine::{BackendKind, host, printable};
+
+use crate::failure::{Failure, Status};
+use crate::report::push_line;
+use crate::{Dialect, console};
+use checks::{Finding, Settings};
+
+pub fn command() -> Command {
+    Command::new("doctor")
+        .about("Check this host for line rate, and print the command that fixes each finding; it changes nothing")
+        .arg(Arg::new("HOST").help("Check only the interface that leads to this host; nothing is sent to it"))
+}
+
+/// `/proc` and `/sys`.
+struct Kernel;
+
+impl Settings for Kernel {
+    fn read(&self, path: &str) -> Option<String> {
+        std::fs::read_to_string(path).ok().map(|text| text.trim().to_owned())
+    }
+
+    fn list(&self, folder: &str) -> Vec<String> {
+        let entries = std::fs::read_dir(folder).into_iter().flatten().flatten();
+        let mut names: Vec<String> =
+            entries.map(|entry| entry.file_name().to_string_lossy().into_owned()).collect();
+        names.sort_by_key(|name| (name.len(), name.clone()));
+        names
+    }
+}
+
+pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
+    let peer = matches.get_one::<String>("HOST").map(String::as_str);
+    let mut interfaces = host::interfaces(peer).map_err(|error| Failure::engine(&error, dialect))?;
+    if interfaces.iter().any(|interface| !interface.loopback) {
+        interfaces.retain(|interface| !interface.loopback);
+    }
+    let mut findings: Vec<Finding> = interfaces
+        .iter()
+        .flat_map(|interface| checks::interface(interface, host::cores(), &Kernel))
+        .collect();
+    findings.extend(checks::system(
+        host::cores(),
+        host::check_backend(BackendKind::Uring).map_err(|error| error.to_string()),
+        &Kernel,
+    ));
+    let mut out = String::new();
+    for Finding { subject, found, fix } in &findings {
+        let mark = if fix.is_some() {
+            "FIX"
+        } else if found.starts_with("unknown") {
+            "--"
+        } else {
+            "ok"
+        };
+        push_line!(out, "{mark:4}{:22} {}", printable(subject), printable(found));
+        fix.iter().for_each(|fix| push_line!(out, "{:27}{}", "", printable(fix)));
+    }
+    let count = findings.iter().filter(|finding| finding.fix.is_some()).count();
+    push_line!(
+        out,
+        "{count} finding(s) with a fix. The fixes take root, and last until the next boot. Nothing was changed."
+    );
+    console::print(&out)
+}

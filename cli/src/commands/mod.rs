@@ -1,0 +1,74 @@
+//! The commands that run no test. Each is the first word on the command line.
+
+pub mod compare;
+mod doctor;
+mod manuals;
+mod plot;
+
+use std::ffi::OsString;
+
+use clap::{ArgMatches, Command};
+
+use crate::failure::{Failure, Status};
+use crate::{Dialect, console};
+
+type Action = fn(&ArgMatches, Dialect) -> Result<Status, Failure>;
+
+fn all() -> [(Command, Action); 4] {
+    [
+        (doctor::command(), doctor::run),
+        (compare::command(), compare::run),
+        (plot::command(), plot::run),
+        (manuals::command(), manuals::run),
+    ]
+}
+
+/// `None` if the command line names no such command.
+pub fn run(dialect: Dialect, arguments: &[OsString]) -> Option<Result<Status, Failure>> {
+    let word = arguments.get(1)?.to_str().filter(|word| !word.starts_with('-'))?;
+    let (command, action) = all().into_iter().find(|(command, _)| command.get_name() == word)?;
+    let name = format!("{} {word}", dialect.program());
+    Some(match command.bin_name(&name).try_get_matches_from(&arguments[1..]) {
+        Ok(matches) => action(&matches, dialect),
+        Err(help) if !help.use_stderr() => console::print(&help.to_string()),
+        Err(error) => {
+            let text = error.to_string();
+            let cause: Vec<&str> = text.lines().take_while(|line| !line.is_empty()).map(str::trim).collect();
+            Err(Failure::usage(format_args!(
+                "{}; see {name} --help",
+                cause.join(" ").trim_start_matches("error: ")
+            )))
+        }
+    })
+}
+
+/// Text for HTML or XML, with no control characters.
+fn escape_markup(text: &str) -> String {
+    let replacements = [
+        ("&", "&amp;"),
+        ("<", "&lt;"),
+        (">", "&gt;"),
+        ("\"", "&quot;"),
+        ("'", "&#39;"),
+        ("\u{fffe}", ""),
+        ("\u{ffff}", ""),
+    ];
+    replacements.into_iter().fold(ringperf_engine::printable(text), |text, (from, to)| text.replace(from, to))
+}
+
+/// A report must not replace one of the results that it was made from.
+fn check_output<'a>(
+    output: &std::path::Path,
+    mut inputs: impl Iterator<Item = &'a std::path::PathBuf>,
+) -> Result<crate::results::SaveFile, Failure> {
+    if output
+        .canonicalize()
+        .is_ok_and(|output| inputs.any(|input| input.canonicalize().is_ok_and(|input| input == output)))
+    {
+        return Err(Failure::usage(format_args!(
+            "'{}' is one of the inputs; give -o another name",
+            output.display()
+        )));
+    }
+    crate::results::SaveFile::check(output)
+}

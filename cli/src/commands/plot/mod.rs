@@ -1,0 +1,130 @@
+//! `plot`: one self-contained page of charts, with the runs overlaid.
+
+mod chart;
+
+use std::path::PathBuf;
+
+use clap::{Arg, ArgMatches, Command, value_parser};
+use ringperf_engine::printable;
+
+use super::escape_markup;
+use crate::failure::{Failure, Status};
+use crate::gate::{self, Metric};
+use crate::report::push_line;
+use crate::results::{self, Run, Way};
+use crate::{Dialect, console};
+use chart::{CHARTS, colour};
+
+const STYLE: &str = "body{font:15px/1.4 system-ui,sans-serif;color:#1f2328;background:#fff;max-width:1240px;margin:24px auto;padding:0 16px}\
+h1{font-size:22px}h2{font-size:16px;margin:0}p{color:#59636e;margin:2px 0}table{border-collapse:collapse;margin-bottom:24px}\
+th,td{padding:4px 12px;border-bottom:1px solid #d1d9e0;text-align:right}th:nth-child(-n+2),td:nth-child(-n+2){text-align:left}\
+i{display:inline-block;width:20px;height:4px;margin-right:8px;vertical-align:middle}svg{width:100%;height:auto}\
+main{display:grid;grid-template-columns:repeat(auto-fit,minmax(min(480px,100%),1fr));gap:16px 32px}";
+
+/// One direction of one run.
+struct Line<'a> {
+    name: String,
+    run: &'a Run,
+    way: &'a Way,
+}
+
+pub fn command() -> Command {
+    Command::new("plot")
+        .about("Draw results over time, as one self-contained HTML page")
+        .arg(
+            Arg::new("FILE")
+                .required(true)
+                .num_args(1..)
+                .value_parser(value_parser!(PathBuf))
+                .help("Results from --save, or from iperf3 -J"),
+        )
+        .arg(
+            Arg::new("output")
+                .short('o')
+                .long("output")
+                .value_name("FILE")
+                .default_value("report.html")
+                .value_parser(value_parser!(PathBuf))
+                .help("The page to write"),
+        )
+}
+
+pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
+    let paths: Vec<&PathBuf> = matches.get_many("FILE").into_iter().flatten().collect();
+    let output = super::check_output(
+        &matches.get_one::<PathBuf>("output").cloned().unwrap_or_default(),
+        paths.iter().copied(),
+    )?;
+    let files = paths.iter().map(|path| results::read(path)).collect::<Result<Vec<_>, _>>()?;
+    let mut lines = Vec::new();
+    for (path, (runs, warnings)) in paths.iter().zip(&files) {
+        warnings.iter().for_each(|warning| {
+            console::complain(&format!("{}: warning: {}", dialect.program(), printable(warning)))
+        });
+        for (run, number) in runs.iter().zip(1..) {
+            let title = run.title.as_ref().map_or(String::new(), |title| format!(": {title}"));
+            let number = if runs.len() > 1 { format!(", run {number}") } else { String::new() };
+            for (second, which) in gate::directions(std::slice::from_ref(run)) {
+                lines.extend(run.way(second).map(|way| Line {
+                    name: format!("{}{number}{which}{title}", path.display()),
+                    run,
+                    way,
+                }));
+            }
+        }
+    }
+    output.write(&page(&lines)?).map(|()| Status::Success)
+}
+
+fn table(lines: &[Line<'_>], out: &mut String) {
+    push_line!(out, "<table><tr><th>Run<th>Test<th>Received<th>Loss<th>Jitter<th>Retransmits<th>Latency p99");
+    for (index, line) in lines.iter().enumerate() {
+        let (red, green, blue) = colour(index);
+        let [protocol, direction, streams, peer] =
+            ["protocol", "direction", "streams", "peer"].map(|name| line.run.setting(name));
+        let test = escape_markup(&format!("{protocol} {direction}, {streams} stream(s), {peer}"));
+        let figures = Metric::USUAL.map(|metric| {
+            metric.of(line.run, line.way.second).map_or("-".to_owned(), |value| metric.show(value))
+        });
+        push_line!(
+            out,
+            "<tr><td><i style=\"background:rgb({red},{green},{blue})\"></i>{}<td>{test}<td>{}",
+            escape_markup(&line.name),
+            figures.join("<td>")
+        );
+    }
+    push_line!(out, "</table>");
+}
+
+fn page(lines: &[Line<'_>]) -> Result<String, Failure> {
+    let mut out = format!(
+        "<!DOCTYPE html>\n<html lang=\"en\"><head><meta charset=\"utf-8\"><meta name=\"viewport\" content=\"width=device-width\">\n\
+         <meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">\n\
+         <title>ringperf results</title><style>{STYLE}</style></head><body>\n<h1>ringperf results</h1>\n"
+    );
+    table(lines, &mut out);
+    let ways: Vec<&Way> = lines.iter().map(|line| line.way).collect();
+    let (mut missing, mut sections) = (Vec::new(), String::new());
+    for chart in &CHARTS {
+        match chart
+            .draw(&ways)
+            .map_err(|cause| Failure::other(format_args!("cannot draw a chart: {cause}")))?
+        {
+            Some(drawn) => {
+                let note = if drawn.has_totals {
+                    "<p>A dashed line is a whole run's figure: that end reported no intervals.</p>"
+                } else {
+                    ""
+                };
+                push_line!(sections, "<section><h2>{}</h2>\n{}{note}</section>", chart.title, drawn.svg);
+            }
+            None => missing.push(chart.title),
+        }
+    }
+    let missing = if missing.is_empty() {
+        String::new()
+    } else {
+        format!("<p>Not measured in these runs: {}.</p>\n", missing.join(", "))
+    };
+    Ok(format!("{out}<main>\n{sections}</main>\n{missing}</body></html>\n"))
+}

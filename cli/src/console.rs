@@ -1,0 +1,149 @@
+//! Where the words go. A write that fails is remembered, and never panics.
+
+use std::fs::File;
+use std::io::{self, IsTerminal, Write};
+use std::path::PathBuf;
+
+use ringperf_engine::printable;
+
+use crate::Dialect;
+use crate::failure::{Failure, Status};
+
+/// Writes a line to standard error. If that fails, there is nowhere left to say so.
+pub fn complain(line: &str) {
+    let _ = io::stderr().write_all(format!("{line}\n").as_bytes());
+}
+
+/// Writes a command's whole output.
+pub fn print(text: &str) -> Result<Status, Failure> {
+    let mut stdout = io::stdout();
+    let written = stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush());
+    written
+        .map(|()| Status::Success)
+        .map_err(|cause| Failure::other(format_args!("cannot write the output: {cause}")))
+}
+
+/// A file that takes the report in place of standard output.
+#[derive(Clone, Debug)]
+pub struct LogFile {
+    pub path: PathBuf,
+    pub append: bool,
+}
+
+pub struct Console {
+    dialect: Dialect,
+    log: Option<File>,
+    /// A `strftime` format to start each line with.
+    timestamps: Option<String>,
+    shows_progress: bool,
+    /// The first report that could not be written.
+    failure: Option<Failure>,
+}
+
+/// The local time in a `strftime` format.
+pub fn format_now(format: &str) -> Result<String, jiff::Error> {
+    let config =
+        jiff::fmt::strtime::Config::new().custom(jiff::fmt::strtime::PosixCustom::new()).lenient(true);
+    jiff::fmt::strtime::BrokenDownTime::from(&jiff::ZonedDateTime::now())
+        .to_string_with_config(&config, format)
+}
+
+impl Console {
+    pub fn open(
+        dialect: Dialect,
+        log: Option<&LogFile>,
+        timestamps: Option<String>,
+    ) -> Result<Self, Failure> {
+        let open = |log: &LogFile| {
+            let opened = File::options()
+                .create(true)
+                .write(true)
+                .append(log.append)
+                .truncate(!log.append)
+                .open(&log.path);
+            opened.map_err(|cause| Failure::file("write", &log.path, &cause))
+        };
+        Ok(Self {
+            dialect,
+            log: log.map(open).transpose()?,
+            timestamps,
+            shows_progress: false,
+            failure: None,
+        })
+    }
+
+    pub fn log_file(&self) -> Option<&File> {
+        self.log.as_ref()
+    }
+
+    pub fn has_terminal() -> bool {
+        io::stderr().is_terminal() && std::env::var_os("TERM").is_none_or(|term| term != "dumb")
+    }
+
+    /// Writes lines of a text report.
+    pub fn report(&mut self, text: &str) {
+        match self.timestamps.as_deref().filter(|_| !text.is_empty()).map(format_now) {
+            Some(Ok(now)) => {
+                self.data(&text.lines().map(|line| format!("{now}{line}\n")).collect::<String>())
+            }
+            _ => self.data(text),
+        }
+    }
+
+    /// Writes output that must stay as it is, such as JSON.
+    pub fn data(&mut self, text: &str) {
+        if text.is_empty() {
+            return;
+        }
+        self.clear_progress();
+        let written = match &mut self.log {
+            Some(file) => file.write_all(text.as_bytes()),
+            None => io::stdout().write_all(text.as_bytes()).and_then(|()| io::stdout().flush()),
+        };
+        if let Err(cause) = written {
+            self.lose_output(format_args!("cannot write the report: {cause}"));
+        }
+    }
+
+    /// Records that part of the report is missing, and says so once.
+    pub fn lose_output(&mut self, why: impl std::fmt::Display) {
+        if self.failure.is_none() {
+            complain(&self.failure.insert(Failure::other(why)).line(self.dialect));
+        }
+    }
+
+    /// Writes one line beside the report.
+    pub fn note(&mut self, line: &str) {
+        self.clear_progress();
+        complain(&format!("{}: {}", self.dialect.program(), printable(line)));
+    }
+
+    /// Writes an error, to the log too, since its reader wants to know why a report is missing.
+    pub fn error(&mut self, failure: &Failure) {
+        self.clear_progress();
+        let line = failure.line(self.dialect);
+        if self.log.is_some() {
+            self.report(&format!("{line}\n"));
+        }
+        if self.log.is_none() || !crate::sys::is_daemon() {
+            complain(&line);
+        }
+    }
+
+    pub fn progress(&mut self, line: &str) {
+        self.shows_progress = true;
+        let _ = write!(io::stderr(), "\r{line:.78}\x1b[K");
+    }
+
+    pub fn clear_progress(&mut self) {
+        if std::mem::take(&mut self.shows_progress) {
+            let _ = write!(io::stderr(), "\r\x1b[K");
+        }
+    }
+
+    /// `status`, unless something could not be written.
+    pub fn close(mut self, status: Status) -> Status {
+        self.clear_progress();
+        if self.failure.is_some() { Status::Failed } else { status }
+    }
+}

@@ -1,0 +1,89 @@
+//! Why a command failed, in one line with the fix, and its exit status.
+
+use std::fmt::Display;
+
+use ringperf_engine::{Error, ErrorKind, printable};
+
+use crate::Dialect;
+
+/// The exit status. Of several, the first of these that applies is the one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Status {
+    Usage = 2,
+    Failed = 1,
+    /// The test ran, and missed a threshold.
+    Missed = 3,
+    Success = 0,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Failure {
+    /// The command line, or a variable, is wrong.
+    Usage(String),
+    Other(String),
+}
+
+impl Failure {
+    pub fn usage(message: impl Display) -> Self {
+        Self::Usage(message.to_string())
+    }
+
+    pub fn other(message: impl Display) -> Self {
+        Self::Other(message.to_string())
+    }
+
+    pub fn file(doing: &str, path: &std::path::Path, cause: &std::io::Error) -> Self {
+        Self::other(format_args!("cannot {doing} '{}': {cause}", path.display()))
+    }
+
+    /// An engine's error, with the flag that fixes it.
+    pub fn engine(error: &Error, dialect: Dialect) -> Self {
+        let classic = dialect == Dialect::Classic;
+        let text = error.to_string();
+        let fix = match error.kind() {
+            ErrorKind::InvalidPlan => return Self::Usage(text),
+            ErrorKind::UnknownHost => "check the name, or give an address",
+            ErrorKind::Refused if text.contains("UDP") && classic => {
+                "is a server running there with -u? An iperf3 server needs `ringperf3 -c`"
+            }
+            ErrorKind::Refused => "is a server running there, on that port (-p)?",
+            ErrorKind::Unreachable => "check the address, the route and the firewall",
+            ErrorKind::AddressInUse if classic => {
+                "stop what uses the port, or choose another with -p (-L for -d and -r)"
+            }
+            ErrorKind::AddressInUse => "stop what uses the port, or choose another with -p",
+            ErrorKind::WrongProtocol if classic => "use `ringperf3 -c` with this server",
+            ErrorKind::WrongProtocol => "use `ringperf -c` with this server",
+            ErrorKind::NoReport => "the server or the path is down, or a firewall drops UDP",
+            ErrorKind::NoCallback => {
+                "open that port, use -R behind NAT, or add -C for a UDP server of iperf 2.0.5"
+            }
+            ErrorKind::Unsupported if text.contains("backend") => "try --backend auto",
+            _ => return Self::Other(text),
+        };
+        Self::Other(format!("{text}; {fix}"))
+    }
+
+    pub fn message(&self) -> String {
+        let (Self::Usage(message) | Self::Other(message)) = self;
+        printable(message)
+    }
+
+    pub fn line(&self, dialect: Dialect) -> String {
+        let label = match (dialect, self) {
+            (Dialect::Classic, _) => "error:",
+            (Dialect::Iperf3, Self::Usage(_)) => "parameter error -",
+            (Dialect::Iperf3, Self::Other(_)) => "error -",
+        };
+        format!("{}: {label} {}", dialect.program(), self.message())
+    }
+
+    /// iperf3 exits 1 on wrong usage too.
+    pub fn status(&self, dialect: Dialect) -> Status {
+        if matches!(self, Self::Usage(_)) && dialect == Dialect::Classic {
+            Status::Usage
+        } else {
+            Status::Failed
+        }
+    }
+}

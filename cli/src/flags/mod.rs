@@ -1,0 +1,151 @@
+//! The flags of both commands, as tables. clap parses by them; help, man pages and completions come from them.
+
+mod args;
+pub mod classic;
+mod iperf3;
+mod shared;
+pub mod values;
+
+use clap::builder::ValueParser;
+use clap::{Arg, ArgAction, Command, ValueHint};
+
+use crate::Dialect;
+
+pub use args::Args;
+
+/// Whose flag it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Side {
+    Client,
+    Server,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Takes {
+    Nothing,
+    Value(&'static str),
+    /// Only as `--flag=VALUE`, as with getopt.
+    OptionalValue(&'static str),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Flag {
+    /// Also its name in the code.
+    pub long: &'static str,
+    short: Option<char>,
+    aliases: &'static [&'static str],
+    takes: Takes,
+    variable: Option<&'static str>,
+    side: Option<Side>,
+    /// Empty for a flag that help leaves out.
+    help: &'static str,
+}
+
+type Group = (&'static str, &'static [Flag]);
+
+const fn flag(long: &'static str, help: &'static str) -> Flag {
+    Flag { long, short: None, aliases: &[], takes: Takes::Nothing, variable: None, side: None, help }
+}
+
+impl Flag {
+    const fn short(self, short: char) -> Self {
+        Self { short: Some(short), ..self }
+    }
+
+    const fn aliases(self, aliases: &'static [&'static str]) -> Self {
+        Self { aliases, ..self }
+    }
+
+    const fn takes(self, name: &'static str) -> Self {
+        Self { takes: Takes::Value(name), ..self }
+    }
+
+    const fn may_take(self, name: &'static str) -> Self {
+        Self { takes: Takes::OptionalValue(name), ..self }
+    }
+
+    const fn variable(self, variable: &'static str) -> Self {
+        Self { variable: Some(variable), ..self }
+    }
+
+    const fn client(self) -> Self {
+        Self { side: Some(Side::Client), ..self }
+    }
+
+    const fn server(self) -> Self {
+        Self { side: Some(Side::Server), ..self }
+    }
+
+    /// `-l/--len`, for messages.
+    fn name(&self) -> String {
+        self.short.map_or(format!("--{}", self.long), |short| format!("-{short}/--{}", self.long))
+    }
+
+    fn to_arg(self, heading: &'static str) -> Arg {
+        let help =
+            self.variable.map_or(self.help.to_owned(), |variable| format!("{} [${variable}]", self.help));
+        let arg = Arg::new(self.long).long(self.long).short(self.short).aliases(self.aliases.iter().copied());
+        let arg = arg.help(help).help_heading(heading).hide(self.help.is_empty());
+        let with_value = |arg: Arg, name: &'static str| {
+            let hint = if name == "FILE" { ValueHint::FilePath } else { ValueHint::Other };
+            arg.action(ArgAction::Set)
+                .value_name(name)
+                .value_parser(ValueParser::os_string())
+                .value_hint(hint)
+        };
+        match self.takes {
+            Takes::Nothing => arg.action(ArgAction::SetTrue),
+            Takes::Value(name) => with_value(arg, name).allow_hyphen_values(true),
+            Takes::OptionalValue(name) => {
+                with_value(arg, name).num_args(0..=1).require_equals(true).default_missing_value("")
+            }
+        }
+    }
+}
+
+fn groups(dialect: Dialect) -> &'static [Group] {
+    match dialect {
+        Dialect::Classic => classic::GROUPS,
+        Dialect::Iperf3 => iperf3::GROUPS,
+    }
+}
+
+fn all_flags(dialect: Dialect) -> impl Iterator<Item = &'static Flag> {
+    groups(dialect).iter().flat_map(|(_, flags)| flags.iter())
+}
+
+/// The command, without its subcommands: a host may be called `plot`.
+pub fn command(dialect: Dialect) -> Command {
+    let (about, examples) = match dialect {
+        Dialect::Classic => (classic::ABOUT, classic::EXAMPLES),
+        Dialect::Iperf3 => (iperf3::ABOUT, iperf3::EXAMPLES),
+    };
+    let program = dialect.program();
+    Command::new(program)
+        .version(env!("CARGO_PKG_VERSION"))
+        .about(about)
+        .override_usage(format!(
+            "{program} -s [OPTIONS]\n       {program} -c HOST [OPTIONS]\n       {program} --loopback [OPTIONS]\n       \
+             {program} doctor|compare|plot [ARGUMENTS]"
+        ))
+        .after_help(examples)
+        .max_term_width(110)
+        .disable_help_flag(true)
+        .disable_version_flag(true)
+        .infer_long_args(true)
+        .args_override_self(true)
+        .args(groups(dialect).iter().flat_map(|&(heading, flags)| flags.iter().map(move |flag| flag.to_arg(heading))))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn both_tables_make_a_sound_command() {
+        for dialect in [Dialect::Classic, Dialect::Iperf3] {
+            command(dialect).debug_assert();
+            assert_eq!(command(dialect).get_arguments().count(), all_flags(dialect).count());
+        }
+    }
+}

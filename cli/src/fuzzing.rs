@@ -1,0 +1,27 @@
+//! Entry points for the fuzzer: each feeds bytes to a parser, and then uses what it accepted.
+
+use std::ffi::OsString;
+
+use ringperf_engine::Share;
+
+use crate::flags::Args;
+use crate::{Dialect, commands, gate, options, results};
+
+pub fn result_file(bytes: &[u8]) {
+    if let Ok((runs, _)) = results::parse(bytes) {
+        gate::summarise_repeats(&runs);
+        commands::compare::judge::compare(&runs, &runs[..1], Share(0.05)).conclusion();
+    }
+}
+
+/// The words are the lines of `text`. A server's `-c` would look a name up, and a login would prompt.
+pub fn command_line(text: &str) {
+    let words: Vec<OsString> =
+        ["ringperf", "--loopback"].into_iter().chain(text.lines()).map(Into::into).collect();
+    for dialect in [Dialect::Classic, Dialect::Iperf3] {
+        let parsed = Args::parse(dialect, &words, &|_| None).ok();
+        parsed
+            .filter(|args| !["client", "username", "help", "version"].iter().any(|flag| args.has(flag)))
+            .map(options::interpret);
+    }
+}

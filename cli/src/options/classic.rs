@@ -1,0 +1,290 @@
+//! The meaning of iperf 1.7's and 2's flags.
+
+use std::net::{IpAddr, ToSocketAddrs};
+use std::time::{Duration, SystemTime};
+
+use ringperf_engine::{
+    BackendKind, Bounceback, ByteCount, Direction, Family, Length, Measurements, Payload, Protocol,
+    ServerPlan, SocketOptions, TestPlan, Transport, Workload,
+};
+
+use super::{Invocation, ServerOptions, Setting, classic_values, shared};
+use crate::console::LogFile;
+use crate::failure::Failure;
+use crate::flags::values::{self, integer, positive_seconds, seconds, size};
+use crate::flags::{self, Args, Side};
+use crate::report::{Style, Units};
+
+const KEY_LIFETIME: Duration = Duration::from_secs(20);
+const BOUNCEBACK_FLAGS: [&str; 5] = [
+    "bounceback-period",
+    "bounceback-hold",
+    "bounceback-request",
+    "bounceback-reply",
+    "bounceback-no-quickack",
+];
+
+pub fn interpret(args: &Args, side: Side) -> Result<Invocation, Failure> {
+    if let Some(flag) = flags::classic::UNSUPPORTED.iter().find(|flag| args.has(flag.long)) {
+        let name = args.source(flag.long);
+        return Err(Failure::usage(format_args!(
+            "{name} is not supported; leave it out (docs/compatibility.md names what to use instead)"
+        )));
+    }
+    match side {
+        Side::Server if cfg!(windows) && args.has("reverse") => Ok(Invocation::RemoveService),
+        Side::Server => server(args).map(|server| Invocation::Server(Box::new(server))),
+        Side::Client => {
+            let (plan, udp_if_refused) = client(args)?;
+            let setting = setting(args, side, None)?;
+            let client = super::ClientOptions { udp_if_refused, ..shared::client(args, plan, setting)? };
+            Ok(Invocation::Client(Box::new(client)))
+        }
+    }
+}
+
+fn setting(
+    args: &Args,
+    side: Side,
+    permit_key: Option<(String, Option<Duration>)>,
+) -> Result<Setting, Failure> {
+    let csv = |text: &str| {
+        if text.eq_ignore_ascii_case("c") { Ok(()) } else { Err("C, for comma-separated values".into()) }
+    };
+    let mut style = Style::new(args.dialect);
+    style.units = args.get("format", Units::parse)?.unwrap_or_default();
+    (style.detailed, style.print_mss, style.sum_only) =
+        (args.has("enhanced"), args.has("print_mss"), args.has("sum-only"));
+    (style.csv, style.json) = (args.get("reportstyle", csv)?.is_some(), shared::json(args));
+    style.exclusions = args.get("reportexclude", classic_values::exclusions)?.unwrap_or_default();
+    style.percentiles = args
+        .get("histograms", classic_values::histograms)?
+        .map_or(style.percentiles, |(_, percentiles)| percentiles);
+    style.intervals = args.get("interval", values::interval)?.flatten().is_some();
+    style.bound = args.get("bind", values::local_address)?.and_then(|local| local.host);
+    (style.window, style.block_size) =
+        (args.get("window", size(1..=512 << 20))?, args.get("len", size(1..=16 << 20))?);
+    style.permit_key = permit_key;
+    let text_flags = ["format", "print_mss", "reportstyle", "reportexclude", "sum-only"];
+    args.warn_unless(style.json.is_none(), &text_flags, "on JSON");
+    args.warn_unless(!style.csv || style.json.is_some(), &text_flags[..2], "on comma-separated values");
+    let log = args.path("output").map(|path| LogFile { path, append: side == Side::Server });
+    Ok(Setting { style, log, timestamps: None, pid_file: args.path("pidfile"), warnings: Vec::new() })
+}
+
+fn measure(args: &Args, measure: &mut Measurements) -> Result<(), Failure> {
+    // JSON and saved results are read for their intervals.
+    let recorded = shared::json(args).is_some() || args.has("save");
+    measure.interval =
+        args.get("interval", values::interval)?.unwrap_or(recorded.then_some(Duration::from_secs(1)));
+    measure.read_lengths = args.has("print_mss");
+    measure.histogram = args.get("histograms", classic_values::histograms)?.map(|(shape, _)| shape);
+    Ok(())
+}
+
+fn tcp_options(args: &Args, socket: &mut SocketOptions, has_tcp: bool) -> Result<(), Failure> {
+    args.warn_unless(has_tcp, &["mss", "nodelay", "tcp-congestion", "print_mss", "zerocopy"], "on UDP");
+    (socket.mss, socket.no_delay) = (args.get("mss", size(88..=32_767))?, args.has("nodelay"));
+    socket.congestion = args.text("tcp-congestion");
+    Ok(())
+}
+
+fn server(args: &Args) -> Result<ServerOptions, Failure> {
+    let (port, count) = args.get("port", values::ports)?.unwrap_or((Protocol::Classic.default_port(), 1));
+    let mut plan = ServerPlan::new(port);
+    plan.port_count = count;
+    plan.local = args.get("bind", values::local_address)?.unwrap_or_default();
+    plan.port = plan.local.port.take().unwrap_or(port);
+    (plan.tcp, plan.classic_udp) = (args.has("any") || !args.has("udp"), args.has("any") || args.has("udp"));
+    plan.family = args
+        .last_of(&["v4", "v6"])
+        .map_or(Family::Any, |flag| if flag == "v4" { Family::V4 } else { Family::V6 });
+    (plan.multicast_source, plan.single_udp_socket) = (args.text("ssm-host"), args.has("single_udp"));
+    (plan.compatibility, plan.one_at_a_time) = (args.has("compatibility"), args.has("singleclient"));
+    plan.block_size = args.get("len", size(1..=16 << 20))?;
+    plan.omit = args.get("omit", seconds)?.unwrap_or_default();
+    plan.stop_after_connections =
+        args.get("parallel", integer(0..=u32::MAX.into()))?.filter(|&count| count > 0);
+    // An inherited IPERF_TIME is meant for clients, and would stop the server under them.
+    plan.stop_after_time =
+        args.get("time", seconds)?.filter(|time| !time.is_zero() && args.is_on_command_line("time"));
+    args.warn_unless(
+        args.is_on_command_line("time"),
+        &["time"],
+        "on a server; give -t to stop it after a time",
+    );
+    args.warn_unless(false, &["reverse"], "on a server, except to remove the Windows service");
+    args.warn_unless(plan.classic_udp, &["single_udp"], "without -u");
+    args.warn_unless(args.has("permit-key"), &["permit-key-timeout"], "without --permit-key");
+    plan.limits = shared::limits(args)?;
+    if let Some((host, _)) = args.get("client", values::host)? {
+        let unknown = |cause| {
+            Failure::other(format_args!("unknown host '{host}': {cause}; check the name, or give an address"))
+        };
+        for address in (host.as_str(), 0).to_socket_addrs().map_err(unknown)? {
+            plan.limits.allow(&address.ip().to_canonical().to_string()).map_err(Failure::usage)?;
+        }
+    }
+    plan.engine = shared::engine(args)?;
+    (plan.engine.cores, plan.engine.realtime) =
+        (args.get("affinity", values::cores)?.unwrap_or_default(), args.has("realtime"));
+    if plan.single_udp_socket && plan.engine.backend.is_some_and(|kind| kind != BackendKind::Poll) {
+        args.at_most_one(&["single_udp", "backend"])?;
+    }
+    plan.socket.window = args.get("window", size(1..=512 << 20))?;
+    tcp_options(args, &mut plan.socket, plan.tcp)?;
+    measure(args, &mut plan.measure)?;
+    plan.permit_key = match args.text("permit-key") {
+        Some(key) if key.is_empty() => Some(format!("{:016x}", getrandom::u64().map_err(Failure::other)?)),
+        _ => args.get("permit-key", classic_values::permit_key)?,
+    };
+    plan.permit_key_lifetime =
+        Some(args.get("permit-key-timeout", seconds)?.unwrap_or(KEY_LIFETIME)).filter(|time| !time.is_zero());
+    let key = plan.permit_key.clone().map(|key| (key, plan.permit_key_lifetime));
+    Ok(ServerOptions { plan, setting: setting(args, Side::Server, key)?, daemon: args.has("daemon") })
+}
+
+/// The plan, and whether to run UDP if TCP is refused.
+fn client(args: &Args) -> Result<(TestPlan, bool), Failure> {
+    let wants_v6 = args.last_of(&["v4", "v6", "ipv6_domain"]).is_some_and(|flag| flag != "v4");
+    let mut plan = shared::plan_for_host(args, Protocol::Classic, wants_v6)?;
+    let address: Option<IpAddr> = plan.host.parse().ok();
+    plan.family = match args.last_of(&["v4", "v6", "ipv6_domain"]) {
+        Some("v4") => Family::V4,
+        Some("ipv6_domain") if address.is_some() => Family::Any,
+        Some(_) => Family::V6,
+        None => Family::Any,
+    };
+    (plan.port, plan.port_count) = args.get("port", values::ports)?.unwrap_or((plan.port, 1));
+    let device = plan.local.device.take();
+    plan.local = args.get("bind", values::local_address)?.unwrap_or_default();
+    plan.local.device = plan.local.device.or(device);
+    plan.classic.compatibility = args.has("compatibility");
+    plan.rate = args.get("bandwidth", values::rate)?;
+    if plan.rate.is_some()
+        && (plan.classic.compatibility || address.is_some_and(|address| address.is_multicast()))
+    {
+        plan.transport = Transport::Udp;
+    }
+    let tcp = plan.transport == Transport::Tcp;
+    direction(args, &mut plan)?;
+    workload(args, &mut plan)?;
+    plan.block_size = shared::block_size(
+        args,
+        args.last_of(&["len", "bounceback-request"]).filter(|_| args.has("bounceback")).unwrap_or("len"),
+        &plan,
+    )?;
+    length(args, &mut plan)?;
+    connecting(args, &mut plan)?;
+    tcp_options(args, &mut plan.socket, tcp)?;
+    measure(args, &mut plan.measure)?;
+    plan.socket.ttl = args.get("ttl", integer(0..=255))?;
+    plan.engine.zerocopy &= tcp;
+    (plan.engine.cores, plan.engine.realtime) =
+        (args.get("affinity", values::cores)?.unwrap_or_default(), args.has("realtime"));
+    let receives_times =
+        plan.direction != Direction::Forward && (plan.classic.trip_times || args.has("isochronous"));
+    args.warn_unless(
+        receives_times || args.has("bounceback"),
+        &["histograms"],
+        "on a client that only sends; give it to the server",
+    );
+    args.warn_unless(
+        plan.direction != Direction::Forward || args.has("bounceback") || args.has("loopback"),
+        &["busy-poll"],
+        "on a client that only sends",
+    );
+    let udp_if_refused =
+        tcp && plan.rate.is_some() && plan.classic.permit_key.is_none() && !plan.engine.zerocopy;
+    Ok((plan, udp_if_refused))
+}
+
+fn direction(args: &Args, plan: &mut TestPlan) -> Result<(), Failure> {
+    let calls_back = args.last_of(&["dualtest", "tradeoff"]);
+    args.at_most_one(&["reverse", "full-duplex", calls_back.unwrap_or("dualtest")])?;
+    plan.direction = match calls_back {
+        Some("dualtest") => Direction::Dual,
+        Some(_) => Direction::Tradeoff,
+        None if args.has("reverse") => Direction::Reverse,
+        None if args.has("full-duplex") => Direction::FullDuplex,
+        None => Direction::Forward,
+    };
+    args.warn_unless(calls_back.is_some(), &["listenport"], "without -d or -r");
+    plan.classic.listen_port =
+        args.get("listenport", integer(1..=u16::MAX))?.or(args.has("loopback").then_some(0));
+    Ok(())
+}
+
+fn workload(args: &Args, plan: &mut TestPlan) -> Result<(), Failure> {
+    args.at_most_one(&["isochronous", "bounceback", "connect-only", "bandwidth"])?;
+    args.warn_unless(args.has("bounceback"), &BOUNCEBACK_FLAGS, "without --bounceback");
+    plan.classic.trip_times = args.has("trip-times");
+    let count = |usual: u32, least: u32| {
+        move |text: &str| if text.is_empty() { Ok(usual) } else { integer(least..=u32::MAX)(text) }
+    };
+    let datagram = args.get("len", size(1..=16 << 20))?.unwrap_or(ByteCount(1470));
+    if let Some(load) = args.get("isochronous", |text| classic_values::isochronous(text, datagram.0))? {
+        plan.workload = Workload::Isochronous(load);
+    }
+    if let Some(rounds) = args.get("connect-only", count(1, 0))? {
+        plan.workload = Workload::ConnectOnly(Some(rounds).filter(|&rounds| rounds > 0));
+        args.warn_unless(
+            false,
+            &["latency", "num", "blockcount", "len", "omit", "trip-times"],
+            "with --connect-only",
+        );
+    }
+    let mut bounce = Bounceback::default();
+    if let Some(burst) = args.get("bounceback", count(bounce.burst, 1))? {
+        (bounce.burst, bounce.quick_ack) = (burst, !args.has("bounceback-no-quickack"));
+        bounce.period = args.get("bounceback-period", seconds)?.unwrap_or(bounce.period);
+        bounce.hold = args.get("bounceback-hold", values::millis)?.unwrap_or_default();
+        bounce.reply = args.get("bounceback-reply", size(64..=1 << 20))?;
+        plan.workload = Workload::Bounceback(bounce);
+    }
+    Ok(())
+}
+
+fn length(args: &Args, plan: &mut TestPlan) -> Result<(), Failure> {
+    plan.payload = match args.last_of(&["fileinput", "stdin"]) {
+        Some("stdin") => Payload::Stdin,
+        _ => args.path("fileinput").map_or(Payload::Digits, Payload::File),
+    };
+    let least = if plan.transport == Transport::Udp { plan.min_block_size().0 } else { 1 };
+    let (amount, blocks, time) = (
+        args.get("num", size(least..=u64::MAX))?,
+        args.get("blockcount", values::blocks)?,
+        shared::timed(args)?,
+    );
+    let asked = match args.last_of(&["num", "blockcount", "time"]) {
+        Some("num") => amount.map(Length::Bytes),
+        Some("blockcount") => blocks.map(Length::Blocks),
+        _ => time,
+    };
+    let ends_with_input = plan.payload != Payload::Digits && plan.direction == Direction::Forward;
+    plan.length = asked.unwrap_or(if ends_with_input { Length::Endless } else { plan.length });
+    Ok(())
+}
+
+fn connecting(args: &Args, plan: &mut TestPlan) -> Result<(), Failure> {
+    args.at_most_one(&["txstart-time", "txdelay-time"])?;
+    let delayed = args.get("txdelay-time", seconds)?.map(|delay| SystemTime::now() + delay);
+    plan.start_at = args.get("txstart-time", classic_values::start_time)?.or(delayed);
+    if args.has("txstart-time") && plan.start_at < Some(SystemTime::now()) {
+        args.warn("the time of --txstart-time has passed, so the test starts now".into());
+    }
+    plan.retry_pause = args.get("connect-retry-timer", positive_seconds)?.unwrap_or(plan.retry_pause);
+    let by_time = args
+        .get("connect-retry-time", seconds)?
+        .map(|time| time.div_duration_f64(plan.retry_pause).ceil() as u32);
+    plan.connect_retries = args.get("connect-retries", integer(0..=u32::MAX))?.or(by_time).unwrap_or(0);
+    args.warn_unless(plan.transport == Transport::Tcp, &["connect-retries", "connect-retry-time"], "on UDP");
+    args.warn_unless(
+        plan.connect_retries > 0,
+        &["connect-retry-timer"],
+        "without --connect-retries or --connect-retry-time",
+    );
+    plan.idle_timeout = args.get("idle-timeout", positive_seconds)?.unwrap_or(plan.idle_timeout);
+    plan.classic.permit_key = args.get("permit-key", classic_values::permit_key)?;
+    Ok(())
+}

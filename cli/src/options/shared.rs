@@ -1,0 +1,141 @@
+//! The flags that mean the same in both dialects.
+
+use std::time::Duration;
+
+use ringperf_engine::{
+    BackendKind, ByteCount, EngineOptions, Length, Limits, Protocol, Share, TestPlan, Transport,
+};
+
+use super::{ClientOptions, Setting};
+use crate::console::Console;
+use crate::failure::Failure;
+use crate::flags::Args;
+use crate::flags::values::{self, Allowed, integer, positive_seconds};
+use crate::gate::{self, Gate, SearchOptions};
+use crate::report::Json;
+
+const TRIAL_TIME: Duration = Duration::from_secs(2);
+
+fn backend(text: &str) -> Result<Option<BackendKind>, Allowed> {
+    match BackendKind::ALL.iter().find(|kind| kind.name() == text) {
+        None if text != "auto" => Err("auto, uring, mmsg or poll".into()),
+        found => Ok(found.copied()),
+    }
+}
+
+pub fn engine(args: &Args) -> Result<EngineOptions, Failure> {
+    args.at_most_one(&["affinity", "no-pin"])?;
+    let mut engine = EngineOptions::default();
+    engine.backend = args.get("backend", backend)?.flatten();
+    (engine.offload, engine.pin) = (!args.has("no-offload"), !args.has("no-pin"));
+    (engine.zerocopy, engine.busy_poll) = (args.has("zerocopy"), args.has("busy-poll"));
+    Ok(engine)
+}
+
+pub fn limits(args: &Args) -> Result<Limits, Failure> {
+    let mut limits = Limits::default();
+    limits.max_clients = args.get("max-clients", integer(1..=1_000_000))?.unwrap_or(limits.max_clients);
+    limits.max_streams = args.get("max-streams", integer(1..=1_000_000))?.unwrap_or(limits.max_streams);
+    limits.max_duration = args.get("max-duration", positive_seconds)?.unwrap_or(limits.max_duration);
+    limits.max_rate = args.get("max-rate", values::bit_rate)?.filter(|rate| rate.0 > 0);
+    limits.handshake_timeout =
+        args.get("handshake-timeout", positive_seconds)?.unwrap_or(limits.handshake_timeout);
+    limits.idle_timeout = args.get("idle-timeout", positive_seconds)?.unwrap_or(limits.idle_timeout);
+    args.get("allow", |list| {
+        let allowed = list.split(',').try_for_each(|network| limits.allow(network.trim()));
+        allowed.map_err(|_| "addresses or networks with commas between, such as 192.0.2.0/24,::1".into())
+    })?;
+    Ok(limits)
+}
+
+pub fn json(args: &Args) -> Option<Json> {
+    match args.has("json-stream") {
+        true => Some(Json::Stream { with_document: args.has("json-stream-full-output") }),
+        false => args.has("json").then_some(Json::Document),
+    }
+}
+
+/// A plan with its server, and the interface after the server's `%`.
+pub fn plan_for_host(args: &Args, protocol: Protocol, ipv6: bool) -> Result<TestPlan, Failure> {
+    if args.has("loopback") && args.is_on_command_line("client") {
+        args.at_most_one(&["loopback", "client"])?;
+    }
+    let built_in = args.has("loopback").then(|| ((if ipv6 { "::1" } else { "127.0.0.1" }).to_owned(), None));
+    let (host, device) =
+        if built_in.is_some() { built_in } else { args.get("client", values::host)? }.unwrap_or_default();
+    let mut plan = TestPlan::new(protocol, host);
+    plan.local.device = device;
+    plan.transport = if args.has("udp") || args.has("find-rate") { Transport::Udp } else { Transport::Tcp };
+    plan.streams = args.get("parallel", integer(1..=10_000))?.unwrap_or(1);
+    plan.omit = args.get("omit", values::seconds)?.unwrap_or_default();
+    plan.engine = engine(args)?;
+    plan.latency = args.has("latency");
+    plan.measure.progress = Console::has_terminal();
+    plan.socket.window = args.get("window", values::size(1..=512 << 20))?;
+    plan.socket.kernel_pacing = args.get("fq-rate", values::bit_rate)?.filter(|rate| rate.0 > 0);
+    plan.socket.tos = match args.last_of(&["tos", "dscp"]) {
+        Some("dscp") => args.get("dscp", values::dscp)?,
+        _ => args.get("tos", values::tos)?,
+    };
+    Ok(plan)
+}
+
+/// `-t`, where 0 is no end.
+pub fn timed(args: &Args) -> Result<Option<Length>, Failure> {
+    Ok(args
+        .get("time", values::seconds)?
+        .map(|time| if time.is_zero() { Length::Endless } else { Length::Time(time) }))
+}
+
+/// A block size that leaves room for this test's header.
+pub fn block_size(args: &Args, long: &str, plan: &TestPlan) -> Result<Option<ByteCount>, Failure> {
+    args.get(long, values::size(plan.min_block_size().0..=plan.max_block_size().0))
+}
+
+fn frame_sizes(text: &str) -> Result<Vec<ByteCount>, Allowed> {
+    let sizes = text.split(',').map(|size| integer(64..=65_535)(size.trim()).map(ByteCount));
+    sizes
+        .collect::<Result<_, _>>()
+        .map_err(|_| "frame sizes from 64 to 65535 with commas between, such as 64,512,1518".into())
+}
+
+fn search(args: &Args, plan: &mut TestPlan) -> Result<Option<SearchOptions>, Failure> {
+    args.warn_unless(args.has("find-rate"), &["max-loss", "frame-sizes"], "without --find-rate");
+    if !args.has("find-rate") {
+        return Ok(None);
+    }
+    let others = [
+        "repeat",
+        "num",
+        "bytes",
+        "blockcount",
+        "dualtest",
+        "tradeoff",
+        "full-duplex",
+        "bidir",
+        "isochronous",
+        "fileinput",
+        "stdin",
+    ];
+    others.into_iter().try_for_each(|other| args.at_most_one(&["find-rate", other]))?;
+    ["len", "length"].into_iter().try_for_each(|size| args.at_most_one(&["frame-sizes", size]))?;
+    plan.length = Length::Time(args.get("time", positive_seconds)?.unwrap_or(TRIAL_TIME));
+    Ok(Some(SearchOptions {
+        max_loss: args.get("max-loss", values::percentage)?.unwrap_or(Share(0.0)),
+        frame_sizes: args.get("frame-sizes", frame_sizes)?.unwrap_or_default(),
+    }))
+}
+
+pub fn client(args: &Args, mut plan: TestPlan, setting: Setting) -> Result<ClientOptions, Failure> {
+    let gate = Gate {
+        assertions: args.get("assert", gate::parse_assertions)?.unwrap_or_default(),
+        repeat: args.get("repeat", integer(1..=10_000))?.unwrap_or(1),
+        save: args.path("save"),
+        search: search(args, &mut plan)?,
+    };
+    if gate.repeat > 1 && plan.payload == ringperf_engine::Payload::Stdin {
+        args.at_most_one(&["repeat", "stdin"])?;
+    }
+    let loopback = args.has("loopback").then(|| if args.has("port") { plan.port } else { 0 });
+    Ok(ClientOptions { plan, setting, loopback, udp_if_refused: false, gate })
+}

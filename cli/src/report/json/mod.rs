@@ -1,0 +1,219 @@
+//! iperf3's JSON, for tests of either protocol, as one document or as a stream of events.
+
+mod end;
+mod own;
+mod start;
+
+use std::collections::HashMap;
+use std::time::SystemTime;
+
+use ringperf_engine::{Event, Figures, Flow, ServerOutput, StreamInfo, TestInfo, TestReport};
+use serde_json::{Map, Value, json};
+
+use super::iperf3::socket_number;
+use super::{flows, push_line};
+use crate::Dialect;
+use crate::failure::Failure;
+
+pub use end::congestion;
+
+pub const VERSION: &str = concat!("iperf 3.21 (ringperf ", env!("CARGO_PKG_VERSION"), ")");
+
+/// A whole number is written without a fraction, as iperf3 writes it.
+pub fn number(value: f64) -> Value {
+    if value.fract() == 0.0 && value.abs() < 9e15 { json!(value as i64) } else { json!(value) }
+}
+
+/// Adds the keys of `more` to `object`.
+pub fn extend(object: &mut Value, more: Value) {
+    if let (Value::Object(object), Value::Object(more)) = (object, more) {
+        object.extend(more);
+    }
+}
+
+/// Indented with tabs, as iperf3's is.
+pub fn pretty(document: &Value) -> String {
+    let mut text = Vec::new();
+    let mut writer = serde_json::Serializer::with_formatter(
+        &mut text,
+        serde_json::ser::PrettyFormatter::with_indent(b"\t"),
+    );
+    // Writing a value to memory cannot fail.
+    let _ = serde::Serialize::serialize(document, &mut writer);
+    String::from_utf8_lossy(&text).into_owned() + "\n"
+}
+
+pub fn event_line(name: &str, data: &Value, out: &mut String) {
+    push_line!(out, "{}", json!({ "event": name, "data": data }));
+}
+
+pub fn http_time(time: SystemTime) -> String {
+    jiff::Timestamp::try_from(time).unwrap_or_default().strftime("%a, %d %b %Y %H:%M:%S GMT").to_string()
+}
+
+/// The document of a run that never began.
+pub fn failed_run(failure: &Failure) -> Value {
+    json!({
+        "start": start::bare(),
+        "intervals": [],
+        "end": {},
+        "error": failure.message(),
+        "ringperf": own::bare(false),
+    })
+}
+
+/// The last events of a stream, from its finished document.
+pub fn closing_events(document: &Value, out: &mut String) {
+    for key in ["error", "server_output_json", "server_output_text"] {
+        document.get(key).iter().for_each(|data| event_line(key, data, out));
+    }
+    let mut end = document["end"].clone();
+    extend(&mut end, json!({ "ringperf": document["ringperf"] }));
+    event_line("end", &end, out);
+}
+
+/// The keys that every span of figures starts with.
+fn span(socket: Option<&StreamInfo>, figures: &Figures) -> Value {
+    let seconds = figures.duration().as_secs_f64();
+    let mut object = socket.map_or(json!({}), |stream| json!({ "socket": socket_number(stream) }));
+    let more = json!({
+        "start": number(figures.start.as_secs_f64()),
+        "end": number(figures.end.as_secs_f64()),
+        "seconds": number(seconds),
+        "bytes": figures.bytes.0,
+        "bits_per_second": number(if seconds > 0.0 { figures.bytes.0 as f64 * 8.0 / seconds } else { 0.0 }),
+    });
+    extend(&mut object, more);
+    object
+}
+
+fn loss(figures: &Figures) -> Value {
+    let counts = figures.datagrams.unwrap_or_default();
+    json!({
+        "jitter_ms": number(counts.jitter.as_secs_f64() * 1e3),
+        "lost_packets": counts.lost,
+        "packets": counts.total,
+        "lost_percent": number(counts.loss().percent()),
+    })
+}
+
+fn interval_entry(stream: Option<&StreamInfo>, flow: Flow, figures: &Figures) -> Value {
+    let mut entry = span(stream, figures);
+    let more = match (figures.datagrams, flow, figures.tcp) {
+        (Some(counts), Flow::Sending, _) => json!({ "packets": counts.total }),
+        (Some(_), Flow::Receiving, _) => loss(figures),
+        (None, _, Some(tcp)) if stream.is_some() => json!({
+            "retransmits": tcp.retransmits,
+            "snd_cwnd": tcp.congestion_window.0,
+            "snd_wnd": tcp.send_window.0,
+            "rtt": tcp.rtt.as_micros() as u64,
+            "rttvar": tcp.rtt_variation.as_micros() as u64,
+            "pmtu": tcp.path_mtu.0,
+            "reorder": tcp.reorderings,
+        }),
+        (None, _, Some(tcp)) => json!({ "retransmits": tcp.retransmits }),
+        (None, _, None) => json!({}),
+    };
+    extend(&mut entry, more);
+    extend(&mut entry, json!({ "omitted": figures.omitted, "sender": flow == Flow::Sending }));
+    entry
+}
+
+/// What follows `sum` in the keys of a two-way test's second direction.
+fn suffix(test: &TestInfo, flow: Flow) -> &'static str {
+    if test.is_forward(flow) || test.direction == ringperf_engine::Direction::Reverse {
+        ""
+    } else {
+        "_bidir_reverse"
+    }
+}
+
+fn interval(test: &TestInfo, samples: &[(StreamInfo, Figures)]) -> Value {
+    let (mut streams, mut sums) = (Vec::new(), Map::new());
+    for flow in flows(test) {
+        let of_flow = samples.iter().filter(|(stream, _)| stream.flow == flow);
+        streams.extend(of_flow.clone().map(|(stream, figures)| interval_entry(Some(stream), flow, figures)));
+        let sum = Figures::sum(of_flow.map(|(_, figures)| figures));
+        sums.extend(sum.map(|sum| (format!("sum{}", suffix(test, flow)), interval_entry(None, flow, &sum))));
+    }
+    let mut entry = json!({ "streams": streams });
+    extend(&mut entry, sums.into());
+    entry
+}
+
+#[derive(Default)]
+struct Draft {
+    connected: Vec<StreamInfo>,
+    intervals: Vec<Value>,
+    start_streamed: bool,
+}
+
+/// Gathers each test's events into its document.
+pub struct Recorder {
+    dialect: Dialect,
+    /// Write the start and the intervals as they come.
+    streams: bool,
+    /// Keep the intervals for the document.
+    keeps: bool,
+    drafts: HashMap<u64, Draft>,
+}
+
+impl Recorder {
+    pub fn new(dialect: Dialect, streams: bool, keeps: bool) -> Self {
+        Self { dialect, streams, keeps, drafts: HashMap::new() }
+    }
+
+    /// Takes an event, and returns the document of a test that it finishes.
+    pub fn record(&mut self, event: &Event, out: &mut String) -> Option<Value> {
+        let (test, complete) = match event {
+            Event::Connected(test, stream) => {
+                let connected = &mut self.drafts.entry(test.id).or_default().connected;
+                connected.push(*stream);
+                let directions = if test.direction == ringperf_engine::Direction::FullDuplex { 2 } else { 1 };
+                (test, connected.len() as u32 == test.streams * directions)
+            }
+            Event::Interval(test, _) => (test, true),
+            Event::Finished(report) => (&report.info, true),
+            _ => return None,
+        };
+        let draft = self.drafts.entry(test.id).or_default();
+        if self.streams && complete && !std::mem::replace(&mut draft.start_streamed, true) {
+            event_line("start", &start::of(test, &draft.connected), out);
+        }
+        match event {
+            Event::Interval(_, samples) => {
+                let entry = interval(test, samples);
+                self.streams.then(|| event_line("interval", &entry, out));
+                draft.intervals.extend(self.keeps.then_some(entry));
+                None
+            }
+            Event::Finished(report) => self.drafts.remove(&test.id).map(|draft| self.document(report, draft)),
+            _ => None,
+        }
+    }
+
+    fn document(&self, report: &TestReport, draft: Draft) -> Value {
+        let test = &*report.info;
+        let mut document = json!({ "start": start::of(test, &draft.connected), "intervals": draft.intervals, "end": end::of(report) });
+        let interrupted = report.cancelled.then(|| "interrupt - the test was stopped".to_owned());
+        let error = report
+            .failure
+            .as_ref()
+            .map(|error| Failure::engine(error, self.dialect).message())
+            .or(interrupted);
+        for (key, text) in
+            [("title", test.title.clone()), ("extra_data", test.extra_data.clone()), ("error", error)]
+        {
+            text.into_iter().for_each(|text| document[key] = text.into());
+        }
+        match &report.server_output {
+            Some(ServerOutput::Text(text)) => document["server_output_text"] = text.as_str().into(),
+            Some(ServerOutput::Json(text)) => {
+                document["server_output_json"] = serde_json::from_str(text).unwrap_or_default()
+            }
+            _ => {}
+        }
+        document["ringperf"] = own::of(report);
+        document
+    }
+}

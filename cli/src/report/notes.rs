@@ -1,0 +1,201 @@
+//! What ringperf adds to iperf's reports, in words: how the streams ran, who lost what, and where the limit is.
+
+use std::time::Duration;
+
+use ringperf_engine::{
+    DirectionReport, Flow, Latency, Limit, LossSplit, RoundTrips, StreamReport, TestInfo, TestReport,
+    Transport,
+};
+
+use super::short_rate;
+
+/// The limit's name in JSON.
+pub fn limit_name(limit: Limit) -> &'static str {
+    match limit {
+        Limit::SenderCore => "sender_core",
+        Limit::ReceiverCore => "receiver_core",
+        Limit::ReceiveWindow => "receive_window",
+        Limit::SendBuffer => "send_buffer",
+        Limit::AskedRate => "asked_rate",
+        Limit::Path => "path",
+        _ => "unknown",
+    }
+}
+
+/// The limit, and what to try.
+pub fn advice(limit: Limit, transport: Transport) -> &'static str {
+    match (limit, transport) {
+        (Limit::SenderCore, Transport::Udp) => {
+            "the sender's core; try more streams (-P) or larger datagrams (-l), and run `ringperf doctor`"
+        }
+        (Limit::SenderCore, _) => {
+            "the sender's core; try more streams (-P) or --zerocopy, and run `ringperf doctor`"
+        }
+        (Limit::ReceiverCore, _) => {
+            "the receiver's core; try more streams (-P), and run `ringperf doctor` there"
+        }
+        (Limit::ReceiveWindow, Transport::Udp) => {
+            "the receiver's socket buffer, which overflowed; try -w 8M there, and run `ringperf doctor`"
+        }
+        (Limit::ReceiveWindow, _) => {
+            "the receive window; try a larger -w, or none (then see sysctl net.ipv4.tcp_rmem)"
+        }
+        (Limit::SendBuffer, _) => {
+            "the send buffer; try a larger -w, or none (then see sysctl net.ipv4.tcp_wmem)"
+        }
+        (Limit::AskedRate, _) => "the asked rate; try a higher -b",
+        (Limit::Path, Transport::Udp) => "the path; try --find-rate to see what it carries without loss",
+        (Limit::Path, _) => {
+            "the path, or TCP's congestion control on it; try --latency, or more streams (-P)"
+        }
+        _ => "unknown: the evidence points nowhere; ringperf on Linux at both ends gives the most",
+    }
+}
+
+/// `client to server`.
+pub fn direction_name(test: &TestInfo, flow: Flow) -> &'static str {
+    if test.is_forward(flow) { "client to server" } else { "server to client" }
+}
+
+fn loss_line(split: LossSplit) -> String {
+    let share = |count: Option<u64>, qualifier: &str| {
+        count.map_or("an unknown number".to_owned(), |count| format!("{qualifier}{count}"))
+    };
+    format!(
+        "loss: {} dropped on the sending host, {} lost on the path, {} dropped at the receiver's socket{}",
+        share(split.sender, if split.sender_is_bound { "at least " } else { "" }),
+        share(
+            split.path,
+            if split.receiver_is_estimate {
+                "about "
+            } else if split.sender_is_bound {
+                "at most "
+            } else {
+                ""
+            }
+        ),
+        share(split.receiver, if split.receiver_is_estimate { "about " } else { "" }),
+        if split.receiver_is_estimate {
+            " (an estimate: the socket counts a dropped GRO batch as one)"
+        } else {
+            ""
+        },
+    )
+}
+
+fn direction_findings(test: &TestInfo, direction: &DirectionReport, everything: bool) -> Vec<String> {
+    let mut lines = Vec::new();
+    if let Some((asked, sent)) =
+        direction.missed_rate.zip(direction.sender.as_ref().or(direction.receiver.as_ref()))
+    {
+        lines.push(format!(
+            "the asked rate was not reached: {} of {}",
+            short_rate(sent.rate().0 as f64),
+            short_rate(asked.0 as f64)
+        ));
+    }
+    let lost = direction
+        .receiver
+        .as_ref()
+        .and_then(|received| received.datagrams)
+        .is_some_and(|counts| counts.lost > 0);
+    lines.extend(
+        direction.loss.filter(|split| lost && (everything || split.receiver.is_some())).map(loss_line),
+    );
+    if everything || !matches!(direction.limit, Limit::AskedRate | Limit::Unknown) {
+        lines.push(format!("limit: {}", advice(direction.limit, test.transport)));
+    }
+    lines
+}
+
+fn latency_line(latency: &Latency) -> String {
+    let millis = |time: Duration| format!("{:.3}", time.as_secs_f64() * 1e3);
+    let phase = |trips: Option<RoundTrips>| match trips {
+        Some(trips) => {
+            let unanswered = if trips.unanswered > 0 {
+                format!(", {} unanswered", trips.unanswered)
+            } else {
+                String::new()
+            };
+            format!(
+                "p50 {} ms, p99 {} ms, max {} ms ({} probes{unanswered})",
+                millis(trips.p50),
+                millis(trips.p99),
+                millis(trips.max),
+                trips.count
+            )
+        }
+        None => "no probe was answered".to_owned(),
+    };
+    format!(
+        "latency by {}: idle {}; under load {}",
+        latency.method,
+        phase(latency.idle),
+        phase(latency.loaded)
+    )
+}
+
+/// What the figures mean. Unless `everything` is wanted, only what a user can act on.
+pub fn findings(report: &TestReport, everything: bool) -> Vec<String> {
+    let mut lines = Vec::new();
+    for direction in report
+        .directions
+        .iter()
+        .filter(|_| report.failure.is_none() && report.info.workload == ringperf_engine::Workload::Bulk)
+    {
+        let which = if report.directions.len() > 1 {
+            format!(" [{}]", direction_name(&report.info, direction.flow))
+        } else {
+            String::new()
+        };
+        lines.extend(
+            direction_findings(&report.info, direction, everything).into_iter().map(|line| line + &which),
+        );
+    }
+    lines.extend(report.latency.as_ref().map(latency_line));
+    lines
+}
+
+/// Each thing that was tried and given up, once.
+pub fn fallbacks(streams: &[StreamReport]) -> Vec<&str> {
+    let mut all: Vec<&str> =
+        streams.iter().flat_map(|stream| &stream.engine.fallbacks).map(String::as_str).collect();
+    all.sort_unstable();
+    all.dedup();
+    all
+}
+
+pub fn offload_name(stream: &StreamReport) -> &'static str {
+    match stream.info.flow {
+        _ if !stream.engine.offload => "none",
+        Flow::Sending => "gso",
+        Flow::Receiving => "gro",
+    }
+}
+
+/// How the streams ran: one line for each way, with the cores of the streams that ran so.
+pub fn engine_lines(streams: &[StreamReport]) -> Vec<String> {
+    let mut ways: Vec<(String, Vec<String>)> = Vec::new();
+    for stream in streams {
+        let engine = &stream.engine;
+        let way = format!(
+            "engine: {} backend={} offload={} clock={}{}{}",
+            if stream.info.flow == Flow::Sending { "sending" } else { "receiving" },
+            engine.backend.map_or("none", |kind| kind.name()),
+            offload_name(stream),
+            engine.clock,
+            if engine.zerocopy { " zerocopy" } else { "" },
+            engine.burst.map_or(String::new(), |burst| format!(" burst={burst}")),
+        );
+        let index = ways.iter().position(|(known, _)| *known == way).unwrap_or_else(|| {
+            ways.push((way, Vec::new()));
+            ways.len() - 1
+        });
+        ways[index].1.push(engine.core.map_or("unpinned".to_owned(), |core| core.to_string()));
+    }
+    let with_cores = ways.into_iter().map(|(way, mut cores)| {
+        cores.dedup();
+        format!("{way} cores={}", cores.join(","))
+    });
+    with_cores.chain(fallbacks(streams).into_iter().map(|fallback| format!("fallback: {fallback}"))).collect()
+}

@@ -1,0 +1,183 @@
+//! A client's whole command: its runs, their verdicts, and what is saved.
+
+use ringperf_engine::{Cancel, Error, ErrorKind, Protocol, TestPlan, Transport};
+use serde_json::{Value, json};
+
+use super::loopback::Loopback;
+use super::pid_file::PidFile;
+use super::runner::Runner;
+use super::search;
+use crate::console::Console;
+use crate::failure::{Failure, Status};
+use crate::gate::{self, Gate, Metric};
+use crate::options::ClientOptions;
+use crate::report::{Json, json};
+use crate::results::{Run, SaveFile, saved_result};
+use crate::{Dialect, sys};
+
+/// What the runs came to.
+#[derive(Default)]
+pub struct Series {
+    /// Each run's document, if documents are kept.
+    pub documents: Vec<Value>,
+    /// Keys for the `ringperf` object.
+    pub summary: serde_json::Map<String, Value>,
+    pub failure: Option<Failure>,
+    pub cancelled: bool,
+    pub missed: bool,
+}
+
+pub fn client(options: ClientOptions) -> Result<Status, Failure> {
+    let ClientOptions { mut plan, setting, loopback, udp_if_refused, gate } = options;
+    let style = &setting.style;
+    let mut console = Console::open(style.dialect, setting.log.as_ref(), setting.timestamps.clone())?;
+    setting.warnings.iter().for_each(|warning| console.note(&format!("warning: {warning}")));
+    sys::raise_descriptor_limit();
+    let (cancel, mut series) = (Cancel::new(), Series::default());
+    let mut prepare = || {
+        let save = gate.save.as_deref().map(SaveFile::check).transpose()?;
+        let pid_file = setting.pid_file.as_deref().map(PidFile::create).transpose()?;
+        sys::cancel_on_signal(&cancel, pid_file.as_ref().map(PidFile::remover))?;
+        let server = loopback.map(|port| Loopback::start(&mut plan, port, style)).transpose();
+        Ok((save, pid_file, server.map_err(|error| Failure::engine(&error, style.dialect))?))
+    };
+    let prepared = prepare().inspect_err(|failure: &Failure| series.failure = Some(failure.clone())).ok();
+    let wants_document = matches!(style.json, Some(Json::Document | Json::Stream { with_document: true }));
+    let records = wants_document
+        || gate.save.is_some()
+        || gate.repeat > 1
+        || gate.search.is_some()
+        || !gate.assertions.is_empty();
+    let mut runner = Runner { style, console: &mut console, cancel: &cancel, records };
+    match &gate.search {
+        _ if prepared.is_none() => {}
+        Some(options) => search::run(&mut runner, &plan, options, &mut series),
+        None => repeat(&mut runner, plan, gate.repeat, udp_if_refused, &mut series),
+    }
+    judge(&gate, &mut series, &mut console);
+    let saved =
+        prepared.as_ref().and_then(|(save, ..)| save.as_ref()).map(|file| save(file, &series, &mut console));
+    match (style.json, &series.failure) {
+        (Some(format), _) => print_json(format, &series, &mut console),
+        (None, Some(failure)) => console.error(failure),
+        (None, None) => {}
+    }
+    saved.transpose()?;
+    let missed = if series.missed { Status::Missed } else { Status::Success };
+    Ok(console.close(series.failure.map_or(missed, |failure| failure.status(style.dialect))))
+}
+
+/// The failure of a test that never began.
+pub fn not_begun(error: &Error, dialect: Dialect) -> Failure {
+    match Failure::engine(error, dialect) {
+        // Scripts look for iperf3's words.
+        Failure::Other(message) if dialect == Dialect::Iperf3 && message.starts_with("cannot connect to") => {
+            Failure::Other(message.replacen("cannot connect to", "unable to connect to server", 1))
+        }
+        failure => failure,
+    }
+}
+
+fn repeat(
+    runner: &mut Runner<'_>,
+    mut plan: TestPlan,
+    times: u32,
+    udp_if_refused: bool,
+    series: &mut Series,
+) {
+    let dialect = runner.style.dialect;
+    for round in 0..times {
+        // The last run's end waits for the verdicts on them all.
+        if let Some((Json::Stream { .. }, earlier)) = runner.style.json.zip(series.documents.last()) {
+            let mut text = String::new();
+            json::closing_events(earlier, &mut text);
+            runner.console.data(&text);
+        }
+        let mut result = runner.run(&plan, None);
+        let refused = result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Refused);
+        if refused && udp_if_refused && round == 0 && plan.protocol == Protocol::Classic {
+            runner
+                .console
+                .note("the server refused TCP, so -b runs UDP, as in iperf 1.7; add -u to ask for that");
+            plan.transport = Transport::Udp;
+            result = runner.run(&plan, None);
+        }
+        series.cancelled = runner.cancel.is_cancelled();
+        match result {
+            Ok((report, document)) => {
+                let incomplete = |error| {
+                    Failure::other(format_args!(
+                        "the test is incomplete: {}",
+                        Failure::engine(error, dialect).message()
+                    ))
+                };
+                series.failure = report.failure.as_ref().map(incomplete);
+                series.documents.push(document);
+            }
+            Err(error) => series.failure = Some(not_begun(&error, dialect)),
+        }
+        if series.failure.is_some() || series.cancelled {
+            return;
+        }
+    }
+}
+
+fn complete_runs(series: &Series) -> Vec<Run> {
+    series.documents.iter().filter(|document| document.get("error").is_none()).map(Run::partial).collect()
+}
+
+fn judge(gate: &Gate, series: &mut Series, console: &mut Console) {
+    let runs = complete_runs(series);
+    if gate.repeat > 1 && !runs.is_empty() {
+        let (lines, summary) = gate::summarise_repeats(&runs);
+        lines.iter().for_each(|line| console.note(line));
+        series.summary.insert("repeat".into(), summary);
+    }
+    if gate.assertions.is_empty() {
+        return;
+    }
+    // Part of a series proves nothing. The sizes of a search are different tests, so each must pass.
+    let whole = if series.failure.is_none() && !series.cancelled { &runs[..] } else { &[] };
+    let groups: Vec<&[Run]> =
+        if gate.search.is_some() && !whole.is_empty() { whole.chunks(1).collect() } else { vec![whole] };
+    let verdicts: Vec<_> = groups
+        .iter()
+        .flat_map(|runs| gate.assertions.iter().flat_map(|assertion| assertion.judge(runs)))
+        .collect();
+    verdicts.iter().for_each(|verdict| console.note(&verdict.line));
+    series.missed |= verdicts.iter().any(|verdict| !verdict.passed);
+    series.summary.insert("assertions".into(), verdicts.into_iter().map(|verdict| verdict.json).collect());
+}
+
+fn save(file: &SaveFile, series: &Series, console: &mut Console) -> Result<(), Failure> {
+    if series.failure.is_some() || series.cancelled || series.documents.is_empty() {
+        console.note(
+            "nothing was saved, since there is no complete result; an earlier file of that name is unchanged",
+        );
+        return Ok(());
+    }
+    file.write(&saved_result(&series.documents, &json!(series.summary)))
+}
+
+/// One document for the whole command: the run that failed, or else the one with the median rate.
+fn print_json(format: Json, series: &Series, console: &mut Console) {
+    let rate = |document: &Value| Metric::Rate.of(&Run::partial(document), false).unwrap_or(0.0);
+    let mut by_rate: Vec<&Value> = series.documents.iter().collect();
+    by_rate.sort_by(|first, second| rate(first).total_cmp(&rate(second)));
+    let broken = series.documents.last().filter(|document| document.get("error").is_some());
+    let last_streamed = series.documents.last().filter(|_| format != Json::Document);
+    let chosen = broken.or(last_streamed).or(by_rate.get(by_rate.len().saturating_sub(1) / 2).copied());
+    let mut document = match (broken, &series.failure) {
+        (None, Some(failure)) => json::failed_run(failure),
+        _ => chosen.cloned().unwrap_or_else(|| json::failed_run(&Failure::other("there is no result"))),
+    };
+    json::extend(&mut document["ringperf"], json!(series.summary));
+    let mut text = String::new();
+    if format != Json::Document {
+        json::closing_events(&document, &mut text);
+    }
+    if format != (Json::Stream { with_document: false }) {
+        text += &json::pretty(&document);
+    }
+    console.data(&text);
+}

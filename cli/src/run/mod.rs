@@ -1,0 +1,11 @@
+//! Runs what the options describe, and sends its events to the console.
+
+mod client;
+mod loopback;
+mod pid_file;
+mod runner;
+mod search;
+mod server;
+
+pub use client::client;
+pub use server::server;

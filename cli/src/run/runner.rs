@@ -1,0 +1,91 @@
+//! Runs one test for a client, and reports it.
+
+use std::time::{Duration, Instant};
+
+use ringperf_engine::{Cancel, Client, Error, Event, Length, TestPlan, TestReport};
+use serde_json::Value;
+
+use crate::Dialect;
+use crate::console::Console;
+use crate::report::json::Recorder;
+use crate::report::{Json, Style, notes, short_rate};
+
+/// A test shorter than this shows no progress line.
+const PROGRESS_AFTER: Duration = Duration::from_millis(900);
+
+pub struct Runner<'a> {
+    pub style: &'a Style,
+    pub console: &'a mut Console,
+    pub cancel: &'a Cancel,
+    /// Whether documents keep their intervals.
+    pub records: bool,
+}
+
+/// The notes that an event calls for, whatever the format of the report.
+pub fn note_event(event: &Event, style: &Style, console: &mut Console) {
+    match event {
+        Event::Notice(line) => console.note(line),
+        Event::Dropped(count) => console.lose_output(format_args!(
+            "{count} report(s) were dropped, because the output is not being read"
+        )),
+        // The classic banner has this warning.
+        Event::Summary(test, streams) if style.dialect == Dialect::Iperf3 && style.json.is_none() => {
+            let granted =
+                streams.iter().map(|stream| stream.info.send_buffer.min(stream.info.receive_buffer)).min();
+            if let Some((asked, granted)) =
+                test.socket.window.zip(granted).filter(|(asked, granted)| granted < asked)
+            {
+                console.note(&format!(
+                    "warning: the system granted socket buffers of {} bytes, not {}; see `ringperf doctor`",
+                    granted.0, asked.0
+                ));
+            }
+        }
+        // Pinning and offloads fall back in ordinary tests, so only the details name those.
+        Event::Finished(report) if style.json.is_none() && !style.detailed => {
+            let fallbacks =
+                notes::fallbacks(&report.streams).into_iter().filter(|fallback| fallback.contains("backend"));
+            fallbacks.for_each(|fallback| console.note(&format!("fell back: {fallback}")));
+        }
+        _ => {}
+    }
+}
+
+impl Runner<'_> {
+    /// Returns the report and its JSON document. A trial of a search has a label, and is not reported.
+    pub fn run(&mut self, plan: &TestPlan, trial: Option<&str>) -> Result<(TestReport, Value), Error> {
+        let streams = matches!(self.style.json, Some(Json::Stream { .. })) && trial.is_none();
+        let mut recorder = Recorder::new(self.style.dialect, streams, self.records);
+        let mut reporter = (self.style.json.is_none() && trial.is_none()).then(|| self.style.text_reporter());
+        let (began, mut document) = (Instant::now(), Value::Null);
+        let report = Client::new(plan.clone())?.run(self.cancel, |event| {
+            let (mut text, mut data) = (String::new(), String::new());
+            reporter.iter_mut().for_each(|reporter| reporter.report(&event, &mut text));
+            if streams || self.records {
+                document = recorder.record(&event, &mut data).unwrap_or(document.take());
+            }
+            self.console.report(&text);
+            self.console.data(&data);
+            note_event(&event, self.style, self.console);
+            if let Event::Progress(test, rate) = event
+                && (trial.is_some() || began.elapsed() > PROGRESS_AFTER)
+            {
+                let whole = if let Length::Time(time) = test.length {
+                    format!(" of {:.0}", (time + test.omit).as_secs_f64())
+                } else {
+                    String::new()
+                };
+                self.console.progress(&format!(
+                    "{}{:.0}{whole} s: {}",
+                    trial.unwrap_or(""),
+                    began.elapsed().as_secs_f64(),
+                    short_rate(rate.0 as f64)
+                ));
+            }
+        })?;
+        if trial.is_none() && self.style.json.is_none() && (!self.style.detailed || self.style.csv) {
+            notes::findings(&report, false).iter().for_each(|line| self.console.note(line));
+        }
+        Ok((report, document))
+    }
+}

@@ -1,0 +1,99 @@
+//! A server's whole command.
+
+use ringperf_engine::{Cancel, ErrorKind, Event, Server, ServerOutput, TestReport};
+
+use super::pid_file::PidFile;
+use super::runner::note_event;
+use crate::console::Console;
+use crate::failure::{Failure, Status};
+use crate::options::ServerOptions;
+use crate::report::json::{self, Recorder};
+use crate::report::{Json, Style};
+use crate::sys;
+
+/// Renders a test's events for a client that asks for the server's output.
+pub fn renderer(style: Style) -> impl Fn(&[Event]) -> ServerOutput + Send + Sync {
+    move |events| {
+        let mut text = String::new();
+        if style.json.is_some() {
+            let mut recorder = Recorder::new(style.dialect, false, true);
+            return ServerOutput::Json(
+                events
+                    .iter()
+                    .find_map(|event| recorder.record(event, &mut text))
+                    .unwrap_or_default()
+                    .to_string(),
+            );
+        }
+        let mut reporter = style.text_reporter();
+        events.iter().for_each(|event| reporter.report(event, &mut text));
+        ServerOutput::Text(text)
+    }
+}
+
+pub fn server(options: ServerOptions) -> Result<Status, Failure> {
+    if options.daemon && !sys::is_daemon() {
+        return sys::start_daemon();
+    }
+    sys::run_server(move |cancel| serve(options, cancel))
+}
+
+fn serve(options: ServerOptions, cancel: &Cancel) -> Result<Status, Failure> {
+    let ServerOptions { plan, setting, .. } = options;
+    let (style, dialect) = (&setting.style, setting.style.dialect);
+    let mut console = Console::open(dialect, setting.log.as_ref(), setting.timestamps.clone())?;
+    setting.warnings.iter().for_each(|warning| console.note(&format!("warning: {warning}")));
+    sys::raise_descriptor_limit();
+    let mut server =
+        Server::bind(&plan).map_err(|error| Failure::engine(&error, dialect)).inspect_err(|failure| {
+            style
+                .json
+                .filter(|&format| format == Json::Document)
+                .into_iter()
+                .for_each(|_| console.data(&json::pretty(&json::failed_run(failure))));
+        })?;
+    server.render_output_with(renderer(style.clone()));
+    let pid_file = setting.pid_file.as_deref().map(PidFile::create).transpose()?;
+    sys::cancel_on_signal(cancel, pid_file.as_ref().map(PidFile::remover))?;
+    sys::report_ready(console.log_file())?;
+
+    let streams = matches!(style.json, Some(Json::Stream { .. }));
+    let prints_document = style.json.is_some_and(|format| format != Json::Stream { with_document: false });
+    let (mut reporter, mut recorder) =
+        (style.text_reporter(), Recorder::new(dialect, streams, prints_document));
+    let mut any_incomplete = false;
+    let served = server.run(cancel, |event| {
+        let mut text = String::new();
+        if style.json.is_none() {
+            reporter.report(&event, &mut text);
+            console.report(&text);
+        } else {
+            if let Some(document) = recorder.record(&event, &mut text) {
+                streams.then(|| json::closing_events(&document, &mut text));
+                text.extend(prints_document.then(|| json::pretty(&document)));
+            }
+            console.data(&text);
+        }
+        note_event(&event, style, &mut console);
+        if let Event::Finished(report) = &event {
+            any_incomplete |= conclude(report, style, &mut console);
+        }
+    });
+    served.map_err(|error| Failure::engine(&error, dialect))?;
+    // A server that was there for a set number of tests answers for them.
+    let finite = plan.stop_after_connections.or(plan.stop_after_tests).is_some();
+    Ok(console.close(if finite && any_incomplete { Status::Failed } else { Status::Success }))
+}
+
+/// Marks a test that is incomplete, and says whether it failed.
+fn conclude(report: &TestReport, style: &Style, console: &mut Console) -> bool {
+    let Some(error) = &report.failure else { return false };
+    if style.json.is_none() {
+        console.error(&Failure::other(format_args!(
+            "the test with {} is incomplete: {error}",
+            report.info.peer
+        )));
+    }
+    // A real client that is interrupted, or whose file ends, closes early in just this way.
+    error.kind() != ErrorKind::EndedEarly && !report.cancelled
+}
