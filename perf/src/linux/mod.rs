@@ -1,0 +1,154 @@
+//! The command line.
+
+mod capture;
+mod ceiling;
+mod contender;
+mod guard;
+mod measure;
+mod report;
+mod samples;
+mod soak;
+mod targets;
+mod works;
+
+use std::path::PathBuf;
+use std::process::{Command, ExitCode};
+
+use clap::{Args, Parser, Subcommand};
+
+use contender::Contender;
+use samples::Samples;
+
+type Failure = Box<dyn std::error::Error>;
+
+/// Without a subcommand: runs ringperf's backends, the peers and the ceiling interleaved, and prints medians,
+/// spreads, ratios and the targets as Markdown
+#[derive(Parser)]
+#[command(args_conflicts_with_subcommands = true)]
+struct Arguments {
+    #[command(subcommand)]
+    action: Option<Action>,
+    #[command(flatten)]
+    selection: Selection,
+    /// Another iperf 2 or iperf3 to run, besides those on the path; may be repeated
+    #[arg(long, value_name = "FILE")]
+    peer: Vec<PathBuf>,
+    /// The ringperf to measure [default: a release build of this checkout]
+    #[arg(long, value_name = "FILE")]
+    ringperf: Option<PathBuf>,
+    /// Run only the contenders whose name contains one of these
+    #[arg(long, value_name = "TEXT", value_delimiter = ',')]
+    who: Vec<String>,
+    /// Write every sample and target as JSON too
+    #[arg(long, value_name = "FILE")]
+    json: Option<PathBuf>,
+    /// Write the Markdown to a file too
+    #[arg(long, value_name = "FILE")]
+    markdown: Option<PathBuf>,
+}
+
+#[derive(Args)]
+struct Selection {
+    /// Runs of each contender on each work
+    #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u32).range(1..=100))]
+    rounds: u32,
+    /// Run only the works whose name contains one of these
+    #[arg(long, value_name = "TEXT", value_delimiter = ',')]
+    only: Vec<String>,
+}
+
+#[derive(Subcommand)]
+enum Action {
+    /// Compares two ringperf builds interleaved, and exits 3 if NEW is slower beyond the noise
+    Guard {
+        base: PathBuf,
+        new: PathBuf,
+        #[command(flatten)]
+        selection: Selection,
+    },
+    /// Loads one server with many clients, many short tests and silent connections
+    Soak {
+        /// A tenth of the tests, for CI
+        #[arg(long)]
+        short: bool,
+        #[arg(long, value_name = "FILE")]
+        ringperf: Option<PathBuf>,
+    },
+    /// One end of the bare loops; the comparison runs this itself
+    #[command(hide = true)]
+    Ceiling(ceiling::Arguments),
+}
+
+fn matches(filters: &[String], name: &str) -> bool {
+    filters.is_empty() || filters.iter().any(|filter| name.contains(filter))
+}
+
+impl Selection {
+    fn works(&self) -> Result<Vec<works::Work>, Failure> {
+        let chosen: Vec<works::Work> =
+            works::all().into_iter().filter(|work| matches(&self.only, &work.name)).collect();
+        let names = || works::all().into_iter().map(|work| work.name).collect::<Vec<_>>().join("; ");
+        if chosen.is_empty() {
+            Err(format!("--only matches no work; they are: {}", names()).into())
+        } else {
+            Ok(chosen)
+        }
+    }
+}
+
+fn ringperf_or_build(named: Option<PathBuf>) -> Result<PathBuf, Failure> {
+    if let Some(path) = named {
+        return path
+            .canonicalize()
+            .map_err(|cause| format!("cannot find {}: {cause}", path.display()).into());
+    }
+    let mut build = Command::new(env!("CARGO"));
+    if !build
+        .args(["build", "--quiet", "--release", "-p", "ringperf"])
+        .current_dir(env!("CARGO_MANIFEST_DIR"))
+        .status()?
+        .success()
+    {
+        return Err("ringperf does not build".into());
+    }
+    Ok(std::env::current_exe()?
+        .parent()
+        .ok_or("this program has no folder")?
+        .with_file_name("release")
+        .join("ringperf"))
+}
+
+fn compare(arguments: Arguments) -> Result<bool, Failure> {
+    let mut contenders: Vec<Contender> =
+        contender::all(&ringperf_or_build(arguments.ringperf)?, &arguments.peer)?;
+    contenders.retain(|contender| matches(&arguments.who, &contender.name));
+    let samples: Samples =
+        measure::interleaved(&arguments.selection.works()?, &contenders, arguments.selection.rounds);
+    let markdown: String = report::markdown(&samples);
+    print!("{markdown}");
+    arguments.markdown.iter().try_for_each(|path| std::fs::write(path, &markdown))?;
+    arguments
+        .json
+        .iter()
+        .try_for_each(|path| std::fs::write(path, format!("{:#}\n", report::json(&samples))))?;
+    Ok(true)
+}
+
+pub fn main() -> ExitCode {
+    let mut arguments: Arguments = Arguments::parse();
+    let passed: Result<bool, Failure> = match arguments.action.take() {
+        None => compare(arguments),
+        Some(Action::Guard { base, new, selection }) => guard::run(base, new, &selection),
+        Some(Action::Soak { short, ringperf }) => {
+            ringperf_or_build(ringperf).and_then(|ringperf| soak::run(&ringperf, short))
+        }
+        Some(Action::Ceiling(arguments)) => ceiling::run(&arguments).map(|()| true).map_err(Into::into),
+    };
+    match passed {
+        Ok(passed) => ExitCode::from(if passed { 0 } else { 3 }),
+        Err(failure) => {
+            eprintln!("error: {failure}");
+            ExitCode::FAILURE
+        }
+    }
+}

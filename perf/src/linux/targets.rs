@@ -1,0 +1,176 @@
+//! The project's targets, held against one run's samples.
+
+use super::contender::{Contender, FROM_IPERF3, Family, RINGPERF, RINGPERF3, SPIN_LOOP, TO_IPERF3};
+use super::samples::{Sample, Samples};
+use super::works::{self, Kind, PACED_TCP, PACED_UDP, SLOW_UDP, STARTUP, Work};
+
+#[derive(Clone, Copy)]
+pub enum Bound {
+    AtLeast(f64),
+    AtMost(f64),
+}
+
+pub struct Target {
+    /// Targets with the same text are listed together.
+    pub what: &'static str,
+    pub work: String,
+    pub measured: f64,
+    pub bound: Bound,
+}
+
+impl Target {
+    pub fn is_met(&self) -> bool {
+        match self.bound {
+            Bound::AtLeast(least) => self.measured >= least,
+            Bound::AtMost(most) => self.measured <= most,
+        }
+    }
+}
+
+type Row = (&'static str, f64, Bound);
+
+fn is_installed_iperf3(contender: &Contender) -> bool {
+    contender.installed && contender.family != Family::Iperf2
+}
+
+fn flat(samples: &Samples, work: &Work) -> Vec<Row> {
+    use Bound::AtLeast;
+    let rate = |name: &str| samples.median(&work.name, name, Sample::rate);
+    let best = |chosen: fn(&Contender) -> bool| samples.highest(&work.name, chosen, Sample::rate);
+    let own: f64 = rate(RINGPERF);
+    let mut rows: Vec<Row> = vec![
+        ("Rate over the ceiling", own / samples.ceiling(&work.name), AtLeast(0.9)),
+        ("uring over mmsg", rate("uring") / rate("mmsg"), AtLeast(0.95)),
+        ("auto over the faster of the two", own / rate("uring").max(rate("mmsg")), AtLeast(0.95)),
+        (
+            "poll over untuned iperf3",
+            rate("poll") / best(|peer| peer.family == Family::Iperf3 { tuned: false }),
+            AtLeast(1.0),
+        ),
+        ("ringperf3 over ringperf", rate(RINGPERF3) / own, AtLeast(0.95)),
+        (
+            "ringperf3 to iperf3, over iperf3 with itself",
+            rate(TO_IPERF3) / best(is_installed_iperf3),
+            AtLeast(1.0),
+        ),
+        (
+            "iperf3 to ringperf3, over iperf3 with itself",
+            rate(FROM_IPERF3) / best(is_installed_iperf3),
+            AtLeast(1.0),
+        ),
+        (
+            "Reverse over forward",
+            samples.median(&works::reverse_name(&work.name), RINGPERF, Sample::rate) / own,
+            AtLeast(0.9),
+        ),
+    ];
+    let over_installed: Option<f64> = match (work.datagram, work.alone, work.congestion) {
+        (Some(64 | 1470), true, _) => Some(3.0),
+        (Some(64), ..) => Some(60.0),
+        (Some(1470), ..) => Some(15.0),
+        (.., Some("cubic")) => Some(1.3),
+        _ => None,
+    };
+    rows.extend(over_installed.map(|least| {
+        ("Rate over the better installed peer", own / best(|peer| peer.installed), AtLeast(least))
+    }));
+    if matches!(work.datagram, None | Some(64 | 1470)) {
+        rows.push(("Rate over tuned iperf3", own / samples.tuned(&work.name, Sample::rate), AtLeast(1.2)));
+    }
+    rows
+}
+
+fn gaps(samples: &Samples, work: &Work) -> Vec<Row> {
+    use Bound::AtMost;
+    let error =
+        |name: &str, which: usize| samples.median(&work.name, name, |sample| sample.gap_error_micros[which]);
+    let best_peer: f64 =
+        -samples.highest(&work.name, |peer| peer.installed, |sample| -sample.gap_error_micros[0]);
+    let against_peers: f64 =
+        if work.name == works::gaps_name(1000) { f64::NAN } else { error(RINGPERF, 0) / best_peer };
+    vec![
+        ("Median gap error, µs", error(RINGPERF, 0), AtMost(0.3)),
+        ("Median gap error of ringperf3, µs", error(RINGPERF3, 0), AtMost(0.3)),
+        ("Median gap error over the better installed peer's", against_peers, AtMost(0.1)),
+        (
+            "99th percentile gap error over a bare spin loop's",
+            error(RINGPERF, 1) / error(SPIN_LOOP, 1),
+            AtMost(2.0),
+        ),
+    ]
+}
+
+fn others(samples: &Samples, work: &Work) -> Vec<Row> {
+    use Bound::{AtLeast, AtMost};
+    let own = |figure: &dyn Fn(&Sample) -> f64| samples.median(&work.name, RINGPERF, figure);
+    let (both, either) =
+        (|sample: &Sample| sample.cpu[0] + sample.cpu[1], |pair: [f64; 2]| pair[0].max(pair[1]));
+    let mut rows: Vec<Row> = match work.name.as_str() {
+        PACED_UDP => vec![("Loss, %", own(&|sample| sample.loss_percent), AtMost(0.01))],
+        SLOW_UDP => vec![(
+            "CPU at the busier end, % of a core",
+            own(&|sample| either(sample.cpu) * 100.0),
+            AtMost(5.0),
+        )],
+        PACED_TCP => vec![(
+            "CPU at both ends over tuned iperf3's",
+            own(&both) / samples.tuned(&work.name, both),
+            AtMost(0.8),
+        )],
+        STARTUP => vec![("From start to exit, ms", own(&|sample| sample.seconds * 1e3), AtMost(50.0))],
+        _ if work.streams > 10 => vec![
+            (
+                "Total over that of 10 streams",
+                own(&Sample::rate) / samples.median(&works::streams_name(10), RINGPERF, Sample::rate),
+                AtLeast(0.8),
+            ),
+            (
+                "Seconds from -t to the test's end",
+                own(&|sample| sample.reported_seconds - work.seconds as f64),
+                AtMost(0.3),
+            ),
+            (
+                "Seconds that the whole command takes beyond -t",
+                own(&|sample| sample.seconds - work.seconds as f64),
+                AtMost(0.3),
+            ),
+        ],
+        _ => Vec::new(),
+    };
+    let error = |rate: u64| own(&|sample| (sample.rate() / rate as f64 - 1.0).abs() * 100.0);
+    rows.extend(work.bits_a_second.map(|rate| ("Error of the paced rate, %", error(rate), AtMost(0.1))));
+    if work.streams == 1000
+        || work.name == PACED_UDP
+        || (work.kind == Kind::Flat
+            && !work.reverse
+            && matches!(work.datagram, None | Some(64 | 1470))
+            && !work.alone)
+    {
+        rows.push((
+            "Peak memory at the larger end, MB",
+            own(&|sample| either(sample.megabytes)),
+            AtMost(if work.streams > 1 { 100.0 } else { 16.0 }),
+        ));
+    }
+    rows
+}
+
+/// The targets whose figures this run has.
+pub fn all(samples: &Samples) -> Vec<Target> {
+    let mut targets: Vec<Target> = Vec::new();
+    for work in works::all() {
+        let particular: Vec<Row> = match work.kind {
+            Kind::Flat => flat(samples, &work),
+            Kind::Gaps => gaps(samples, &work),
+            _ => Vec::new(),
+        };
+        let measured = particular.into_iter().chain(others(samples, &work)).filter(|row| !row.1.is_nan());
+        targets.extend(measured.map(|(what, measured, bound)| Target {
+            what,
+            work: work.name.clone(),
+            measured,
+            bound,
+        }));
+    }
+    targets
+}

@@ -1,0 +1,151 @@
+//! Network namespaces, which need no root and vanish with the process that made them.
+
+use std::ffi::OsStr;
+use std::process::Command;
+use std::time::Duration;
+
+use crate::{Output, Process};
+
+/// Where commands run: this host, or a namespace.
+pub struct Host {
+    /// A `cat` that holds the namespace open until its input closes.
+    holder: Option<Process>,
+    in_user_namespace: bool,
+}
+
+/// Two hosts, joined by a veth pair and by nothing else.
+pub struct Pair {
+    pub client: Host,
+    pub server: Host,
+}
+
+impl Host {
+    pub const LOCAL: Self = Self { holder: None, in_user_namespace: false };
+
+    /// A host with only its loopback.
+    pub fn isolated() -> Self {
+        let is_root: bool =
+            Command::new("unshare").args(["-n", "true"]).output().is_ok_and(|tried| tried.status.success());
+        Self::LOCAL.nested(if is_root { "-n" } else { "-rn" }, !is_root)
+    }
+
+    fn nested(&self, flags: &str, in_user_namespace: bool) -> Self {
+        let mut command: Command = self.command("unshare");
+        command.args([flags, "sh", "-c", "echo ready && exec cat"]);
+        let holder: Process = Process::start(command);
+        holder.await_text("ready");
+        let host = Self { holder: Some(holder), in_user_namespace };
+        host.shell("ip link set lo up");
+        host
+    }
+
+    fn id(&self) -> u32 {
+        self.holder.as_ref().map_or_else(std::process::id, Process::id)
+    }
+
+    pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
+        let mut command: Command =
+            Command::new(if self.holder.is_some() { OsStr::new("nsenter") } else { program.as_ref() });
+        if self.holder.is_some() {
+            command.args(["-n", "-t", &self.id().to_string()]);
+            command
+                .args(["-U", "--preserve-credentials"].iter().filter(|_| self.in_user_namespace))
+                .arg(program);
+        }
+        if cfg!(unix) {
+            // Debian keeps the network tools out of a user's path.
+            command.env("PATH", format!("{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap_or_default()));
+        }
+        let inherited = std::env::vars_os().map(|(name, _)| name);
+        inherited
+            .filter(|name| name.to_string_lossy().starts_with("IPERF") || name == "TCP_WINDOW_SIZE")
+            .for_each(|name| {
+                command.env_remove(name);
+            });
+        command
+    }
+
+    /// `arguments` are split at white space.
+    pub fn start(&self, program: impl AsRef<OsStr>, arguments: &str) -> Process {
+        let mut command: Command = self.command(program);
+        command.args(arguments.split_whitespace());
+        Process::start(command)
+    }
+
+    pub fn run(&self, program: impl AsRef<OsStr>, arguments: &str) -> Output {
+        self.start(program, arguments).finish()
+    }
+
+    /// Runs a script that must succeed, and returns what it printed.
+    pub fn shell(&self, script: &str) -> String {
+        let mut command: Command = self.command("sh");
+        command.args(["-ec", script]);
+        Process::start(command).finish().succeeded().stdout
+    }
+
+    /// Waits until something listens on this port, by TCP or by UDP. Linux only.
+    pub fn await_port(&self, port: u16) {
+        let is_open = |table: &str| {
+            let sockets: String =
+                std::fs::read_to_string(format!("/proc/{}/net/{table}", self.id())).unwrap_or_default();
+            let listens = |fields: Vec<&str>| {
+                fields[1].ends_with(&format!(":{port:04X}")) && fields[2].ends_with(":0000")
+            };
+            sockets.lines().map(|line| line.split_whitespace().collect()).any(listens)
+        };
+        for _ in 0..4000 {
+            if ["udp", "udp6", "tcp", "tcp6"].into_iter().any(is_open) {
+                return;
+            }
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        panic!("nothing listens on port {port}");
+    }
+}
+
+impl Pair {
+    /// From the ranges that are set aside for benchmarks and for private use.
+    pub const CLIENT: &str = "198.18.0.1";
+    pub const SERVER: &str = "198.18.0.2";
+    pub const SERVER_V6: &str = "fd00::2";
+    /// The name of the link, on both hosts.
+    pub const DEVICE: &str = "link0";
+
+    pub fn new() -> Self {
+        let client: Host = Host::isolated();
+        let server: Host = client.nested("-n", client.in_user_namespace);
+        client.shell(&format!("ip link add link0 type veth peer name link0 netns {}", server.id()));
+        for (host, own, other) in [(&client, 1, 2), (&server, 2, 1)] {
+            // Fixed neighbours, so that no datagram waits for an address to be resolved.
+            host.shell(&format!(
+                "echo 0 > /proc/sys/net/ipv6/conf/link0/accept_dad
+                 ip link set link0 address 02:00:00:00:00:0{own} up
+                 ip address add 198.18.0.{own}/24 dev link0
+                 ip address add fd00::{own}/64 dev link0 nodad
+                 ip neighbour add 198.18.0.{other} lladdr 02:00:00:00:00:0{other} dev link0
+                 ip neighbour add fd00::{other} lladdr 02:00:00:00:00:0{other} dev link0
+                 ip route add 224.0.0.0/4 dev link0"
+            ));
+        }
+        for host in [&client, &server] {
+            host.shell("for try in $(seq 300); do ip link show link0 | grep -q 'state UP' && exit; sleep 0.01; done; false");
+        }
+        Self { client, server }
+    }
+
+    pub fn on_both(&self, script: &str) {
+        self.client.shell(script);
+        self.server.shell(script);
+    }
+
+    /// Whether an offloaded batch is cut into its datagrams before it crosses, as a real card cuts it.
+    pub fn make_datagrams_cross_alone(&self, alone: bool) {
+        self.on_both(&format!("ethtool -K link0 tx-udp-segmentation {}", if alone { "off" } else { "on" }));
+    }
+}
+
+impl Default for Pair {
+    fn default() -> Self {
+        Self::new()
+    }
+}

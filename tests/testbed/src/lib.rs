@@ -1,0 +1,9 @@
+//! Test hosts and child processes, for the end-to-end tests and for `perf/`.
+//!
+//! A set-up that fails panics with the command and what it printed.
+
+mod hosts;
+mod process;
+
+pub use hosts::{Host, Pair};
+pub use process::{Output, Process};
