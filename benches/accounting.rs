@@ -41,7 +41,8 @@ fn header(criterion: &mut Criterion) {
 }
 
 fn counts(criterion: &mut Criterion) {
-    let orders: [(&str, fn(u64) -> u64); 3] = [
+    type Order = fn(u64) -> u64;
+    let orders: [(&str, Order); 3] = [
         ("in order", |index| index),
         ("a tenth lost", |index| index + index / 9),
         ("pairs swapped", |index| index ^ 1),

@@ -40,6 +40,12 @@ impl Tracker {
         self.record_out_of_turn(sequence)
     }
 
+    /// Records the next `count` datagrams.
+    #[inline]
+    pub fn record_in_order(&mut self, count: u64) {
+        self.expected += count;
+    }
+
     #[cold]
     fn record_out_of_turn(&mut self, sequence: u64) -> bool {
         if sequence > self.expected {

@@ -1,6 +1,7 @@
 //! The send and receive loops: written once, generic over the backend, and blind to the protocol's handshakes.
 
 mod bounce;
+mod bulk;
 mod cadence;
 mod control;
 mod inbox;

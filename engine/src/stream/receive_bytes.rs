@@ -4,10 +4,11 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::time::Duration;
 
+use super::bulk::Bulk;
 use super::run::{Run, Watch, broken};
 use crate::backend::Backend;
 use crate::error::{Error, ErrorKind, Result};
-use crate::sys::{self, cores, fast};
+use crate::sys::{self, cores};
 use crate::units::{ByteCount, Moment, Stamp};
 use crate::wire::frames::{BURST_HEADER_LEN, Frame};
 
@@ -70,44 +71,6 @@ impl Bursts {
     }
 }
 
-/// Lets a fast stream's data pile up in the socket between reads. Waking a sleeping receiver costs the
-/// sender more than the read costs the receiver.
-struct Bulk {
-    allowed: bool,
-    threshold: u64,
-    window_start: Moment,
-    bytes_before: u64,
-}
-
-impl Bulk {
-    const WINDOW: Duration = Duration::from_millis(5);
-    /// The time's worth of data to wait for. It bounds how late a byte is counted.
-    const HOLD: Duration = Duration::from_micros(500);
-    const MIN_THRESHOLD: u64 = 64 << 10;
-    const MAX_THRESHOLD: u64 = 1 << 20;
-
-    #[inline]
-    fn adapt(&mut self, run: &Run<'_>, now: Moment) {
-        let elapsed = now.since(self.window_start);
-        if !self.allowed || elapsed < Self::WINDOW {
-            return;
-        }
-        let worth = ByteCount(run.meter.counts.bytes - self.bytes_before).per(elapsed).bytes_in(Self::HOLD).0;
-        let threshold =
-            if worth < Self::MIN_THRESHOLD { 1 } else { (1 << worth.ilog2()).min(Self::MAX_THRESHOLD) };
-        if threshold != self.threshold {
-            self.allowed = fast::wake_after(&run.link.socket, ByteCount(threshold));
-            self.threshold = if self.allowed { threshold } else { 1 };
-        }
-        (self.window_start, self.bytes_before) = (now, run.meter.counts.bytes);
-    }
-
-    #[inline]
-    fn bound(&self, patience: Duration) -> Duration {
-        if self.threshold > 1 { patience.min(Self::HOLD * 2) } else { patience }
-    }
-}
-
 impl ByteReceiver {
     pub(super) fn run(self, run: &mut Run<'_>, backend: &mut impl Backend, fixed_buffer: bool) -> Result<()> {
         let single_reads = self.bursts || run.measure.read_lengths || self.output.is_some();
@@ -115,7 +78,7 @@ impl ByteReceiver {
         let mut lengths = vec![0u32; if run.measure.read_lengths { size + 1 } else { 0 }];
         // Data that waits in a small fixed buffer would close the window.
         let allowed = !single_reads && !fixed_buffer && cores::crowding() <= 2;
-        let bulk = Bulk { allowed, threshold: 1, window_start: run.start, bytes_before: 0 };
+        let bulk = Bulk::new(allowed, run.start);
         let result = self.receive(run, backend, size, bulk, &mut lengths);
         let counted = lengths.iter().enumerate().filter(|&(_, &count)| count > 0);
         run.outcome.read_lengths =
@@ -171,7 +134,7 @@ impl ByteReceiver {
             if !go_on {
                 return Ok(());
             }
-            bulk.adapt(run, now);
+            bulk.rest(run, now);
         }
     }
 }

@@ -16,7 +16,12 @@ use crate::wire::frames::{Frame, FrameFields};
 
 /// Waking a sleeping receiver costs the sender, so the receiver of a fast stream naps and drains in bulk.
 /// The kernel's stamps keep the nap out of jitter and delay.
-const NAP: Duration = Duration::from_micros(50);
+const LONGEST_NAP: Duration = Duration::from_micros(150);
+/// What arrives in a microsecond at 100 Gbit/s, with the kernel's overhead. A nap's worth must fit the socket.
+const BUFFER_FOR_A_MICROSECOND: usize = 16 << 10;
+const SMALLEST_BUFFER_FOR_NAPS: usize = 400 << 10;
+/// A stream is fast when its messages come closer together than this.
+const FAST_GAP: Duration = Duration::from_micros(50);
 /// The end of a stream can overtake its last datagrams. They get this long, or more once reordering was seen.
 const STRAGGLER_WAIT: Duration = Duration::from_millis(40);
 const REORDERED_WAIT: Duration = Duration::from_millis(200);
@@ -44,7 +49,30 @@ struct Ledger {
 }
 
 impl Ledger {
-    /// Accounts for the datagrams of one message: each one's start, and its whole length.
+    /// Accounts for a message of datagrams of `size` bytes. The first and the last are read in full; those
+    /// between them share their time of arrival, so unless each one's delay is wanted they are only counted.
+    #[inline]
+    fn record_message(&mut self, run: &mut Run<'_>, arrived: Moment, bytes: &[u8], size: usize) {
+        let whole = |datagram| (datagram, <[u8]>::len(datagram));
+        let (first, mut rest) = bytes.split_at(size.min(bytes.len()));
+        self.record(run, arrived, [whole(first)].into_iter());
+        let plain = self.frames.is_none() && run.meter.delay.is_none() && !self.waiting_for_first;
+        if let (true, Some(dialect), Some(tracker)) =
+            (plain && rest.len() > size, self.dialect, &mut run.meter.tracker)
+        {
+            let count = dialect.count_in_order(&rest[..rest.len() - 1], size, tracker.expected());
+            tracker.record_in_order(count as u64);
+            run.meter.counts.bytes += (count * size) as u64;
+            run.meter.counts.calls += count as u64;
+            (self.datagrams, rest) = (self.datagrams + count as u64, &rest[count * size..]);
+        }
+        if !rest.is_empty() {
+            self.record(run, arrived, rest.chunks(size).map(whole));
+        }
+        self.messages += 1;
+    }
+
+    /// Accounts for datagrams that arrived together: each one's start, and its whole length.
     #[inline]
     fn record<'a>(
         &mut self,
@@ -85,7 +113,6 @@ impl Ledger {
                 self.follow_frame(run, datagram, length, arrived);
             }
         }
-        self.messages += 1;
         if count > 0 {
             if std::mem::take(&mut self.waiting_for_first) {
                 run.begin(arrived);
@@ -163,9 +190,9 @@ impl DatagramReceiver {
         stamped: bool,
     ) -> Result<()> {
         let mut arrivals = ArrivalClock::new();
-        // A nap's worth of data must fit the socket, and a crowd that naps keeps the cores from the traffic.
-        let roomy = run.link.socket.recv_buffer_size().is_ok_and(|size| size >= 400 << 10);
-        let naps = stamped && roomy && !run.engine.busy_poll;
+        let buffer = run.link.socket.recv_buffer_size().unwrap_or(0);
+        let nap = Duration::from_micros((buffer / BUFFER_FOR_A_MICROSECOND) as u64).min(LONGEST_NAP);
+        let naps = stamped && buffer >= SMALLEST_BUFFER_FOR_NAPS && !run.engine.busy_poll;
         let (mut now, mut hot) = (run.clock.now(), false);
         loop {
             let (before, messages_before, previous_arrival) = (now, ledger.messages, run.last_progress);
@@ -195,9 +222,12 @@ impl DatagramReceiver {
             if !go_on {
                 return Ok(());
             }
-            hot = naps && messages > 0 && run.last_progress.since(previous_arrival) < NAP * messages as u32;
+            hot = naps
+                && messages > 0
+                && run.last_progress.since(previous_arrival) < FAST_GAP * messages as u32;
+            // A crowd that naps keeps the cores from the traffic.
             if hot && !more && cores::crowding() <= 2 {
-                std::thread::sleep(NAP);
+                std::thread::sleep(nap);
             }
         }
     }
@@ -218,6 +248,7 @@ impl DatagramReceiver {
             self.inbox.as_ref().and_then(|inbox| inbox.take(if shared { patience } else { Duration::ZERO }))
         {
             ledger.record(run, parcel.arrived, parcel.datagrams());
+            ledger.messages += 1;
             return Ok(true);
         }
         if shared {
@@ -231,8 +262,7 @@ impl DatagramReceiver {
                 read_at = Some(run.clock.now());
             }
             let arrived = arrivals.arrival(ancillary.stamp, read_at.unwrap_or_default());
-            let datagrams = bytes.chunks(ancillary.segment.unwrap_or(bytes.len()).max(1));
-            ledger.record(run, arrived, datagrams.map(|datagram| (datagram, datagram.len())));
+            ledger.record_message(run, arrived, bytes, ancillary.segment.unwrap_or(bytes.len()));
         })
     }
 }

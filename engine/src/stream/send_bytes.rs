@@ -15,6 +15,9 @@ use crate::wire::frames::{BURST_HEADER_LEN, Frame};
 
 /// What a paced stream writes at once, where the user names no size: this much time's worth.
 const PACED_WRITE: Duration = Duration::from_millis(1);
+/// With little waiting in the socket, data leaves while it is in the cache, a test ends on time,
+/// and a crowd takes less memory.
+const MAX_UNSENT: ByteCount = ByteCount(128 << 10);
 const MIN_PACED_WRITE: u64 = 1 << 10;
 /// A timed burst's size, where the user names none, as in iperf 2.
 const BURST: ByteCount = ByteCount(128 << 10);
@@ -60,11 +63,7 @@ impl ByteSender {
     }
 
     pub(super) fn run(mut self, run: &mut Run<'_>, backend: &mut impl Backend) -> Result<()> {
-        // With less waiting in the socket, a test ends on time and a crowd takes less memory.
-        fast::limit_unsent(
-            &run.link.socket,
-            ByteCount(if cores::crowding() > 2 { 128 << 10 } else { 2 << 20 }),
-        );
+        fast::limit_unsent(&run.link.socket, MAX_UNSENT);
         run.link.send_all(&self.preamble, run.timing.idle_timeout).map_err(|error| broken(&error))?;
         run.meter.counts.bytes += self.header_data.0;
         if run.timing.omit.is_zero() {

@@ -7,6 +7,8 @@ pub mod clock;
 pub(crate) mod cores;
 pub(crate) mod interfaces;
 mod link;
+#[cfg(not(target_os = "linux"))]
+mod not_linux;
 
 #[cfg_attr(unix, path = "unix/mod.rs")]
 #[cfg_attr(windows, path = "windows.rs")]

@@ -173,6 +173,26 @@ impl Dialect {
         }
     }
 
+    /// How many of the datagrams of `size` bytes that `batch` starts with are numbered on from `expected`.
+    /// That is nearly always all of them, and this is far cheaper than decoding each.
+    #[inline]
+    pub fn count_in_order(self, batch: &[u8], size: usize, expected: u64) -> usize {
+        let numbered = batch.chunks_exact(size).zip(expected + self.first_id..);
+        match self.layout {
+            _ if size < HEADER_LEN => 0,
+            Layout::Classic16 => numbered
+                .take_while(|&(datagram, id)| {
+                    (datagram.u32_at(12), datagram.u32_at(0)) == ((id >> 32) as u32, id as u32)
+                })
+                .count(),
+            Layout::Classic12 | Layout::Classic16Short => {
+                numbered.take_while(|&(datagram, id)| datagram.u32_at(0) == id as u32).count()
+            }
+            Layout::Iperf3 => numbered.take_while(|&(datagram, id)| datagram.u32_at(8) == id as u32).count(),
+            Layout::Iperf3Long => numbered.take_while(|&(datagram, id)| datagram.u64_at(8) == id).count(),
+        }
+    }
+
     /// A negative 32-bit id ends a stream, unless the stream has just counted up to it.
     #[inline]
     fn widen_classic(low: u32, next: u64) -> i64 {
@@ -222,6 +242,7 @@ mod tests {
                 dialect.layout.stamp(&mut batch, 18, base + offset, SENT);
                 let second = Header::Data { sequence: base + offset + 1, sent: SENT };
                 prop_assert_eq!(dialect.decode(&batch[18..], base + skew), second);
+                prop_assert_eq!(dialect.count_in_order(&batch, 18, base + skew), if skew == offset { 2 } else { 0 });
             }
         }
     }

@@ -87,9 +87,10 @@ pub(crate) struct HelloTurn {
 fn open_socket(site: &Site, address: SocketAddr, options: &SocketOptions) -> Result<Socket> {
     let socket = net::open(Transport::Udp, address, site.plan.local.device.as_deref(), options)?;
     let one_version = if address.is_ipv6() { socket.set_only_v6(true) } else { Ok(()) };
-    one_version
-        .and_then(|()| sys::report_destinations(&socket, address.is_ipv6()))
-        .doing("cannot open a socket")?;
+    // Only a wildcard needs to be told where each datagram was sent.
+    let wildcard = address.ip().is_unspecified() || !sys::CONNECTED_UDP_SHARES_PORT;
+    let told = || if wildcard { sys::report_destinations(&socket, address.is_ipv6()) } else { Ok(()) };
+    one_version.and_then(|()| told()).doing("cannot open a socket")?;
     sys::stamp_arrivals(&socket);
     fast::join_received_datagrams(&socket, site.joins_datagrams());
     Ok(socket)

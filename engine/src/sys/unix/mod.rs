@@ -36,10 +36,10 @@ pub(crate) fn set_option<T>(socket: &Socket, level: c_int, name: c_int, value: T
 }
 
 /// An option that is a C structure, read field by field so that any kernel's length of it will do.
-#[cfg(any(target_os = "linux", target_os = "freebsd", target_vendor = "apple"))]
+#[cfg(not(target_os = "dragonfly"))]
 pub(crate) struct RawOption([u8; 256], usize);
 
-#[cfg(any(target_os = "linux", target_os = "freebsd", target_vendor = "apple"))]
+#[cfg(not(target_os = "dragonfly"))]
 impl RawOption {
     pub fn get(socket: &Socket, level: c_int, name: c_int) -> Option<Self> {
         let (mut bytes, mut length) = ([0u8; 256], 256 as libc::socklen_t);

@@ -1,0 +1,60 @@
+//! What is the same on every system but Linux, mostly because only Linux has it.
+
+use std::io;
+use std::net::SocketAddrV6;
+use std::time::Duration;
+
+use socket2::{Protocol, Socket, TcpKeepalive};
+
+use super::{NicState, unsupported};
+use crate::units::BitRate;
+
+/// `ENOBUFS` means that the interface's queue is full, and that the datagram may be offered again.
+pub(crate) const OUT_OF_BUFFERS_IS_A_DROP: bool = false;
+
+/// A socket hears only the groups that it joined itself.
+pub(crate) fn hear_only_own_groups(_socket: &Socket, _ipv6: bool) {}
+
+pub(crate) fn set_kernel_pacing(_socket: &Socket, _rate: BitRate) -> io::Result<()> {
+    unsupported()
+}
+
+pub(crate) fn set_flow_label(_socket: &Socket, _peer: &mut SocketAddrV6, _label: u32) -> io::Result<()> {
+    unsupported()
+}
+
+pub(crate) fn keepalive_probes(
+    base: TcpKeepalive,
+    interval: Option<Duration>,
+    count: Option<u32>,
+) -> io::Result<TcpKeepalive> {
+    match (interval, count) {
+        (None, None) => Ok(base),
+        #[cfg(target_os = "openbsd")]
+        _ => unsupported(),
+        #[cfg(not(target_os = "openbsd"))]
+        _ => {
+            let base = interval.into_iter().fold(base, TcpKeepalive::with_interval);
+            Ok(count.into_iter().fold(base, TcpKeepalive::with_retries))
+        }
+    }
+}
+
+pub(crate) fn multipath_tcp() -> io::Result<Protocol> {
+    unsupported()
+}
+
+/// There is no such hint to give.
+pub(crate) fn acknowledge_at_once(_socket: &Socket) {}
+
+/// There is no timer slack to take away.
+pub(crate) fn sharpen_timers() {}
+
+/// No system but Linux tells, so a thread that shares its core is never named as the limit.
+pub(crate) fn time_waiting_for_core() -> Duration {
+    Duration::ZERO
+}
+
+pub(crate) fn query_nic(_name: &str) -> NicState {
+    NicState::default()
+}
