@@ -48,10 +48,12 @@ pub fn cancel_on_signal(
         return Ok(());
     }
     let ((sender, signals), cancel) = (mpsc::channel(), cancel.clone());
-    ctrlc::set_handler(move || drop(sender.send(())))
+    ctrlc::set_handler(move || sender.send(()).unwrap_or_default())
         .map_err(|cause| Failure::other(format_args!("cannot watch for Ctrl-C: {cause}")))?;
     std::thread::spawn(move || {
-        signals.recv().map(|()| stop(&cancel, |limit| drop(signals.recv_timeout(limit)), clean_up))
+        signals
+            .recv()
+            .map(|()| stop(&cancel, |limit| signals.recv_timeout(limit).unwrap_or_default(), clean_up))
     });
     Ok(())
 }

@@ -26,6 +26,7 @@ pub enum Work {
         zerocopy: Option<&'static [u8]>,
     },
     ReceiveBytes,
+    #[cfg_attr(not(fast_path), allow(dead_code, reason = "only the fast backends batch"))]
     SendDatagrams {
         size: usize,
         offload: bool,

@@ -11,7 +11,7 @@ use crate::report::{DatagramFigures, End, Figures};
 use crate::session::{TICK, Terms};
 use crate::stats::Spread;
 use crate::stream::{
-    Control, DatagramReceiver, DatagramSender, Fin, Handshake, Inbox, Job, Order, Outcome, Source,
+    Control, DatagramReceiver, DatagramSender, Entry, Fin, Handshake, Inbox, Job, Order, Outcome, Source,
 };
 use crate::sys::{self, Interest, Link, clock};
 use crate::units::ByteCount;
@@ -49,16 +49,17 @@ impl Dress {
         Self { layout: Layout::Classic12, header, frame_fields: FrameFields::of_version(None) }
     }
 
-    pub fn sender(&self, terms: &Terms, source: Source, stops_on_icmp: bool) -> Job {
-        Job::SendDatagrams(DatagramSender {
+    pub fn sender(&self, terms: &Terms, source: Source) -> DatagramSender {
+        DatagramSender {
             load: terms.load(),
             source,
             layout: self.layout,
             header: self.header.clone(),
             smallest: if terms.frames.is_some() { UDP_LEN } else { SMALLEST },
             frame_fields: self.frame_fields,
-            stops_on_icmp,
-        })
+            stops_on_icmp: false,
+            entry: None,
+        }
     }
 }
 
@@ -145,13 +146,22 @@ pub(crate) struct Sending {
     pub shares_account: bool,
     /// A receiver on the same socket; until it is done, it does all the reading.
     pub reader: Weak<()>,
+    pub entry: Option<Entry>,
     /// Keeps a server's stream known to its port.
     pub _lease: Option<Arc<FlowLease>>,
 }
 
 impl Sending {
     pub fn new(dress: Dress, report: Report) -> Self {
-        Self { dress, opener: None, report, shares_account: false, reader: Weak::new(), _lease: None }
+        Self {
+            dress,
+            opener: None,
+            report,
+            shares_account: false,
+            reader: Weak::new(),
+            entry: None,
+            _lease: None,
+        }
     }
 
     fn can_read(&self, link: &Link) -> bool {
@@ -201,6 +211,10 @@ impl Handshake for Sending {
     }
 
     fn check(&mut self, link: &Link) -> Result<()> {
+        if self.entry.take().is_some() {
+            // The first look comes while the server may still be between two listening sockets.
+            return Ok(());
+        }
         for _ in 0..8 {
             if !self.can_read(link) || listen(link, Duration::ZERO)?.is_none() {
                 break;
@@ -231,7 +245,7 @@ impl Handshake for Sending {
             Ok(None) => {
                 return Err(Error::new(
                     ErrorKind::NoReport,
-                    "no report came from the server, so the loss is unknown",
+                    "no report came from the receiver, so the loss is unknown",
                 ));
             }
             Err(error) => return Err(error),
@@ -315,7 +329,7 @@ impl Handshake for Receiving {
                 Err(cause) if !sys::is_too_long(&cause) => {
                     return Err(Error::new(
                         ErrorKind::Unreachable,
-                        "the server sent nothing back; is it up, and iperf 2.1 or later?",
+                        "the server sent nothing back, as is usual before iperf 2.1",
                     ));
                 }
                 _ => break,

@@ -16,6 +16,8 @@ use crate::units::{ByteCount, Moment};
 use crate::wire::opening::Opening;
 
 const CALL_WAIT: Duration = Duration::from_secs(4);
+/// A server rounds its amount up to whole writes, which are no larger than this.
+const OVERSHOOT: ByteCount = ByteCount(1 << 20);
 
 pub(super) struct Callback {
     doors: Doors,
@@ -109,6 +111,17 @@ impl Callback {
             }
             _ => return None,
         };
+        // iperf 2.0.5 takes a count of bytes for a time, and would send for hours.
+        let most = terms
+            .load()
+            .amount
+            .filter(|_| terms.omit.is_zero())
+            .map(|amount| ByteCount(amount.0.saturating_add(OVERSHOOT.0)));
+        match &mut task.job {
+            Job::ReceiveBytes(receiver) => receiver.watch.most = most,
+            Job::ReceiveDatagrams(receiver) => receiver.watch.most = most,
+            _ => {}
+        }
         task.timing.start = Some(at);
         Some(task)
     }

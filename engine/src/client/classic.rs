@@ -13,7 +13,7 @@ use crate::net::{self, Connection, Dialer};
 use crate::plan::{Direction, Length, Payload, TestPlan, Transport, Workload};
 use crate::report::{End, Flow, TestReport};
 use crate::session::{Session, TICK, Terms};
-use crate::stream::{BounceClient, GRACE, Job, NoHandshake, Source, Task};
+use crate::stream::{BounceClient, DatagramSender, Entry, GRACE, Job, NoHandshake, Source, Task};
 use crate::sys::{Link, clock};
 use crate::units::{BitRate, ByteCount};
 use crate::wire::account::Account;
@@ -28,6 +28,10 @@ const HELD_CONNECTIONS: u32 = 4;
 const USUAL_REQUEST: ByteCount = ByteCount(100);
 const ANSWER_WAIT: Duration = Duration::from_secs(5);
 const TOKEN_WAIT: Duration = Duration::from_millis(200);
+
+const ENTRY_STEP: Duration = Duration::from_millis(5);
+/// The pacer makes up for this much.
+const LONGEST_HOLD: Duration = Duration::from_millis(40);
 
 /// Makes the tasks of a test's streams.
 struct Builder<'a> {
@@ -231,10 +235,19 @@ impl Builder<'_> {
         Ok(tasks)
     }
 
+    /// A real server gives its listening socket to each new stream, and opens another. Streams that begin
+    /// within that moment are refused or mixed up, so each holds its first datagram a little longer.
+    fn entry(&self, settings: &Settings) -> Option<Entry> {
+        let (index, count) = (settings.ringperf?.stream, self.plan.stream_count());
+        let longest = self.plan.length.time().map_or(LONGEST_HOLD, |time| LONGEST_HOLD.min(time / 100));
+        let hold = ENTRY_STEP.min(longest / count.saturating_sub(1).max(1)) * index;
+        (count > 1 && !self.multicast).then_some(Entry { hold })
+    }
+
     fn udp_tasks(&self, link: Link, settings: &Settings) -> Result<Vec<Task>> {
         let (plan, terms, mut tasks) = (self.plan, &self.terms, Vec::new());
         net::size_udp_buffers(&link.socket, &plan.socket, terms.rate);
-        let (request, reading) = (side::opener(settings.to_udp()), Arc::new(()));
+        let reading = Arc::new(());
         let shares_socket = matches!(plan.direction, Direction::Reverse | Direction::FullDuplex);
         if plan.direction.client_sends() {
             let old = plan.classic.compatibility;
@@ -257,11 +270,13 @@ impl Builder<'_> {
             } else {
                 Report::Required
             };
-            let job = dress.sender(terms, Source::open(&plan.payload)?, false);
+            let sender = dress.sender(terms, Source::open(&plan.payload)?);
+            let job = Job::SendDatagrams(DatagramSender { entry: self.entry(settings), ..sender });
             let handshake = udp::Sending {
-                opener: Some(request.clone())
+                opener: Some(side::opener(settings.to_udp()))
                     .filter(|_| !old && settings_matter && dress.header == bare_udp_header()),
                 reader: Arc::downgrade(&reading),
+                entry: self.entry(settings),
                 ..udp::Sending::new(dress, report)
             };
             tasks.push(terms.task(link.clone(), job, handshake));
@@ -270,7 +285,10 @@ impl Builder<'_> {
             let alone = plan.direction == Direction::Reverse;
             let handshake = udp::Receiving {
                 promise: Promise::of(terms),
-                request: Some((if alone { request } else { Vec::new() }, ANSWER_WAIT)),
+                request: Some((
+                    if alone { side::lone_opener(settings.to_udp()) } else { Vec::new() },
+                    ANSWER_WAIT,
+                )),
                 reports: alone,
                 shared: Some(reading).filter(|_| !alone),
                 wants_account: alone,

@@ -77,6 +77,7 @@ impl Streams<'_> {
                 smallest: HEADER_LEN,
                 frame_fields: FrameFields::of_version(None),
                 stops_on_icmp: false,
+                entry: None,
             }),
             (Flow::Receiving, false) => {
                 let mut receiver = terms.byte_receiver();

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{End, Evidence, Figures, Flow};
-use crate::units::{BitRate, Share};
+use crate::units::{BitRate, ByteCount, Share};
 
 /// A thread that works this much has no time to spare.
 const SATURATED: f64 = 0.85;
@@ -13,6 +13,8 @@ const HELD_BACK: f64 = 0.3;
 const SLIGHT_LOSS: f64 = 1e-3;
 /// A shorter test is mostly its start, and says nothing of a limit.
 const TELLING_TIME: Duration = Duration::from_millis(100);
+/// A fixed buffer below this keeps its thread busy with waking up, so the buffer is the thing to change.
+const SMALL_BUFFER: ByteCount = ByteCount(256 << 10);
 const RATE_REACHED: f64 = 0.99;
 
 /// The streams of one direction, as one.
@@ -165,9 +167,20 @@ impl<'a> Side<'a> {
         self.0.iter().any(|end| end.evidence.fixed_buffer.is_some())
     }
 
+    /// The path would take more than a small fixed send buffer holds. The kernel's own timer misses
+    /// this when the whole buffer is in flight at once.
+    fn has_unused_congestion_window(&self) -> bool {
+        self.0.iter().any(|end| {
+            let sizes = end.evidence.fixed_buffer.zip(end.figures.tcp);
+            sizes.is_some_and(|(buffer, tcp)| buffer < SMALL_BUFFER.min(tcp.congestion_window))
+        })
+    }
+
     /// What held back a receiver that could not take more.
     fn receiver_limit(&self) -> Limit {
-        if self.is_saturated() { Limit::ReceiverCore } else { Limit::ReceiveWindow }
+        let cramped =
+            self.0.iter().any(|end| end.evidence.fixed_buffer.is_some_and(|size| size < SMALL_BUFFER));
+        if self.is_saturated() && !cramped { Limit::ReceiverCore } else { Limit::ReceiveWindow }
     }
 }
 
@@ -232,7 +245,9 @@ fn udp_limit(senders: &Side<'_>) -> Limit {
 fn tcp_limit(senders: &Side<'_>, receivers: &Side<'_>) -> Limit {
     if senders.exceeds(|evidence| evidence.window_limited, HELD_BACK) {
         receivers.receiver_limit()
-    } else if senders.exceeds(|evidence| evidence.buffer_limited, HELD_BACK) {
+    } else if senders.exceeds(|evidence| evidence.buffer_limited, HELD_BACK)
+        || senders.has_unused_congestion_window()
+    {
         Limit::SendBuffer
     } else if senders.is_saturated() {
         Limit::SenderCore

@@ -17,7 +17,7 @@ use crate::plan::{
 };
 use crate::report::Flow;
 use crate::session::Terms;
-use crate::stream::{BounceServer, Job, NoHandshake, Source, Task};
+use crate::stream::{BounceServer, DatagramSender, Job, NoHandshake, Source, Task};
 use crate::sys::Link;
 use crate::sys::clock::{self, WallOffset};
 use crate::units::{ByteCount, Moment};
@@ -302,7 +302,9 @@ impl Request {
             _ => Dress::new(&self.own_settings(), self.terms.load().block),
         };
         dress.frame_fields = FrameFields::of_version(self.settings.version);
-        let job = dress.sender(&self.terms, Source::open(&Payload::Digits)?, self.unproved_limit.is_some());
+        let sender = dress.sender(&self.terms, Source::open(&Payload::Digits)?);
+        let job =
+            Job::SendDatagrams(DatagramSender { stops_on_icmp: self.unproved_limit.is_some(), ..sender });
         let mut handshake = udp::Sending {
             shares_account: self.settings.ringperf.is_some(),
             ..udp::Sending::new(dress, report)
@@ -318,7 +320,7 @@ impl Request {
         let (lease, reading, ringperf) = (Arc::new(flow.lease), Arc::new(()), settings.ringperf.is_some());
         let duplex = self.direction == Direction::FullDuplex;
         if duplex || self.direction == Direction::Reverse {
-            let report = if ringperf && !duplex { Report::Optional } else { Report::None };
+            let report = if ringperf && !duplex { Report::Required } else { Report::None };
             tasks.push(self.udp_sender(flow.link.clone(), report, |handshake| {
                 (handshake.reader, handshake._lease) = (Arc::downgrade(&reading), Some(Arc::clone(&lease)));
             })?);

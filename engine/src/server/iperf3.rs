@@ -108,7 +108,7 @@ impl Test {
         match refusal.code {
             code::DURATION if minor.is_none_or(|minor| minor < 20) => refusal.code = code::OLD_DURATION,
             // Whoever guesses at a login learns nothing from the answer.
-            code::AUTH => refusal.reason = "the login failed".to_owned(),
+            code::AUTH => refusal.reason = "test authorization failed".to_owned(),
             _ => {}
         }
         send_refusal(&self.channel.link, &refusal, self.parameters.ringperf.is_some());

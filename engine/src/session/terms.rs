@@ -79,6 +79,7 @@ impl Terms {
             overdue: if client { GRACE } else { GRACE * 2 },
             linger: LINGER,
             cut_off: client,
+            most: None,
         }
     }
 

@@ -32,7 +32,7 @@ pub(crate) use receive_bytes::ByteReceiver;
 pub(crate) use receive_datagrams::DatagramReceiver;
 pub(crate) use run::{GRACE, Watch};
 pub(crate) use send_bytes::{ByteSender, Ending};
-pub(crate) use send_datagrams::DatagramSender;
+pub(crate) use send_datagrams::{DatagramSender, Entry};
 pub(crate) use worker::Worker;
 
 /// The loop that a stream runs.

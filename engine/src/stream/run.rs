@@ -13,7 +13,7 @@ use crate::stats::Timetable;
 use crate::sys::clock::{Clock, WallOffset};
 use crate::sys::cores::{self, Seat};
 use crate::sys::{self, Link};
-use crate::units::Moment;
+use crate::units::{ByteCount, Moment};
 
 /// The longest that a thread waits before it looks at its orders.
 const TICK: Duration = Duration::from_millis(10);
@@ -40,6 +40,8 @@ pub(crate) struct Watch {
     pub linger: Duration,
     /// End soon after the planned time, even if data still comes.
     pub cut_off: bool,
+    /// End once more than this has come.
+    pub most: Option<ByteCount>,
 }
 
 pub(super) struct Run<'a> {
@@ -192,7 +194,10 @@ impl Run<'_> {
     #[inline]
     pub fn keep_receiving(&mut self, now: Moment, watch: &Watch, received: u64) -> bool {
         let over = match self.control.order() {
-            Order::Run => watch.cut_off && now > self.deadline + GRACE,
+            Order::Run => {
+                (watch.cut_off && now > self.deadline + GRACE)
+                    || watch.most.is_some_and(|most| self.meter.counts.bytes > most.0)
+            }
             Order::Finish => {
                 let all_here = self.control.expected().is_some_and(|total| received >= total);
                 all_here || now > self.control.ordered_at() + MAX_FINISH

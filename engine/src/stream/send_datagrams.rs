@@ -29,6 +29,19 @@ pub(crate) struct DatagramSender {
     pub frame_fields: FrameFields,
     /// Any ICMP error ends the stream, since nothing proves that the peer wants it.
     pub stops_on_icmp: bool,
+    pub entry: Option<Entry>,
+}
+
+/// How one of several streams enters a server that takes them one by one.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Entry {
+    /// The wait before the first datagram. It is part of the stream's time.
+    pub hold: Duration,
+}
+
+impl Entry {
+    /// For this long, a closed port is only a server between two listening sockets.
+    const PATIENCE: Duration = Duration::from_millis(100);
 }
 
 /// The next batch's length, and the size of its datagrams, such that none is smaller than `smallest`
@@ -50,6 +63,7 @@ struct Sending<'a, B> {
     backend: &'a mut B,
     layout: Layout,
     stops_on_icmp: bool,
+    entry: Option<Entry>,
     sequence: u64,
     /// The sum of each datagram's burst size.
     burst_weight: u64,
@@ -64,8 +78,15 @@ impl DatagramSender {
     pub(super) fn run<B: Backend>(mut self, run: &mut Run<'_>, backend: &mut B) -> Result<()> {
         let sees_drops = run.link.route.is_none() && fast::report_local_drops(&run.link.socket, true);
         let (layout, stops_on_icmp) = (self.layout, self.stops_on_icmp);
-        let mut sending =
-            Sending { backend, layout, stops_on_icmp, sequence: 0, burst_weight: 0, batched: false };
+        let mut sending = Sending {
+            backend,
+            layout,
+            stops_on_icmp,
+            entry: self.entry,
+            sequence: 0,
+            burst_weight: 0,
+            batched: false,
+        };
         let result = self.send(run, &mut sending);
         fast::report_local_drops(&run.link.socket, false);
 
@@ -94,6 +115,9 @@ impl DatagramSender {
         let room = sending.backend.batch_limit();
         let mut buffer = self.lay_out(room, size);
         let mut cadence = Cadence::new(run, self.load, true, room, self.smallest);
+        if let Some(entry) = self.entry {
+            std::thread::sleep((run.start + entry.hold).since(run.clock.now()));
+        }
         while let Some(turn) = cadence.next(run, room.min(sending.backend.batch_limit()))? {
             let (length, size) = fit(turn, size as u64, self.smallest as u64);
             let (mut length, size) = (length as usize, size as usize);
@@ -257,7 +281,9 @@ impl<B: Backend> Sending<'_, B> {
     fn judge(&self, run: &mut Run<'_>, cause: io::Error) -> Result<()> {
         let error = Error::io("cannot send to the peer", &cause);
         run.meter.counts.write_errors += 1;
+        let entering = self.entry.is_some() && run.clock.now() < run.start + Entry::PATIENCE;
         match error.kind() {
+            ErrorKind::Refused if entering => Ok(()),
             ErrorKind::Refused | ErrorKind::PeerGone => Err(Error::udp_port_closed()),
             _ if sys::is_too_long(&cause) && run.meter.counts.bytes == 0 => Err(Error::new(
                 ErrorKind::InvalidPlan,

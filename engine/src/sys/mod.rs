@@ -51,6 +51,7 @@ pub struct Ancillary {
     /// The address that it was sent to, with port 0.
     pub to: Option<SocketAddr>,
     /// The `errno` of an entry in the error queue.
+    #[cfg(fast_path)]
     pub error: Option<i32>,
 }
 

@@ -79,6 +79,11 @@ fn udp_settings_of_each_generation_are_read() {
 }
 
 #[test]
+fn payload_digits_in_the_rate_of_2_0_13_are_no_rate() {
+    assert_eq!(Settings::from_udp(&bytes(&OPENER_2_0_13.replace("000f4240", "34353637"))).rate, None);
+}
+
+#[test]
 fn the_settings_datagram_of_2_0_13_is_not_data() {
     let opener = bytes(OPENER_2_0_13);
     assert_eq!(Dialect::recognise(&opener).decode(&opener, 0), Header::Other);

@@ -116,7 +116,7 @@ fn unwrap_near(low: u32, expected: u64) -> i64 {
 }
 
 impl Dialect {
-    pub(crate) fn iperf3(long_counters: bool) -> Self {
+    pub fn iperf3(long_counters: bool) -> Self {
         Self { layout: if long_counters { Layout::Iperf3Long } else { Layout::Iperf3 }, first_id: 1 }
     }
 

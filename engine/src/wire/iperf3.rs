@@ -46,7 +46,7 @@ pub(crate) mod code {
             123 => "it cannot set the segment size",
             AFFINITY => "it cannot use that core",
             CONGESTION => "it lacks that congestion control",
-            AUTH => "the login failed",
+            AUTH => "test authorization failed",
             IDLE => "it received nothing for too long",
             LISTEN => "it cannot listen for the streams",
             _ => return None,

@@ -39,6 +39,13 @@ pub(crate) fn opener(mut header: Vec<u8>) -> Vec<u8> {
     header
 }
 
+/// An opener that no data follows. iperf 2.2 takes a stream only from a datagram with a positive id.
+pub(crate) fn lone_opener(header: Vec<u8>) -> Vec<u8> {
+    let mut datagram = opener(header);
+    datagram.put_u32(0, 1);
+    datagram
+}
+
 pub(crate) fn is_opener(datagram: &[u8]) -> bool {
     kind_of(datagram) == Some(OPENER)
 }

@@ -1,0 +1,78 @@
+//! What a user is told when a test cannot run.
+
+use crate::support::*;
+
+#[test]
+fn a_bad_value_is_named_with_its_flag() {
+    for (flag, value) in [
+        ("-t", "soon"),
+        ("-l", "5X"),
+        ("-P", "0x"),
+        ("-p", "70000"),
+        ("-f", "q"),
+        ("-b", "fast"),
+        ("--backend", "dpdk"),
+    ] {
+        let arguments = format!("-c 127.0.0.1 {flag} {value}");
+        let output = run(RINGPERF, &arguments).exited(2).complained(flag).complained(value);
+        assert_eq!(output.stderr.lines().count(), 1, "{output}");
+        run(RINGPERF3, &arguments).exited(1).complained(value);
+    }
+    run(RINGPERF, "--loopback -u -l 17").exited(2).complained("18");
+}
+
+#[test]
+fn a_flag_that_cannot_work_is_refused() {
+    run(RINGPERF, "--loopback --l2checks").exited(2).complained("not supported");
+    run(RINGPERF3, "--loopback --sctp").exited(1).complained("SCTP");
+}
+
+#[test]
+fn a_closed_port_gives_one_line() {
+    for (program, transport) in [(RINGPERF, ""), (RINGPERF, "-u"), (RINGPERF3, "")] {
+        let output = run(program, &format!("-c 127.0.0.1 -p {} -t 5 {transport}", free_port()))
+            .exited(1)
+            .complained("refused");
+        assert_eq!(output.stderr.lines().count(), 1, "{output}");
+    }
+}
+
+#[test]
+fn a_failed_run_still_prints_json() {
+    for program in BOTH {
+        let result = json(run(program, &format!("-c 127.0.0.1 -p {} -J", free_port())).exited(1));
+        assert!(at(&result, "error").as_str().unwrap().contains("refused"));
+    }
+}
+
+#[test]
+fn a_port_in_use_is_named() {
+    let server = Server::start(RINGPERF, "--any");
+    for (program, transport) in [(RINGPERF, ""), (RINGPERF, "-u"), (RINGPERF3, "")] {
+        run(program, &format!("-s -p {} {transport}", server.port))
+            .exited(1)
+            .complained("in use")
+            .complained(&server.port.to_string());
+    }
+}
+
+#[test]
+fn files_are_checked_before_any_traffic() {
+    let (scratch, (listener, port)) = (Scratch::new(), tcp_listener());
+    listener.set_nonblocking(true).unwrap();
+    for flag in ["-F", "--save"] {
+        let output = run(RINGPERF, &format!("-c 127.0.0.1 -p {port} {flag} {}", scratch.path("absent/file")));
+        assert_ne!(output.complained("absent").code, Some(0));
+        assert!(listener.accept().is_err());
+    }
+}
+
+#[test]
+fn every_unsupported_flag_has_a_row_in_the_manual() {
+    let (source, page) =
+        (include_str!("../cli/src/flags/classic.rs"), include_str!("../docs/compatibility.md"));
+    let table = source.split_once("pub const UNSUPPORTED").unwrap().1;
+    let names: Vec<&str> = table.lines().filter_map(|line| line.split('"').nth(1)).collect();
+    assert!(names.len() > 30);
+    names.iter().for_each(|name| assert!(page.contains(&format!("`--{name}`")), "{name}"));
+}

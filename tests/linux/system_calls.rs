@@ -1,0 +1,37 @@
+//! What the fast path costs in system calls, which no timing changes.
+
+use crate::support::*;
+
+#[test]
+#[ignore = "needs io_uring"]
+fn all_three_backends_run() {
+    assert_eq!(backends(), ["uring", "mmsg", "poll"]);
+}
+
+#[test]
+#[ignore = "needs strace and io_uring"]
+fn one_system_call_moves_many_datagrams() {
+    let calls_in = |file: &str| -> u64 {
+        let table = std::fs::read_to_string(file).unwrap();
+        let moves_data =
+            |line: &&str| ["send", "recv", "io_uring_enter", "poll"].iter().any(|call| line.contains(call));
+        table
+            .lines()
+            .filter(moves_data)
+            .map(|line| line.split_whitespace().nth(3).unwrap().parse::<u64>().unwrap())
+            .sum()
+    };
+    for backend in ["uring", "mmsg"] {
+        for (flags, at_least) in [("-l 1470", 30), ("-l 64", 300), ("-l 1470 --no-offload", 20)] {
+            let (scratch, server) =
+                (Scratch::new(), Server::start(RINGPERF, &format!("-u --backend {backend}")));
+            let test = format!(
+                "-c 127.0.0.1 -p {} -u -b 0 --blockcount 200000 --backend {backend} {flags}",
+                server.port
+            );
+            run("strace", &format!("-f -c -o {} {RINGPERF} {test}", scratch.path("calls"))).succeeded();
+            let each = 200_000 / calls_in(&scratch.path("calls"));
+            assert!(each >= at_least, "{each} datagrams a call with {test}");
+        }
+    }
+}

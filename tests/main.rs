@@ -1,0 +1,18 @@
+//! The two commands, run as a user runs them. Tests that need more than loopback are ignored, with the reason.
+
+mod classic;
+mod errors;
+mod gates;
+mod generations;
+mod iperf3;
+mod real_iperf2;
+mod real_iperf3;
+mod result_files;
+mod server;
+mod streams;
+mod support;
+
+#[cfg(unix)]
+mod faults;
+#[cfg(target_os = "linux")]
+mod linux;

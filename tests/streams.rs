@@ -1,0 +1,106 @@
+//! Every backend, with both transports and both protocols.
+
+use crate::support::*;
+
+#[test]
+fn tcp_delivers_the_exact_amount_each_way() {
+    for backend in backends() {
+        for (program, direction) in [(RINGPERF, ""), (RINGPERF, "-R"), (RINGPERF3, ""), (RINGPERF3, "-R")] {
+            let server = Server::start(program, &format!("-J --backend {backend}"));
+            let result = json(
+                server.client(program, &format!("-J -n 3000001 --backend {backend} {direction}")).succeeded(),
+            );
+            assert_eq!(at(&result, "ringperf.backend"), backend);
+            assert_eq!(at(&server.result(), "ringperf.backend"), backend);
+            assert_eq!(count(&result, "end.sum_sent.bytes"), 3_000_001, "{program} {direction}");
+            assert_eq!(count(&result, "end.sum_received.bytes"), 3_000_001, "{program} {direction}");
+        }
+    }
+}
+
+#[test]
+fn udp_counts_every_datagram_each_way() {
+    for backend in backends() {
+        let server = Server::start(RINGPERF, &format!("--any --backend {backend}"));
+        for program in BOTH {
+            for (flags, size) in
+                [("", 1400), ("-R", 1400), ("--no-offload", 200), ("", 18), ("-R", 18), ("", 9000)]
+            {
+                let flags = format!("-J -u -b 0 -l {size} --blockcount 20 --backend {backend} {flags}");
+                let result = json(server.client(program, &flags).succeeded());
+                let counts = ["packets", "lost_packets", "bytes"]
+                    .map(|key| count(&result, &format!("end.sum_received.{key}")));
+                assert_eq!(counts, [20, 0, 20 * size], "{program} {flags}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_flood_accounts_for_every_datagram() {
+    for backend in backends() {
+        for program in BOTH {
+            let result = json(
+                run(program, &format!("--loopback -J -u -b 0 -l 100 -t 0.2 --backend {backend}")).succeeded(),
+            );
+            let (sent, lost) =
+                (count(&result, "end.sum_sent.packets"), count(&result, "end.sum_received.lost_packets"));
+            assert_eq!(count(&result, "end.sum_received.bytes") / 100 + lost, sent, "{backend} {program}");
+        }
+    }
+}
+
+#[test]
+fn intervals_add_up_to_the_total() {
+    for flags in ["-b 50M", "-u -b 5M", "-b 50M -R", "-u -b 5M -R", "-b 10M -P 3"] {
+        let result = json(run(RINGPERF, &format!("--loopback -J -t 0.6 -i 0.2 {flags}")).succeeded());
+        let intervals = at(&result, "intervals").as_array().unwrap();
+        let total = count(
+            &result,
+            if flags.contains("-R") { "end.sum_received.bytes" } else { "end.sum_sent.bytes" },
+        );
+        assert!(intervals.len() >= 3, "{flags}");
+        assert_eq!(
+            intervals.iter().map(|interval| count(interval, "sum.bytes")).sum::<u64>(),
+            total,
+            "{flags}"
+        );
+    }
+}
+
+#[test]
+fn a_paced_stream_never_sends_more_than_its_rate() {
+    let result = json(run(RINGPERF, "--loopback -J -u -b 1000pps -t 0.5").succeeded());
+    assert!((1..=500).contains(&count(&result, "end.sum_sent.packets")));
+}
+
+#[test]
+fn ipv6_works_with_both_protocols() {
+    let server = Server::start(RINGPERF, "--any -V");
+    for program in BOTH {
+        for flags in ["-n 100000", "-u -b 50M -l 1000 -n 100000"] {
+            for host in ["::1", "127.0.0.1"] {
+                let result =
+                    json(run(program, &format!("-c {host} -p {} -J {flags}", server.port)).succeeded());
+                assert_eq!(count(&result, "end.sum_received.bytes"), 100_000);
+            }
+        }
+    }
+}
+
+#[test]
+fn more_streams_than_cores_all_finish() {
+    let result = json(run(RINGPERF, "--loopback -J -P 40 -n 100K").succeeded());
+    assert_eq!(count(&result, "end.sum_received.bytes"), 40 * 102_400);
+}
+
+#[test]
+#[cfg(any(target_os = "linux", target_os = "macos", target_os = "freebsd"))]
+fn zero_copy_sends_deliver_the_exact_amount() {
+    for backend in backends() {
+        let result =
+            json(run(RINGPERF, &format!("--loopback -J -n 20M --zerocopy --backend {backend}")).succeeded());
+        assert_eq!(count(&result, "end.sum_received.bytes"), 20 << 20);
+        assert_eq!(at(&result, "ringperf.streams.0.zerocopy"), true);
+    }
+}
