@@ -2,4 +2,4 @@
 
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|text: &str| ringperf::fuzzing::command_line(text));
+libfuzzer_sys::fuzz_target!(|text: &str| ringperf::internals::command_line(text));

@@ -2,4 +2,4 @@
 
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| ringperf::fuzzing::result_file(bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| ringperf::internals::result_file(bytes));

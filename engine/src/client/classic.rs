@@ -30,8 +30,8 @@ const ANSWER_WAIT: Duration = Duration::from_secs(5);
 const TOKEN_WAIT: Duration = Duration::from_millis(200);
 
 const ENTRY_STEP: Duration = Duration::from_millis(5);
-/// The pacer makes up for this much.
-const LONGEST_HOLD: Duration = Duration::from_millis(40);
+/// The pacer makes up for twice this.
+const LONGEST_HOLD: Duration = Duration::from_millis(20);
 
 /// Makes the tasks of a test's streams.
 struct Builder<'a> {
@@ -239,7 +239,7 @@ impl Builder<'_> {
     /// within that moment are refused or mixed up, so each holds its first datagram a little longer.
     fn entry(&self, settings: &Settings) -> Option<Entry> {
         let (index, count) = (settings.ringperf?.stream, self.plan.stream_count());
-        let longest = self.plan.length.time().map_or(LONGEST_HOLD, |time| LONGEST_HOLD.min(time / 100));
+        let longest = self.plan.length.time().map_or(LONGEST_HOLD, |time| LONGEST_HOLD.min(time / 200));
         let hold = ENTRY_STEP.min(longest / count.saturating_sub(1).max(1)) * index;
         (count > 1 && !self.multicast).then_some(Entry { hold })
     }

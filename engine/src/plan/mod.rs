@@ -173,6 +173,7 @@ pub struct Iperf3Options {
 
 /// A login for a server that authenticates.
 #[derive(Clone)]
+#[cfg_attr(not(feature = "auth"), allow(dead_code, reason = "only a login reads them"))]
 pub struct Credentials {
     pub(crate) user: String,
     pub(crate) password: String,

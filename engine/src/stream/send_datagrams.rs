@@ -35,7 +35,8 @@ pub(crate) struct DatagramSender {
 /// How one of several streams enters a server that takes them one by one.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Entry {
-    /// The wait before the first datagram. It is part of the stream's time.
+    /// The wait before each of the first two sends, since iperf 2.2 takes a stream from its second
+    /// datagram. It is part of the stream's time.
     pub hold: Duration,
 }
 
@@ -115,10 +116,12 @@ impl DatagramSender {
         let room = sending.backend.batch_limit();
         let mut buffer = self.lay_out(room, size);
         let mut cadence = Cadence::new(run, self.load, true, room, self.smallest);
-        if let Some(entry) = self.entry {
-            std::thread::sleep((run.start + entry.hold).since(run.clock.now()));
-        }
-        while let Some(turn) = cadence.next(run, room.min(sending.backend.batch_limit()))? {
+        let mut holds = self.entry.into_iter().flat_map(|entry| [entry.hold; 2]);
+        while let Some(mut turn) = cadence.next(run, room.min(sending.backend.batch_limit()))? {
+            if let Some(hold) = holds.next() {
+                std::thread::sleep(hold);
+                turn.at = run.clock.now();
+            }
             let (length, size) = fit(turn, size as u64, self.smallest as u64);
             let (mut length, size) = (length as usize, size as usize);
             if let Source::Input(input) = &mut self.source {

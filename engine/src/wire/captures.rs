@@ -80,7 +80,9 @@ fn udp_settings_of_each_generation_are_read() {
 
 #[test]
 fn payload_digits_in_the_rate_of_2_0_13_are_no_rate() {
-    assert_eq!(Settings::from_udp(&bytes(&OPENER_2_0_13.replace("000f4240", "34353637"))).rate, None);
+    for words in [OPENER_2_0_13, DUAL_2_0_5] {
+        assert_eq!(Settings::from_udp(&bytes(&words.replace("000f4240", "32333435"))).rate, None);
+    }
 }
 
 #[test]

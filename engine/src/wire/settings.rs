@@ -204,6 +204,10 @@ impl Settings {
         if flags & EXTENDED != 0 && body.u16_at(36) == 2 {
             settings.decode_extended(body, shift);
         }
+        // Without -b, 2.0.13 leaves its payload's digits in the field.
+        let is_payload =
+            |rate: &BitRate| b"0123456789012".windows(4).any(|digits| u64::from(digits.u32_at(0)) == rate.0);
+        settings.rate.take_if(|rate| flags & HAS_LENGTH == 0 && is_payload(rate));
         Some(settings)
     }
 
@@ -217,10 +221,6 @@ impl Settings {
         // 2.0.13's header ends before the rate's upper half.
         let upper_rate = if flags & HAS_LENGTH != 0 { body.u32_at(52) >> 8 } else { 0 };
         self.rate = Some(BitRate(u64::from(body.u32_at(48)) | u64::from(upper_rate) << 32));
-        // Without -b, 2.0.13 leaves its payload's digits in the field.
-        if flags & HAS_LENGTH == 0 && body.array_at::<4>(48).iter().all(u8::is_ascii_digit) {
-            self.rate = None;
-        }
         self.reverse = flags & VERSION_2 != 0 && has(REVERSE) && !has(FULL_DUPLEX);
         self.full_duplex = flags & VERSION_2 != 0 && has(FULL_DUPLEX);
         self.no_report = has(NO_UDP_FIN);
