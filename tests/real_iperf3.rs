@@ -142,7 +142,8 @@ fn logins_work_with_it_and_with_a_users_file_from_windows() {
         log_in(&own, RINGPERF3, "guess", padding).exited(1).complained("authorization failed");
         own.client(RINGPERF3, "-n 1M").exited(1);
         let (its_flag, compatible) = (if has_oaep { padding } else { "" }, has_oaep || !padding.is_empty());
-        log_in(&own, IPERF3, "secret", its_flag).exited(i32::from(!compatible));
+        // Its client has only one padding.
+        log_in(&own, IPERF3, "secret", "").exited(i32::from(has_oaep != padding.is_empty()));
         let real = Server::real(IPERF3, &format!("{} {its_flag}", serving(&plain)));
         log_in(&real, RINGPERF3, "secret", padding).exited(i32::from(!compatible));
     }

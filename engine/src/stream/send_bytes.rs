@@ -18,6 +18,8 @@ const PACED_WRITE: Duration = Duration::from_millis(1);
 /// With little waiting in the socket, data leaves while it is in the cache, a test ends on time,
 /// and a crowd takes less memory.
 const MAX_UNSENT: ByteCount = ByteCount(128 << 10);
+/// On a longer path a short queue runs dry between the thread's turns, and the bursts that follow cause loss.
+const NEAR: Duration = Duration::from_millis(1);
 const MIN_PACED_WRITE: u64 = 1 << 10;
 /// A timed burst's size, where the user names none, as in iperf 2.
 const BURST: ByteCount = ByteCount(128 << 10);
@@ -63,7 +65,10 @@ impl ByteSender {
     }
 
     pub(super) fn run(mut self, run: &mut Run<'_>, backend: &mut impl Backend) -> Result<()> {
-        fast::limit_unsent(&run.link.socket, MAX_UNSENT);
+        let is_near = sys::tcp_state(&run.link.socket).is_some_and(|state| state.rtt < NEAR);
+        if is_near || cores::crowding() > 8 {
+            fast::limit_unsent(&run.link.socket, MAX_UNSENT);
+        }
         run.link.send_all(&self.preamble, run.timing.idle_timeout).map_err(|error| broken(&error))?;
         run.meter.counts.bytes += self.header_data.0;
         if run.timing.omit.is_zero() {
