@@ -43,9 +43,12 @@ impl Device {
 
     /// The lost, the reordered and all datagrams, from where this generation looks for them.
     fn end(&self, id: i64) -> [u32; 3] {
-        self.send([-id]);
         let mut report = [0; 1500];
-        self.0.recv(&mut report).unwrap();
+        self.0.set_read_timeout(Some(std::time::Duration::from_millis(250))).unwrap();
+        eventually("the report comes", || {
+            self.send([-id]);
+            self.0.recv(&mut report).is_ok()
+        });
         let body = if self.1 == V2_0_5 { 12 } else { 16 };
         let word = |index: usize| u32::from_be_bytes(report[body + 4 * index..][..4].try_into().unwrap());
         assert_ne!(word(0) & 0x8000_0000, 0);

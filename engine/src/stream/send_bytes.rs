@@ -18,7 +18,9 @@ const PACED_WRITE: Duration = Duration::from_millis(1);
 /// With little waiting in the socket, data leaves while it is in the cache, a test ends on time,
 /// and a crowd takes less memory.
 const MAX_UNSENT: ByteCount = ByteCount(128 << 10);
-/// On a longer path a short queue runs dry between the thread's turns, and the bursts that follow cause loss.
+/// Where segments are large, as on loopback, the queue still holds this many.
+const UNSENT_SEGMENTS: u64 = 64;
+/// On a longer path the queue is left to the kernel: it takes a whole window to ride out a thread's pause.
 const NEAR: Duration = Duration::from_millis(1);
 const MIN_PACED_WRITE: u64 = 1 << 10;
 /// A timed burst's size, where the user names none, as in iperf 2.
@@ -65,9 +67,11 @@ impl ByteSender {
     }
 
     pub(super) fn run(mut self, run: &mut Run<'_>, backend: &mut impl Backend) -> Result<()> {
-        let is_near = sys::tcp_state(&run.link.socket).is_some_and(|state| state.rtt < NEAR);
-        if is_near || cores::crowding() > 8 {
-            fast::limit_unsent(&run.link.socket, MAX_UNSENT);
+        let socket = &run.link.socket;
+        if cores::crowding() > 8 {
+            fast::limit_unsent(socket, MAX_UNSENT);
+        } else if let Some(state) = sys::tcp_state(socket).filter(|state| state.rtt < NEAR) {
+            fast::limit_unsent(socket, MAX_UNSENT.max(ByteCount(state.mss.0 * UNSENT_SEGMENTS)));
         }
         run.link.send_all(&self.preamble, run.timing.idle_timeout).map_err(|error| broken(&error))?;
         run.meter.counts.bytes += self.header_data.0;

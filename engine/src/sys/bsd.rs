@@ -40,17 +40,11 @@ pub(crate) fn join_source_group_v6(
     group: SocketAddrV6,
     source: SocketAddrV6,
 ) -> io::Result<()> {
-    /// `group_source_req`, which Apple packs.
-    #[cfg_attr(target_vendor = "apple", repr(C, packed(4)))]
-    #[cfg_attr(not(target_vendor = "apple"), repr(C))]
-    struct Request(u32, socket2::SockAddrStorage, socket2::SockAddrStorage);
     const MCAST_JOIN_SOURCE_GROUP: c_int = 82;
     if !cfg!(any(target_vendor = "apple", target_os = "freebsd")) {
         return unsupported();
     }
-    let storage = |address: SocketAddrV6| socket2::SockAddr::from(address).as_storage();
-    let request = Request(group.scope_id(), storage(group), storage(source));
-    set_option(socket, IPPROTO_IPV6, MCAST_JOIN_SOURCE_GROUP, request)
+    set_option(socket, IPPROTO_IPV6, MCAST_JOIN_SOURCE_GROUP, super::SourceGroup::new(group, source))
 }
 
 #[cfg(target_os = "freebsd")]

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use socket2::{SockRef, Socket};
 
+use super::family::{poll, poll_entry};
 use super::{Interest, clock};
 
 /// A non-blocking socket: connected, or shared and with a route.
@@ -27,6 +28,20 @@ pub(crate) struct Route {
 /// Whether the call only needs to be made again.
 pub(crate) fn is_transient(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted)
+}
+
+/// Whether the socket turned ready (or failed) in time. The wait is rounded up to a millisecond.
+pub(crate) fn wait(socket: &Socket, interest: Interest, patience: Duration) -> io::Result<bool> {
+    let mut entries = [poll_entry(socket, interest)];
+    poll(&mut entries, Some(patience))?;
+    Ok(entries[0].revents != 0)
+}
+
+/// For each socket, whether it can be read.
+pub(crate) fn wait_any(sockets: &[&Socket], patience: Option<Duration>) -> io::Result<Vec<bool>> {
+    let mut entries: Vec<_> = sockets.iter().map(|socket| poll_entry(socket, Interest::Read)).collect();
+    poll(&mut entries, patience)?;
+    Ok(entries.iter().map(|entry| entry.revents != 0).collect())
 }
 
 impl Link {
@@ -56,7 +71,7 @@ impl Link {
     }
 
     pub(crate) fn wait(&self, interest: Interest, patience: Duration) -> io::Result<bool> {
-        super::wait(&self.socket, interest, patience)
+        wait(&self.socket, interest, patience)
     }
 
     /// Makes an attempt, and one more if the socket turns ready within `patience`.

@@ -23,14 +23,16 @@ mod os;
 #[cfg_attr(not(fast_path), path = "without_fast_path.rs")]
 pub(crate) mod fast;
 
-use std::net::SocketAddr;
+use std::net::{SocketAddr, SocketAddrV6};
 use std::time::Duration;
+
+use socket2::{SockAddr, SockAddrStorage};
 
 use crate::units::{BitRate, ByteCount, Stamp};
 
 pub(crate) use family::*;
 pub use link::Link;
-pub(crate) use link::{Route, Waker, is_transient};
+pub(crate) use link::{Route, Waker, is_transient, wait, wait_any};
 #[cfg(unix)]
 pub(crate) use os::*;
 
@@ -61,6 +63,17 @@ pub(crate) struct Envelope {
     pub len: usize,
     pub from: Option<SocketAddr>,
     pub ancillary: Ancillary,
+}
+
+/// `group_source_req`, which Apple packs.
+#[cfg_attr(target_vendor = "apple", repr(C, packed(4)))]
+#[cfg_attr(not(target_vendor = "apple"), repr(C))]
+struct SourceGroup(u32, SockAddrStorage, SockAddrStorage);
+
+impl SourceGroup {
+    fn new(group: SocketAddrV6, source: SocketAddrV6) -> Self {
+        Self(group.scope_id(), SockAddr::from(group).as_storage(), SockAddr::from(source).as_storage())
+    }
 }
 
 /// A TCP sender's state.

@@ -49,29 +49,15 @@ pub(crate) fn socket_pair() -> io::Result<(Socket, Socket)> {
     }
 }
 
-fn poll(entries: &mut [winsock::WSAPOLLFD], patience: Option<Duration>) -> io::Result<()> {
+pub(super) fn poll(entries: &mut [winsock::WSAPOLLFD], patience: Option<Duration>) -> io::Result<()> {
     let millis = patience.map_or(-1, |span| span.as_micros().div_ceil(1000).min(i32::MAX as u128) as i32);
     // SAFETY: the pointer and the count describe `entries`.
     check(unsafe { winsock::WSAPoll(entries.as_mut_ptr(), entries.len() as u32, millis) }).map(drop)
 }
 
-fn poll_entry(socket: &Socket, interest: Interest) -> winsock::WSAPOLLFD {
+pub(super) fn poll_entry(socket: &Socket, interest: Interest) -> winsock::WSAPOLLFD {
     let events = if interest == Interest::Read { winsock::POLLRDNORM } else { winsock::POLLWRNORM };
     winsock::WSAPOLLFD { fd: handle(socket), events, revents: 0 }
-}
-
-/// Whether the socket turned ready (or failed) in time. The wait is rounded up to a millisecond.
-pub(crate) fn wait(socket: &Socket, interest: Interest, patience: Duration) -> io::Result<bool> {
-    let mut entries = [poll_entry(socket, interest)];
-    poll(&mut entries, Some(patience))?;
-    Ok(entries[0].revents != 0)
-}
-
-/// For each socket, whether it can be read.
-pub(crate) fn wait_any(sockets: &[&Socket], patience: Option<Duration>) -> io::Result<Vec<bool>> {
-    let mut entries: Vec<_> = sockets.iter().map(|socket| poll_entry(socket, Interest::Read)).collect();
-    poll(&mut entries, patience)?;
-    Ok(entries.iter().map(|entry| entry.revents != 0).collect())
 }
 
 pub(crate) fn receive_message(socket: &Socket, buffer: &mut [u8]) -> io::Result<Envelope> {
@@ -135,11 +121,12 @@ pub(crate) fn join_source_group_v6(
     group: SocketAddrV6,
     source: SocketAddrV6,
 ) -> io::Result<()> {
-    #[repr(C)]
-    struct Request(u32, socket2::SockAddrStorage, socket2::SockAddrStorage);
-    let storage = |address: SocketAddrV6| socket2::SockAddr::from(address).as_storage();
-    let request = Request(group.scope_id(), storage(group), storage(source));
-    set_option(socket, winsock::IPPROTO_IPV6, winsock::MCAST_JOIN_SOURCE_GROUP as i32, request)
+    set_option(
+        socket,
+        winsock::IPPROTO_IPV6,
+        winsock::MCAST_JOIN_SOURCE_GROUP as i32,
+        super::SourceGroup::new(group, source),
+    )
 }
 
 pub(crate) fn forbid_fragments(socket: &Socket, ipv6: bool) -> io::Result<()> {

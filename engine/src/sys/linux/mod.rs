@@ -41,11 +41,7 @@ pub(crate) fn join_source_group_v6(
     group: SocketAddrV6,
     source: SocketAddrV6,
 ) -> io::Result<()> {
-    #[repr(C)]
-    struct Request(u32, socket2::SockAddrStorage, socket2::SockAddrStorage);
-    let storage = |address: SocketAddrV6| socket2::SockAddr::from(address).as_storage();
-    let request = Request(group.scope_id(), storage(group), storage(source));
-    set_option(socket, IPPROTO_IPV6, libc::MCAST_JOIN_SOURCE_GROUP, request)
+    set_option(socket, IPPROTO_IPV6, libc::MCAST_JOIN_SOURCE_GROUP, super::SourceGroup::new(group, source))
 }
 
 pub(crate) fn set_congestion(socket: &Socket, name: &str) -> io::Result<()> {

@@ -63,7 +63,7 @@ pub(crate) fn socket_pair() -> io::Result<(Socket, Socket)> {
     Socket::pair(Domain::UNIX, Type::STREAM, None)
 }
 
-fn poll(entries: &mut [libc::pollfd], patience: Option<Duration>) -> io::Result<()> {
+pub(super) fn poll(entries: &mut [libc::pollfd], patience: Option<Duration>) -> io::Result<()> {
     let millis = patience.map_or(-1, |span| span.as_micros().div_ceil(1000).min(c_int::MAX as u128) as c_int);
     // SAFETY: the pointer and the count describe `entries`.
     match check(unsafe { libc::poll(entries.as_mut_ptr(), entries.len() as libc::nfds_t, millis) }) {
@@ -72,23 +72,9 @@ fn poll(entries: &mut [libc::pollfd], patience: Option<Duration>) -> io::Result<
     }
 }
 
-fn poll_entry(socket: &Socket, interest: Interest) -> libc::pollfd {
+pub(super) fn poll_entry(socket: &Socket, interest: Interest) -> libc::pollfd {
     let events = if interest == Interest::Read { libc::POLLIN } else { libc::POLLOUT };
     libc::pollfd { fd: socket.as_raw_fd(), events, revents: 0 }
-}
-
-/// Whether the socket turned ready (or failed) in time. The wait is rounded up to a millisecond.
-pub(crate) fn wait(socket: &Socket, interest: Interest, patience: Duration) -> io::Result<bool> {
-    let mut entries = [poll_entry(socket, interest)];
-    poll(&mut entries, Some(patience))?;
-    Ok(entries[0].revents != 0)
-}
-
-/// For each socket, whether it can be read.
-pub(crate) fn wait_any(sockets: &[&Socket], patience: Option<Duration>) -> io::Result<Vec<bool>> {
-    let mut entries: Vec<_> = sockets.iter().map(|socket| poll_entry(socket, Interest::Read)).collect();
-    poll(&mut entries, patience)?;
-    Ok(entries.iter().map(|entry| entry.revents != 0).collect())
 }
 
 pub(crate) fn empty_message() -> libc::msghdr {
