@@ -24,6 +24,7 @@ fn limit(resource: impl TryInto<i32>, most: u64) -> io::Result<()> {
 }
 
 /// A seccomp filter that fails one system call.
+#[cfg(not(feature = "portable"))]
 fn refuse(call: libc::c_long, errno: i32) -> io::Result<()> {
     let step = |code: u32, jf: u8, k: u32| libc::sock_filter { code: code as u16, jt: 0, jf, k };
     let mut steps = [
