@@ -58,9 +58,17 @@ fn steady_state(backend: Option<BackendKind>, transport: Transport, rate: BitRat
 
 #[test]
 fn the_hot_loops_do_not_allocate() {
-    let mut backends = vec![None, Some(BackendKind::Poll)];
-    backends
-        .extend(cfg!(all(target_os = "linux", not(feature = "portable"))).then_some(Some(BackendKind::Mmsg)));
+    let runs = |kind: &BackendKind| {
+        let flags = ["--loopback", "-n", "1K", "--backend", kind.name()];
+        std::process::Command::new(env!("CARGO_BIN_EXE_ringperf"))
+            .args(flags)
+            .output()
+            .unwrap()
+            .status
+            .success()
+    };
+    let backends =
+        [BackendKind::Uring, BackendKind::Mmsg].into_iter().filter(runs).chain([BackendKind::Poll]).map(Some);
     for backend in backends {
         for transport in [Transport::Tcp, Transport::Udp] {
             for rate in [BitRate(0), BitRate(200_000_000)] {

@@ -28,8 +28,8 @@ pub fn backends() -> Vec<&'static str> {
 pub fn free_port() -> u16 {
     static TAKEN: AtomicU32 = AtomicU32::new(0);
     loop {
-        let port =
-            20_000 + ((std::process::id() * 1009 + TAKEN.fetch_add(1, Ordering::Relaxed)) % 12_000) as u16;
+        let port = 20_000
+            + ((std::process::id() % 12_000 * 1009 + TAKEN.fetch_add(1, Ordering::Relaxed)) % 12_000) as u16;
         // A socket opened here could live on in a child that another test is starting, so only look.
         let taken =
             std::net::TcpStream::connect_timeout(&([127, 0, 0, 1], port).into(), Duration::from_millis(20));

@@ -36,7 +36,8 @@ fn open_backend(
         return Opened::new(kind, link, work).map_err(|cause| cannot_run(kind, &cause));
     }
     // A ring for each of a crowd of streams costs more than it saves, and takes locked memory.
-    let worth_a_ring = cores::crowding() <= 2;
+    // For datagrams, mmsg measures about a tenth faster.
+    let worth_a_ring = cores::crowding() <= 2 && matches!(work, Work::SendBytes { .. } | Work::ReceiveBytes);
     for kind in [BackendKind::Uring, BackendKind::Mmsg] {
         if backend::is_built(kind) && link.route.is_none() && (worth_a_ring || kind != BackendKind::Uring) {
             match Opened::new(kind, link, work) {

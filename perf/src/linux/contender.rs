@@ -83,8 +83,10 @@ impl Contender {
         let flag = |name: &str, value: Option<String>| {
             value.map_or(String::new(), |value| format!("{name} {value}"))
         };
+        // iperf 2.1 refuses `-b 0`.
+        let unlimited: u64 = if self.family == Family::Iperf2 { 100_000_000_000 } else { 0 };
         let rate: String =
-            flag("-b", work.bits_a_second.or(work.datagram.map(|_| 0)).map(|rate| rate.to_string()));
+            flag("-b", work.bits_a_second.or(work.datagram.map(|_| unlimited)).map(|rate| rate.to_string()));
         let (udp, size) = (
             if work.datagram.is_some() { "-u" } else { "" },
             flag("-l", work.datagram.map(|size| size.to_string())),
