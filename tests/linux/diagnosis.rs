@@ -78,8 +78,7 @@ fn the_queue_of_a_shaped_link_shows_under_load() {
     shape(&pair, "200mbit", "30ms");
     let server = Server::on(&pair.server, RINGPERF, "--any");
     for program in BOTH {
-        let result =
-            json(across(&pair, &server, program, "-J -u -b 400M -l 1400 -t 1 --latency").succeeded());
+        let result = json(across(&pair, &server, program, "-J -u -b 0 -l 1400 -t 1 --latency").succeeded());
         let median = |phase: &str| number(&result, &format!("ringperf.latency.{phase}.p50_ms"));
         assert!(median("loaded") > median("idle") + 3.0, "{}", result["ringperf"]);
     }
