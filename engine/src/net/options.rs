@@ -149,7 +149,7 @@ pub(crate) fn join_group(
     match (group, source) {
         (SocketAddr::V4(group), None) => socket.join_multicast_v4(group.ip(), &address),
         (SocketAddr::V4(group), Some(IpAddr::V4(source))) => {
-            socket.join_ssm_v4(&source, group.ip(), &address)
+            sys::join_source_group_v4(socket, source, *group.ip(), address)
         }
         (SocketAddr::V6(group), None) => socket.join_multicast_v6(group.ip(), index.max(group.scope_id())),
         (SocketAddr::V6(mut group), Some(IpAddr::V6(source))) => {

@@ -173,7 +173,7 @@ pub(crate) fn send_file(socket: &Socket, file: &File, length: usize) -> io::Resu
         libc::sendfile(file, socket, 0, length, std::ptr::null_mut(), &raw mut sent, 0)
     });
     #[cfg(not(any(target_vendor = "apple", target_os = "freebsd")))]
-    let result = unsupported::<()>().map(|()| (socket, file, &mut sent));
+    let result = unsupported::<()>().map(|()| (socket, file, std::mem::take(&mut sent)));
     match result {
         Err(error) if !super::is_transient(&error) || sent == 0 => Err(error),
         _ => Ok(sent as usize),
