@@ -22,7 +22,7 @@ pub struct Mmsg {
 impl Mmsg {
     pub(super) fn new(link: Link, work: Work) -> io::Result<Self> {
         let slots = match work {
-            Work::ReceiveDatagrams if cores::crowding() > 8 => 4,
+            Work::ReceiveDatagrams if cores::is_crowded() => 4,
             Work::ReceiveDatagrams => 16,
             _ => 0,
         };

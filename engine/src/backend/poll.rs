@@ -36,7 +36,7 @@ impl Poll {
         let (scratch_len, payload_file) = match work {
             Work::SendBytes { zerocopy } => (0, zerocopy.map(payload_file).transpose()?),
             // A crowd of streams shares the cache, and the memory.
-            Work::ReceiveBytes => (if cores::crowding() > 8 { 32 << 10 } else { 256 << 10 }, None),
+            Work::ReceiveBytes => (if cores::is_crowded() { 32 << 10 } else { 256 << 10 }, None),
             Work::SendDatagrams { .. } => (0, None),
             Work::ReceiveDatagrams => (MAX_MESSAGE, None),
         };

@@ -68,7 +68,7 @@ impl ByteSender {
 
     pub(super) fn run(mut self, run: &mut Run<'_>, backend: &mut impl Backend) -> Result<()> {
         let socket = &run.link.socket;
-        if cores::crowding() > 8 {
+        if cores::is_crowded() {
             fast::limit_unsent(socket, MAX_UNSENT);
         } else if let Some(state) = sys::tcp_state(socket).filter(|state| state.rtt < NEAR) {
             fast::limit_unsent(socket, MAX_UNSENT.max(ByteCount(state.mss.0 * UNSENT_SEGMENTS)));
@@ -93,7 +93,7 @@ impl ByteSender {
     fn send(&mut self, run: &mut Run<'_>, backend: &mut impl Backend) -> Result<()> {
         let mut cadence = Cadence::new(run, self.load, false, 1, BURST_HEADER_LEN);
         // A crowd takes shorter turns, so that its last ones are soon over.
-        let block = self.load.block.as_usize().min(if cores::crowding() > 8 {
+        let block = self.load.block.as_usize().min(if cores::is_crowded() {
             MAX_UNSENT.as_usize()
         } else {
             PATTERN_LEN

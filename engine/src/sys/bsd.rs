@@ -47,26 +47,6 @@ pub(crate) fn join_source_group_v6(
     set_option(socket, IPPROTO_IPV6, MCAST_JOIN_SOURCE_GROUP, super::SourceGroup::new(group, source))
 }
 
-#[cfg(target_os = "freebsd")]
-pub(crate) fn set_congestion(socket: &Socket, name: &str) -> io::Result<()> {
-    socket.set_tcp_congestion(name.as_bytes())
-}
-
-#[cfg(target_os = "freebsd")]
-pub(crate) fn congestion(socket: &Socket) -> Option<String> {
-    socket.tcp_congestion().ok().map(|name| String::from_utf8_lossy(&name).trim_end_matches('\0').to_owned())
-}
-
-#[cfg(not(target_os = "freebsd"))]
-pub(crate) fn set_congestion(_socket: &Socket, _name: &str) -> io::Result<()> {
-    unsupported()
-}
-
-#[cfg(not(target_os = "freebsd"))]
-pub(crate) fn congestion(_socket: &Socket) -> Option<String> {
-    None
-}
-
 pub(crate) fn forbid_fragments(socket: &Socket, ipv6: bool) -> io::Result<()> {
     match ipv6 {
         true => set_option(socket, IPPROTO_IPV6, libc::IPV6_DONTFRAG, 1 as c_int),

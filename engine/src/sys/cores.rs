@@ -32,6 +32,12 @@ pub(crate) fn crowding() -> usize {
     STREAMS.load(Ordering::Relaxed).div_ceil(capacity())
 }
 
+/// Whether so many streams share the cores that each should take little memory, and short turns.
+#[inline]
+pub(crate) fn is_crowded() -> bool {
+    crowding() > 8
+}
+
 /// Where a core lies.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Place {

@@ -9,6 +9,7 @@ pub(crate) mod interfaces;
 mod link;
 #[cfg(not(target_os = "linux"))]
 mod not_linux;
+mod options;
 
 #[cfg_attr(unix, path = "unix/mod.rs")]
 #[cfg_attr(windows, path = "windows.rs")]
@@ -23,16 +24,17 @@ mod os;
 #[cfg_attr(not(fast_path), path = "without_fast_path.rs")]
 pub(crate) mod fast;
 
-use std::net::{Ipv4Addr, SocketAddr, SocketAddrV6};
+use std::net::{SocketAddr, SocketAddrV6};
 use std::time::Duration;
 
-use socket2::{SockAddr, SockAddrStorage, Socket};
+use socket2::{SockAddr, SockAddrStorage};
 
 use crate::units::{BitRate, ByteCount, Stamp};
 
 pub(crate) use family::*;
 pub use link::Link;
 pub(crate) use link::{Route, Waker, is_transient, wait, wait_any};
+pub(crate) use options::*;
 #[cfg(unix)]
 pub(crate) use os::*;
 
@@ -74,19 +76,6 @@ impl SourceGroup {
     fn new(group: SocketAddrV6, source: SocketAddrV6) -> Self {
         Self(group.scope_id(), SockAddr::from(group).as_storage(), SockAddr::from(source).as_storage())
     }
-}
-
-#[allow(unused_variables, reason = "some systems have no such option")]
-pub(crate) fn join_source_group_v4(
-    socket: &Socket,
-    source: Ipv4Addr,
-    group: Ipv4Addr,
-    interface: Ipv4Addr,
-) -> std::io::Result<()> {
-    #[cfg(any(target_os = "netbsd", target_os = "openbsd", target_os = "dragonfly"))]
-    return unsupported();
-    #[cfg(not(any(target_os = "netbsd", target_os = "openbsd", target_os = "dragonfly")))]
-    socket.join_ssm_v4(&source, &group, &interface)
 }
 
 /// A TCP sender's state.

@@ -4,7 +4,7 @@ use std::io;
 use std::net::SocketAddrV6;
 use std::time::Duration;
 
-use socket2::{Protocol, Socket, TcpKeepalive};
+use socket2::{Protocol, Socket};
 
 use super::{NicState, unsupported};
 use crate::units::BitRate;
@@ -21,23 +21,6 @@ pub(crate) fn set_kernel_pacing(_socket: &Socket, _rate: BitRate) -> io::Result<
 
 pub(crate) fn set_flow_label(_socket: &Socket, _peer: &mut SocketAddrV6, _label: u32) -> io::Result<()> {
     unsupported()
-}
-
-pub(crate) fn keepalive_probes(
-    base: TcpKeepalive,
-    interval: Option<Duration>,
-    count: Option<u32>,
-) -> io::Result<TcpKeepalive> {
-    match (interval, count) {
-        (None, None) => Ok(base),
-        #[cfg(target_os = "openbsd")]
-        _ => unsupported(),
-        #[cfg(not(target_os = "openbsd"))]
-        _ => {
-            let base = interval.into_iter().fold(base, TcpKeepalive::with_interval);
-            Ok(count.into_iter().fold(base, TcpKeepalive::with_retries))
-        }
-    }
 }
 
 pub(crate) fn multipath_tcp() -> io::Result<Protocol> {

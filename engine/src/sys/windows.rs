@@ -149,10 +149,6 @@ pub(crate) fn set_mss(_socket: &Socket, _mss: ByteCount) -> io::Result<()> {
     unsupported()
 }
 
-pub(crate) fn set_congestion(_socket: &Socket, _name: &str) -> io::Result<()> {
-    unsupported()
-}
-
 pub(crate) fn anonymous_file() -> io::Result<File> {
     unsupported()
 }
@@ -174,10 +170,6 @@ pub(crate) fn mss(socket: &Socket) -> Option<ByteCount> {
         )
     };
     (result == 0 && mss > 0).then_some(ByteCount(mss.into()))
-}
-
-pub(crate) fn congestion(_socket: &Socket) -> Option<String> {
-    None
 }
 
 pub(crate) fn unacknowledged(_socket: &Socket) -> Option<ByteCount> {

@@ -48,7 +48,7 @@ impl Uring {
         let (mut multishot, mut single, mut zerocopy) = (None, Vec::new(), None);
         match work {
             Work::ReceiveDatagrams => {
-                let slots = if cores::crowding() > 8 { 4 } else { 16 };
+                let slots = if cores::is_crowded() { 4 } else { 16 };
                 multishot = ring.modern.then(|| Multishot::new(&mut ring, slots).ok()).flatten();
                 single = vec![0; if multishot.is_none() { MAX_MESSAGE } else { 0 }];
             }

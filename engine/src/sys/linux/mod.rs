@@ -10,7 +10,7 @@ use std::os::fd::{AsRawFd, FromRawFd};
 use std::time::Duration;
 
 use libc::{IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, SOL_SOCKET, c_int};
-use socket2::{Protocol, Socket, TcpKeepalive};
+use socket2::{Protocol, Socket};
 
 use super::{LimitedTimes, RawOption, TcpState, check, set_option};
 use crate::units::{BitRate, ByteCount};
@@ -44,14 +44,6 @@ pub(crate) fn join_source_group_v6(
     set_option(socket, IPPROTO_IPV6, libc::MCAST_JOIN_SOURCE_GROUP, super::SourceGroup::new(group, source))
 }
 
-pub(crate) fn set_congestion(socket: &Socket, name: &str) -> io::Result<()> {
-    socket.set_tcp_congestion(name.as_bytes())
-}
-
-pub(crate) fn congestion(socket: &Socket) -> Option<String> {
-    socket.tcp_congestion().ok().map(|name| String::from_utf8_lossy(&name).trim_end_matches('\0').to_owned())
-}
-
 pub(crate) fn set_kernel_pacing(socket: &Socket, rate: BitRate) -> io::Result<()> {
     set_option(socket, SOL_SOCKET, libc::SO_MAX_PACING_RATE, (rate.0 / 8).max(1))
 }
@@ -79,16 +71,6 @@ pub(crate) fn set_flow_label(socket: &Socket, peer: &mut SocketAddrV6, label: u3
 
 pub(crate) fn set_send_timeout(socket: &Socket, timeout: Duration) -> io::Result<()> {
     socket.set_tcp_user_timeout(Some(timeout))
-}
-
-pub(crate) fn keepalive_probes(
-    base: TcpKeepalive,
-    interval: Option<Duration>,
-    count: Option<u32>,
-) -> io::Result<TcpKeepalive> {
-    Ok(count
-        .into_iter()
-        .fold(interval.into_iter().fold(base, TcpKeepalive::with_interval), TcpKeepalive::with_retries))
 }
 
 pub(crate) fn multipath_tcp() -> io::Result<Protocol> {

@@ -1,0 +1,53 @@
+//! Socket options that several systems set alike, and that the others lack.
+
+use std::io;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use socket2::{Socket, TcpKeepalive};
+
+#[allow(unused_variables, reason = "some systems have no such option")]
+pub(crate) fn set_congestion(socket: &Socket, name: &str) -> io::Result<()> {
+    #[cfg(not(any(target_os = "linux", target_os = "freebsd")))]
+    return super::unsupported();
+    #[cfg(any(target_os = "linux", target_os = "freebsd"))]
+    socket.set_tcp_congestion(name.as_bytes())
+}
+
+#[allow(unused_variables, reason = "some systems have no such option")]
+pub(crate) fn congestion(socket: &Socket) -> Option<String> {
+    #[cfg(not(any(target_os = "linux", target_os = "freebsd")))]
+    return None;
+    #[cfg(any(target_os = "linux", target_os = "freebsd"))]
+    socket.tcp_congestion().ok().map(|name| String::from_utf8_lossy(&name).trim_end_matches('\0').to_owned())
+}
+
+pub(crate) fn keepalive_probes(
+    base: TcpKeepalive,
+    interval: Option<Duration>,
+    count: Option<u32>,
+) -> io::Result<TcpKeepalive> {
+    match (interval, count) {
+        (None, None) => Ok(base),
+        #[cfg(target_os = "openbsd")]
+        _ => super::unsupported(),
+        #[cfg(not(target_os = "openbsd"))]
+        _ => {
+            let base = interval.into_iter().fold(base, TcpKeepalive::with_interval);
+            Ok(count.into_iter().fold(base, TcpKeepalive::with_retries))
+        }
+    }
+}
+
+#[allow(unused_variables, reason = "some systems have no such option")]
+pub(crate) fn join_source_group_v4(
+    socket: &Socket,
+    source: Ipv4Addr,
+    group: Ipv4Addr,
+    interface: Ipv4Addr,
+) -> io::Result<()> {
+    #[cfg(any(target_os = "netbsd", target_os = "openbsd", target_os = "dragonfly"))]
+    return super::unsupported();
+    #[cfg(not(any(target_os = "netbsd", target_os = "openbsd", target_os = "dragonfly")))]
+    socket.join_ssm_v4(&source, &group, &interface)
+}
