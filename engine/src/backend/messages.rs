@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 
 use super::{Rejected, Work};
 use crate::plan::MAX_BLOCK;
-use crate::sys::{Link, cmsg, empty_message, fast};
+use crate::sys::{Link, cmsg, cores, empty_message, fast};
 
 /// The most payload in one GSO send.
 const MAX_GSO_BYTES: usize = 65_507;
@@ -14,7 +14,8 @@ const MAX_SEGMENTS: usize = 128;
 const OLD_MAX_SEGMENTS: usize = 64;
 pub(super) const MAX_MESSAGES: usize = 32;
 /// A batch is written just before the kernel copies it, so it should stay in the cache.
-const BATCH_BYTES: usize = 64 << 10;
+const BATCH_BYTES: usize = 256 << 10;
+const CROWDED_BATCH_BYTES: usize = 64 << 10;
 
 /// Where the kernel is told to put TCP data that it discards. It is never read, and stays unmapped.
 pub(super) fn sink() -> *mut u8 {
@@ -26,6 +27,9 @@ pub(super) struct Messages {
     size: usize,
     /// Datagrams in a message; 1 without GSO.
     segments: usize,
+    batch_bytes: usize,
+    /// A sandbox that only imitates Linux has no GSO, and may send a staged datagram at once.
+    pub can_stage: bool,
     refusal: Option<String>,
     control: cmsg::Buffer,
     pieces: Vec<libc::iovec>,
@@ -38,10 +42,13 @@ impl Messages {
             Work::SendDatagrams { size, offload } => (size, offload, MAX_MESSAGES),
             _ => (1, false, 0),
         };
-        let able = offload && fast::can_segment(&link.socket);
+        let has_gso = room > 0 && fast::can_segment(&link.socket);
+        let able = offload && has_gso;
         Self {
             size,
             segments: if able { (MAX_GSO_BYTES / size).clamp(1, MAX_SEGMENTS) } else { 1 },
+            batch_bytes: if cores::is_crowded() { CROWDED_BATCH_BYTES } else { BATCH_BYTES },
+            can_stage: has_gso,
             refusal: (offload && !able).then(|| "this kernel has no UDP GSO".to_owned()),
             control: cmsg::Buffer::default(),
             pieces: Vec::with_capacity(room),
@@ -50,7 +57,11 @@ impl Messages {
     }
 
     pub fn batch_limit(&self) -> usize {
-        self.segments * (BATCH_BYTES / (self.segments * self.size)).clamp(1, MAX_MESSAGES)
+        self.segments * (self.batch_bytes / (self.segments * self.size)).clamp(1, MAX_MESSAGES)
+    }
+
+    pub fn message_limit(&self) -> usize {
+        self.segments
     }
 
     pub fn segmentation(&self) -> Result<bool, String> {

@@ -6,14 +6,14 @@ use std::time::Duration;
 
 use super::messages::{self, Messages};
 use super::poll::Poll;
-use super::{Backend, MAX_MESSAGE, Message, Rejected, Work};
+use super::{Backend, Message, Rejected, SLOT_BYTES, Work, receive_slots};
 use crate::plan::MAX_BLOCK;
-use crate::sys::{Interest, Link, check, cmsg, cores, empty_message};
+use crate::sys::{Interest, Link, check, cmsg, empty_message};
 
 pub struct Mmsg {
     plain: Poll,
     outgoing: Messages,
-    /// `MAX_MESSAGE` bytes for each slot; only the pages that get data are ever mapped.
+    /// `SLOT_BYTES` bytes for each slot; only the pages that get data are ever mapped.
     buffers: Vec<u8>,
     slots: Vec<(libc::iovec, cmsg::Buffer)>,
     headers: Vec<libc::mmsghdr>,
@@ -22,8 +22,7 @@ pub struct Mmsg {
 impl Mmsg {
     pub(super) fn new(link: Link, work: Work) -> io::Result<Self> {
         let slots = match work {
-            Work::ReceiveDatagrams if cores::is_crowded() => 4,
-            Work::ReceiveDatagrams => 16,
+            Work::ReceiveDatagrams => receive_slots().into(),
             _ => 0,
         };
         let plain_work =
@@ -32,7 +31,7 @@ impl Mmsg {
         Ok(Self {
             outgoing: Messages::new(&link, work),
             plain: Poll::new(link, plain_work)?,
-            buffers: vec![0; slots * MAX_MESSAGE],
+            buffers: vec![0; slots * SLOT_BYTES],
             slots: vec![(no_piece, cmsg::Buffer::default()); slots],
             headers: vec![libc::mmsghdr { msg_hdr: empty_message(), msg_len: 0 }; slots],
         })
@@ -63,6 +62,10 @@ impl Backend for Mmsg {
         self.outgoing.batch_limit()
     }
 
+    fn message_limit(&self) -> usize {
+        self.outgoing.message_limit()
+    }
+
     fn send_batch(&mut self, batch: &[u8], size: usize) -> Result<usize, Rejected> {
         if batch.len() <= size {
             return self.plain.send_batch(batch, size);
@@ -75,8 +78,12 @@ impl Backend for Mmsg {
         })
     }
 
+    fn can_stage(&self) -> bool {
+        self.outgoing.can_stage
+    }
+
     fn receive_batch(&mut self, patience: Duration, mut each: impl FnMut(Message<'_>)) -> io::Result<bool> {
-        let buffers = self.buffers.chunks_mut(MAX_MESSAGE);
+        let buffers = self.buffers.chunks_mut(SLOT_BYTES);
         for ((header, (piece, control)), buffer) in self.headers.iter_mut().zip(&mut self.slots).zip(buffers)
         {
             *piece = libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: buffer.len() };
@@ -89,7 +96,7 @@ impl Backend for Mmsg {
             // SAFETY: each header was just pointed to its own live buffers.
             check(unsafe { libc::recvmmsg(socket, headers.as_mut_ptr(), room, 0, std::ptr::null_mut()) })
         })? as usize;
-        let buffers = self.buffers.chunks(MAX_MESSAGE);
+        let buffers = self.buffers.chunks(SLOT_BYTES);
         for ((header, (_, control)), buffer) in self.headers[..count].iter().zip(&self.slots).zip(buffers) {
             let ancillary = cmsg::read(control.filled(&header.msg_hdr));
             each(Message { bytes: &buffer[..header.msg_len as usize], ancillary });

@@ -18,6 +18,17 @@ use crate::sys::{Ancillary, Link};
 /// Room for any datagram, and for any batch that the kernel joins.
 pub(crate) const MAX_MESSAGE: usize = 1 << 16;
 
+/// The distance between receive buffers. It has room for a ring's own header, and keeps the buffers' starts
+/// from sharing one set of the cache.
+#[cfg(fast_path)]
+const SLOT_BYTES: usize = MAX_MESSAGE + 320;
+
+/// The messages that one receive takes; a power of two.
+#[cfg(fast_path)]
+fn receive_slots() -> u16 {
+    if crate::sys::cores::is_crowded() { 4 } else { 32 }
+}
+
 /// What a stream will ask of its backend, so that it prepares only that.
 #[derive(Clone, Copy, Debug)]
 pub enum Work {
@@ -62,9 +73,19 @@ pub trait Backend {
     /// The most datagrams that one [`Backend::send_batch`] takes.
     fn batch_limit(&self) -> usize;
 
+    /// The most that the kernel takes as one message.
+    fn message_limit(&self) -> usize {
+        1
+    }
+
     /// Sends the datagrams of `size` bytes (the last may be shorter) that fill `batch`, without waiting.
     /// Returns how many the kernel accepted, from the first on.
     fn send_batch(&mut self, batch: &[u8], size: usize) -> Result<usize, Rejected>;
+
+    /// Whether the kernel can hold a built datagram, for an empty batch to release.
+    fn can_stage(&self) -> bool {
+        false
+    }
 
     /// Hands over what has arrived, and says whether more may be queued.
     fn receive_batch(&mut self, patience: Duration, each: impl FnMut(Message<'_>)) -> io::Result<bool>;

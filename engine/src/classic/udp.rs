@@ -57,6 +57,7 @@ impl Dress {
             header: self.header.clone(),
             smallest: if terms.frames.is_some() { UDP_LEN } else { SMALLEST },
             frame_fields: self.frame_fields,
+            trip_times: terms.trip_times,
             stops_on_icmp: false,
             entry: None,
         }
@@ -221,6 +222,10 @@ impl Handshake for Sending {
             }
         }
         Ok(())
+    }
+
+    fn shares_socket(&self) -> bool {
+        self.reader.strong_count() > 0
     }
 
     fn close(&mut self, link: &Link, control: &Control, outcome: &mut Outcome) -> Result<()> {

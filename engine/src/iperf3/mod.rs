@@ -76,6 +76,7 @@ impl Streams<'_> {
                 header: vec![0; if self.long_counters { HEADER_LEN } else { 12 }],
                 smallest: HEADER_LEN,
                 frame_fields: FrameFields::of_version(None),
+                trip_times: false,
                 stops_on_icmp: false,
                 entry: None,
             }),

@@ -11,6 +11,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use crate::error::{Context, Error, ErrorKind, Result};
+use crate::plan::Direction;
 use crate::report::{Event, Figures, Flow, Role, StreamInfo, TestInfo};
 use crate::stream::{Control, Note, Order, Outcome, Task, Worker};
 use crate::sys::cores::{Seat, Wish};
@@ -136,13 +137,14 @@ impl Session {
         if task.measure.progress {
             self.progress.get_or_insert((clock::now(), ByteCount(0)));
         }
-        let in_turn = self.info.direction == crate::plan::Direction::Tradeoff;
+        let in_turn = self.info.direction == Direction::Tradeoff;
         let seat = Seat::take(Wish {
             pin: task.engine.pin,
             chosen: &task.engine.cores,
             index,
             threads: if in_turn { self.info.streams } else { self.info.threads() } as usize,
-            server: self.info.role == Role::Server,
+            // Cores differ, so a test and its reverse send from the same one.
+            from_top: (self.info.role == Role::Server) != (self.info.direction == Direction::Reverse),
             local: info.local.ip(),
         });
         let worker = Worker { task, seat, control: Arc::clone(&control), gate: Arc::clone(&self.gate) };

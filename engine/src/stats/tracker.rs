@@ -46,6 +46,16 @@ impl Tracker {
         self.expected += count;
     }
 
+    /// Records the arrival of each of `sequences`, and says how many were the first of their datagram.
+    #[inline]
+    pub fn record_run(&mut self, sequences: Range<u64>) -> u64 {
+        if sequences.start != self.expected {
+            return sequences.filter(|&sequence| self.record(sequence)).count() as u64;
+        }
+        self.expected = sequences.end;
+        sequences.end - sequences.start
+    }
+
     #[cold]
     fn record_out_of_turn(&mut self, sequence: u64) -> bool {
         if sequence > self.expected {

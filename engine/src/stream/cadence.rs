@@ -38,6 +38,7 @@ impl Pace {
 /// Leave to send.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Turn {
+    /// Now; or, for a sender that asked for a lead, the moment to send at.
     pub at: Moment,
     /// The most to send now.
     pub bytes: u64,
@@ -129,9 +130,9 @@ impl Cadence {
         Self { schedule, load, datagrams, smallest: smallest as u64, spent: 0 }
     }
 
-    /// Waits for the next turn; `None` at the stream's end.
+    /// Waits for the next turn; `None` at the stream's end. That of a lone paced block comes up to `lead` early.
     #[inline]
-    pub fn next(&mut self, run: &mut Run<'_>, batch: usize) -> Result<Option<Turn>> {
+    pub fn next(&mut self, run: &mut Run<'_>, batch: usize, lead: Duration) -> Result<Option<Turn>> {
         let counted = !run.meter.timetable.is_omitting();
         let mut remaining =
             self.load.amount.filter(|_| counted).map_or(u64::MAX, |all| all.0.saturating_sub(self.spent));
@@ -149,10 +150,10 @@ impl Cadence {
                     return Self::end_paced(run, pacer.position(), remaining == 0).map(|()| None);
                 }
                 let room = if self.datagrams { room.div_ceil(block).saturating_mul(block) } else { room };
-                (
-                    run.wait_until(pacer.due().min(run.deadline), self.datagrams)?,
-                    room.min(pacer.burst() as u64 * block),
-                )
+                let due = pacer.due().min(run.deadline);
+                let early = if pacer.burst() == 1 && run.seat.may_spin() { due - lead } else { due };
+                let at = run.wait_until(early, self.datagrams)?.map(|now| now.max(due));
+                (at, room.min(pacer.burst() as u64 * block))
             }
             _ if remaining == 0 => return Ok(None),
             Schedule::Flat => (Some(run.clock.now()), batch as u64 * block),

@@ -5,6 +5,7 @@ mod bulk;
 mod cadence;
 mod control;
 mod inbox;
+mod ledger;
 mod meter;
 mod payload;
 mod receive_bytes;
@@ -12,6 +13,8 @@ mod receive_datagrams;
 mod run;
 mod send_bytes;
 mod send_datagrams;
+mod spin;
+mod stage;
 mod worker;
 
 use std::time::Duration;
@@ -65,6 +68,11 @@ pub(crate) trait Handshake: Send {
     /// A few times a second, and when the loop fails: has the peer said something that ends the test?
     fn check(&mut self, _link: &Link) -> Result<()> {
         Ok(())
+    }
+
+    /// Whether another thread may send on the socket while the loop runs.
+    fn shares_socket(&self) -> bool {
+        false
     }
 
     /// After the figures are final.

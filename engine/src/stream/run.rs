@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::cadence::MAX_LAST_GAP;
 use super::meter::{Meter, Times};
+use super::spin::SpinMargin;
 use super::{Control, Handshake, Note, Order, Outcome, Timing};
 use crate::backend::Backend;
 use crate::error::{Error, ErrorKind, Result};
@@ -22,10 +23,6 @@ const CHECK_PERIOD: Duration = Duration::from_millis(100);
 pub(crate) const GRACE: Duration = Duration::from_secs(2);
 /// How long a receiver that was told to finish goes on, if data keeps coming.
 const MAX_FINISH: Duration = Duration::from_secs(5);
-
-/// The last stretch of a precise wait is spun. It is a few times what sleeps overshoot by.
-const MIN_SPIN: Duration = Duration::from_micros(100);
-const MAX_SPIN: Duration = Duration::from_micros(300);
 
 /// When a receiver gives up.
 #[derive(Clone, Copy, Debug, Default)]
@@ -66,7 +63,7 @@ pub(super) struct Run<'a> {
     pub spun: Duration,
     pub blocked: Duration,
     pub next_check: Moment,
-    pub oversleep: Duration,
+    pub spin_margin: SpinMargin,
 }
 
 impl Run<'_> {
@@ -137,16 +134,11 @@ impl Run<'_> {
     #[inline]
     pub fn wait_until(&mut self, due: Moment, precisely: bool) -> Result<Option<Moment>> {
         let mut now = self.clock.now();
+        let spins = precisely && now < due && self.seat.may_spin();
+        let margin = if spins { self.spin_margin.for_wait(due.since(now)) } else { Duration::ZERO };
         while now < due {
-            let spin = precisely && self.seat.may_spin();
-            let margin = if spin { (self.oversleep * 3).clamp(MIN_SPIN, MAX_SPIN) } else { Duration::ZERO };
             if due.since(now) <= margin {
-                let from = now;
-                while now < due {
-                    now = self.clock.now();
-                }
-                self.spun += now.since(from);
-                break;
+                return Ok(Some(self.spin(now, due)));
             }
             if !self.keep_sending(now)? {
                 return Ok(None);
@@ -155,10 +147,21 @@ impl Run<'_> {
             let nap = due.since(now + margin).min(self.patience(now));
             std::thread::sleep(nap);
             let woken = self.clock.now();
-            self.oversleep = (self.oversleep * 7 + woken.since(now + nap).min(MAX_SPIN)) / 8;
+            self.spin_margin.overslept(woken.since(now + nap));
             now = woken;
         }
         Ok(Some(now))
+    }
+
+    /// Spins until `due`, and returns the time.
+    #[inline]
+    pub fn spin(&mut self, from: Moment, due: Moment) -> Moment {
+        let mut now = from;
+        while now < due {
+            now = self.clock.now();
+        }
+        self.spun += now.since(from);
+        now
     }
 
     /// Writes all of `bytes` to a TCP stream, and says whether the sender is to go on.

@@ -104,7 +104,7 @@ impl ByteSender {
             None => vec![0; block],
         };
         let mut bursts = 0;
-        while let Some(turn) = cadence.next(run, 1)? {
+        while let Some(turn) = cadence.next(run, 1, Duration::ZERO)? {
             let mut length = turn.bytes as usize;
             let mut go_on = true;
             match &mut self.source {

@@ -7,6 +7,7 @@ use super::Fin;
 use super::cadence::{Cadence, Load, Pace, Turn};
 use super::payload::{Input, Source};
 use super::run::Run;
+use super::stage::Stage;
 use crate::backend::{Backend, Rejected, Work};
 use crate::error::{Error, ErrorKind, Result};
 use crate::sys::{self, Interest, fast};
@@ -27,6 +28,8 @@ pub(crate) struct DatagramSender {
     /// The least that a datagram may be cut to.
     pub smallest: usize,
     pub frame_fields: FrameFields,
+    /// The receiver takes each datagram's delay, so none may wait behind other messages with its time stamped.
+    pub trip_times: bool,
     /// Any ICMP error ends the stream, since nothing proves that the peer wants it.
     pub stops_on_icmp: bool,
     pub entry: Option<Entry>,
@@ -69,6 +72,7 @@ struct Sending<'a, B> {
     /// The sum of each datagram's burst size.
     burst_weight: u64,
     batched: bool,
+    stage: Stage,
 }
 
 impl DatagramSender {
@@ -87,6 +91,7 @@ impl DatagramSender {
             sequence: 0,
             burst_weight: 0,
             batched: false,
+            stage: Stage::default(),
         };
         let result = self.send(run, &mut sending);
         fast::report_local_drops(&run.link.socket, false);
@@ -117,8 +122,14 @@ impl DatagramSender {
         let mut buffer = self.lay_out(room, size);
         let mut cadence = Cadence::new(run, self.load, true, room, self.smallest);
         let mut holds = self.entry.into_iter().flat_map(|entry| [entry.hold; 2]);
-        while let Some(mut turn) = cadence.next(run, room.min(sending.backend.batch_limit()))? {
-            if let Some(hold) = holds.next() {
+        let stages =
+            sending.backend.can_stage() && self.source.pattern().is_some() && !run.handshake.shares_socket();
+        loop {
+            let (hold, backend) = (holds.next(), &*sending.backend);
+            let batch = if self.trip_times { backend.message_limit() } else { backend.batch_limit() };
+            let lead = if stages && hold.is_none() { Stage::LEAD } else { Duration::ZERO };
+            let Some(mut turn) = cadence.next(run, room.min(batch), lead)? else { break };
+            if let Some(hold) = hold {
                 std::thread::sleep(hold);
                 turn.at = run.clock.now();
             }
@@ -142,6 +153,9 @@ impl DatagramSender {
                         unsent.saturating_sub((index * size) as u64) as u32,
                     );
                 }
+            }
+            if !lead.is_zero() && matches!(self.load.pace, Pace::Steady { .. }) && length <= size {
+                turn.at = sending.await_turn(run, &mut buffer[..length], turn.at)?;
             }
             // Reading the input takes time, and the stamp is to be the time of sending.
             let at = if matches!(self.source, Source::Input(_)) { run.clock.now() } else { turn.at };
@@ -204,6 +218,17 @@ fn fill(
 }
 
 impl<B: Backend> Sending<'_, B> {
+    /// Waits until `due`, and returns the time. If there is enough, the kernel builds the datagram meanwhile.
+    #[inline]
+    fn await_turn(&mut self, run: &mut Run<'_>, datagram: &mut [u8], due: Moment) -> Result<Moment> {
+        self.layout.stamp(datagram, datagram.len(), self.sequence, run.wall.stamp(due));
+        if self.stage.offer(run, datagram, due).is_err() {
+            // An ICMP error is told only once, but has a copy in the queue. The send meets any other again.
+            self.judge_queued_error(run)?;
+        }
+        Ok(self.stage.wait(run, due))
+    }
+
     /// Sends a whole batch, and says whether the sender is to go on.
     #[inline]
     fn flush(
@@ -218,14 +243,14 @@ impl<B: Backend> Sending<'_, B> {
         self.batched |= burst > 1;
         while !batch.is_empty() {
             let limit = batch.len().min(self.backend.batch_limit() * size);
-            self.layout.stamp(&mut batch[..limit], size, self.sequence, run.wall.stamp(now));
-            let taken = match self.backend.send_batch(&batch[..limit], size) {
+            let unsent = if self.stage.release() { 0 } else { limit };
+            self.layout.stamp(&mut batch[..unsent], size, self.sequence, run.wall.stamp(now));
+            let taken = match self.backend.send_batch(&batch[..unsent], size) {
                 Ok(sent) => {
                     run.count(now, limit.min(sent * size), sent);
                     // The error that cut a batch short is not returned; an ICMP error's copy is in the queue.
                     if sent * size < limit {
-                        fast::take_queued_error(&run.link.socket)
-                            .map_or(Ok(()), |error| self.judge(run, error))?;
+                        self.judge_queued_error(run)?;
                     }
                     sent
                 }
@@ -269,7 +294,7 @@ impl<B: Backend> Sending<'_, B> {
             run.link
                 .wait(Interest::Write, run.patience(now))
                 .map_err(|error| Error::io("cannot wait to send", &error))?;
-            fast::take_queued_error(&run.link.socket).map_or(Ok(()), |error| self.judge(run, error))?;
+            self.judge_queued_error(run)?;
         } else {
             fast::take_queued_error(&run.link.socket);
             self.judge(run, error)?;
@@ -278,6 +303,10 @@ impl<B: Backend> Sending<'_, B> {
         }
         run.blocked += run.clock.now().since(now);
         Ok(0)
+    }
+
+    fn judge_queued_error(&self, run: &mut Run<'_>) -> Result<()> {
+        fast::take_queued_error(&run.link.socket).map_or(Ok(()), |error| self.judge(run, error))
     }
 
     /// Passes over an error that may go away, such as a link that is down.

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::meter::{Counts, Kind, Meter};
 use super::run::Run;
+use super::spin::SpinMargin;
 use super::{Control, Job, Note, Order, Outcome, Task};
 use crate::backend::{self, Backend, BackendUser, Opened, Work, cannot_run};
 use crate::error::{Context, Result};
@@ -135,7 +136,7 @@ impl Worker {
             spun: Duration::ZERO,
             blocked: Duration::ZERO,
             next_check: Moment(0),
-            oversleep: Duration::ZERO,
+            spin_margin: SpinMargin::default(),
         };
         notify(Note::Ready);
 

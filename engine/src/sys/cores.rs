@@ -47,7 +47,6 @@ pub(crate) struct Place {
 }
 
 /// Best first: whole cores before siblings, and within each the interface's node first.
-/// Servers count down where clients count up, so the two stay apart even when they cannot see each other.
 fn rank(cores: &[(usize, Place)], node: Option<usize>, from_top: bool) -> Vec<usize> {
     let mut ranked = cores.to_vec();
     if from_top {
@@ -73,7 +72,8 @@ pub(crate) struct Wish<'a> {
     pub index: usize,
     /// The threads of the whole test.
     pub threads: usize,
-    pub server: bool,
+    /// One end counts the cores down and the other up, so they stay apart even when they cannot see each other.
+    pub from_top: bool,
     pub local: IpAddr,
 }
 
@@ -124,7 +124,7 @@ impl Seat {
             // The scheduler spreads a crowd better than a fixed assignment does.
             return Self { core: None, alone: fits, claim: None };
         }
-        let claim = ranked_near(wish.local, wish.server).into_iter().find_map(Claim::take);
+        let claim = ranked_near(wish.local, wish.from_top).into_iter().find_map(Claim::take);
         Self { core: claim.as_ref().map(|claim| claim.core), alone: claim.is_some(), claim }
     }
 

@@ -59,6 +59,30 @@ pub struct Ancillary {
     pub error: Option<i32>,
 }
 
+/// Spares a receiver the payload that no one reads. The kernel checks that a batch of joined datagrams is numbered
+/// in order, and hands over only its first bytes; how many tells the count.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Abridgement {
+    /// The size of each datagram; at least [`Abridgement::SMALLEST`].
+    pub size: usize,
+    /// Where a datagram has the low 32 bits of its number.
+    #[cfg_attr(not(fast_path), allow(dead_code, reason = "only Linux joins datagrams"))]
+    pub counter_offset: usize,
+}
+
+impl Abridgement {
+    /// A smaller datagram is cheaper to copy than to check.
+    pub const SMALLEST: usize = 1 << 10;
+    const HEAD: usize = 64;
+
+    /// How many datagrams a message stands for, if it was abridged. A whole batch is longer than its segments.
+    #[inline]
+    pub fn count(self, length: usize, segment: Option<usize>) -> Option<u64> {
+        (segment == Some(self.size) && (Self::HEAD + 2..self.size).contains(&length))
+            .then(|| (length - Self::HEAD) as u64)
+    }
+}
+
 /// One message from [`receive_message`].
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Envelope {

@@ -6,12 +6,23 @@ use std::net::SocketAddr;
 
 use socket2::Socket;
 
+use super::Abridgement;
 use super::cores::Place;
 use crate::units::ByteCount;
 
 pub(crate) fn join_received_datagrams(_socket: &Socket, _on: bool) -> bool {
     false
 }
+
+pub(crate) fn abridge_batches(_socket: &Socket, _abridgement: Abridgement) -> io::Result<()> {
+    Err(io::ErrorKind::Unsupported.into())
+}
+
+pub(crate) fn stage_datagram(_socket: &Socket, _datagram: &[u8]) -> io::Result<()> {
+    Err(io::ErrorKind::Unsupported.into())
+}
+
+pub(crate) fn unstage_datagram(_socket: &Socket) {}
 
 pub(crate) fn report_local_drops(_socket: &Socket, _on: bool) -> bool {
     false

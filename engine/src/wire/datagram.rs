@@ -65,6 +65,15 @@ impl Layout {
         if self == Self::Classic12 { 12 } else { 16 }
     }
 
+    /// Where the low 32 bits of a datagram's number are.
+    pub(crate) fn counter_offset(self) -> usize {
+        match self {
+            Self::Classic12 | Self::Classic16 | Self::Classic16Short => 0,
+            Self::Iperf3 => 8,
+            Self::Iperf3Long => 12,
+        }
+    }
+
     /// Numbers the datagrams of `size` bytes that fill `batch`, from `sequence`, all with one time.
     #[inline]
     pub fn stamp(self, batch: &mut [u8], size: usize, sequence: u64, sent: Stamp) {

@@ -22,18 +22,22 @@ const MAGIC: u32 = u32::from_be_bytes(*b"RPF1");
 trait Fields {
     fn array_at<const N: usize>(&self, offset: usize) -> [u8; N];
 
+    #[inline]
     fn u16_at(&self, offset: usize) -> u16 {
         u16::from_be_bytes(self.array_at(offset))
     }
 
+    #[inline]
     fn u32_at(&self, offset: usize) -> u32 {
         u32::from_be_bytes(self.array_at(offset))
     }
 
+    #[inline]
     fn u64_at(&self, offset: usize) -> u64 {
         u64::from_be_bytes(self.array_at(offset))
     }
 
+    #[inline]
     fn stamp_at(&self, offset: usize) -> Stamp {
         Stamp::from_parts(self.u32_at(offset), self.u32_at(offset + 4))
     }
@@ -50,18 +54,22 @@ impl Fields for [u8] {
 trait FieldsMut {
     fn put(&mut self, offset: usize, bytes: &[u8]);
 
+    #[inline]
     fn put_u16(&mut self, offset: usize, value: u16) {
         self.put(offset, &value.to_be_bytes());
     }
 
+    #[inline]
     fn put_u32(&mut self, offset: usize, value: u32) {
         self.put(offset, &value.to_be_bytes());
     }
 
+    #[inline]
     fn put_u64(&mut self, offset: usize, value: u64) {
         self.put(offset, &value.to_be_bytes());
     }
 
+    #[inline]
     fn put_stamp(&mut self, offset: usize, stamp: Stamp) {
         let (seconds, micros) = stamp.parts();
         self.put_u32(offset, seconds);

@@ -9,9 +9,9 @@ use std::time::Duration;
 use io_uring::{opcode, squeue};
 
 use super::messages::{self, MAX_MESSAGES, Messages};
-use super::{Backend, MAX_MESSAGE, Message, Rejected, Work};
+use super::{Backend, MAX_MESSAGE, Message, Rejected, Work, receive_slots};
 use crate::plan::MAX_BLOCK;
-use crate::sys::{Interest, Link, cmsg, cores, empty_message};
+use crate::sys::{Interest, Link, cmsg, empty_message};
 use multishot::Multishot;
 use ring::{REQUEST, Ring, SOCKET, outcome};
 
@@ -48,8 +48,7 @@ impl Uring {
         let (mut multishot, mut single, mut zerocopy) = (None, Vec::new(), None);
         match work {
             Work::ReceiveDatagrams => {
-                let slots = if cores::is_crowded() { 4 } else { 16 };
-                multishot = ring.modern.then(|| Multishot::new(&mut ring, slots).ok()).flatten();
+                multishot = ring.modern.then(|| Multishot::new(&mut ring, receive_slots()).ok()).flatten();
                 single = vec![0; if multishot.is_none() { MAX_MESSAGE } else { 0 }];
             }
             Work::SendBytes { zerocopy: Some(_) } if !ring.modern => {
@@ -164,6 +163,10 @@ impl Backend for Uring {
         self.outgoing.batch_limit()
     }
 
+    fn message_limit(&self) -> usize {
+        self.outgoing.message_limit()
+    }
+
     fn send_batch(&mut self, batch: &[u8], size: usize) -> Result<usize, Rejected> {
         if batch.len() <= size {
             return self
@@ -172,6 +175,10 @@ impl Backend for Uring {
                 .map_err(|error| Rejected { error, datagrams: 1 });
         }
         self.outgoing.send(batch, size, |headers| send_linked(&mut self.ring, headers))
+    }
+
+    fn can_stage(&self) -> bool {
+        self.outgoing.can_stage
     }
 
     fn receive_batch(&mut self, patience: Duration, each: impl FnMut(Message<'_>)) -> io::Result<bool> {

@@ -1,4 +1,6 @@
-//! One standing receive request, which fills buffers from a ring that this side refills.
+//! One receive request that fills many buffers, from a ring that this side refills.
+//!
+//! It stands only while the receiver waits. Each arrival wakes a standing request, on the core that delivers it.
 
 use std::alloc::{self, Layout};
 use std::io;
@@ -9,15 +11,13 @@ use io_uring::types::{BufRingEntry, RecvMsgOut};
 use io_uring::{cqueue, opcode};
 
 use super::ring::{Ring, SOCKET, outcome};
-use crate::backend::{MAX_MESSAGE, Message};
+use crate::backend::{Message, SLOT_BYTES};
 use crate::sys::{cmsg, empty_message};
 
 const STANDING: u64 = 2;
 const GROUP: u16 = 0;
 /// The kernel wants the ring on a page boundary, and some systems have pages this large.
 const RING_BYTES: usize = 1 << 16;
-/// A header and the control messages come before the payload.
-const SLOT_BYTES: usize = MAX_MESSAGE + 256;
 
 /// The buffer ring, then the buffers. The kernel writes to them while the request stands, so they are
 /// freed only by [`Multishot::close`]; a value that is merely dropped leaks them.
@@ -87,15 +87,18 @@ impl Multishot {
         mut each: impl FnMut(Message<'_>),
     ) -> io::Result<bool> {
         if !self.armed {
-            let entry =
-                opcode::RecvMsgMulti::new(SOCKET, &raw const *self.shape, GROUP).build().user_data(STANDING);
+            let flags = if patience.is_zero() { libc::MSG_DONTWAIT } else { 0 };
+            let request =
+                opcode::RecvMsgMulti::new(SOCKET, &raw const *self.shape, GROUP).flags(flags as u32);
             // SAFETY: the shape and the buffers outlive the request: see `close`.
-            unsafe { ring.push(&entry) }?;
+            unsafe { ring.push(&request.build().user_data(STANDING)) }?;
             self.armed = true;
+        } else if patience.is_zero() {
+            ring.cancel(STANDING);
         }
         ring.enter(u32::from(!patience.is_zero()), Some(patience))?;
-        let (mut messages, mut failure) = (0, None);
-        for entry in ring.io.completion() {
+        let (mut messages, mut more, mut failure) = (0, false, None);
+        for entry in ring.io.completion().filter(|entry| entry.user_data() == STANDING) {
             self.armed &= cqueue::more(entry.flags());
             match (outcome(entry.result()), cqueue::buffer_select(entry.flags())) {
                 (Ok(length), Some(slot)) => {
@@ -109,18 +112,21 @@ impl Multishot {
                         });
                     }
                     self.offer(slot);
-                    messages += 1;
+                    (messages, more) = (messages + 1, !self.armed);
                 }
-                // The buffers ran out; the data waits in the socket for the next request.
-                (Err(error), _) if error.raw_os_error() == Some(libc::ENOBUFS) => {}
+                (Err(error), _) if error.kind() == io::ErrorKind::WouldBlock => {}
+                // The data waits in the socket for the next request.
+                (Err(error), _) if matches!(error.raw_os_error(), Some(libc::ENOBUFS | libc::ECANCELED)) => {
+                    more = true
+                }
                 (result, _) => failure = result.err(),
             }
         }
         self.publish();
         match failure {
             Some(error) => Err(error),
-            None if messages == 0 && self.armed => Err(io::ErrorKind::WouldBlock.into()),
-            None => Ok(!self.armed || messages >= self.slots),
+            None if messages == 0 && !more => Err(io::ErrorKind::WouldBlock.into()),
+            None => Ok(more || messages >= self.slots),
         }
     }
 

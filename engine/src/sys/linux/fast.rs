@@ -1,16 +1,20 @@
 //! Linux's data path: offloads, drop counters, and the placing of threads.
 
+#[path = "filter.rs"]
+mod filter;
+
 use std::fs::{self, File};
 use std::io;
-use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsRawFd;
 
 use libc::{IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, SOL_SOCKET, c_int};
-use socket2::{SockFilter, Socket};
+use socket2::Socket;
 
 use crate::sys::cores::Place;
 use crate::sys::{RawOption, check, cmsg, empty_message, set_option};
 use crate::units::ByteCount;
+
+pub(crate) use filter::{abridge_batches, ignore_senders};
 
 fn as_int(size: ByteCount) -> c_int {
     c_int::try_from(size.0).unwrap_or(c_int::MAX)
@@ -24,6 +28,19 @@ pub(crate) fn join_received_datagrams(socket: &Socket, on: bool) -> bool {
 /// An old kernel would ignore the control message, and send a whole batch as one datagram.
 pub(crate) fn can_segment(socket: &Socket) -> bool {
     RawOption::get(socket, libc::SOL_UDP, libc::UDP_SEGMENT).is_some()
+}
+
+/// Has the kernel build a datagram, and hold it until an empty send. No one else may send meanwhile.
+pub(crate) fn stage_datagram(socket: &Socket, datagram: &[u8]) -> io::Result<()> {
+    socket.send_with_flags(datagram, libc::MSG_MORE).map(drop)
+}
+
+/// Takes a staged datagram back. The kernel discards one that grows too long.
+pub(crate) fn unstage_datagram(socket: &Socket) {
+    static TOO_LONG: [u8; u16::MAX as usize] = [0; u16::MAX as usize];
+    let _ = socket.send_with_flags(&TOO_LONG, libc::MSG_MORE);
+    // Any ICMP error that goes with this one comes again for the next datagram.
+    take_queued_error(socket);
 }
 
 /// Makes a send fail when this host's queue drops the datagram; it otherwise reports success.
@@ -78,32 +95,6 @@ pub(crate) fn wake_after(socket: &Socket, size: ByteCount) -> bool {
 pub(crate) fn poll_driver(socket: &Socket) {
     // Before Linux 6.4 this takes a privilege; the thread spins either way.
     let _ = socket.set_busy_poll(50);
-}
-
-/// Makes a socket drop what these senders send. Multicast reaches every socket of a group.
-pub(crate) fn ignore_senders(socket: &Socket, senders: &[SocketAddr]) {
-    const LOAD_HALF: u16 = 0x28;
-    const LOAD_WORD: u16 = 0x20;
-    const JUMP_IF_EQUAL: u16 = 0x15;
-    const RETURN: u16 = 0x06;
-    let mut program = Vec::new();
-    for sender in senders.iter().take(512) {
-        // The last four bytes of the source address, by their place in the IP header.
-        let (offset, word) = match sender.ip() {
-            IpAddr::V4(address) => (12, u32::from(address)),
-            IpAddr::V6(address) => (20, u128::from(address) as u32),
-        };
-        program.extend([
-            SockFilter::new(LOAD_HALF, 0, 0, 0),
-            SockFilter::new(JUMP_IF_EQUAL, 0, 3, sender.port().into()),
-            SockFilter::new(LOAD_WORD, 0, 0, (libc::SKF_NET_OFF + offset) as u32),
-            SockFilter::new(JUMP_IF_EQUAL, 0, 1, word),
-            SockFilter::new(RETURN, 0, 0, 0),
-        ]);
-    }
-    program.push(SockFilter::new(RETURN, 0, 0, u32::MAX));
-    // Without the filter, the listener reads these datagrams and drops them itself.
-    let _ = socket.attach_filter(&program);
 }
 
 /// The name of the CPU's counter, if the kernel found it steady and equal on all cores.

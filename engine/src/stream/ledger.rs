@@ -1,0 +1,192 @@
+//! Accounts for the datagrams that a stream receives.
+
+use std::time::Duration;
+
+use super::Fin;
+use super::run::Run;
+use crate::backend::Message;
+use crate::stats::Tracker;
+use crate::sys::{Abridgement, fast};
+use crate::units::{Moment, Stamp};
+use crate::wire::datagram::{Dialect, Header};
+use crate::wire::frames::{Frame, FrameFields};
+
+/// The end of a stream can overtake its last datagrams. They get this long, or more once reordering was seen.
+const STRAGGLER_WAIT: Duration = Duration::from_millis(40);
+const REORDERED_WAIT: Duration = Duration::from_millis(200);
+
+pub(super) struct Ledger {
+    dialect: Option<Dialect>,
+    waiting_for_first: bool,
+    frames: Option<(FrameFields, Frame, u64)>,
+    last_sent: Stamp,
+    /// The end, and when it came.
+    fin: Option<(Fin, Moment)>,
+    abridgement: Option<Abridgement>,
+    pub messages: u64,
+    pub datagrams: u64,
+}
+
+impl Ledger {
+    pub fn new(dialect: Option<Dialect>, starts_on_arrival: bool, frames: Option<FrameFields>) -> Self {
+        Self {
+            dialect,
+            waiting_for_first: starts_on_arrival,
+            frames: frames.map(|fields| (fields, Frame::default(), 0)),
+            last_sent: Stamp(0),
+            fin: None,
+            abridgement: None,
+            messages: 0,
+            datagrams: 0,
+        }
+    }
+
+    pub fn has_fin(&self) -> bool {
+        self.fin.is_some()
+    }
+
+    /// Accounts for a message. Its first and last datagrams are read in full; those between them share their
+    /// time of arrival, so unless each one's delay is wanted they are only counted.
+    #[inline]
+    pub fn record_message(&mut self, run: &mut Run<'_>, arrived: Moment, message: Message<'_>) {
+        let (bytes, segment) = (message.bytes, message.ancillary.segment);
+        let size = segment.unwrap_or(bytes.len());
+        self.messages += 1;
+        if let Some(count) = self.abridgement.and_then(|abridgement| abridgement.count(bytes.len(), segment))
+        {
+            return self.record_abridged(run, arrived, bytes, size, count);
+        }
+        let whole = |datagram| (datagram, <[u8]>::len(datagram));
+        let (first, mut rest) = bytes.split_at(size.min(bytes.len()));
+        self.record(run, arrived, [whole(first)].into_iter());
+        let plain = self.frames.is_none() && run.meter.delay.is_none() && !self.waiting_for_first;
+        if let (true, Some(dialect), Some(tracker)) =
+            (plain && rest.len() > size, self.dialect, &mut run.meter.tracker)
+        {
+            let count = dialect.count_in_order(&rest[..rest.len() - 1], size, tracker.expected());
+            tracker.record_in_order(count as u64);
+            self.count_unread(run, arrived, size, count as u64);
+            (self.datagrams, rest) = (self.datagrams + count as u64, &rest[count * size..]);
+            if self.abridgement.is_none() && size >= Abridgement::SMALLEST {
+                self.abridge(run, Abridgement { size, counter_offset: dialect.layout.counter_offset() });
+            }
+        }
+        if !rest.is_empty() {
+            self.record(run, arrived, rest.chunks(size).map(whole));
+        }
+    }
+
+    #[cold]
+    fn abridge(&mut self, run: &mut Run<'_>, abridgement: Abridgement) {
+        self.abridgement = Some(abridgement);
+        if let Err(cause) = fast::abridge_batches(&run.link.socket, abridgement) {
+            run.outcome.engine.fallbacks.push(format!("payload is copied: no socket filter: {cause}"));
+        }
+    }
+
+    /// Accounts for `count` datagrams that are numbered on from the one that `head` starts.
+    #[inline]
+    fn record_abridged(&mut self, run: &mut Run<'_>, arrived: Moment, head: &[u8], size: usize, count: u64) {
+        let expected = run.meter.tracker.as_ref().map_or(0, Tracker::expected);
+        let first = self.dialect.map(|dialect| dialect.decode(head, expected));
+        self.record(run, arrived, [(head, size)].into_iter());
+        self.datagrams += count - 1;
+        if let (Some(Header::Data { sequence, .. }), Some(tracker)) = (first, &mut run.meter.tracker) {
+            let new = tracker.record_run(sequence + 1..sequence + count);
+            self.count_unread(run, arrived, size, new);
+        }
+    }
+
+    #[inline]
+    fn count_unread(&self, run: &mut Run<'_>, arrived: Moment, size: usize, count: u64) {
+        run.meter.counts.bytes += count * size as u64;
+        run.meter.counts.calls += count;
+        if count > 0 {
+            run.last_progress = run.last_progress.max(arrived);
+        }
+    }
+
+    /// Accounts for datagrams that arrived together: each one's start, and its whole length.
+    #[inline]
+    pub fn record<'a>(
+        &mut self,
+        run: &mut Run<'_>,
+        arrived: Moment,
+        datagrams: impl Iterator<Item = (&'a [u8], usize)>,
+    ) {
+        if self.fin.is_none() && !self.waiting_for_first {
+            run.advance(arrived);
+        }
+        let (mut bytes, mut count) = (0, 0);
+        for (datagram, length) in datagrams {
+            self.datagrams += 1;
+            let Some(tracker) = &mut run.meter.tracker else { return };
+            let dialect = self.dialect.unwrap_or_else(|| Dialect::recognise(datagram));
+            let (sequence, sent) = match dialect.decode(datagram, tracker.expected()) {
+                Header::Data { sequence, sent } => (sequence, sent),
+                Header::Fin { total, sent, counted } if self.fin.is_none() => {
+                    self.fin = Some((Fin { layout: dialect.layout, total, sent, length }, arrived));
+                    if !counted {
+                        tracker.expect(total);
+                        continue;
+                    }
+                    (total - 1, sent)
+                }
+                _ => continue,
+            };
+            self.dialect = Some(dialect);
+            if !tracker.record(sequence) {
+                continue;
+            }
+            (bytes, count, self.last_sent) = (bytes + length, count + 1, self.last_sent.max(sent));
+            run.meter.jitter.record(sent, arrived);
+            if let Some(times) = &mut run.meter.delay {
+                times.record(run.wall.stamp(arrived).minus(sent));
+            }
+            if self.frames.is_some() {
+                self.follow_frame(run, datagram, length, arrived);
+            }
+        }
+        if count > 0 {
+            if std::mem::take(&mut self.waiting_for_first) {
+                run.begin(arrived);
+            }
+            run.meter.counts.bytes += bytes as u64;
+            run.meter.counts.calls += count;
+            run.last_progress = run.last_progress.max(arrived);
+        }
+    }
+
+    /// A frame counts as received when all its bytes are here before the next frame begins.
+    fn follow_frame(&mut self, run: &mut Run<'_>, datagram: &[u8], length: usize, arrived: Moment) {
+        let Some((fields, current, received)) = &mut self.frames else { return };
+        let Some((frame, _)) = fields.read(datagram).filter(|(frame, _)| frame.id >= current.id) else {
+            return;
+        };
+        if frame.id > current.id {
+            let unfinished = *received < current.size.into();
+            run.meter.counts.frames_missed += u64::from(frame.id - current.id - 1) + u64::from(unfinished);
+            (*current, *received) = (frame, 0);
+        }
+        let was_whole = *received >= current.size.into();
+        *received += length as u64;
+        if !was_whole && *received >= current.size.into() {
+            run.meter.counts.frames += 1;
+            let delay = run.wall.stamp(arrived).minus(frame.due());
+            run.meter.frame_delay.iter_mut().for_each(|times| times.record(delay));
+        }
+    }
+
+    /// Whether the stream has ended, and nothing more is worth waiting for.
+    pub fn is_over(&self, run: &mut Run<'_>, now: Moment) -> bool {
+        let (Some((fin, came)), Some(tracker)) = (self.fin, &run.meter.tracker) else { return false };
+        let wait = if tracker.reordered() > 0 { REORDERED_WAIT } else { STRAGGLER_WAIT };
+        if tracker.lost() > 0 && now < came + wait {
+            return false;
+        }
+        // The end may be a repeat, so the time up to it is the sender's, and not the wait for it.
+        let last_gap = fin.sent.since(self.last_sent).min(came.since(run.last_progress));
+        (run.end, run.outcome.fin) = (Some(run.last_progress + last_gap), Some(fin));
+        true
+    }
+}

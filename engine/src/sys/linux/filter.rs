@@ -1,0 +1,92 @@
+//! Socket filters. They are classic BPF, which takes no privilege, and they see a UDP packet from its header on.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+
+use libc::{
+    BPF_ABS, BPF_ADD, BPF_ALU, BPF_AND, BPF_H, BPF_JEQ, BPF_JGT, BPF_JMP, BPF_LD, BPF_LEN, BPF_MISC, BPF_MOD,
+    BPF_RET, BPF_SUB, BPF_TAX, BPF_W, BPF_X,
+};
+use socket2::{SockFilter, Socket};
+
+use crate::sys::Abridgement;
+
+const UDP_HEADER: u32 = 8;
+const LOAD_WORD: u32 = BPF_LD | BPF_W | BPF_ABS;
+const LOAD_LENGTH: u32 = BPF_LD | BPF_W | BPF_LEN;
+const KEEP_WHOLE: SockFilter = keep(u32::MAX);
+
+const fn step(code: u32, operand: u32) -> SockFilter {
+    SockFilter::new(code as u16, 0, 0, operand)
+}
+
+/// Ends the program. Keeping no bytes drops the packet.
+const fn keep(bytes: u32) -> SockFilter {
+    step(BPF_RET, bytes)
+}
+
+const fn skip_one_if(comparison: u32, operand: u32) -> SockFilter {
+    SockFilter::new((BPF_JMP | comparison) as u16, 1, 0, operand)
+}
+
+const fn skip_unless_equal(operand: u32, steps: u8) -> SockFilter {
+    SockFilter::new((BPF_JMP | BPF_JEQ) as u16, 0, steps, operand)
+}
+
+/// Makes a socket drop what these senders send. Multicast reaches every socket of a group.
+pub(crate) fn ignore_senders(socket: &Socket, senders: &[SocketAddr]) {
+    let mut program = Vec::new();
+    for sender in senders.iter().take(512) {
+        // The last four bytes of the source address, by their place in the IP header.
+        let (offset, word) = match sender.ip() {
+            IpAddr::V4(address) => (12, u32::from(address)),
+            IpAddr::V6(address) => (20, u128::from(address) as u32),
+        };
+        program.extend([
+            step(BPF_LD | BPF_H | BPF_ABS, 0),
+            skip_unless_equal(sender.port().into(), 3),
+            step(LOAD_WORD, (libc::SKF_NET_OFF + offset) as u32),
+            skip_unless_equal(word, 1),
+            keep(0),
+        ]);
+    }
+    program.push(KEEP_WHOLE);
+    // Without the filter, the listener reads these datagrams and drops them itself.
+    let _ = socket.attach_filter(&program);
+}
+
+/// Has the kernel abridge the joined datagrams that allow it. Everything else arrives whole.
+pub(crate) fn abridge_batches(socket: &Socket, abridgement: Abridgement) -> io::Result<()> {
+    /// Near these two numbers, a negated one, which ends a classic stream, can look like the next.
+    const SIGN_ZONE: u32 = 1 << 10;
+    let (size, counter) = (abridgement.size as u32, UDP_HEADER + abridgement.counter_offset as u32);
+    // A load past the end would drop the packet, so the length is checked first.
+    let mut program = vec![
+        step(LOAD_LENGTH, 0),
+        skip_one_if(BPF_JGT, UDP_HEADER + size),
+        KEEP_WHOLE,
+        step(BPF_ALU | BPF_MOD, size),
+        skip_one_if(BPF_JEQ, UDP_HEADER),
+        KEEP_WHOLE,
+        step(LOAD_WORD, counter),
+        step(BPF_MISC | BPF_TAX, 0),
+        step(BPF_ALU | BPF_ADD, SIGN_ZONE),
+        step(BPF_ALU | BPF_AND, i32::MAX as u32),
+        skip_one_if(BPF_JGT, 2 * SIGN_ZONE),
+        KEEP_WHOLE,
+    ];
+    for place in 1..u32::from(u16::MAX) / size {
+        let count = place + 1;
+        program.extend([
+            step(LOAD_WORD, counter + place * size),
+            step(BPF_ALU | BPF_SUB | BPF_X, 0),
+            skip_one_if(BPF_JEQ, place),
+            KEEP_WHOLE,
+            step(LOAD_LENGTH, 0),
+            skip_one_if(BPF_JGT, UDP_HEADER + count * size),
+            keep(UDP_HEADER + Abridgement::HEAD as u32 + count),
+        ]);
+    }
+    program.push(KEEP_WHOLE);
+    socket.attach_filter(&program)
+}
