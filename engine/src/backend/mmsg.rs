@@ -82,6 +82,10 @@ impl Backend for Mmsg {
         self.outgoing.can_stage
     }
 
+    fn stage(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.plain.link.socket.send_with_flags(bytes, libc::MSG_MORE).map(drop)
+    }
+
     fn receive_batch(&mut self, patience: Duration, mut each: impl FnMut(Message<'_>)) -> io::Result<bool> {
         let buffers = self.buffers.chunks_mut(SLOT_BYTES);
         for ((header, (piece, control)), buffer) in self.headers.iter_mut().zip(&mut self.slots).zip(buffers)

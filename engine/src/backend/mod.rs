@@ -82,9 +82,14 @@ pub trait Backend {
     /// Returns how many the kernel accepted, from the first on.
     fn send_batch(&mut self, batch: &[u8], size: usize) -> Result<usize, Rejected>;
 
-    /// Whether the kernel can hold a built datagram, for an empty batch to release.
     fn can_stage(&self) -> bool {
         false
+    }
+
+    /// Adds to a datagram that the kernel holds until an empty batch is sent. A failure discards all of it.
+    /// No one else may send on the socket meanwhile.
+    fn stage(&mut self, _bytes: &[u8]) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
     }
 
     /// Hands over what has arrived, and says whether more may be queued.

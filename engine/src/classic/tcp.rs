@@ -6,7 +6,7 @@ use super::{Promise, reason_to_give};
 use crate::error::{Error, ErrorKind, Result};
 use crate::session::{TICK, Terms};
 use crate::stream::{ByteSender, Control, Ending, GRACE, Handshake, Job, Order, Outcome, Source};
-use crate::sys::{self, Interest, Link, clock};
+use crate::sys::{self, Interest, Link, clock, cores};
 use crate::units::ByteCount;
 use crate::wire::frames::leading_settings_len;
 use crate::wire::opening::{self, Greeting};
@@ -50,7 +50,7 @@ fn await_answer<T>(
 ) -> Result<Option<T>> {
     let (deadline, order) = (clock::now() + limit, control.order());
     loop {
-        let readable = link.wait(Interest::Read, TICK.min(limit)).unwrap_or(true);
+        let readable = link.wait(Interest::Read, cores::tick(TICK).min(limit)).unwrap_or(true);
         if let Some(answer) = attempt()? {
             return Ok(Some(answer));
         }

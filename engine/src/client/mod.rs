@@ -56,6 +56,7 @@ impl Client {
     /// [`failure`](TestReport::failure) says whether it is incomplete.
     pub fn run(&self, cancel: &Cancel, mut on_event: impl FnMut(Event)) -> Result<TestReport> {
         let work = |outbox: Outbox| {
+            clock::Clock::calibrate();
             let attempt = Attempt { plan: &self.plan, cancel, outbox };
             attempt.start_moment().into_iter().for_each(|start| attempt.sleep_until(start - CONNECT_LEAD));
             match (self.plan.protocol, self.plan.workload) {

@@ -13,12 +13,12 @@ use crate::report::Flow;
 use crate::session::TICK;
 use crate::stream::GRACE;
 use crate::sys::{Link, clock};
-use crate::units::BitRate;
+use crate::units::{BitRate, Moment};
 use crate::wire::bounce;
 use crate::wire::opening::{self, Opening};
 use crate::wire::settings::{Amount, Callback, Settings};
 
-/// How long a test whose streams have all ended waits for others that it announced.
+/// How long a test waits for another of the streams that it announced.
 const LATE_STREAM_WAIT: Duration = Duration::from_millis(500);
 
 /// What the streams of one test have in common. Real clients do not name their test.
@@ -93,6 +93,8 @@ struct Test {
     calls: Vec<Call>,
     accounts_wanted_on: Option<Link>,
     waited_its_turn: bool,
+    /// Streams wait for the others until then, at the latest.
+    held_until: Option<Moment>,
 }
 
 pub(super) fn serve(commission: Commission) {
@@ -118,6 +120,7 @@ pub(super) fn serve(commission: Commission) {
         calls,
         accounts_wanted_on: None,
         waited_its_turn,
+        held_until: None,
     };
     test.take(arrivals);
     if let Err(error) = test.supervise() {
@@ -177,6 +180,9 @@ impl Test {
             self.commission.session.launch(task)?;
             self.numbers.push(request.number);
         }
+        if request.starts_with_the_others() {
+            self.held_until = Some(clock::now() + LATE_STREAM_WAIT);
+        }
         self.calls.extend(call);
         if request.direction == Direction::Dual { self.call_back() } else { Ok(()) }
     }
@@ -203,6 +209,9 @@ impl Test {
             let awaits_more = self.announced
                 && session.failure.is_none()
                 && self.shape.streams.is_some_and(|all| self.streams < all);
+            if self.held_until.take_if(|until| !awaits_more || now > *until).is_some() {
+                session.start(None);
+            }
             if session.is_running(None) {
                 idle_since = None;
             } else if !awaits_more || now.since(*idle_since.get_or_insert(now)) > LATE_STREAM_WAIT {

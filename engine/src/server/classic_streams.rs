@@ -194,6 +194,13 @@ impl Request {
         )
     }
 
+    /// Senders that began one by one would keep the cores from the streams still to be opened. Only ringperf's
+    /// client is sure to open them all without an answer.
+    pub fn starts_with_the_others(&self) -> bool {
+        let several = self.settings.ringperf.is_some_and(|own| own.streams > 1);
+        several && self.direction == Direction::Reverse && self.terms.transport == Transport::Tcp
+    }
+
     /// The stream's tasks, and the call back that it asks for.
     pub fn tasks(&self, shared: &Shared, arrival: Arrival, late: bool) -> Result<(Vec<Task>, Option<Call>)> {
         let (link, at, mut tasks) = match arrival {
@@ -204,8 +211,8 @@ impl Request {
             Arrival::Oddity(_) => return Ok((Vec::new(), None)),
         };
         for task in &mut tasks {
-            task.timing.start =
-                self.start.or(Some(if task.job.flow() == Flow::Sending { clock::now() } else { at }));
+            let own = if task.job.flow() == Flow::Sending { clock::now() } else { at };
+            task.timing.start = self.start.or(Some(own).filter(|_| !self.starts_with_the_others()));
         }
         if !self.direction.calls_back() {
             return Ok((tasks, None));

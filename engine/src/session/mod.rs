@@ -5,15 +5,14 @@ mod terms;
 mod totals;
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
-use std::sync::{Arc, OnceLock};
-use std::thread::JoinHandle;
 use std::time::Duration;
 
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::plan::Direction;
 use crate::report::{Event, Figures, Flow, Role, StreamInfo, TestInfo};
-use crate::stream::{Control, Note, Order, Outcome, Task, Worker};
+use crate::stream::{Control, Cues, Note, Order, Outcome, Task, Worker};
 use crate::sys::cores::{Seat, Wish};
 use crate::sys::{self, Link, clock};
 use crate::units::{ByteCount, Moment};
@@ -53,7 +52,6 @@ pub(crate) struct Member {
     pub control: Arc<Control>,
     /// Set once the stream is done.
     pub outcome: Option<Outcome>,
-    thread: Option<JoinHandle<()>>,
     intervals: VecDeque<Figures>,
     intervals_posted: u64,
     /// Its traffic is over.
@@ -87,7 +85,7 @@ pub(crate) struct Session {
     pub history: Option<Vec<Event>>,
     outbox: Outbox,
     messages: (Sender<Message>, Receiver<Message>),
-    gate: Arc<OnceLock<Moment>>,
+    cues: Arc<Cues>,
     unready: usize,
     progress: Option<(Moment, ByteCount)>,
 }
@@ -103,7 +101,7 @@ impl Session {
             history: None,
             outbox,
             messages: mpsc::channel(),
-            gate: Arc::default(),
+            cues: Arc::default(),
             unready: 0,
             progress: None,
         }
@@ -147,7 +145,7 @@ impl Session {
             from_top: (self.info.role == Role::Server) != (self.info.direction == Direction::Reverse),
             local: info.local.ip(),
         });
-        let worker = Worker { task, seat, control: Arc::clone(&control), gate: Arc::clone(&self.gate) };
+        let worker = Worker { task, seat, control: Arc::clone(&control), cues: Arc::clone(&self.cues) };
         let sender = self.messages.0.clone();
         let work = move || {
             let notify = |note: Note| drop(sender.send(Message::From(index, note)));
@@ -158,14 +156,14 @@ impl Session {
             }
         };
         let builder = std::thread::Builder::new().name("stream".into()).stack_size(STACK_BYTES);
-        let thread = Some(builder.spawn(work).doing("cannot start a stream's thread")?);
+        // It is not joined: once it is done, it holds nothing of the test's.
+        builder.spawn(work).doing("cannot start a stream's thread")?;
         info.id = self.outbox.take_stream_id();
         let intervals = VecDeque::new();
         let member = Member {
             info,
             control,
             outcome: None,
-            thread,
             intervals,
             intervals_posted: 0,
             measured: false,
@@ -187,7 +185,7 @@ impl Session {
     /// Starts the streams, now or at `at`, and returns that moment.
     pub fn start(&mut self, at: Option<Moment>) -> Moment {
         self.await_ready();
-        *self.gate.get_or_init(|| clock::now().max(at.unwrap_or_default()))
+        *self.cues.gate.get_or_init(|| clock::now().max(at.unwrap_or_default()))
     }
 
     /// Takes what the streams have sent, waiting up to `patience` for the first of it.
@@ -284,7 +282,7 @@ impl Session {
     /// Ends whatever still runs, and waits for it.
     pub fn abort(&mut self) {
         self.order(None, Order::Abort);
-        self.gate.get_or_init(clock::now);
+        self.cues.gate.get_or_init(clock::now);
         self.await_end(None);
     }
 }
@@ -292,9 +290,7 @@ impl Session {
 impl Drop for Session {
     fn drop(&mut self) {
         self.abort();
-        for member in &mut self.members {
-            // A panic has already been reported as the stream's failure.
-            let _ = member.thread.take().map(JoinHandle::join);
+        for member in &self.members {
             self.outbox.return_stream_id(member.info.id);
         }
     }

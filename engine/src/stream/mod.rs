@@ -36,7 +36,7 @@ pub(crate) use receive_datagrams::DatagramReceiver;
 pub(crate) use run::{GRACE, Watch};
 pub(crate) use send_bytes::{ByteSender, Ending};
 pub(crate) use send_datagrams::{DatagramSender, Entry};
-pub(crate) use worker::Worker;
+pub(crate) use worker::{Cues, Worker};
 
 /// The loop that a stream runs.
 pub(crate) enum Job {

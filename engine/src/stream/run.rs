@@ -24,6 +24,10 @@ pub(crate) const GRACE: Duration = Duration::from_secs(2);
 /// How long a receiver that was told to finish goes on, if data keeps coming.
 const MAX_FINISH: Duration = Duration::from_secs(5);
 
+/// What a sender in a crowd writes before it gives up its core. The scheduler's own turns are so long that a
+/// thousand streams take seconds to go round: some starve, the sockets fill the memory, and the test ends late.
+const CROWDED_TURN: usize = 256 << 10;
+
 /// When a receiver gives up.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Watch {
@@ -103,8 +107,7 @@ impl Run<'_> {
     /// How long a wait that begins now may last.
     #[inline]
     pub fn patience(&self, now: Moment) -> Duration {
-        // A crowd of threads that each woke every tick would take the cores from the traffic.
-        let tick = TICK * (cores::crowding() as u32).clamp(1, 10);
+        let tick = cores::tick(TICK);
         let deadline = if self.deadline > now { self.deadline } else { Moment::NEVER };
         self.meter.timetable.next_cut().min(deadline).since(now).clamp(Duration::from_micros(1), tick)
     }
@@ -174,7 +177,9 @@ impl Run<'_> {
     ) -> Result<bool> {
         let mut stuck_since = now;
         while !bytes.is_empty() {
-            match backend.write(bytes, self.patience(now)) {
+            let crowded = cores::is_crowded();
+            let piece = if crowded { &bytes[..bytes.len().min(CROWDED_TURN)] } else { bytes };
+            match backend.write(piece, self.patience(now)) {
                 Ok(written) => {
                     // The kernel took these before any cut that is now due, and the cut asks it what is unsent.
                     self.meter.counts.bytes += written as u64;
@@ -183,6 +188,9 @@ impl Run<'_> {
                     (bytes, stuck_since) = (&bytes[written..], now);
                     if !self.keep_sending(now)? {
                         return Ok(false);
+                    }
+                    if crowded && written >= CROWDED_TURN {
+                        std::thread::yield_now();
                     }
                 }
                 Err(error) if !sys::is_transient(&error) => return Err(broken(&error)),

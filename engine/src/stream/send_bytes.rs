@@ -92,12 +92,7 @@ impl ByteSender {
 
     fn send(&mut self, run: &mut Run<'_>, backend: &mut impl Backend) -> Result<()> {
         let mut cadence = Cadence::new(run, self.load, false, 1, BURST_HEADER_LEN);
-        // A crowd takes shorter turns, so that its last ones are soon over.
-        let block = self.load.block.as_usize().min(if cores::is_crowded() {
-            MAX_UNSENT.as_usize()
-        } else {
-            PATTERN_LEN
-        });
+        let block = self.load.block.as_usize().min(PATTERN_LEN);
         let mut own = match self.source.pattern() {
             Some(pattern) if self.bursts => pattern[..block.max(BURST_HEADER_LEN)].to_vec(),
             Some(_) => Vec::new(),

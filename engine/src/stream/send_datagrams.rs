@@ -222,11 +222,11 @@ impl<B: Backend> Sending<'_, B> {
     #[inline]
     fn await_turn(&mut self, run: &mut Run<'_>, datagram: &mut [u8], due: Moment) -> Result<Moment> {
         self.layout.stamp(datagram, datagram.len(), self.sequence, run.wall.stamp(due));
-        if self.stage.offer(run, datagram, due).is_err() {
+        if self.stage.offer(run, self.backend, datagram, due).is_err() {
             // An ICMP error is told only once, but has a copy in the queue. The send meets any other again.
             self.judge_queued_error(run)?;
         }
-        Ok(self.stage.wait(run, due))
+        Ok(self.stage.wait(run, self.backend, due))
     }
 
     /// Sends a whole batch, and says whether the sender is to go on.

@@ -17,13 +17,24 @@ use crate::sys::cores::{self, Seat};
 use crate::sys::{self, CpuTime, Link, fast};
 use crate::units::{ByteCount, Moment, Share};
 
+/// A thread's exit interrupts every core, so in a crowd it waits until the others have ended their streams.
+const CROWD_EXIT_DELAY: Duration = Duration::from_millis(500);
+
 /// One stream, ready to be given a thread.
 pub(crate) struct Worker {
     pub task: Task,
     pub seat: Seat,
     pub control: Arc<Control>,
-    /// When the session's streams start.
-    pub gate: Arc<OnceLock<Moment>>,
+    pub cues: Arc<Cues>,
+}
+
+/// The moments that a session's streams share.
+#[derive(Debug, Default)]
+pub(crate) struct Cues {
+    /// When they start.
+    pub gate: OnceLock<Moment>,
+    /// When data first came to a receiver that had to wait for it.
+    first_data: OnceLock<Moment>,
 }
 
 /// The backend that was asked for, or else the fastest that opens.
@@ -94,7 +105,7 @@ fn usage() -> (Duration, CpuTime) {
 impl Worker {
     /// Runs the stream on the calling thread. The last note is always [`Note::Done`].
     pub fn run(self, notify: &dyn Fn(Note)) {
-        let Self { task, seat, control, gate } = self;
+        let Self { task, seat, control, cues } = self;
         let Task { link, job, mut handshake, timing, engine, measure, fixed_buffer, .. } = task;
         let (work, kind) = match &job {
             Job::SendBytes(job) => (job.work(engine.zerocopy), Kind::TcpSender),
@@ -140,17 +151,23 @@ impl Worker {
         };
         notify(Note::Ready);
 
-        let start = timing.start.unwrap_or_else(|| *gate.wait());
+        let start = timing.start.unwrap_or_else(|| *cues.gate.wait());
         while run.clock.now() < start && control.order() == Order::Run {
             std::thread::sleep(start.since(run.clock.now()).min(Duration::from_millis(20)));
         }
         let before = usage();
         let opening = opened.and_then(|opened| Ok((opened, run.handshake.open(&link, &control)?)));
         let now = run.clock.now();
-        // A lone sender's schedule begins when it can send, so that its wake-up is no debt to repay.
-        let lone_sender = kind != Kind::TcpReceiver && kind != Kind::UdpReceiver && cores::crowding() <= 1;
-        let waited = opening.as_ref().is_ok_and(|(_, read)| read.is_some()) && cores::crowding() <= 1;
-        run.begin(if lone_sender || waited { now } else { start.min(now) });
+        let waited = opening.as_ref().is_ok_and(|(_, read)| read.is_some());
+        let sends = kind != Kind::TcpReceiver && kind != Kind::UdpReceiver;
+        // A lone stream's time begins when it can send or has data, so that its wake-up is no debt to repay.
+        // A crowd wakes in turn, so its time begins with the first data of any of its streams.
+        if waited {
+            cues.first_data.get_or_init(|| now);
+        }
+        let first_data = cues.first_data.get().filter(|_| !sends);
+        let shared_start = first_data.map_or(start, |&first| first.max(start)).min(now);
+        run.begin(if (sends || waited) && seat.wakes_at_once() { now } else { shared_start });
         let result = opening.and_then(|(opened, already_read)| {
             run.meter.counts.bytes += already_read.unwrap_or_default().0;
             if control.order() == Order::Abort {
@@ -161,6 +178,7 @@ impl Worker {
         // What the peer said explains more than the broken socket does.
         let result = result.map_err(|error| run.handshake.check(&link).err().unwrap_or(error));
         let mut outcome = conclude(run, kind, before, fixed_buffer);
+        let lingers = cores::is_crowded();
         drop(seat);
         let passing_trouble = std::mem::replace(&mut outcome.failure, result.err());
         if let Err(error) = handshake.close(&link, &control, &mut outcome) {
@@ -169,6 +187,9 @@ impl Worker {
         }
         drop((handshake, link));
         notify(Note::Done(Box::new(outcome)));
+        if lingers {
+            std::thread::sleep(CROWD_EXIT_DELAY);
+        }
     }
 }
 

@@ -161,6 +161,11 @@ impl Clock {
         self.latest
     }
 
+    /// The first clock takes up to 200 ms to calibrate on a busy core. That must not fall into a test.
+    pub(crate) fn calibrate() {
+        trusted_counter();
+    }
+
     pub(crate) fn name() -> &'static str {
         trusted_counter().map_or("monotonic", |(name, _)| name)
     }

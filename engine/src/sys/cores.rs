@@ -4,6 +4,7 @@ use std::fs::File;
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, OnceLock, PoisonError};
+use std::time::Duration;
 
 use super::{fast, interfaces};
 
@@ -36,6 +37,13 @@ pub(crate) fn crowding() -> usize {
 #[inline]
 pub(crate) fn is_crowded() -> bool {
     crowding() > 8
+}
+
+/// How long a thread may wait before it looks at its orders: `alone`, or longer where many threads that each woke
+/// that often would take the cores from the traffic.
+#[inline]
+pub(crate) fn tick(alone: Duration) -> Duration {
+    alone * crowding().clamp(1, 10) as u32
 }
 
 /// Where a core lies.
@@ -82,6 +90,8 @@ pub(crate) struct Wish<'a> {
 pub(crate) struct Seat {
     core: Option<usize>,
     alone: bool,
+    /// Its test has no more threads than the host has cores.
+    fits: bool,
     claim: Option<Claim>,
 }
 
@@ -113,24 +123,29 @@ impl Drop for Claim {
 impl Seat {
     pub fn take(wish: Wish<'_>) -> Self {
         STREAMS.fetch_add(1, Ordering::Relaxed);
+        let fits = wish.threads <= capacity();
         if !wish.chosen.is_empty() {
             let core = wish.chosen[wish.index % wish.chosen.len()];
             let shared =
                 (0..wish.threads).filter(|index| wish.chosen[index % wish.chosen.len()] == core).count() > 1;
-            return Self { core: Some(core), alone: !shared, claim: Claim::take(core) };
+            return Self { core: Some(core), alone: !shared, fits, claim: Claim::take(core) };
         }
-        let fits = wish.threads <= capacity();
         if !wish.pin || !super::CAN_PIN || !fits {
             // The scheduler spreads a crowd better than a fixed assignment does.
-            return Self { core: None, alone: fits, claim: None };
+            return Self { core: None, alone: fits, fits, claim: None };
         }
         let claim = ranked_near(wish.local, wish.from_top).into_iter().find_map(Claim::take);
-        Self { core: claim.as_ref().map(|claim| claim.core), alone: claim.is_some(), claim }
+        Self { core: claim.as_ref().map(|claim| claim.core), alone: claim.is_some(), fits, claim }
     }
 
     /// Pins the calling thread, and says where it now is.
     pub fn occupy(&self) -> Option<usize> {
         self.core.filter(|&id| core_affinity::set_for_current(core_affinity::CoreId { id }))
+    }
+
+    /// Whether the thread need not wait for other streams' turns.
+    pub fn wakes_at_once(&self) -> bool {
+        self.fits && crowding() <= 1
     }
 
     /// Whether spinning would keep no other stream from running.

@@ -18,12 +18,6 @@ pub(crate) fn abridge_batches(_socket: &Socket, _abridgement: Abridgement) -> io
     Err(io::ErrorKind::Unsupported.into())
 }
 
-pub(crate) fn stage_datagram(_socket: &Socket, _datagram: &[u8]) -> io::Result<()> {
-    Err(io::ErrorKind::Unsupported.into())
-}
-
-pub(crate) fn unstage_datagram(_socket: &Socket) {}
-
 pub(crate) fn report_local_drops(_socket: &Socket, _on: bool) -> bool {
     false
 }

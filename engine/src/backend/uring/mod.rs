@@ -181,6 +181,13 @@ impl Backend for Uring {
         self.outgoing.can_stage
     }
 
+    fn stage(&mut self, bytes: &[u8]) -> io::Result<()> {
+        let request = opcode::Send::new(SOCKET, bytes.as_ptr(), length_of(bytes.len()));
+        let build = |flags: i32| request.flags(flags | libc::MSG_MORE).build();
+        // SAFETY: `bytes` outlives the call.
+        unsafe { self.transfer(Interest::Write, Duration::ZERO, build) }.map(drop)
+    }
+
     fn receive_batch(&mut self, patience: Duration, each: impl FnMut(Message<'_>)) -> io::Result<bool> {
         match &mut self.multishot {
             Some(multishot) => multishot.receive(&mut self.ring, patience, each),

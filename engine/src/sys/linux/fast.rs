@@ -30,19 +30,6 @@ pub(crate) fn can_segment(socket: &Socket) -> bool {
     RawOption::get(socket, libc::SOL_UDP, libc::UDP_SEGMENT).is_some()
 }
 
-/// Has the kernel build a datagram, and hold it until an empty send. No one else may send meanwhile.
-pub(crate) fn stage_datagram(socket: &Socket, datagram: &[u8]) -> io::Result<()> {
-    socket.send_with_flags(datagram, libc::MSG_MORE).map(drop)
-}
-
-/// Takes a staged datagram back. The kernel discards one that grows too long.
-pub(crate) fn unstage_datagram(socket: &Socket) {
-    static TOO_LONG: [u8; u16::MAX as usize] = [0; u16::MAX as usize];
-    let _ = socket.send_with_flags(&TOO_LONG, libc::MSG_MORE);
-    // Any ICMP error that goes with this one comes again for the next datagram.
-    take_queued_error(socket);
-}
-
 /// Makes a send fail when this host's queue drops the datagram; it otherwise reports success.
 pub(crate) fn report_local_drops(socket: &Socket, on: bool) -> bool {
     let ipv6 = socket.local_addr().is_ok_and(|address| address.is_ipv6());

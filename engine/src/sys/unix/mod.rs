@@ -169,14 +169,18 @@ pub(crate) fn descriptor_limit() -> usize {
     usize::try_from(limit.rlim_cur).unwrap_or(usize::MAX)
 }
 
-/// The calling thread's CPU time. Not every system splits a thread's, so the process's split is applied.
+/// The calling thread's CPU time. Not every system splits a thread's, so there the process's split is applied.
 pub(crate) fn thread_cpu_time() -> CpuTime {
+    #[cfg(target_os = "linux")]
+    const SPLIT_OF: libc::c_int = libc::RUSAGE_THREAD;
+    #[cfg(not(target_os = "linux"))]
+    const SPLIT_OF: libc::c_int = libc::RUSAGE_SELF;
     let (mut clock, mut usage) =
         (MaybeUninit::<libc::timespec>::zeroed(), MaybeUninit::<libc::rusage>::zeroed());
     // SAFETY: both calls fill a structure of the right type, which is valid as zeros if they fail.
     let (clock, usage) = unsafe {
         libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, clock.as_mut_ptr());
-        libc::getrusage(libc::RUSAGE_SELF, usage.as_mut_ptr());
+        libc::getrusage(SPLIT_OF, usage.as_mut_ptr());
         (clock.assume_init(), usage.assume_init())
     };
     let seconds = |time: libc::timeval| time.tv_sec as f64 + time.tv_usec as f64 / 1e6;
