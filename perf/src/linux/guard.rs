@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::contender::{Contender, Family};
-use super::samples::quantile;
+use super::samples::{Estimate, Sample, ratio};
 use super::works::{Kind, Work};
 use super::{Failure, Selection, measure, ringperf_or_build};
 
@@ -25,24 +25,17 @@ pub fn run(base: PathBuf, new: PathBuf, selection: &Selection) -> Result<bool, F
     println!("| Work | New over base | Noise | Verdict |\n|---|---|---|---|");
     let mut passed: bool = !works.is_empty();
     for both in samples.0.chunks_exact(2) {
-        // Each round's two runs are neighbours in time, so their ratio leaves out slow drift.
-        let ratios: Vec<f64> = both[0]
-            .samples
-            .iter()
-            .zip(&both[1].samples)
-            .map(|(base, new)| (new.rate() / base.rate()).ln())
-            .collect();
-        let (count, median) = (ratios.len() as f64, quantile(ratios.iter().copied(), 0.5));
-        let mean: f64 = ratios.iter().sum::<f64>() / count;
-        let noise: f64 = STANDARD_ERRORS
-            * (ratios.iter().map(|ratio| (ratio - mean).powi(2)).sum::<f64>() / (count - 1.0) / count).sqrt();
-        let verdict: &str = match mean {
-            _ if mean.is_nan() => "FAILED TO RUN",
-            _ if mean < -noise && median.exp() < 1.0 - TOLERANCE => "SLOWER",
+        let Estimate { value, error } = ratio(both.last(), both.first(), Sample::rate);
+        let noise: f64 = STANDARD_ERRORS * error;
+        let failed: bool =
+            both.iter().flat_map(|series| &series.samples).any(|sample| sample.rate().is_nan());
+        let verdict: &str = match value {
+            _ if failed || !value.is_normal() => "FAILED TO RUN",
+            _ if value.ln() < -noise && value < 1.0 - TOLERANCE => "SLOWER",
             _ => "ok",
         };
         passed &= verdict == "ok";
-        println!("| {} | {:.3} | ±{:.1}% | {verdict} |", both[0].work.name, median.exp(), noise * 100.0);
+        println!("| {} | {:.3} | ±{:.1}% | {verdict} |", both[0].work.name, value, noise * 100.0);
     }
     Ok(passed)
 }

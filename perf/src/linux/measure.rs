@@ -12,6 +12,16 @@ use super::samples::{Sample, Samples, Series};
 use super::works::{Kind, STARTUP, Work};
 
 const WATCH_PERIOD: Duration = Duration::from_millis(100);
+/// A run from which the hypervisor took more than this share of the cores is made again, whoever's it was.
+const MOST_STOLEN: f64 = 0.05;
+const TRIES: usize = 3;
+
+/// The ticks of all cores so far: those that the hypervisor gave to others, and all.
+fn ticks() -> (f64, f64) {
+    let statistics: String = std::fs::read_to_string("/proc/stat").unwrap_or_default();
+    let kinds: Vec<f64> = statistics.split_whitespace().skip(1).take(8).flat_map(str::parse).collect();
+    (kinds.last().copied().unwrap_or(f64::NAN), kinds.iter().sum())
+}
 
 /// The CPU time of a process that runs, or that has ended and is not reaped yet.
 pub fn cpu_seconds(process: &Process) -> f64 {
@@ -90,9 +100,12 @@ fn once(pair: &Pair, work: &Work, contender: &Contender) -> Sample {
     pair.server.await_port(PORT);
     let capture: Option<Capture> = (work.kind == Kind::Gaps).then(|| Capture::start(&pair.server));
     let (began, server_cpu_before) = (Instant::now(), cpu_seconds(&server));
+    let ticks_before: (f64, f64) = ticks();
     let client: Process = start(&pair.client, &contender.client, &client_arguments, cores.first().copied());
     let client_peak: f64 = watch(&client, Duration::from_secs(work.seconds + 20));
     sample.seconds = began.elapsed().as_secs_f64();
+    let (stolen, all) = ticks();
+    sample.stolen = (stolen - ticks_before.0) / (all - ticks_before.1);
     sample.cpu = [cpu_seconds(&client), cpu_seconds(&server) - server_cpu_before]
         .map(|seconds| seconds / work.seconds as f64);
     sample.megabytes = [client_peak, peak_megabytes(&server)];
@@ -105,6 +118,16 @@ fn once(pair: &Pair, work: &Work, contender: &Contender) -> Sample {
     }
     if let Some((capture, rate)) = capture.zip(work.bits_a_second) {
         sample.gap_error_micros = capture.gap_errors(work.datagram.unwrap_or(0) as f64 * 8.0 / rate as f64);
+    }
+    sample
+}
+
+fn undisturbed(pair: &Pair, work: &Work, contender: &Contender) -> Sample {
+    let mut sample: Sample = once(pair, work, contender);
+    for _ in 1..TRIES {
+        if sample.stolen > MOST_STOLEN {
+            sample = once(pair, work, contender);
+        }
     }
     sample
 }
@@ -123,13 +146,13 @@ pub fn interleaved(works: &[Work], contenders: &[Contender], rounds: u32) -> Sam
     }
     for round in 0..rounds as usize {
         eprintln!("round {} of {rounds}", round + 1);
-        for of_work in all.chunk_by_mut(|first, second| first.work.name == second.work.name) {
+        for of_work in all.chunk_by_mut(|first, second| first.work.takes_turns_with(&second.work)) {
             pair.on_both(&format!("ip link set {} mtu {}", Pair::DEVICE, of_work[0].work.mtu));
             pair.make_datagrams_cross_alone(of_work[0].work.alone);
             // No one always runs first.
             for index in (0..of_work.len()).map(|place| (place + round) % of_work.len()).collect::<Vec<_>>() {
                 let series: &mut Series = &mut of_work[index];
-                series.samples.push(once(&pair, &series.work, &series.contender));
+                series.samples.push(undisturbed(&pair, &series.work, &series.contender));
             }
         }
     }

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::contender::{RINGPERF, RINGPERF3};
-use super::samples::{Sample, Samples, Series};
+use super::samples::{Estimate, Sample, Samples, Series, quantile};
 use super::targets::{self, Bound, Target};
 use super::works::{Kind, Work};
 
@@ -12,6 +12,10 @@ fn short(value: f64) -> String {
     let decimals: usize =
         if value == 0.0 { 0 } else { (2.0 - value.abs().log10().floor()).clamp(0.0, 4.0) as usize };
     if value.is_nan() { "-".to_owned() } else { format!("{value:.decimals$}") }
+}
+
+fn with_error(Estimate { value, error }: Estimate) -> String {
+    if error.is_finite() { format!("{} ±{:.0}%", short(value), error * 100.0) } else { short(value) }
 }
 
 /// The median, and half the distance between the quartiles.
@@ -76,7 +80,7 @@ fn target_rows(targets: &[Target]) -> Vec<Vec<String>> {
             let text: String = format!(
                 "{}: {}{}",
                 target.work,
-                short(target.measured),
+                with_error(target.measured),
                 if same_bound { String::new() } else { format!(" ({})", bound(target)) }
             );
             if target.is_met() { text } else { format!("**{text}, missed**") }
@@ -126,7 +130,19 @@ pub fn markdown(samples: &Samples) -> String {
     let many = |series: &Series| {
         format!("{} Gbit/s; {} MB", rate(series), ends(series, &|sample, end| sample.megabytes[end]))
     };
+    let stolen = |share: f64| {
+        short(
+            quantile(samples.0.iter().flat_map(|series| &series.samples).map(|sample| sample.stolen), share)
+                * 100.0,
+        )
+    };
     [
+        format!(
+            "A ratio's ± is its standard error, and any other ± half the distance between the quartiles. \
+             The hypervisor took {}% of the cores in the median run, and {}% in the worst.\n\n",
+            stolen(0.5),
+            stolen(1.0)
+        ),
         table("Targets", &["Figure", "Target", "Measured"], target_rows(&targets::all(samples))),
         grid(
             "ringperf's rates (UDP in Mpps, TCP in Gbit/s)",
@@ -167,6 +183,7 @@ pub fn json(samples: &Samples) -> Value {
         json!({
             "bits_per_second": sample.bits_a_second, "loss_percent": sample.loss_percent, "cores": sample.cpu,
             "peak_megabytes": sample.megabytes, "seconds": sample.seconds, "gap_error_us": sample.gap_error_micros,
+            "stolen": sample.stolen,
         })
     };
     let series = samples.0.iter().map(|series| {
@@ -175,6 +192,6 @@ pub fn json(samples: &Samples) -> Value {
             "spread_bits_per_second": series.spread(Sample::rate), "samples": series.samples.iter().map(sample).collect::<Value>(),
         })
     });
-    let target = |target: Target| json!({ "figure": target.what, "work": target.work, "measured": target.measured, "met": target.is_met() });
+    let target = |target: Target| json!({ "figure": target.what, "work": target.work, "measured": target.measured.value, "relative_error": target.measured.error, "met": target.is_met() });
     json!({ "system": ringperf_engine::host::system(), "series": series.collect::<Value>(), "targets": targets::all(samples).into_iter().map(target).collect::<Value>() })
 }

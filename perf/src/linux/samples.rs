@@ -1,6 +1,6 @@
 //! What the runs measured.
 
-use super::contender::{CEILING, Contender, Family};
+use super::contender::Contender;
 use super::works::Work;
 
 /// One run. What it did not measure is NaN.
@@ -19,6 +19,8 @@ pub struct Sample {
     pub reported_seconds: f64,
     /// The median and the 99th percentile.
     pub gap_error_micros: [f64; 2],
+    /// The share of the cores' time that the hypervisor gave to others.
+    pub stolen: f64,
 }
 
 impl Sample {
@@ -30,6 +32,7 @@ impl Sample {
         seconds: f64::NAN,
         reported_seconds: f64::NAN,
         gap_error_micros: [f64::NAN; 2],
+        stolen: f64::NAN,
     };
 
     pub fn rate(&self) -> f64 {
@@ -44,6 +47,39 @@ pub struct Series {
 }
 
 pub struct Samples(pub Vec<Series>);
+
+/// A figure, and its standard error as a share of it; NaN where there is none.
+#[derive(Clone, Copy, Debug)]
+pub struct Estimate {
+    pub value: f64,
+    pub error: f64,
+}
+
+impl From<f64> for Estimate {
+    fn from(value: f64) -> Self {
+        Self { value, error: f64::NAN }
+    }
+}
+
+impl Estimate {
+    /// The geometric mean of each round's ratio. A round's runs are neighbours in time, so this leaves out the
+    /// machine's drift. A round in which either has no figure is passed over.
+    pub fn of_ratios(rounds: impl Iterator<Item = (f64, f64)>) -> Self {
+        let logs: Vec<f64> =
+            rounds.map(|(over, under)| (over / under).ln()).filter(|log| !log.is_nan()).collect();
+        let count: f64 = logs.len() as f64;
+        let mean: f64 = logs.iter().sum::<f64>() / count;
+        let squares: f64 = logs.iter().map(|log| (log - mean).powi(2)).sum();
+        Self { value: mean.exp(), error: (squares / (count - 1.0) / count).sqrt() }
+    }
+}
+
+/// One series' figure over another's.
+pub fn ratio(over: Option<&Series>, under: Option<&Series>, figure: impl Fn(&Sample) -> f64) -> Estimate {
+    let rounds =
+        over.zip(under).into_iter().flat_map(|(over, under)| over.samples.iter().zip(&under.samples));
+    Estimate::of_ratios(rounds.map(|(over, under)| (figure(over), figure(under))))
+}
 
 /// The value below which this share of the values lie; NaN without any.
 pub fn quantile(values: impl IntoIterator<Item = f64>, share: f64) -> f64 {
@@ -68,32 +104,38 @@ impl Series {
 }
 
 impl Samples {
-    pub fn of_work(&self, work: &str) -> impl Iterator<Item = &Series> {
-        self.0.iter().filter(move |series| series.work.name == work)
-    }
-
-    /// The highest median among the contenders that `chosen` picks; NaN without any.
-    pub fn highest(
+    /// Of the contenders that `chosen` picks, the one with the highest median.
+    pub fn best(
         &self,
         work: &str,
         chosen: impl Fn(&Contender) -> bool,
         figure: impl Fn(&Sample) -> f64,
-    ) -> f64 {
-        self.of_work(work)
-            .filter(|series| chosen(&series.contender))
-            .map(|series| series.median(&figure))
-            .fold(f64::NAN, f64::max)
+    ) -> Option<&Series> {
+        let entered = self.0.iter().filter(|series| series.work.name == work && chosen(&series.contender));
+        let medians =
+            entered.map(|series| (series, series.median(&figure))).filter(|(_, median)| !median.is_nan());
+        medians.max_by(|first, second| first.1.total_cmp(&second.1)).map(|(series, _)| series)
+    }
+
+    pub fn of(&self, work: &str, name: &str) -> Option<&Series> {
+        self.0.iter().find(|series| series.work.name == work && series.contender.name == name)
     }
 
     pub fn median(&self, work: &str, name: &str, figure: impl Fn(&Sample) -> f64) -> f64 {
-        self.highest(work, |contender| contender.name == name, figure)
+        self.of(work, name).map_or(f64::NAN, |series| series.median(figure))
     }
+}
 
-    pub fn ceiling(&self, work: &str) -> f64 {
-        self.highest(work, |contender| contender.name.starts_with(CEILING), Sample::rate)
-    }
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-    pub fn tuned(&self, work: &str, figure: impl Fn(&Sample) -> f64) -> f64 {
-        self.highest(work, |contender| contender.family == Family::Iperf3 { tuned: true }, figure)
+    #[test]
+    fn a_ratio_leaves_out_drift_and_failed_runs() {
+        let steady = Estimate::of_ratios([(3.0, 2.0), (30.0, 20.0), (f64::NAN, 1.0), (0.3, 0.2)].into_iter());
+        assert!((steady.value - 1.5).abs() < 1e-9 && steady.error < 1e-9, "{steady:?}");
+        let noisy = Estimate::of_ratios([(2.0, 1.0), (1.0, 2.0)].into_iter());
+        assert!((noisy.value - 1.0).abs() < 1e-9 && (noisy.error - 2f64.ln()).abs() < 1e-9, "{noisy:?}");
+        assert!(Estimate::of_ratios(std::iter::empty()).value.is_nan());
     }
 }

@@ -1,7 +1,7 @@
 //! The project's targets, held against one run's samples.
 
-use super::contender::{Contender, FROM_IPERF3, Family, RINGPERF, RINGPERF3, SPIN_LOOP, TO_IPERF3};
-use super::samples::{Sample, Samples};
+use super::contender::{CEILING, Contender, FROM_IPERF3, Family, RINGPERF, RINGPERF3, SPIN_LOOP, TO_IPERF3};
+use super::samples::{Estimate, Sample, Samples, Series, ratio};
 use super::works::{self, Kind, PACED_TCP, PACED_UDP, SLOW_UDP, STARTUP, Work};
 
 #[derive(Clone, Copy)]
@@ -14,55 +14,47 @@ pub struct Target {
     /// Targets with the same text are listed together.
     pub what: &'static str,
     pub work: String,
-    pub measured: f64,
+    pub measured: Estimate,
     pub bound: Bound,
 }
 
 impl Target {
     pub fn is_met(&self) -> bool {
         match self.bound {
-            Bound::AtLeast(least) => self.measured >= least,
-            Bound::AtMost(most) => self.measured <= most,
+            Bound::AtLeast(least) => self.measured.value >= least,
+            Bound::AtMost(most) => self.measured.value <= most,
         }
     }
 }
 
-type Row = (&'static str, f64, Bound);
+type Row = (&'static str, Estimate, Bound);
 
 fn is_installed_iperf3(contender: &Contender) -> bool {
     contender.installed && contender.family != Family::Iperf2
 }
 
+fn is_tuned(contender: &Contender) -> bool {
+    contender.family == Family::Iperf3 { tuned: true }
+}
+
 fn flat(samples: &Samples, work: &Work) -> Vec<Row> {
     use Bound::AtLeast;
-    let rate = |name: &str| samples.median(&work.name, name, Sample::rate);
-    let best = |chosen: fn(&Contender) -> bool| samples.highest(&work.name, chosen, Sample::rate);
-    let own: f64 = rate(RINGPERF);
+    let named = |name: &str| samples.of(&work.name, name);
+    let best = |chosen: fn(&Contender) -> bool| samples.best(&work.name, chosen, Sample::rate);
+    let over = |over: Option<&Series>, under: Option<&Series>| ratio(over, under, Sample::rate);
+    let (own, iperf3) = (named(RINGPERF), best(is_installed_iperf3));
+    let faster = best(|own| own.name == "uring" || own.name == "mmsg");
+    let untuned = best(|peer| peer.family == Family::Iperf3 { tuned: false });
+    let reverse = samples.of(&works::reverse_name(&work.name), RINGPERF);
     let mut rows: Vec<Row> = vec![
-        ("Rate over the ceiling", own / samples.ceiling(&work.name), AtLeast(0.9)),
-        ("uring over mmsg", rate("uring") / rate("mmsg"), AtLeast(0.95)),
-        ("auto over the faster of the two", own / rate("uring").max(rate("mmsg")), AtLeast(0.95)),
-        (
-            "poll over untuned iperf3",
-            rate("poll") / best(|peer| peer.family == Family::Iperf3 { tuned: false }),
-            AtLeast(1.0),
-        ),
-        ("ringperf3 over ringperf", rate(RINGPERF3) / own, AtLeast(0.95)),
-        (
-            "ringperf3 to iperf3, over iperf3 with itself",
-            rate(TO_IPERF3) / best(is_installed_iperf3),
-            AtLeast(1.0),
-        ),
-        (
-            "iperf3 to ringperf3, over iperf3 with itself",
-            rate(FROM_IPERF3) / best(is_installed_iperf3),
-            AtLeast(1.0),
-        ),
-        (
-            "Reverse over forward",
-            samples.median(&works::reverse_name(&work.name), RINGPERF, Sample::rate) / own,
-            AtLeast(0.9),
-        ),
+        ("Rate over the ceiling", over(own, best(|loops| loops.name.starts_with(CEILING))), AtLeast(0.9)),
+        ("uring over mmsg", over(named("uring"), named("mmsg")), AtLeast(0.95)),
+        ("auto over the faster of the two", over(own, faster), AtLeast(0.95)),
+        ("poll over untuned iperf3", over(named("poll"), untuned), AtLeast(1.0)),
+        ("ringperf3 over ringperf", over(named(RINGPERF3), own), AtLeast(0.95)),
+        ("ringperf3 to iperf3, over iperf3 with itself", over(named(TO_IPERF3), iperf3), AtLeast(1.0)),
+        ("iperf3 to ringperf3, over iperf3 with itself", over(named(FROM_IPERF3), iperf3), AtLeast(1.0)),
+        ("Reverse over forward", over(reverse, own), AtLeast(0.9)),
     ];
     let over_installed: Option<f64> = match (work.datagram, work.alone, work.congestion) {
         (Some(64 | 1470), true, _) => Some(3.0),
@@ -72,29 +64,33 @@ fn flat(samples: &Samples, work: &Work) -> Vec<Row> {
         _ => None,
     };
     rows.extend(over_installed.map(|least| {
-        ("Rate over the better installed peer", own / best(|peer| peer.installed), AtLeast(least))
+        ("Rate over the better installed peer", over(own, best(|peer| peer.installed)), AtLeast(least))
     }));
     if matches!(work.datagram, None | Some(64 | 1470)) {
-        rows.push(("Rate over tuned iperf3", own / samples.tuned(&work.name, Sample::rate), AtLeast(1.2)));
+        rows.push(("Rate over tuned iperf3", over(own, best(is_tuned)), AtLeast(1.2)));
     }
     rows
 }
 
 fn gaps(samples: &Samples, work: &Work) -> Vec<Row> {
     use Bound::AtMost;
-    let error =
-        |name: &str, which: usize| samples.median(&work.name, name, |sample| sample.gap_error_micros[which]);
-    let best_peer: f64 =
-        -samples.highest(&work.name, |peer| peer.installed, |sample| -sample.gap_error_micros[0]);
-    let against_peers: f64 =
-        if work.name == works::gaps_name(1000) { f64::NAN } else { error(RINGPERF, 0) / best_peer };
+    let (median, tail) =
+        (|sample: &Sample| sample.gap_error_micros[0], |sample: &Sample| sample.gap_error_micros[1]);
+    let own: Option<&Series> = samples.of(&work.name, RINGPERF);
+    let best_peer: Option<&Series> = samples
+        .best(&work.name, |peer| peer.installed, |sample| -median(sample))
+        .filter(|_| work.name != works::gaps_name(1000));
     vec![
-        ("Median gap error, µs", error(RINGPERF, 0), AtMost(0.3)),
-        ("Median gap error of ringperf3, µs", error(RINGPERF3, 0), AtMost(0.3)),
-        ("Median gap error over the better installed peer's", against_peers, AtMost(0.1)),
+        ("Median gap error, µs", samples.median(&work.name, RINGPERF, median).into(), AtMost(0.3)),
+        (
+            "Median gap error of ringperf3, µs",
+            samples.median(&work.name, RINGPERF3, median).into(),
+            AtMost(0.3),
+        ),
+        ("Median gap error over the better installed peer's", ratio(own, best_peer, median), AtMost(0.1)),
         (
             "99th percentile gap error over a bare spin loop's",
-            error(RINGPERF, 1) / error(SPIN_LOOP, 1),
+            ratio(own, samples.of(&work.name, SPIN_LOOP), tail),
             AtMost(2.0),
         ),
     ]
@@ -102,7 +98,8 @@ fn gaps(samples: &Samples, work: &Work) -> Vec<Row> {
 
 fn others(samples: &Samples, work: &Work) -> Vec<Row> {
     use Bound::{AtLeast, AtMost};
-    let own = |figure: &dyn Fn(&Sample) -> f64| samples.median(&work.name, RINGPERF, figure);
+    let series: Option<&Series> = samples.of(&work.name, RINGPERF);
+    let own = |figure: &dyn Fn(&Sample) -> f64| Estimate::from(samples.median(&work.name, RINGPERF, figure));
     let (both, either) =
         (|sample: &Sample| sample.cpu[0] + sample.cpu[1], |pair: [f64; 2]| pair[0].max(pair[1]));
     let mut rows: Vec<Row> = match work.name.as_str() {
@@ -114,14 +111,14 @@ fn others(samples: &Samples, work: &Work) -> Vec<Row> {
         )],
         PACED_TCP => vec![(
             "CPU at both ends over tuned iperf3's",
-            own(&both) / samples.tuned(&work.name, both),
+            ratio(series, samples.best(&work.name, is_tuned, |sample| -both(sample)), both),
             AtMost(0.8),
         )],
         STARTUP => vec![("From start to exit, ms", own(&|sample| sample.seconds * 1e3), AtMost(50.0))],
         _ if work.streams > 10 => vec![
             (
                 "Total over that of 10 streams",
-                own(&Sample::rate) / samples.median(&works::streams_name(10), RINGPERF, Sample::rate),
+                ratio(series, samples.of(&works::streams_name(10), RINGPERF), Sample::rate),
                 AtLeast(0.8),
             ),
             (
@@ -164,7 +161,8 @@ pub fn all(samples: &Samples) -> Vec<Target> {
             Kind::Gaps => gaps(samples, &work),
             _ => Vec::new(),
         };
-        let measured = particular.into_iter().chain(others(samples, &work)).filter(|row| !row.1.is_nan());
+        let measured =
+            particular.into_iter().chain(others(samples, &work)).filter(|row| !row.1.value.is_nan());
         targets.extend(measured.map(|(what, measured, bound)| Target {
             what,
             work: work.name.clone(),

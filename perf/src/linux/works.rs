@@ -29,6 +29,15 @@ pub struct Work {
     pub reverse: bool,
 }
 
+impl Work {
+    /// Whether their runs are compared, and so are to be neighbours in time. They need the same link.
+    pub fn takes_turns_with(&self, next: &Self) -> bool {
+        self.name == next.name
+            || reverse_name(&self.name) == next.name
+            || (self.kind, next.kind) == (Kind::ManyStreams, Kind::ManyStreams)
+    }
+}
+
 pub const PACED_UDP: &str = "UDP paced at 10 Gbit/s";
 pub const PACED_TCP: &str = "TCP paced at 10 Gbit/s";
 pub const SLOW_UDP: &str = "UDP paced at 1 Mbit/s";
