@@ -1,5 +1,7 @@
 //! Tests between network namespaces, and of Linux's own limits.
 
+mod batches;
+mod crowds;
 mod diagnosis;
 mod exhaustion;
 mod loss;

@@ -147,6 +147,16 @@ mod tests {
     proptest! {
         #![proptest_config(crate::seeded())]
         #[test]
+        fn a_run_counts_as_its_datagrams_do(runs in proptest::collection::vec((0u64..30, 0u64..8), 0..30)) {
+            let (mut by_run, mut singly) = (Tracker::default(), Tracker::default());
+            for (first, count) in runs {
+                let new = (first..first + count).filter(|&sequence| singly.record(sequence)).count();
+                prop_assert_eq!(by_run.record_run(first..first + count), new as u64);
+                prop_assert_eq!(format!("{by_run:?}"), format!("{singly:?}"));
+            }
+        }
+
+        #[test]
         fn it_agrees_with_a_set(arrivals in proptest::collection::vec(0u64..150, 0..300)) {
             let (mut tracker, mut seen, mut late) = (Tracker::default(), HashSet::new(), 0);
             for &sequence in &arrivals {

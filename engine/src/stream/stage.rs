@@ -5,13 +5,11 @@ use std::time::Duration;
 
 use super::run::Run;
 use crate::backend::Backend;
-use crate::sys::fast;
+use crate::sys::{Link, fast};
 use crate::units::Moment;
 
 /// A staged datagram carries the time that it is due. One that is later than this is built anew.
 const STALE: Duration = Duration::from_micros(2);
-/// The only way to take a staged datagram back is to make it too long.
-static TOO_LONG: [u8; u16::MAX as usize] = [0; u16::MAX as usize];
 
 #[derive(Debug, Default)]
 pub(super) struct Stage {
@@ -50,9 +48,7 @@ impl Stage {
         let from = run.clock.now();
         let now = run.spin(from, due);
         if now.since(due) > STALE && self.release() {
-            let _ = backend.stage(&TOO_LONG);
-            // An ICMP error that goes with the one just queued comes again for the next datagram.
-            fast::take_queued_error(&run.link.socket);
+            take_back(backend, run.link);
             return run.clock.now();
         }
         now
@@ -62,5 +58,60 @@ impl Stage {
     #[inline]
     pub fn release(&mut self) -> bool {
         std::mem::take(&mut self.holds_datagram)
+    }
+}
+
+/// The only way to discard a staged datagram is to make it too long.
+#[cold]
+fn take_back(backend: &mut impl Backend, link: &Link) {
+    static TOO_LONG: [u8; u16::MAX as usize] = [0; u16::MAX as usize];
+    let _ = backend.stage(&TOO_LONG);
+    // An ICMP error that goes with the one just queued comes again for the next datagram.
+    fast::take_queued_error(&link.socket);
+}
+
+#[cfg(all(test, fast_path))]
+mod tests {
+    use super::*;
+    use crate::backend::{BackendUser, Opened, Work};
+    use crate::plan::BackendKind;
+    use std::net::UdpSocket;
+
+    struct Rehearsal<'a>(&'a Link);
+
+    impl BackendUser for Rehearsal<'_> {
+        type Output = ();
+
+        fn run(self, mut backend: impl Backend, _: BackendKind) {
+            assert!(backend.can_stage());
+            backend.stage(b"stale").unwrap();
+            take_back(&mut backend, self.0);
+            backend.stage(b"staged").unwrap();
+            assert_eq!(backend.send_batch(&[], 6).unwrap(), 1);
+            assert_eq!(backend.send_batch(b"direct", 6).unwrap(), 1);
+        }
+    }
+
+    #[test]
+    #[ignore = "needs io_uring and IPv6"]
+    fn a_staged_datagram_leaves_once_and_one_taken_back_leaves_no_trace() {
+        for kind in [BackendKind::Uring, BackendKind::Mmsg] {
+            for address in ["127.0.0.1:0", "[::1]:0"] {
+                let (sender, receiver) =
+                    (UdpSocket::bind(address).unwrap(), UdpSocket::bind(address).unwrap());
+                sender.connect(receiver.local_addr().unwrap()).unwrap();
+                receiver.set_read_timeout(Some(Duration::from_secs(5))).unwrap();
+                let link = Link::new(sender.into()).unwrap();
+                fast::report_local_drops(&link.socket, true);
+                let work = Work::SendDatagrams { size: 6, offload: true };
+                Opened::new(kind, &link, work).unwrap().hand_to(Rehearsal(&link));
+                for expected in [b"staged", b"direct"] {
+                    let mut received = [0; 99];
+                    let length = receiver.recv(&mut received).unwrap();
+                    assert_eq!(&received[..length], expected);
+                }
+                assert!(fast::take_queued_error(&link.socket).is_none());
+            }
+        }
     }
 }

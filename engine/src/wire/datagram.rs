@@ -249,6 +249,7 @@ mod tests {
             for dialect in DIALECTS {
                 let mut batch = [0; 36];
                 dialect.layout.stamp(&mut batch, 18, base + offset, SENT);
+                prop_assert_eq!(batch.u32_at(dialect.layout.counter_offset()), (base + offset + dialect.first_id) as u32);
                 let second = Header::Data { sequence: base + offset + 1, sent: SENT };
                 prop_assert_eq!(dialect.decode(&batch[18..], base + skew), second);
                 prop_assert_eq!(dialect.count_in_order(&batch, 18, base + skew), if skew == offset { 2 } else { 0 });

@@ -90,3 +90,64 @@ pub(crate) fn abridge_batches(socket: &Socket, abridgement: Abridgement) -> io::
     program.push(KEEP_WHOLE);
     socket.attach_filter(&program)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sys::{self, fast, set_option};
+    use proptest::prelude::*;
+    use std::net::UdpSocket;
+
+    /// Sends datagrams with these numbers as one batch, less `short` bytes. Returns the count if it is abridged.
+    fn pass(abridgement: Abridgement, numbers: &[u32], short: usize) -> Option<u64> {
+        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+        socket.connect(socket.local_addr().unwrap()).unwrap();
+        let socket = Socket::from(socket);
+        socket.set_read_timeout(Some(std::time::Duration::from_secs(5))).unwrap();
+        assert!(fast::join_received_datagrams(&socket, true));
+        set_option(&socket, libc::SOL_UDP, libc::UDP_SEGMENT, abridgement.size as libc::c_int).unwrap();
+        abridge_batches(&socket, abridgement).unwrap();
+        let mut batch = vec![7; numbers.len() * abridgement.size - short];
+        for (datagram, number) in batch.chunks_mut(abridgement.size).zip(numbers) {
+            datagram[abridgement.counter_offset..][..4].copy_from_slice(&number.to_be_bytes());
+        }
+        socket.send(&batch).unwrap();
+        let mut received = vec![0; 1 << 16];
+        let envelope = sys::receive_message(&socket, &mut received).unwrap();
+        let count = abridgement.count(envelope.len, envelope.ancillary.segment);
+        assert_eq!(
+            received[..envelope.len],
+            batch[..if count.is_some() { envelope.len } else { batch.len() }]
+        );
+        count
+    }
+
+    #[test]
+    #[ignore = "needs UDP GSO and GRO"]
+    fn the_end_of_a_classic_stream_is_never_taken_for_data() {
+        let abridgement = Abridgement { size: 1470, counter_offset: 0 };
+        for next in [1u32 << 31, 0] {
+            assert_eq!(pass(abridgement, &[next.wrapping_sub(1), next.wrapping_neg()], 0), None);
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+        #[test]
+        #[ignore = "needs UDP GSO and GRO"]
+        fn only_whole_datagrams_in_order_are_abridged(
+            size in prop_oneof![Just(Abridgement::SMALLEST), Just(1470), 1024usize..32_000],
+            counter_offset in prop_oneof![Just(0usize), Just(8), Just(12)],
+            first in prop_oneof![5000u32..2_000_000_000, 2_200_000_000u32..4_000_000_000],
+            count in 0usize..63,
+            fault in proptest::option::of((0usize..63, 1u32..)),
+            short in prop_oneof![Just(0usize), 0usize..1000],
+        ) {
+            let count = 1 + count % (65_507 / size);
+            let mut numbers: Vec<u32> = (first..).take(count).collect();
+            fault.into_iter().for_each(|(place, change)| numbers[place % count] ^= change);
+            let abridged = pass(Abridgement { size, counter_offset }, &numbers, short);
+            prop_assert_eq!(abridged, (count > 1 && fault.is_none() && short == 0).then_some(count as u64));
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! Tests of more streams than cores, and the choice of cores.
+
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpStream};
+use std::time::Duration;
+
+use crate::support::*;
+
+/// What ringperf's client sends on each of `streams` connections: a header, and data.
+fn recorded_streams(streams: usize) -> Vec<(Vec<u8>, Vec<u8>)> {
+    let (listener, port) = tcp_listener();
+    let _client = Host::LOCAL.start(RINGPERF, &format!("-c 127.0.0.1 -p {port} -P {streams} -n 2000"));
+    let connections: Vec<TcpStream> = (0..streams).map(|_| listener.accept().unwrap().0).collect();
+    let record = |mut connection: TcpStream| {
+        let mut bytes = Vec::new();
+        connection.read_to_end(&mut bytes).unwrap();
+        let is_data =
+            |rest: &[u8]| rest.iter().zip(b"0123456789".iter().cycle()).all(|(got, due)| got == due);
+        let data = bytes.split_off((0..).find(|&start| is_data(&bytes[start..])).unwrap());
+        (bytes, data)
+    };
+    connections.into_iter().map(record).collect()
+}
+
+#[test]
+fn the_time_between_a_crowds_headers_and_its_data_is_not_measured() {
+    const PAUSE: Duration = Duration::from_secs(3);
+    let streams = recorded_streams(2 * std::thread::available_parallelism().unwrap().get() + 5);
+    let server = Server::start(RINGPERF, "-J");
+    let open = |(header, _): &(Vec<u8>, Vec<u8>)| {
+        let mut connection = TcpStream::connect(("127.0.0.1", server.port)).unwrap();
+        connection.write_all(header).unwrap();
+        connection
+    };
+    let mut connections: Vec<TcpStream> = streams.iter().map(open).collect();
+    std::thread::sleep(PAUSE);
+    for (connection, (_, data)) in connections.iter_mut().zip(&streams) {
+        connection.write_all(data).and_then(|()| connection.shutdown(Shutdown::Write)).unwrap();
+    }
+    let result = server.result();
+    assert_eq!(count(&result, "end.sum_received.bytes"), 2000 * streams.len() as u64);
+    assert!(number(&result, "end.sum_received.seconds") < PAUSE.as_secs_f64() - 1.0, "{result}");
+}
+
+#[test]
+#[ignore = "needs a quiet machine, and 4,000 threads"]
+fn a_thousand_streams_run_together_and_none_starves() {
+    for (program, reverse) in [(RINGPERF, ""), (RINGPERF, "-R"), (RINGPERF3, ""), (RINGPERF3, "-R")] {
+        let server = Server::start(RINGPERF, "--any");
+        let result = json(server.client(program, &format!("-J -i 0 -P 1000 -t 3 {reverse}")).succeeded());
+        let received = |stream| count(&result, &format!("end.streams.{stream}.receiver.bytes"));
+        assert!((0..1000).all(|stream| received(stream) > 0), "{program} {reverse}");
+        // Streams that began one by one would take nearly twice as long.
+        let seconds = number(&result, "end.sum_received.seconds");
+        assert!(seconds < 4.5, "{program} {reverse}: {seconds} s");
+    }
+}
+
+#[test]
+#[ignore = "needs two free cores"]
+#[cfg(not(feature = "portable"))]
+fn a_test_and_its_reverse_send_from_the_same_core() {
+    let server = Server::start(RINGPERF, "-J");
+    let core_of = |result: &Value| count(result, "ringperf.streams.0.core");
+    let forward = json(server.client(RINGPERF, "-J -t 0.2").succeeded());
+    let reverse = json(server.client(RINGPERF, "-J -t 0.2 -R").succeeded());
+    let served = server.results(2);
+    assert_eq!((core_of(&served[1]), core_of(&reverse)), (core_of(&forward), core_of(&served[0])));
+}
