@@ -45,7 +45,9 @@ fn the_time_between_a_crowds_headers_and_its_data_is_not_measured() {
 #[test]
 #[ignore = "needs a quiet machine, and 4,000 threads"]
 fn a_thousand_streams_run_together_and_none_starves() {
-    for (program, reverse) in [(RINGPERF, ""), (RINGPERF, "-R"), (RINGPERF3, ""), (RINGPERF3, "-R")] {
+    for (program, reverse) in
+        [(RINGPERF, ""), (RINGPERF, "-R"), (RINGPERF, "--full-duplex"), (RINGPERF3, "-R")]
+    {
         let server = Server::start(RINGPERF, "--any");
         let result = json(server.client(program, &format!("-J -i 0 -P 1000 -t 3 {reverse}")).succeeded());
         let received = |stream| count(&result, &format!("end.streams.{stream}.receiver.bytes"));

@@ -211,7 +211,8 @@ impl Builder<'_> {
         };
         let header_data = ByteCount(if uncounted { 0 } else { header.len() as u64 });
         let shares_socket = matches!(plan.direction, Direction::Reverse | Direction::FullDuplex);
-        if !shares_socket && plan.stream_count() > HELD_CONNECTIONS && plan.start_at.is_none() {
+        if plan.direction.client_sends() && plan.stream_count() > HELD_CONNECTIONS && plan.start_at.is_none()
+        {
             link.send_all(&std::mem::take(&mut header), plan.connect_timeout)
                 .doing("the server dropped the connection")?;
         }

@@ -93,7 +93,7 @@ struct Test {
     calls: Vec<Call>,
     accounts_wanted_on: Option<Link>,
     waited_its_turn: bool,
-    /// Streams wait for the others until then, at the latest.
+    /// Senders wait for the other streams, or for the client's first data, until then at the latest.
     held_until: Option<Moment>,
 }
 
@@ -180,7 +180,7 @@ impl Test {
             self.commission.session.launch(task)?;
             self.numbers.push(request.number);
         }
-        if request.starts_with_the_others() {
+        if request.holds_its_sender() {
             self.held_until = Some(clock::now() + LATE_STREAM_WAIT);
         }
         self.calls.extend(call);
@@ -209,7 +209,8 @@ impl Test {
             let awaits_more = self.announced
                 && session.failure.is_none()
                 && self.shape.streams.is_some_and(|all| self.streams < all);
-            if self.held_until.take_if(|until| !awaits_more || now > *until).is_some() {
+            let all_here = !awaits_more && session.info.direction == Direction::Reverse;
+            if self.held_until.take_if(|until| all_here || now > *until).is_some() {
                 session.start(None);
             }
             if session.is_running(None) {

@@ -196,9 +196,11 @@ impl Request {
 
     /// Senders that began one by one would keep the cores from the streams still to be opened. Only ringperf's
     /// client is sure to open them all without an answer.
-    pub fn starts_with_the_others(&self) -> bool {
+    pub fn holds_its_sender(&self) -> bool {
         let several = self.settings.ringperf.is_some_and(|own| own.streams > 1);
-        several && self.direction == Direction::Reverse && self.terms.transport == Transport::Tcp
+        several
+            && matches!(self.direction, Direction::Reverse | Direction::FullDuplex)
+            && self.terms.transport == Transport::Tcp
     }
 
     /// The stream's tasks, and the call back that it asks for.
@@ -211,8 +213,10 @@ impl Request {
             Arrival::Oddity(_) => return Ok((Vec::new(), None)),
         };
         for task in &mut tasks {
-            let own = if task.job.flow() == Flow::Sending { clock::now() } else { at };
-            task.timing.start = self.start.or(Some(own).filter(|_| !self.starts_with_the_others()));
+            task.timing.start = self.start.or(match task.job.flow() {
+                Flow::Sending => Some(clock::now()).filter(|_| !self.holds_its_sender()),
+                _ => Some(at),
+            });
         }
         if !self.direction.calls_back() {
             return Ok((tasks, None));

@@ -4,6 +4,7 @@ mod bounce;
 mod bulk;
 mod cadence;
 mod control;
+mod cues;
 mod inbox;
 mod ledger;
 mod meter;
@@ -29,6 +30,7 @@ use crate::wire::datagram::Layout;
 pub(crate) use bounce::{BounceClient, BounceServer};
 pub(crate) use cadence::{Load, Pace};
 pub(crate) use control::{Control, Order};
+pub(crate) use cues::Cues;
 pub(crate) use inbox::{Inbox, Mailbox, Parcel};
 pub(crate) use payload::Source;
 pub(crate) use receive_bytes::ByteReceiver;
@@ -36,7 +38,7 @@ pub(crate) use receive_datagrams::DatagramReceiver;
 pub(crate) use run::{GRACE, Watch};
 pub(crate) use send_bytes::{ByteSender, Ending};
 pub(crate) use send_datagrams::{DatagramSender, Entry};
-pub(crate) use worker::{Cues, Worker};
+pub(crate) use worker::Worker;
 
 /// The loop that a stream runs.
 pub(crate) enum Job {

@@ -1,12 +1,12 @@
 //! The life of a stream's thread: take a core, open a backend, run the loop, and report.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::meter::{Counts, Kind, Meter};
 use super::run::Run;
 use super::spin::SpinMargin;
-use super::{Control, Job, Note, Order, Outcome, Task};
+use super::{Control, Cues, Job, Note, Order, Outcome, Task};
 use crate::backend::{self, Backend, BackendUser, Opened, Work, cannot_run};
 use crate::error::{Context, Result};
 use crate::plan::{BackendKind, EngineOptions};
@@ -26,15 +26,6 @@ pub(crate) struct Worker {
     pub seat: Seat,
     pub control: Arc<Control>,
     pub cues: Arc<Cues>,
-}
-
-/// The moments that a session's streams share.
-#[derive(Debug, Default)]
-pub(crate) struct Cues {
-    /// When they start.
-    pub gate: OnceLock<Moment>,
-    /// When data first came to a receiver that had to wait for it.
-    first_data: OnceLock<Moment>,
 }
 
 /// The backend that was asked for, or else the fastest that opens.
@@ -160,14 +151,9 @@ impl Worker {
         let now = run.clock.now();
         let waited = opening.as_ref().is_ok_and(|(_, read)| read.is_some());
         let sends = kind != Kind::TcpReceiver && kind != Kind::UdpReceiver;
+        let shared_start = if sends { start } else { cues.receiver_begins(start, now, waited) };
         // A lone stream's time begins when it can send or has data, so that its wake-up is no debt to repay.
-        // A crowd wakes in turn, so its time begins with the first data of any of its streams.
-        if waited {
-            cues.first_data.get_or_init(|| now);
-        }
-        let first_data = cues.first_data.get().filter(|_| !sends);
-        let shared_start = first_data.map_or(start, |&first| first.max(start)).min(now);
-        run.begin(if (sends || waited) && seat.wakes_at_once() { now } else { shared_start });
+        run.begin(if (sends || waited) && seat.wakes_at_once() { now } else { shared_start.min(now) });
         let result = opening.and_then(|(opened, already_read)| {
             run.meter.counts.bytes += already_read.unwrap_or_default().0;
             if control.order() == Order::Abort {
