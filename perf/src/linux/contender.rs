@@ -64,6 +64,7 @@ impl Contender {
             (Family::Ringperf { backend: Some(name) }, kind) => {
                 kind == Kind::Flat && !(work.reverse && *name == "poll")
             }
+            (_, Kind::LongPath(_)) => self.installed,
             (Family::Ringperf3, kind) if self.name == RINGPERF3 => {
                 kind != Kind::ManyStreams && !work.reverse && work.seconds < 10
             }

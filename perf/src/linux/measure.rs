@@ -8,6 +8,7 @@ use serde_json::Value;
 
 use super::capture::Capture;
 use super::contender::{Contender, Family, PORT};
+use super::delay;
 use super::samples::{Sample, Samples, Series};
 use super::works::{Kind, STARTUP, Work};
 
@@ -149,6 +150,10 @@ pub fn interleaved(works: &[Work], contenders: &[Contender], rounds: u32) -> Sam
         for of_work in all.chunk_by_mut(|first, second| first.work.takes_turns_with(&second.work)) {
             pair.on_both(&format!("ip link set {} mtu {}", Pair::DEVICE, of_work[0].work.mtu));
             pair.make_datagrams_cross_alone(of_work[0].work.alone);
+            let _relay: Option<Process> = match of_work[0].work.kind {
+                Kind::LongPath(round_trip) => Some(delay::lengthen(&pair, round_trip)),
+                _ => None,
+            };
             // No one always runs first.
             for index in (0..of_work.len()).map(|place| (place + round) % of_work.len()).collect::<Vec<_>>() {
                 let series: &mut Series = &mut of_work[index];

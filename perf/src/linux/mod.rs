@@ -3,6 +3,7 @@
 mod capture;
 mod ceiling;
 mod contender;
+mod delay;
 mod guard;
 mod measure;
 mod report;
@@ -13,6 +14,7 @@ mod works;
 
 use std::path::PathBuf;
 use std::process::{Command, ExitCode};
+use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
 
@@ -77,6 +79,9 @@ enum Action {
     /// One end of the bare loops; the comparison runs this itself
     #[command(hide = true)]
     Ceiling(ceiling::Arguments),
+    /// The relay of a long path; the comparison runs this itself
+    #[command(hide = true)]
+    Delay { micros: u64 },
 }
 
 fn matches(filters: &[String], name: &str) -> bool {
@@ -143,6 +148,9 @@ pub fn main() -> ExitCode {
             ringperf_or_build(ringperf).and_then(|ringperf| soak::run(&ringperf, short))
         }
         Some(Action::Ceiling(arguments)) => ceiling::run(&arguments).map(|()| true).map_err(Into::into),
+        Some(Action::Delay { micros }) => {
+            delay::run(Duration::from_micros(micros)).map(|()| true).map_err(Into::into)
+        }
     };
     match passed {
         Ok(passed) => ExitCode::from(if passed { 0 } else { 3 }),

@@ -171,6 +171,7 @@ pub fn markdown(samples: &Samples) -> String {
             of_kind(Kind::ManyStreams),
             many,
         ),
+        grid("Long paths, in Gbit/s", samples, |series| matches!(series.work.kind, Kind::LongPath(_)), rate),
         grid("From start to exit, in ms", samples, of_kind(Kind::Startup), |series| {
             cell(series, |sample| sample.seconds * 1e3)
         }),

@@ -159,6 +159,11 @@ pub fn all(samples: &Samples) -> Vec<Target> {
         let particular: Vec<Row> = match work.kind {
             Kind::Flat => flat(samples, &work),
             Kind::Gaps => gaps(samples, &work),
+            Kind::LongPath(_) => {
+                let peer: Option<&Series> = samples.best(&work.name, |peer| peer.installed, Sample::rate);
+                let measured: Estimate = ratio(samples.of(&work.name, RINGPERF), peer, Sample::rate);
+                vec![("Rate on a long path over the better installed peer", measured, Bound::AtLeast(0.95))]
+            }
             _ => Vec::new(),
         };
         let measured =

@@ -1,5 +1,7 @@
 //! What is measured.
 
+use std::time::Duration;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     /// As fast as it goes.
@@ -9,6 +11,8 @@ pub enum Kind {
     /// The rate's error, the loss and the CPU, at a set rate.
     Paced,
     ManyStreams,
+    /// TCP, with this round trip.
+    LongPath(Duration),
     /// From start to exit.
     Startup,
 }
@@ -117,6 +121,14 @@ pub fn all() -> Vec<Work> {
         seconds: 2,
         ..work(streams_name(streams), Kind::ManyStreams)
     }));
+    for (millis, name) in [4, 40].into_iter().flat_map(|millis: u64| [(millis, "cubic"), (millis, "bbr")]) {
+        let kind: Kind = Kind::LongPath(Duration::from_millis(millis));
+        works.push(Work {
+            congestion: Some(name),
+            seconds: 3,
+            ..work(format!("{millis} ms path, {name}"), kind)
+        });
+    }
     works.push(work(STARTUP, Kind::Startup));
     works
 }

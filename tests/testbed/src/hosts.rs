@@ -39,7 +39,8 @@ impl Host {
         host
     }
 
-    fn id(&self) -> u32 {
+    /// The process that holds its namespace.
+    pub fn id(&self) -> u32 {
         self.holder.as_ref().map_or_else(std::process::id, Process::id)
     }
 
