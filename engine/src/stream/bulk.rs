@@ -1,5 +1,6 @@
-//! Lets a fast TCP stream's data pile up in the socket between reads. Waking a sleeping receiver costs the
-//! sender more than the read costs the receiver.
+//! Keeps a fast TCP stream from waking its receiver, which costs the sender more than the read costs the receiver.
+//!
+//! It never naps: the kernel holds acknowledgements back until the next read, so a nap would add to the sender's RTT.
 
 use std::time::Duration;
 
@@ -11,56 +12,93 @@ const WINDOW: Duration = Duration::from_millis(5);
 /// The time's worth of data to wait for. It bounds how late a byte is counted.
 const HOLD: Duration = Duration::from_micros(500);
 const MIN_THRESHOLD: u64 = 64 << 10;
-/// Under a threshold the kernel acknowledges every segment. From this one on that costs more than a nap.
+/// Under a threshold the kernel acknowledges every segment. From this one on that costs more than it saves.
 const MAX_THRESHOLD: u64 = 1 << 20;
-const LONGEST_NAP: Duration = Duration::from_micros(100);
-/// A nap's worth of data fills no more of the socket than this, so that it never closes the window.
-const NAPS_IN_BUFFER: u32 = 4;
+/// The spin between two looks at an empty socket, which leaves its lock to the kernel. A wake-up takes longer.
+const POLL_PERIOD: Duration = Duration::from_micros(5);
+
+/// How the receiver learns of data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Waking {
+    AtOnce,
+    After(ByteCount),
+    /// It does not sleep.
+    Never,
+}
+
+impl Waking {
+    /// For a stream that brings `worth` in each [`HOLD`].
+    fn choose(worth: ByteCount, may_spin: bool) -> Self {
+        match worth.0 {
+            MIN_THRESHOLD..MAX_THRESHOLD => Self::After(ByteCount(1 << worth.0.ilog2())),
+            MAX_THRESHOLD.. if may_spin => Self::Never,
+            _ => Self::AtOnce,
+        }
+    }
+
+    fn threshold(self) -> ByteCount {
+        if let Self::After(threshold) = self { threshold } else { ByteCount(1) }
+    }
+}
 
 pub(super) struct Bulk {
     allowed: bool,
-    /// The bytes that wake the receiver.
-    threshold: u64,
-    nap: Duration,
+    waking: Waking,
     window_start: Moment,
     bytes_before: u64,
 }
 
 impl Bulk {
     pub fn new(allowed: bool, start: Moment) -> Self {
-        Self { allowed, threshold: 1, nap: Duration::ZERO, window_start: start, bytes_before: 0 }
+        Self { allowed, waking: Waking::AtOnce, window_start: start, bytes_before: 0 }
     }
 
-    /// Follows the stream's rate, and naps if that is high. Called after each read.
+    /// Follows the stream's rate. Called after each read, which may have `emptied` the socket.
     #[inline]
-    pub fn rest(&mut self, run: &Run<'_>, now: Moment) {
+    pub fn rest(&mut self, run: &mut Run<'_>, now: Moment, emptied: bool) {
         if self.allowed && now.since(self.window_start) >= WINDOW {
             self.adapt(run, now);
         }
-        if !self.nap.is_zero() {
-            std::thread::sleep(self.nap);
+        if emptied && self.waking == Waking::Never {
+            run.spin(now, now + POLL_PERIOD);
         }
     }
 
     fn adapt(&mut self, run: &Run<'_>, now: Moment) {
         let rate = ByteCount(run.meter.counts.bytes - self.bytes_before).per(now.since(self.window_start));
-        let (worth, socket) = (rate.bytes_in(HOLD).0, &run.link.socket);
-        let threshold = if (MIN_THRESHOLD..MAX_THRESHOLD).contains(&worth) { 1 << worth.ilog2() } else { 1 };
-        if threshold != self.threshold {
-            self.allowed = fast::wake_after(socket, ByteCount(threshold));
-            self.threshold = if self.allowed { threshold } else { 1 };
-        }
-        self.nap = Duration::ZERO;
-        if worth >= MAX_THRESHOLD && fast::SLEEPS_ARE_SHARP && !run.engine.busy_poll {
-            let holds = HOLD.mul_f64(socket.recv_buffer_size().unwrap_or(0) as f64 / worth as f64);
-            self.nap = (holds / NAPS_IN_BUFFER).min(LONGEST_NAP);
+        let waking = Waking::choose(rate.bytes_in(HOLD), run.seat.may_spin());
+        let threshold = waking.threshold();
+        if threshold == self.waking.threshold() || fast::wake_after(&run.link.socket, threshold) {
+            self.waking = waking;
+        } else {
+            self.allowed = false;
+            self.waking = Waking::AtOnce;
         }
         (self.window_start, self.bytes_before) = (now, run.meter.counts.bytes);
     }
 
-    /// Data below the threshold wakes no one, so the wait for it is cut short.
+    /// How long the next read may wait. Data below a threshold wakes no one, so the wait for it is cut short.
     #[inline]
     pub fn bound(&self, patience: Duration) -> Duration {
-        if self.threshold > 1 { patience.min(HOLD * 2) } else { patience }
+        match self.waking {
+            Waking::AtOnce => patience,
+            Waking::After(_) => patience.min(HOLD * 2),
+            Waking::Never => Duration::ZERO,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::units::BitRate;
+
+    #[test]
+    fn only_a_very_fast_stream_with_a_core_of_its_own_spins() {
+        let at = |gigabits: u64, may_spin| {
+            Waking::choose(BitRate(gigabits * 1_000_000_000).bytes_in(HOLD), may_spin)
+        };
+        assert_eq!([at(1, true), at(10, true)], [Waking::AtOnce, Waking::After(ByteCount(512 << 10))]);
+        assert_eq!([at(25, true), at(25, false)], [Waking::Never, Waking::AtOnce]);
     }
 }

@@ -105,13 +105,15 @@ impl ByteReceiver {
         });
         let mut now = run.clock.now();
         loop {
-            let (before, patience) = (now, bulk.bound(run.read_patience(now)));
+            let (before, patience) = (run.clock.now(), bulk.bound(run.read_patience(now)));
             let read = match &mut bursts {
                 Some(bursts) => bursts.read(backend, size, patience),
                 None if self.output.is_some() => backend.read(&mut kept, patience),
                 None => backend.discard(size, patience),
             };
             now = run.clock.now();
+            // Every backend reads at least this much, if it is there.
+            let emptied = !read.as_ref().is_ok_and(|&length| length >= size.min(USUAL_READ.as_usize()));
             let go_on = match read {
                 Ok(0) => false,
                 Ok(length) => {
@@ -134,7 +136,7 @@ impl ByteReceiver {
             if !go_on {
                 return Ok(());
             }
-            bulk.rest(run, now);
+            bulk.rest(run, now, emptied);
         }
     }
 }

@@ -64,9 +64,6 @@ pub(crate) fn force_receive_buffer(socket: &Socket, size: ByteCount) -> bool {
     set_option(socket, SOL_SOCKET, libc::SO_RCVBUFFORCE, as_int(size)).is_ok()
 }
 
-/// A sleep of some microseconds takes about that long.
-pub(crate) const SLEEPS_ARE_SHARP: bool = true;
-
 /// Bounds the data that waits to be sent. The data in flight is not bounded, so no path is capped.
 pub(crate) fn limit_unsent(socket: &Socket, size: ByteCount) {
     // Without it the stream only takes longer to drain.
