@@ -63,7 +63,8 @@ fn connected_pair() -> std::io::Result<(Link, Link)> {
 fn backends(criterion: &mut Criterion) {
     for &kind in BackendKind::ALL {
         let (sender, receiver): (Link, Link) = connected_pair().expect("two sockets");
-        let sending = Opened::new(kind, &sender, Work::SendDatagrams { size: SIZE, offload: true });
+        let sending =
+            Opened::new(kind, &sender, Work::SendDatagrams { size: SIZE, offload: true, sole_sender: true });
         match sending.and_then(|sending| Ok((sending, Opened::new(kind, &receiver, Work::ReceiveDatagrams)?)))
         {
             Ok((sending, receiving)) => sending.hand_to(WithSender(criterion, receiving)),

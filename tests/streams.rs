@@ -37,6 +37,21 @@ fn udp_counts_every_datagram_each_way() {
 }
 
 #[test]
+fn an_odd_amount_of_udp_arrives_whole_however_it_is_sent() {
+    for backend in backends() {
+        for flags in ["-b 0", "-b 0 --full-duplex", "-b 0 --trip-times", "-b 20M", "-b 20M --full-duplex"] {
+            for amount in [30_005, 30_700] {
+                let flags = format!("--loopback -J -u -l 1200 -n {amount} --backend {backend} {flags}");
+                let result = json(run(RINGPERF, &flags).succeeded());
+                let counts =
+                    ["packets", "bytes"].map(|key| count(&result, &format!("end.sum_received.{key}")));
+                assert_eq!(counts, [26, amount], "{flags}");
+            }
+        }
+    }
+}
+
+#[test]
 fn a_flood_accounts_for_every_datagram() {
     for backend in backends() {
         for program in BOTH {

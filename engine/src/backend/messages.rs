@@ -38,9 +38,9 @@ pub(super) struct Messages {
 
 impl Messages {
     pub fn new(link: &Link, work: Work) -> Self {
-        let (size, offload, room) = match work {
-            Work::SendDatagrams { size, offload } => (size, offload, MAX_MESSAGES),
-            _ => (1, false, 0),
+        let (size, offload, sole_sender, room) = match work {
+            Work::SendDatagrams { size, offload, sole_sender } => (size, offload, sole_sender, MAX_MESSAGES),
+            _ => (1, false, false, 0),
         };
         let has_gso = room > 0 && fast::can_segment(&link.socket);
         let able = offload && has_gso;
@@ -48,7 +48,7 @@ impl Messages {
             size,
             segments: if able { (MAX_GSO_BYTES / size).clamp(1, MAX_SEGMENTS) } else { 1 },
             batch_bytes: if cores::is_crowded() { CROWDED_BATCH_BYTES } else { BATCH_BYTES },
-            can_stage: has_gso,
+            can_stage: has_gso && sole_sender,
             refusal: (offload && !able).then(|| "this kernel has no UDP GSO".to_owned()),
             control: cmsg::Buffer::default(),
             pieces: Vec::with_capacity(room),
@@ -136,7 +136,8 @@ mod tests {
     /// Sends 200 datagrams to a kernel that fails a message of more than `most` segments with `errno`.
     fn send_against(most: usize, errno: i32) -> (usize, usize, bool) {
         let link = Link::new(std::net::UdpSocket::bind("127.0.0.1:0").unwrap().into()).unwrap();
-        let mut messages = Messages::new(&link, Work::SendDatagrams { size: 64, offload: true });
+        let mut messages =
+            Messages::new(&link, Work::SendDatagrams { size: 64, offload: true, sole_sender: true });
         messages.segments = MAX_SEGMENTS;
         let sent = messages.send(&[0; 64 * 200], 64, |headers| {
             if headers.len() < 200usize.div_ceil(most).min(MAX_MESSAGES) {

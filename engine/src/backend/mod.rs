@@ -41,6 +41,8 @@ pub enum Work {
     SendDatagrams {
         size: usize,
         offload: bool,
+        /// No other thread sends on the socket meanwhile.
+        sole_sender: bool,
     },
     ReceiveDatagrams,
 }
@@ -87,7 +89,6 @@ pub trait Backend {
     }
 
     /// Adds to a datagram that the kernel holds until an empty batch is sent. A failure discards all of it.
-    /// No one else may send on the socket meanwhile.
     fn stage(&mut self, _bytes: &[u8]) -> io::Result<()> {
         Err(io::ErrorKind::Unsupported.into())
     }

@@ -76,8 +76,8 @@ struct Sending<'a, B> {
 }
 
 impl DatagramSender {
-    pub(super) fn work(&self, offload: bool) -> Work {
-        Work::SendDatagrams { size: self.load.block.as_usize(), offload }
+    pub(super) fn work(&self, offload: bool, sole_sender: bool) -> Work {
+        Work::SendDatagrams { size: self.load.block.as_usize(), offload, sole_sender }
     }
 
     pub(super) fn run<B: Backend>(mut self, run: &mut Run<'_>, backend: &mut B) -> Result<()> {
@@ -122,8 +122,9 @@ impl DatagramSender {
         let mut buffer = self.lay_out(room, size);
         let mut cadence = Cadence::new(run, self.load, true, room, self.smallest);
         let mut holds = self.entry.into_iter().flat_map(|entry| [entry.hold; 2]);
-        let stages =
-            sending.backend.can_stage() && self.source.pattern().is_some() && !run.handshake.shares_socket();
+        let stages = sending.backend.can_stage()
+            && self.source.pattern().is_some()
+            && matches!(self.load.pace, Pace::Steady { .. });
         loop {
             let (hold, backend) = (holds.next(), &*sending.backend);
             let batch = if self.trip_times { backend.message_limit() } else { backend.batch_limit() };
@@ -154,7 +155,7 @@ impl DatagramSender {
                     );
                 }
             }
-            if !lead.is_zero() && matches!(self.load.pace, Pace::Steady { .. }) && length <= size {
+            if !lead.is_zero() && length <= size {
                 turn.at = sending.await_turn(run, &mut buffer[..length], turn.at)?;
             }
             // Reading the input takes time, and the stamp is to be the time of sending.

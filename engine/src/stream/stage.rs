@@ -103,7 +103,7 @@ mod tests {
                 receiver.set_read_timeout(Some(Duration::from_secs(5))).unwrap();
                 let link = Link::new(sender.into()).unwrap();
                 fast::report_local_drops(&link.socket, true);
-                let work = Work::SendDatagrams { size: 6, offload: true };
+                let work = Work::SendDatagrams { size: 6, offload: true, sole_sender: true };
                 Opened::new(kind, &link, work).unwrap().hand_to(Rehearsal(&link));
                 for expected in [b"staged", b"direct"] {
                     let mut received = [0; 99];

@@ -39,7 +39,7 @@ fn open_backend(
         return Opened::new(kind, link, work).map_err(|cause| cannot_run(kind, &cause));
     }
     // A ring for each of a crowd of streams costs more than it saves, and takes locked memory.
-    // For datagrams, mmsg measures about a tenth faster.
+    // For datagrams, mmsg measures a few percent faster.
     let worth_a_ring = cores::crowding() <= 2 && matches!(work, Work::SendBytes { .. } | Work::ReceiveBytes);
     for kind in [BackendKind::Uring, BackendKind::Mmsg] {
         if backend::is_built(kind) && link.route.is_none() && (worth_a_ring || kind != BackendKind::Uring) {
@@ -101,7 +101,9 @@ impl Worker {
         let (work, kind) = match &job {
             Job::SendBytes(job) => (job.work(engine.zerocopy), Kind::TcpSender),
             Job::ReceiveBytes(_) => (Work::ReceiveBytes, Kind::TcpReceiver),
-            Job::SendDatagrams(job) => (job.work(engine.offload), Kind::UdpSender),
+            Job::SendDatagrams(job) => {
+                (job.work(engine.offload, !handshake.shares_socket()), Kind::UdpSender)
+            }
             Job::ReceiveDatagrams(_) => (Work::ReceiveDatagrams, Kind::UdpReceiver),
             Job::Bounce(_) => (Work::ReceiveBytes, Kind::Requests),
             Job::Echo(_) => (Work::ReceiveBytes, Kind::TcpReceiver),

@@ -1,5 +1,6 @@
 //! io_uring: one ring for each stream.
 
+mod batch;
 mod multishot;
 mod ring;
 
@@ -12,13 +13,15 @@ use super::messages::{self, MAX_MESSAGES, Messages};
 use super::{Backend, MAX_MESSAGE, Message, Rejected, Work, receive_slots};
 use crate::plan::MAX_BLOCK;
 use crate::sys::{Interest, Link, cmsg, empty_message};
+use batch::{SocketSegments, send_linked};
 use multishot::Multishot;
-use ring::{REQUEST, Ring, SOCKET, outcome};
+use ring::{Ring, SOCKET};
 
 pub struct Uring {
     ring: Ring,
     link: Link,
     outgoing: Messages,
+    segments: SocketSegments,
     multishot: Option<Multishot>,
     /// The receive buffer of a kernel without multishot receives.
     single: Vec<u8>,
@@ -63,7 +66,8 @@ impl Uring {
             }
             _ => {}
         }
-        Ok(Self { outgoing: Messages::new(&link, work), ring, link, multishot, single, zerocopy })
+        let segments = SocketSegments::new(matches!(work, Work::SendDatagrams { sole_sender: true, .. }));
+        Ok(Self { outgoing: Messages::new(&link, work), segments, ring, link, multishot, single, zerocopy })
     }
 
     /// Runs a request that `build` makes from its flags.
@@ -100,32 +104,6 @@ impl Uring {
         each(Message { bytes: &self.single[..length], ancillary: cmsg::read(control.filled(&header)) });
         Ok(true)
     }
-}
-
-/// Sends the messages in order, and stops at the first that fails.
-fn send_linked(ring: &mut Ring, headers: &[libc::mmsghdr]) -> io::Result<usize> {
-    let mut pending = 0;
-    for (index, header) in headers.iter().enumerate() {
-        let link = if index + 1 < headers.len() { squeue::Flags::IO_LINK } else { squeue::Flags::empty() };
-        let request =
-            opcode::SendMsg::new(SOCKET, &raw const header.msg_hdr).flags(libc::MSG_DONTWAIT as u32);
-        // SAFETY: the loop below sees the completion of every request that was queued.
-        if unsafe { ring.push(&request.build().flags(link).user_data(REQUEST + index as u64)) }.is_ok() {
-            pending += 1;
-        }
-    }
-    let (mut sent, mut first_result) = (0, 0);
-    while pending > 0 {
-        ring.await_completion(pending);
-        for entry in ring.io.completion().filter(|entry| entry.user_data() >= REQUEST) {
-            pending -= 1;
-            sent += usize::from(entry.result() >= 0);
-            if entry.user_data() == REQUEST {
-                first_result = entry.result();
-            }
-        }
-    }
-    outcome(first_result).map(|_| sent)
 }
 
 impl Backend for Uring {
@@ -169,12 +147,13 @@ impl Backend for Uring {
 
     fn send_batch(&mut self, batch: &[u8], size: usize) -> Result<usize, Rejected> {
         if batch.len() <= size {
-            return self
-                .write(batch, Duration::ZERO)
-                .map(|_| 1)
-                .map_err(|error| Rejected { error, datagrams: 1 });
+            let sent =
+                self.segments.clear(&self.link.socket).and_then(|()| self.write(batch, Duration::ZERO));
+            return sent.map(|_| 1).map_err(|error| Rejected { error, datagrams: 1 });
         }
-        self.outgoing.send(batch, size, |headers| send_linked(&mut self.ring, headers))
+        self.outgoing.send(batch, size, |headers| {
+            send_linked(&mut self.ring, (&self.link.socket, &mut self.segments), headers, size)
+        })
     }
 
     fn can_stage(&self) -> bool {
@@ -182,6 +161,7 @@ impl Backend for Uring {
     }
 
     fn stage(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.segments.clear(&self.link.socket)?;
         let request = opcode::Send::new(SOCKET, bytes.as_ptr(), length_of(bytes.len()));
         let build = |flags: i32| request.flags(flags | libc::MSG_MORE).build();
         // SAFETY: `bytes` outlives the call.
@@ -202,6 +182,8 @@ impl Backend for Uring {
 
 impl Drop for Uring {
     fn drop(&mut self) {
+        // It was set on this socket, so it can be cleared.
+        let _ = self.segments.clear(&self.link.socket);
         if let Some(multishot) = self.multishot.take() {
             multishot.close(&mut self.ring);
         }

@@ -30,6 +30,11 @@ pub(crate) fn can_segment(socket: &Socket) -> bool {
     RawOption::get(socket, libc::SOL_UDP, libc::UDP_SEGMENT).is_some()
 }
 
+/// Has every send cut into datagrams of `size` bytes; with 0, none.
+pub(crate) fn segment_sends(socket: &Socket, size: usize) -> io::Result<()> {
+    set_option(socket, libc::SOL_UDP, libc::UDP_SEGMENT, size as c_int)
+}
+
 /// Makes a send fail when this host's queue drops the datagram; it otherwise reports success.
 pub(crate) fn report_local_drops(socket: &Socket, on: bool) -> bool {
     let ipv6 = socket.local_addr().is_ok_and(|address| address.is_ipv6());

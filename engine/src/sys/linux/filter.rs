@@ -94,7 +94,7 @@ pub(crate) fn abridge_batches(socket: &Socket, abridgement: Abridgement) -> io::
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::sys::{self, fast, set_option};
+    use crate::sys::{self, fast};
     use proptest::prelude::*;
     use std::net::UdpSocket;
 
@@ -105,7 +105,7 @@ mod tests {
         let socket = Socket::from(socket);
         socket.set_read_timeout(Some(std::time::Duration::from_secs(5))).unwrap();
         assert!(fast::join_received_datagrams(&socket, true));
-        set_option(&socket, libc::SOL_UDP, libc::UDP_SEGMENT, abridgement.size as libc::c_int).unwrap();
+        fast::segment_sends(&socket, abridgement.size).unwrap();
         abridge_batches(&socket, abridgement).unwrap();
         let mut batch = vec![7; numbers.len() * abridgement.size - short];
         for (datagram, number) in batch.chunks_mut(abridgement.size).zip(numbers) {
