@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::{Promise, reason_to_give};
+use crate::cancel::Cancel;
 use crate::error::{Error, ErrorKind, Result};
 use crate::session::{TICK, Terms};
 use crate::stream::{ByteSender, Control, Ending, GRACE, Handshake, Job, Order, Outcome, Source};
@@ -37,6 +38,22 @@ fn take_greeting(link: &Link) -> Result<Option<bool>> {
             ErrorKind::WrongProtocol,
             "the server speaks iperf3's protocol, not the classic one",
         )),
+    }
+}
+
+/// Lets a ringperf server take up all of `links`, since their traffic would keep it from the last ones. It greets
+/// each in turn. A server that has not greeted the first is not waited for.
+pub(crate) fn await_greetings(links: Vec<Link>, limit: Duration, cancel: &Cancel) {
+    let (mut bytes, deadline) = ([0; Greeting::MAX_LEN], clock::now() + limit);
+    let length = links.first().and_then(|first| first.peek(&mut bytes).ok()).unwrap_or(0);
+    if !matches!(Greeting::read(&bytes[..length]), Greeting::Ack { ringperf: true, .. }) {
+        return;
+    }
+    for link in links {
+        while clock::now() < deadline
+            && !cancel.is_cancelled()
+            && !link.wait(Interest::Read, TICK).unwrap_or(true)
+        {}
     }
 }
 

@@ -74,7 +74,10 @@ pub(super) fn run(attempt: &Attempt<'_>) -> Result<TestReport> {
     };
     let others = 1..plan.stream_count() as usize;
     add(0, first).and_then(|()| dialer.connect_many(plan.transport, others, plan.streams as usize, add))?;
+    let held = tasks.iter().filter(|_| sends_headers_ahead(plan));
+    let held: Vec<Link> = held.map(|task| task.link.clone()).collect();
     tasks.into_iter().try_for_each(|task| session.launch(task))?;
+    tcp::await_greetings(held, ANSWER_WAIT, attempt.cancel);
 
     attempt.start(&mut session, &mut prober);
     supervise(attempt, &mut session, &builder.terms, callback.as_mut(), prober.as_ref());
@@ -100,6 +103,15 @@ fn block_size(plan: &TestPlan, ipv6: bool) -> Option<ByteCount> {
         }
         _ => plan.block_size,
     }
+}
+
+/// Whether each connection's header goes out as it is made, and not with its first data.
+fn sends_headers_ahead(plan: &TestPlan) -> bool {
+    let bulk_tcp = plan.transport == Transport::Tcp && !matches!(plan.workload, Workload::Bounceback(_));
+    bulk_tcp
+        && plan.direction.client_sends()
+        && plan.stream_count() > HELD_CONNECTIONS
+        && plan.start_at.is_none()
 }
 
 fn reads_input(plan: &TestPlan) -> bool {
@@ -211,8 +223,7 @@ impl Builder<'_> {
         };
         let header_data = ByteCount(if uncounted { 0 } else { header.len() as u64 });
         let shares_socket = matches!(plan.direction, Direction::Reverse | Direction::FullDuplex);
-        if plan.direction.client_sends() && plan.stream_count() > HELD_CONNECTIONS && plan.start_at.is_none()
-        {
+        if sends_headers_ahead(plan) {
             link.send_all(&std::mem::take(&mut header), plan.connect_timeout)
                 .doing("the server dropped the connection")?;
         }

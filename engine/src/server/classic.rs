@@ -93,7 +93,7 @@ struct Test {
     calls: Vec<Call>,
     accounts_wanted_on: Option<Link>,
     waited_its_turn: bool,
-    /// Senders wait for the other streams, or for the client's first data, until then at the latest.
+    /// Senders wait for the other streams until then at the latest.
     held_until: Option<Moment>,
 }
 
@@ -180,7 +180,8 @@ impl Test {
             self.commission.session.launch(task)?;
             self.numbers.push(request.number);
         }
-        if request.holds_its_sender() {
+        // In full duplex, a receiver lets the senders go.
+        if request.holds_its_sender() && request.direction == Direction::Reverse {
             self.held_until = Some(clock::now() + LATE_STREAM_WAIT);
         }
         self.calls.extend(call);
@@ -209,8 +210,7 @@ impl Test {
             let awaits_more = self.announced
                 && session.failure.is_none()
                 && self.shape.streams.is_some_and(|all| self.streams < all);
-            let all_here = !awaits_more && session.info.direction == Direction::Reverse;
-            if self.held_until.take_if(|until| all_here || now > *until).is_some() {
+            if self.held_until.take_if(|until| !awaits_more || now > *until).is_some() {
                 session.start(None);
             }
             if session.is_running(None) {

@@ -270,14 +270,14 @@ impl Request {
         let (ringperf, shares_socket) =
             (settings.ringperf.is_some(), settings.reverse || settings.full_duplex);
         let greets = (ringperf || settings.wants_ack) && !shared.plan().compatibility;
-        let greeting = if greets {
+        let mut greeting = if greets {
             opening::ack(settings.trip_times.then(|| (settings.start, clock::wall())))
         } else {
             Vec::new()
         };
-        if !shares_socket {
+        if !shares_socket || (self.direction == Direction::FullDuplex && self.holds_its_sender()) {
             // A client that has already closed still sent data that is to be counted.
-            let _ = call.link.send(&greeting);
+            let _ = call.link.send(&std::mem::take(&mut greeting));
         }
         if self.direction.client_sends() {
             let from_input = settings.ringperf.is_some_and(|own| own.header_uncounted);
