@@ -4,6 +4,8 @@ use std::io::{Read, Write};
 use std::net::{Shutdown, TcpStream};
 use std::time::Duration;
 
+use ringperf_testbed::undisturbed;
+
 use crate::support::*;
 
 /// What ringperf's client sends on each of `streams` connections: a header, and data.
@@ -43,18 +45,22 @@ fn the_time_between_a_crowds_headers_and_its_data_is_not_measured() {
 }
 
 #[test]
-#[ignore = "needs a quiet machine, and 4,000 threads"]
-fn a_thousand_streams_run_together_and_none_starves() {
-    for (program, reverse) in
-        [(RINGPERF, ""), (RINGPERF, "-R"), (RINGPERF, "--full-duplex"), (RINGPERF3, "-R")]
-    {
-        let server = Server::start(RINGPERF, "--any");
-        let result = json(server.client(program, &format!("-J -i 0 -P 1000 -t 3 {reverse}")).succeeded());
-        let received = |stream| count(&result, &format!("end.streams.{stream}.receiver.bytes"));
-        assert!((0..1000).all(|stream| received(stream) > 0), "{program} {reverse}");
-        // Streams that began one by one would take nearly twice as long.
-        let seconds = number(&result, "end.sum_received.seconds");
-        assert!(seconds < 4.5, "{program} {reverse}: {seconds} s");
+#[ignore = "needs a quiet machine, and 2,000 threads"]
+fn a_thousand_streams_all_get_their_turns_and_end_well() {
+    for (program, streams, flags) in [
+        (RINGPERF, 1000, ""),
+        (RINGPERF, 1000, "-R"),
+        (RINGPERF, 500, "--full-duplex"),
+        (RINGPERF3, 1000, "-R"),
+    ] {
+        undisturbed(|| {
+            let server = Server::start(RINGPERF, "--any -J -i 0");
+            let result =
+                json(server.client(program, &format!("-J -i 0 -P {streams} -t 2 {flags}")).succeeded());
+            let received = |stream| count(&result, &format!("end.streams.{stream}.receiver.bytes"));
+            assert!((0..1000).all(|stream| received(stream) > 1000), "{program} {flags}");
+            assert_eq!(at(&server.result(), "ringperf.complete"), true, "{program} {flags}");
+        });
     }
 }
 

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use ringperf_testbed::{Host, Output, Pair, Process};
+use ringperf_testbed::{Host, Output, Pair, Process, Ticks};
 use serde_json::Value;
 
 use super::capture::Capture;
@@ -16,13 +16,6 @@ const WATCH_PERIOD: Duration = Duration::from_millis(100);
 /// A run from which the hypervisor took more than this share of the cores is made again, whoever's it was.
 const MOST_STOLEN: f64 = 0.05;
 const TRIES: usize = 3;
-
-/// The ticks of all cores so far: those that the hypervisor gave to others, and all.
-fn ticks() -> (f64, f64) {
-    let statistics: String = std::fs::read_to_string("/proc/stat").unwrap_or_default();
-    let kinds: Vec<f64> = statistics.split_whitespace().skip(1).take(8).flat_map(str::parse).collect();
-    (kinds.last().copied().unwrap_or(f64::NAN), kinds.iter().sum())
-}
 
 /// The CPU time of a process that runs, or that has ended and is not reaped yet.
 pub fn cpu_seconds(process: &Process) -> f64 {
@@ -101,12 +94,11 @@ fn once(pair: &Pair, work: &Work, contender: &Contender) -> Sample {
     pair.server.await_port(PORT);
     let capture: Option<Capture> = (work.kind == Kind::Gaps).then(|| Capture::start(&pair.server));
     let (began, server_cpu_before) = (Instant::now(), cpu_seconds(&server));
-    let ticks_before: (f64, f64) = ticks();
+    let ticks: Ticks = Ticks::now();
     let client: Process = start(&pair.client, &contender.client, &client_arguments, cores.first().copied());
     let client_peak: f64 = watch(&client, Duration::from_secs(work.seconds + 20));
     sample.seconds = began.elapsed().as_secs_f64();
-    let (stolen, all) = ticks();
-    sample.stolen = (stolen - ticks_before.0) / (all - ticks_before.1);
+    sample.stolen = ticks.stolen_since();
     sample.cpu = [cpu_seconds(&client), cpu_seconds(&server) - server_cpu_before]
         .map(|seconds| seconds / work.seconds as f64);
     sample.megabytes = [client_peak, peak_megabytes(&server)];

@@ -4,6 +4,8 @@
 
 mod hosts;
 mod process;
+mod steal;
 
 pub use hosts::{Host, Pair};
 pub use process::{Output, Process};
+pub use steal::{Ticks, undisturbed};
