@@ -66,7 +66,8 @@ impl Bulk {
 
     fn adapt(&mut self, run: &Run<'_>, now: Moment) {
         let rate = ByteCount(run.meter.counts.bytes - self.bytes_before).per(now.since(self.window_start));
-        let waking = Waking::choose(rate.bytes_in(HOLD), run.seat.may_spin());
+        // The kernel stalls a real-time thread that never sleeps.
+        let waking = Waking::choose(rate.bytes_in(HOLD), run.seat.may_spin() && !run.engine.realtime);
         let threshold = waking.threshold();
         if threshold == self.waking.threshold() || fast::wake_after(&run.link.socket, threshold) {
             self.waking = waking;

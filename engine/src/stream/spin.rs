@@ -8,16 +8,22 @@ const MOST: Duration = Duration::from_micros(300);
 /// A wait this short is spun whole: a sleep cools the caches, and one wake-up in a hundred can come late.
 const SHORT_WAIT: Duration = Duration::from_millis(1);
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
 pub(super) struct SpinMargin {
+    spun_whole: Duration,
     usual_oversleep: Duration,
 }
 
 impl SpinMargin {
+    /// The kernel stalls a real-time thread that never sleeps, and wakes one that does on time.
+    pub fn new(realtime: bool) -> Self {
+        Self { spun_whole: if realtime { LEAST } else { SHORT_WAIT }, usual_oversleep: Duration::ZERO }
+    }
+
     /// The stretch to spin at the end of a wait.
     #[inline]
     pub fn for_wait(self, wait: Duration) -> Duration {
-        if wait <= SHORT_WAIT { wait } else { (self.usual_oversleep * 3).clamp(LEAST, MOST) }
+        if wait <= self.spun_whole { wait } else { (self.usual_oversleep * 3).clamp(LEAST, MOST) }
     }
 
     pub fn overslept(&mut self, by: Duration) {
@@ -31,9 +37,10 @@ mod tests {
 
     #[test]
     fn a_short_wait_is_spun_whole_and_a_long_one_never() {
-        let (mut margin, long) = (SpinMargin::default(), Duration::from_millis(10));
+        let (mut margin, long) = (SpinMargin::new(false), Duration::from_millis(10));
         assert_eq!((margin.for_wait(SHORT_WAIT), margin.for_wait(long)), (SHORT_WAIT, LEAST));
         (0..100).for_each(|_| margin.overslept(Duration::from_secs(5)));
         assert_eq!(margin.for_wait(long), MOST);
+        assert_eq!(SpinMargin::new(true).for_wait(SHORT_WAIT), LEAST);
     }
 }

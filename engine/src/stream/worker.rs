@@ -140,7 +140,7 @@ impl Worker {
             spun: Duration::ZERO,
             blocked: Duration::ZERO,
             next_check: Moment(0),
-            spin_margin: SpinMargin::default(),
+            spin_margin: SpinMargin::new(engine.realtime),
         };
         notify(Note::Ready);
 
