@@ -38,7 +38,7 @@ struct Arguments {
     /// The ringperf to measure [default: a release build of this checkout]
     #[arg(long, value_name = "FILE")]
     ringperf: Option<PathBuf>,
-    /// Run only the contenders whose name contains one of these
+    /// Run only the contenders whose name contains one of these; =NAME matches a whole name
     #[arg(long, value_name = "TEXT", value_delimiter = ',')]
     who: Vec<String>,
     /// Write every sample and target as JSON too
@@ -54,7 +54,7 @@ struct Selection {
     /// Runs of each contender on each work
     #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u32).range(1..=100))]
     rounds: u32,
-    /// Run only the works whose name contains one of these
+    /// Run only the works whose name contains one of these; =NAME matches a whole name
     #[arg(long, value_name = "TEXT", value_delimiter = ',')]
     only: Vec<String>,
 }
@@ -85,7 +85,9 @@ enum Action {
 }
 
 fn matches(filters: &[String], name: &str) -> bool {
-    filters.is_empty() || filters.iter().any(|filter| name.contains(filter))
+    let admits =
+        |filter: &String| filter.strip_prefix('=').map_or(name.contains(filter), |whole| whole == name);
+    filters.is_empty() || filters.iter().any(admits)
 }
 
 impl Selection {
