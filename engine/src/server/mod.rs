@@ -18,7 +18,6 @@ use crate::plan::ServerPlan;
 use crate::report::{Event, ServerOutput};
 use crate::session::{Outbox, Session, Terms};
 use crate::sys::clock;
-use crate::sys::clock::Clock;
 use crate::{host, lock};
 
 use limits::{LogBudget, Occupancy};
@@ -52,7 +51,7 @@ impl Server {
         plan.validate()?;
         host::check_engine(&plan.engine)?;
         let verifier = plan.auth.as_ref().map(Verifier::load).transpose()?;
-        Clock::calibrate();
+        clock::Clock::calibrate();
         Ok(Self { doors: Doors::open(plan)?, verifier, renderer: None })
     }
 
