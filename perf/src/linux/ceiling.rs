@@ -12,7 +12,7 @@ use socket2::{Domain, Socket, Type};
 const TCP_BLOCK: usize = 1 << 20;
 const HUGE_PAGE: usize = 2 << 20;
 const SOCKET_BUFFER: usize = 4 << 20;
-const QUIET: Duration = Duration::from_millis(200);
+const QUIET: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Mode {
@@ -37,8 +37,8 @@ pub struct Arguments {
     datagram: Option<usize>,
     #[arg(long)]
     congestion: Option<String>,
-    #[arg(long, default_value_t = 1)]
-    seconds: u64,
+    #[arg(long, default_value_t = 1.0)]
+    seconds: f64,
     #[arg(long, default_value_t = 0)]
     rate: u64,
 }
@@ -184,7 +184,7 @@ pub fn run(arguments: &Arguments) -> io::Result<()> {
     }
     socket.connect(&arguments.address.into())?;
     let mut step = sender(&socket, arguments)?;
-    let end: Instant = Instant::now() + Duration::from_secs(arguments.seconds);
+    let end: Instant = Instant::now() + Duration::from_secs_f64(arguments.seconds);
     while Instant::now() < end {
         step()?;
     }

@@ -2,11 +2,12 @@
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Duration;
 
 use ringperf_testbed::Pair;
 
 use super::Failure;
-use super::works::{Kind, Work};
+use super::works::{Kind, PACED_UDP, Work};
 
 pub const PORT: u16 = 5001;
 pub const RINGPERF: &str = "ringperf";
@@ -53,6 +54,25 @@ impl Contender {
         }
     }
 
+    pub fn is_tuned(&self) -> bool {
+        self.family == Family::Iperf3 { tuned: true }
+    }
+
+    /// Whether neither end is a real iperf.
+    fn is_own(&self) -> bool {
+        matches!(self.family, Family::Ringperf { .. } | Family::Ceiling(..)) || self.name == RINGPERF3
+    }
+
+    /// iperf3 takes only whole seconds.
+    pub fn length_of(&self, work: &Work) -> Duration {
+        if self.is_own() { work.length } else { work.length.max(Duration::from_secs(1)) }
+    }
+
+    /// Whether its ratios lie so near their targets that it runs in every pass, and not once a round.
+    pub fn runs_every_pass(&self, work: &Work) -> bool {
+        work.kind == Kind::Flat && (self.is_own() || self.is_tuned())
+    }
+
     pub fn takes_part_in(&self, work: &Work) -> bool {
         let udp: bool = work.datagram.is_some();
         match (&self.family, work.kind) {
@@ -66,15 +86,12 @@ impl Contender {
             }
             (_, Kind::LongPath(_)) => self.installed,
             (Family::Ringperf3, kind) if self.name == RINGPERF3 => {
-                kind != Kind::ManyStreams && !work.reverse && work.seconds < 10
+                kind != Kind::ManyStreams && !work.reverse && work.name != PACED_UDP
             }
             (Family::Iperf3 { tuned: true }, Kind::Paced) => !udp,
             (Family::Iperf2 | Family::Iperf3 { tuned: false }, Kind::Gaps) => true,
             (_, kind) => {
-                kind == Kind::Flat
-                    && !work.reverse
-                    && (matches!(work.datagram, None | Some(64 | 1470))
-                        || self.family == Family::Iperf3 { tuned: true })
+                kind == Kind::Flat && !work.reverse && matches!(work.datagram, None | Some(64 | 1470))
             }
         }
     }
@@ -93,11 +110,11 @@ impl Contender {
             flag("-l", work.datagram.map(|size| size.to_string())),
         );
         let congestion = |name: &str| flag(name, work.congestion.map(String::from));
+        let seconds: f64 = self.length_of(work).as_secs_f64();
         let reverse: &str = if work.reverse { "-R" } else { "" };
         let client: String = format!(
-            "-c {} -p {PORT} -t {} -P {} {udp} {size} {rate} {reverse}",
+            "-c {} -p {PORT} -t {seconds} -P {} {udp} {size} {rate} {reverse}",
             Pair::SERVER,
-            work.seconds,
             work.streams
         );
         match self.family {
@@ -120,7 +137,7 @@ impl Contender {
                 let rate: String = flag("--rate", work.bits_a_second.map(|rate| rate.to_string()));
                 (
                     format!("ceiling {receiver} {common}"),
-                    format!("ceiling {sender} {common} --seconds {} {rate}", work.seconds),
+                    format!("ceiling {sender} {common} --seconds {seconds} {rate}"),
                 )
             }
         }

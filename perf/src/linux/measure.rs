@@ -1,4 +1,4 @@
-//! Runs the contenders, in turn and over again, so that the machine's moods touch all alike.
+//! One run of one contender.
 
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -8,14 +8,10 @@ use serde_json::Value;
 
 use super::capture::Capture;
 use super::contender::{Contender, Family, PORT};
-use super::delay;
-use super::samples::{Sample, Samples, Series};
+use super::samples::Sample;
 use super::works::{Kind, STARTUP, Work};
 
 const WATCH_PERIOD: Duration = Duration::from_millis(100);
-/// A run from which the hypervisor took more than this share of the cores is made again, whoever's it was.
-const MOST_STOLEN: f64 = 0.05;
-const TRIES: usize = 3;
 
 /// The CPU time of a process that runs, or that has ended and is not reaped yet.
 pub fn cpu_seconds(process: &Process) -> f64 {
@@ -81,13 +77,14 @@ fn read_figures(contender: &Contender, client: &Output, server: &Process, sample
     }
 }
 
-fn once(pair: &Pair, work: &Work, contender: &Contender) -> Sample {
+pub fn once(pair: &Pair, work: &Work, contender: &Contender) -> Sample {
     let mut sample: Sample = Sample::NONE;
     if work.kind == Kind::Startup {
         let began: Instant = Instant::now();
         Host::LOCAL.run(&contender.client, STARTUP).succeeded();
         return Sample { seconds: began.elapsed().as_secs_f64(), ..sample };
     }
+    let length: Duration = contender.length_of(work);
     let cores: &[usize] = ringperf_engine::host::cores();
     let (server_arguments, client_arguments) = contender.arguments(work);
     let server: Process = start(&pair.server, &contender.server, &server_arguments, cores.last().copied());
@@ -96,11 +93,11 @@ fn once(pair: &Pair, work: &Work, contender: &Contender) -> Sample {
     let (began, server_cpu_before) = (Instant::now(), cpu_seconds(&server));
     let ticks: Ticks = Ticks::now();
     let client: Process = start(&pair.client, &contender.client, &client_arguments, cores.first().copied());
-    let client_peak: f64 = watch(&client, Duration::from_secs(work.seconds + 20));
+    let client_peak: f64 = watch(&client, length + Duration::from_secs(20));
     sample.seconds = began.elapsed().as_secs_f64();
     sample.stolen = ticks.stolen_since();
     sample.cpu = [cpu_seconds(&client), cpu_seconds(&server) - server_cpu_before]
-        .map(|seconds| seconds / work.seconds as f64);
+        .map(|seconds| seconds / length.as_secs_f64());
     sample.megabytes = [client_peak, peak_megabytes(&server)];
     let output: Output = client.kill();
     if output.code == Some(0) {
@@ -113,45 +110,4 @@ fn once(pair: &Pair, work: &Work, contender: &Contender) -> Sample {
         sample.gap_error_micros = capture.gap_errors(work.datagram.unwrap_or(0) as f64 * 8.0 / rate as f64);
     }
     sample
-}
-
-fn undisturbed(pair: &Pair, work: &Work, contender: &Contender) -> Sample {
-    let mut sample: Sample = once(pair, work, contender);
-    for _ in 1..TRIES {
-        if sample.stolen > MOST_STOLEN {
-            sample = once(pair, work, contender);
-        }
-    }
-    sample
-}
-
-pub fn interleaved(works: &[Work], contenders: &[Contender], rounds: u32) -> Samples {
-    let (pair, mut all): (Pair, Vec<Series>) = (Pair::new(), Vec::new());
-    let entered = |work: &Work| {
-        contenders.iter().filter(|contender| contender.takes_part_in(work)).cloned().collect::<Vec<_>>()
-    };
-    for work in works {
-        all.extend(entered(work).into_iter().map(|contender| Series {
-            work: work.clone(),
-            contender,
-            samples: Vec::new(),
-        }));
-    }
-    for round in 0..rounds as usize {
-        eprintln!("round {} of {rounds}", round + 1);
-        for of_work in all.chunk_by_mut(|first, second| first.work.takes_turns_with(&second.work)) {
-            pair.on_both(&format!("ip link set {} mtu {}", Pair::DEVICE, of_work[0].work.mtu));
-            pair.make_datagrams_cross_alone(of_work[0].work.alone);
-            let _relay: Option<Process> = match of_work[0].work.kind {
-                Kind::LongPath(round_trip) => Some(delay::lengthen(&pair, round_trip)),
-                _ => None,
-            };
-            // No one always runs first.
-            for index in (0..of_work.len()).map(|place| (place + round) % of_work.len()).collect::<Vec<_>>() {
-                let series: &mut Series = &mut of_work[index];
-                series.samples.push(undisturbed(&pair, &series.work, &series.contender));
-            }
-        }
-    }
-    Samples(all)
 }

@@ -7,19 +7,21 @@ mod delay;
 mod guard;
 mod measure;
 mod report;
+mod rounds;
 mod samples;
 mod soak;
 mod targets;
 mod works;
 
-use std::path::PathBuf;
+use std::fs::File;
+use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
 
 use contender::Contender;
-use samples::Samples;
+use rounds::Rounds;
 
 type Failure = Box<dyn std::error::Error>;
 
@@ -41,22 +43,25 @@ struct Arguments {
     /// Run only the contenders whose name contains one of these; =NAME matches a whole name
     #[arg(long, value_name = "TEXT", value_delimiter = ',')]
     who: Vec<String>,
-    /// Write every sample and target as JSON too
+    /// Write every sample and target as JSON too, after each round
     #[arg(long, value_name = "FILE")]
     json: Option<PathBuf>,
-    /// Write the Markdown to a file too
+    /// Write the Markdown to a file too, after each round
     #[arg(long, value_name = "FILE")]
     markdown: Option<PathBuf>,
 }
 
 #[derive(Args)]
 struct Selection {
-    /// Runs of each contender on each work
+    /// Rounds to run. Each has five passes of the close comparisons, and one of the rest
     #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u32).range(1..=100))]
     rounds: u32,
     /// Run only the works whose name contains one of these; =NAME matches a whole name
     #[arg(long, value_name = "TEXT", value_delimiter = ',')]
     only: Vec<String>,
+    /// Minutes that may go, in all, to repeating runs from which a hypervisor took over 5% of the cores
+    #[arg(long, value_name = "MINUTES", default_value_t = 10)]
+    patience: u16,
 }
 
 #[derive(Subcommand)]
@@ -91,6 +96,10 @@ fn matches(filters: &[String], name: &str) -> bool {
 }
 
 impl Selection {
+    fn patience(&self) -> Duration {
+        Duration::from_secs(60) * self.patience.into()
+    }
+
     fn works(&self) -> Result<Vec<works::Work>, Failure> {
         let chosen: Vec<works::Work> =
             works::all().into_iter().filter(|work| matches(&self.only, &work.name)).collect();
@@ -125,19 +134,33 @@ fn ringperf_or_build(named: Option<PathBuf>) -> Result<PathBuf, Failure> {
         .join("ringperf"))
 }
 
+fn cannot_write(path: &Path) -> impl Fn(std::io::Error) -> String {
+    move |cause| format!("cannot write {}: {cause}", path.display())
+}
+
 fn compare(arguments: Arguments) -> Result<bool, Failure> {
     let mut contenders: Vec<Contender> =
         contender::all(&ringperf_or_build(arguments.ringperf)?, &arguments.peer)?;
     contenders.retain(|contender| matches(&arguments.who, &contender.name));
-    let samples: Samples =
-        measure::interleaved(&arguments.selection.works()?, &contenders, arguments.selection.rounds);
-    let markdown: String = report::markdown(&samples);
-    print!("{markdown}");
-    arguments.markdown.iter().try_for_each(|path| std::fs::write(path, &markdown))?;
-    arguments
-        .json
-        .iter()
-        .try_for_each(|path| std::fs::write(path, format!("{:#}\n", report::json(&samples))))?;
+    if contenders.is_empty() {
+        return Err(
+            "--who matches no contender; try ringperf, uring, mmsg, poll, iperf, tuned or ceiling".into()
+        );
+    }
+    for path in arguments.markdown.iter().chain(&arguments.json) {
+        File::options().create(true).append(true).open(path).map_err(cannot_write(path))?;
+    }
+    let selection: &Selection = &arguments.selection;
+    let mut rounds: Rounds = Rounds::new(&selection.works()?, &contenders, selection.patience());
+    let write = |path: &Option<PathBuf>, text: String| {
+        path.iter().try_for_each(|path| std::fs::write(path, &text).map_err(cannot_write(path)))
+    };
+    for _ in 0..selection.rounds {
+        rounds.run_one();
+        write(&arguments.markdown, report::markdown(&rounds.samples))?;
+        write(&arguments.json, format!("{:#}\n", report::json(&rounds.samples)))?;
+    }
+    print!("{}", report::markdown(&rounds.samples));
     Ok(true)
 }
 

@@ -21,7 +21,7 @@ fn with_error(Estimate { value, error }: Estimate) -> String {
 /// The median, and half the distance between the quartiles.
 fn cell(series: &Series, figure: impl Fn(&Sample) -> f64) -> String {
     match series.median(&figure) {
-        median if median > 0.0 && series.samples.len() > 1 => {
+        median if median > 0.0 && series.spread(&figure) > 0.0 => {
             format!("{} ±{:.0}%", short(median), series.spread(&figure) / median * 100.0)
         }
         median => short(median),
@@ -130,18 +130,14 @@ pub fn markdown(samples: &Samples) -> String {
     let many = |series: &Series| {
         format!("{} Gbit/s; {} MB", rate(series), ends(series, &|sample, end| sample.megabytes[end]))
     };
-    let stolen = |share: f64| {
-        short(
-            quantile(samples.0.iter().flat_map(|series| &series.samples).map(|sample| sample.stolen), share)
-                * 100.0,
-        )
-    };
+    let runs = samples.0.iter().flat_map(|series| &series.samples).filter(|run| !run.stolen.is_nan());
     [
         format!(
             "A ratio's ± is its standard error, and any other ± half the distance between the quartiles. \
-             The hypervisor took {}% of the cores in the median run, and {}% in the worst.\n\n",
-            stolen(0.5),
-            stolen(1.0)
+             The hypervisor took {}% of the cores in the median run, and over 5% in {} of the {} runs.\n\n",
+            short(quantile(runs.clone().map(|run| run.stolen), 0.5) * 100.0),
+            runs.clone().filter(|run| run.is_disturbed()).count(),
+            runs.count()
         ),
         table("Targets", &["Figure", "Target", "Measured"], target_rows(&targets::all(samples))),
         grid(

@@ -35,6 +35,11 @@ impl Sample {
         stolen: f64::NAN,
     };
 
+    /// Whether the hypervisor took enough of the cores to spoil it.
+    pub fn is_disturbed(&self) -> bool {
+        self.stolen > 0.05
+    }
+
     pub fn rate(&self) -> f64 {
         self.bits_a_second
     }
@@ -43,6 +48,7 @@ impl Sample {
 pub struct Series {
     pub work: Work,
     pub contender: Contender,
+    /// One for each pass.
     pub samples: Vec<Sample>,
 }
 
@@ -62,11 +68,11 @@ impl From<f64> for Estimate {
 }
 
 impl Estimate {
-    /// The geometric mean of each round's ratio. A round's runs are neighbours in time, so this leaves out the
-    /// machine's drift. A round in which either has no figure is passed over.
-    pub fn of_ratios(rounds: impl Iterator<Item = (f64, f64)>) -> Self {
+    /// The geometric mean of each pass's ratio. A pass's runs are neighbours in time, so this leaves out the
+    /// machine's drift. A pass in which either has no figure is left out.
+    pub fn of_ratios(passes: impl Iterator<Item = (f64, f64)>) -> Self {
         let logs: Vec<f64> =
-            rounds.map(|(over, under)| (over / under).ln()).filter(|log| !log.is_nan()).collect();
+            passes.map(|(over, under)| (over / under).ln()).filter(|log| !log.is_nan()).collect();
         let count: f64 = logs.len() as f64;
         let mean: f64 = logs.iter().sum::<f64>() / count;
         let squares: f64 = logs.iter().map(|log| (log - mean).powi(2)).sum();
@@ -76,9 +82,9 @@ impl Estimate {
 
 /// One series' figure over another's.
 pub fn ratio(over: Option<&Series>, under: Option<&Series>, figure: impl Fn(&Sample) -> f64) -> Estimate {
-    let rounds =
+    let passes =
         over.zip(under).into_iter().flat_map(|(over, under)| over.samples.iter().zip(&under.samples));
-    Estimate::of_ratios(rounds.map(|(over, under)| (figure(over), figure(under))))
+    Estimate::of_ratios(passes.map(|(over, under)| (figure(over), figure(under))))
 }
 
 /// The value below which this share of the values lie; NaN without any.

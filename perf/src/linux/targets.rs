@@ -33,10 +33,6 @@ fn is_installed_iperf3(contender: &Contender) -> bool {
     contender.installed && contender.family != Family::Iperf2
 }
 
-fn is_tuned(contender: &Contender) -> bool {
-    contender.family == Family::Iperf3 { tuned: true }
-}
-
 fn flat(samples: &Samples, work: &Work) -> Vec<Row> {
     use Bound::AtLeast;
     let named = |name: &str| samples.of(&work.name, name);
@@ -67,7 +63,7 @@ fn flat(samples: &Samples, work: &Work) -> Vec<Row> {
         ("Rate over the better installed peer", over(own, best(|peer| peer.installed)), AtLeast(least))
     }));
     if matches!(work.datagram, None | Some(64 | 1470)) {
-        rows.push(("Rate over tuned iperf3", over(own, best(is_tuned)), AtLeast(1.2)));
+        rows.push(("Rate over tuned iperf3", over(own, best(Contender::is_tuned)), AtLeast(1.2)));
     }
     rows
 }
@@ -111,7 +107,7 @@ fn others(samples: &Samples, work: &Work) -> Vec<Row> {
         )],
         PACED_TCP => vec![(
             "CPU at both ends over tuned iperf3's",
-            ratio(series, samples.best(&work.name, is_tuned, |sample| -both(sample)), both),
+            ratio(series, samples.best(&work.name, Contender::is_tuned, |sample| -both(sample)), both),
             AtMost(0.8),
         )],
         STARTUP => vec![("From start to exit, ms", own(&|sample| sample.seconds * 1e3), AtMost(50.0))],
@@ -123,12 +119,12 @@ fn others(samples: &Samples, work: &Work) -> Vec<Row> {
             ),
             (
                 "Seconds from -t to the test's end",
-                own(&|sample| sample.reported_seconds - work.seconds as f64),
+                own(&|sample| sample.reported_seconds - work.length.as_secs_f64()),
                 AtMost(0.3),
             ),
             (
                 "Seconds that the whole command takes beyond -t",
-                own(&|sample| sample.seconds - work.seconds as f64),
+                own(&|sample| sample.seconds - work.length.as_secs_f64()),
                 AtMost(0.3),
             ),
         ],

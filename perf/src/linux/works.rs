@@ -25,7 +25,7 @@ pub struct Work {
     pub datagram: Option<u64>,
     pub congestion: Option<&'static str>,
     pub bits_a_second: Option<u64>,
-    pub seconds: u64,
+    pub length: Duration,
     pub streams: u32,
     pub mtu: u32,
     /// Each datagram crosses the link alone.
@@ -55,7 +55,7 @@ fn work(name: impl Into<String>, kind: Kind) -> Work {
         datagram: None,
         congestion: None,
         bits_a_second: None,
-        seconds: 1,
+        length: Duration::from_millis(250),
         streams: 1,
         mtu: 1500,
         alone: false,
@@ -105,7 +105,7 @@ pub fn all() -> Vec<Work> {
     let paced = |name: String, kind: Kind, rate: u64, seconds: u64| Work {
         datagram: Some(1470),
         bits_a_second: Some(rate),
-        seconds,
+        length: Duration::from_secs(seconds),
         ..work(name, kind)
     };
     works.extend(
@@ -118,14 +118,14 @@ pub fn all() -> Vec<Work> {
     works.push(Work { datagram: None, ..paced(PACED_TCP.into(), Kind::Paced, 10_000_000_000, 2) });
     works.extend([10, 100, 1000].map(|streams: u32| Work {
         streams,
-        seconds: 2,
+        length: Duration::from_secs(2),
         ..work(streams_name(streams), Kind::ManyStreams)
     }));
     for (millis, name) in [4, 40].into_iter().flat_map(|millis: u64| [(millis, "cubic"), (millis, "bbr")]) {
         let kind: Kind = Kind::LongPath(Duration::from_millis(millis));
         works.push(Work {
             congestion: Some(name),
-            seconds: 3,
+            length: Duration::from_secs(3),
             ..work(format!("{millis} ms path, {name}"), kind)
         });
     }
