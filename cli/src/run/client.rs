@@ -32,7 +32,7 @@ pub fn client(options: ClientOptions) -> Result<Status, Failure> {
     let style = &setting.style;
     let mut console = Console::open(style.dialect, setting.log.as_ref(), setting.timestamps.clone())?;
     setting.warnings.iter().for_each(|warning| console.note(&format!("warning: {warning}")));
-    sys::raise_descriptor_limit();
+    sys::make_room_for_descriptors();
     let (cancel, mut series) = (Cancel::new(), Series::default());
     let mut prepare = || {
         let save = gate.save.as_deref().map(SaveFile::check).transpose()?;
@@ -58,7 +58,7 @@ pub fn client(options: ClientOptions) -> Result<Status, Failure> {
     let saved =
         prepared.as_ref().and_then(|(save, ..)| save.as_ref()).map(|file| save(file, &series, &mut console));
     match (style.json, &series.failure) {
-        (Some(format), _) => print_json(format, &series, &mut console),
+        (Some(format), _) => print_json(format, &mut series, &mut console),
         (None, Some(failure)) => console.error(failure),
         (None, None) => {}
     }
@@ -160,16 +160,17 @@ fn save(file: &SaveFile, series: &Series, console: &mut Console) -> Result<(), F
 }
 
 /// One document for the whole command: the run that failed, or else the one with the median rate.
-fn print_json(format: Json, series: &Series, console: &mut Console) {
+fn print_json(format: Json, series: &mut Series, console: &mut Console) {
     let rate = |document: &Value| Metric::Rate.of(&Run::partial(document), false).unwrap_or(0.0);
-    let mut by_rate: Vec<&Value> = series.documents.iter().collect();
-    by_rate.sort_by(|first, second| rate(first).total_cmp(&rate(second)));
-    let broken = series.documents.last().filter(|document| document.get("error").is_some());
-    let last_streamed = series.documents.last().filter(|_| format != Json::Document);
-    let chosen = broken.or(last_streamed).or(by_rate.get(by_rate.len().saturating_sub(1) / 2).copied());
+    let broken = series.documents.last().is_some_and(|document| document.get("error").is_some());
+    let mut documents = std::mem::take(&mut series.documents);
+    if format == Json::Document && !broken {
+        documents.sort_by(|first, second| rate(first).total_cmp(&rate(second)));
+        documents.truncate(documents.len().div_ceil(2));
+    }
     let mut document = match (broken, &series.failure) {
-        (None, Some(failure)) => json::failed_run(failure),
-        _ => chosen.cloned().unwrap_or_else(|| json::failed_run(&Failure::other("there is no result"))),
+        (false, Some(failure)) => json::failed_run(failure),
+        _ => documents.pop().unwrap_or_else(|| json::failed_run(&Failure::other("there is no result"))),
     };
     json::extend(&mut document["ringperf"], json!(series.summary));
     let mut text = String::new();

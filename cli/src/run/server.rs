@@ -35,6 +35,7 @@ pub fn server(options: ServerOptions) -> Result<Status, Failure> {
     if options.daemon && !sys::is_daemon() {
         return sys::start_daemon();
     }
+    sys::make_room_for_descriptors();
     sys::run_server(move |cancel| serve(options, cancel))
 }
 
@@ -43,7 +44,6 @@ fn serve(options: ServerOptions, cancel: &Cancel) -> Result<Status, Failure> {
     let (style, dialect) = (&setting.style, setting.style.dialect);
     let mut console = Console::open(dialect, setting.log.as_ref(), setting.timestamps.clone())?;
     setting.warnings.iter().for_each(|warning| console.note(&format!("warning: {warning}")));
-    sys::raise_descriptor_limit();
     let mut server =
         Server::bind(&plan).map_err(|error| Failure::engine(&error, dialect)).inspect_err(|failure| {
             style

@@ -18,6 +18,7 @@ use crate::failure::{Failure, Status};
 const DAEMON_MARK: &str = "RINGPERF_IS_DAEMON";
 /// `timeout` signals both the process and its group, so a second signal this soon is the same request.
 const ECHO: Duration = Duration::from_millis(250);
+const HIGH_DESCRIPTOR: i32 = 4095;
 
 pub fn arguments() -> Vec<std::ffi::OsString> {
     std::env::args_os().collect()
@@ -42,8 +43,9 @@ pub fn cancel_on_signal(
     std::thread::Builder::new().name("signals".into()).spawn(watch).map(drop).map_err(failed)
 }
 
-/// A thousand streams need more descriptors than the usual soft limit of 1,024 or 256.
-pub fn raise_descriptor_limit() {
+/// A thousand streams need more descriptors than the usual soft limit of 1,024 or 256. Call it before any thread
+/// is started.
+pub fn make_room_for_descriptors() {
     let Rlimit { current, maximum } = rustix::process::getrlimit(Resource::Nofile);
     // macOS refuses more than its own cap, which it does not tell.
     let wanted = [1 << 16, 10_240].map(|count: u64| count.min(maximum.unwrap_or(u64::MAX)));
@@ -52,6 +54,8 @@ pub fn raise_descriptor_limit() {
             || rustix::process::setrlimit(Resource::Nofile, Rlimit { current: Some(count), maximum }).is_ok()
     };
     wanted.iter().any(raise);
+    // Once there are threads, Linux stalls for milliseconds each time that it doubles the table. It never shrinks it.
+    drop(rustix::io::fcntl_dupfd_cloexec(std::io::stderr(), HIGH_DESCRIPTOR));
 }
 
 pub fn is_running(process: u32) -> bool {

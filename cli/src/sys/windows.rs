@@ -58,7 +58,7 @@ pub fn cancel_on_signal(
     Ok(())
 }
 
-pub fn raise_descriptor_limit() {}
+pub fn make_room_for_descriptors() {}
 
 /// A port that is in use stops a second server before its pid file is written.
 pub fn is_running(_process: u32) -> bool {

@@ -3,7 +3,7 @@
 use ringperf_engine::{ByteCount, Figures, Flow, StreamInfo, StreamReport, TestReport, Transport};
 use serde_json::{Value, json};
 
-use super::{extend, loss, number, span, suffix};
+use super::{extend, loss, number, object, span, suffix};
 
 /// The sender's and the receiver's congestion control.
 pub fn congestion(report: &TestReport) -> [Option<&str>; 2] {
@@ -54,7 +54,7 @@ fn stream_entry(report: &TestReport, stream: &StreamReport) -> Option<Value> {
     let (sent, received) = both_ends(report, stream.sender(), stream.receiver());
     let (sent, info, sending) = (sent?, Some(&stream.info), stream.info.flow == Flow::Sending);
     if report.info.transport == Transport::Udp {
-        return Some(json!({ "udp": udp_entry(info, &sent, received.as_ref(), stream.info.flow) }));
+        return Some(object([("udp", udp_entry(info, &sent, received.as_ref(), stream.info.flow))]));
     }
     let state = sent.tcp.map_or(json!({}), |tcp| {
         json!({
@@ -67,7 +67,10 @@ fn stream_entry(report: &TestReport, stream: &StreamReport) -> Option<Value> {
             "mean_rtt": tcp.rtt.as_micros() as u64,
         })
     });
-    let mut entry = json!({ "sender": tagged(span(info, &sent), state, sending), "receiver": tagged(span(info, &received?), json!({}), sending) });
+    let mut entry = object([
+        ("sender", tagged(span(info, &sent), state, sending)),
+        ("receiver", tagged(span(info, &received?), json!({}), sending)),
+    ]);
     if let Some(path) = &report.info.file {
         let (size, moved) = (
             path.metadata().map_or(0, |file| file.len()),
@@ -87,8 +90,7 @@ pub fn of(report: &TestReport) -> Value {
         .directions
         .iter()
         .flat_map(|direction| report.streams.iter().filter(|stream| stream.info.flow == direction.flow));
-    let mut end =
-        json!({ "streams": in_order.filter_map(|stream| stream_entry(report, stream)).collect::<Vec<_>>() });
+    let mut end = object([("streams", in_order.filter_map(|stream| stream_entry(report, stream)).collect())]);
     let udp = report.info.transport == Transport::Udp;
     for direction in &report.directions {
         let (Some(sent), received) =

@@ -24,6 +24,11 @@ pub fn number(value: f64) -> Value {
     if value.fract() == 0.0 && value.abs() < 9e15 { json!(value as i64) } else { json!(value) }
 }
 
+/// An object that takes its values as they are. `json!` copies each, which tells with a thousand streams.
+fn object<const KEYS: usize>(entries: [(&str, Value); KEYS]) -> Value {
+    entries.into_iter().collect()
+}
+
 /// Adds the keys of `more` to `object`.
 pub fn extend(object: &mut Value, more: Value) {
     if let (Value::Object(object), Value::Object(more)) = (object, more) {
@@ -136,7 +141,7 @@ fn interval(test: &TestInfo, samples: &[(StreamInfo, Figures)]) -> Value {
         let sum = Figures::sum(of_flow.map(|(_, figures)| figures));
         sums.extend(sum.map(|sum| (format!("sum{}", suffix(test, flow)), interval_entry(None, flow, &sum))));
     }
-    let mut entry = json!({ "streams": streams });
+    let mut entry = object([("streams", streams.into())]);
     extend(&mut entry, sums.into());
     entry
 }
@@ -194,7 +199,11 @@ impl Recorder {
 
     fn document(&self, report: &TestReport, draft: Draft) -> Value {
         let test = &*report.info;
-        let mut document = json!({ "start": start::of(test, &draft.connected), "intervals": draft.intervals, "end": end::of(report) });
+        let mut document = object([
+            ("start", start::of(test, &draft.connected)),
+            ("intervals", draft.intervals.into()),
+            ("end", end::of(report)),
+        ]);
         let interrupted = report.cancelled.then(|| "interrupt - the test was stopped".to_owned());
         let error = report
             .failure
