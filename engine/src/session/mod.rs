@@ -156,7 +156,7 @@ impl Session {
             }
         };
         let builder = std::thread::Builder::new().name("stream".into()).stack_size(STACK_BYTES);
-        // It is not joined: once it is done, it holds nothing of the test's.
+        // It is not joined, since a crowd's threads linger. By then they hold no socket and no core.
         builder.spawn(work).doing("cannot start a stream's thread")?;
         info.id = self.outbox.take_stream_id();
         let intervals = VecDeque::new();

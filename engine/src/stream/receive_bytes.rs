@@ -103,15 +103,15 @@ impl ByteReceiver {
             current: Default::default(),
             unread: 0,
         });
-        let mut now = run.clock.now();
         loop {
-            let (before, patience) = (run.clock.now(), bulk.bound(run.read_patience(now)));
+            let before = run.clock.now();
+            let patience = bulk.bound(run.read_patience(before));
             let read = match &mut bursts {
                 Some(bursts) => bursts.read(backend, size, patience),
                 None if self.output.is_some() => backend.read(&mut kept, patience),
                 None => backend.discard(size, patience),
             };
-            now = run.clock.now();
+            let now = run.clock.now();
             // Every backend reads at least this much, if it is there.
             let emptied = !read.as_ref().is_ok_and(|&length| length >= size.min(USUAL_READ.as_usize()));
             let go_on = match read {

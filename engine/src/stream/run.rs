@@ -186,11 +186,13 @@ impl Run<'_> {
                     now = self.clock.now();
                     self.count(now, 0, 1);
                     (bytes, stuck_since) = (&bytes[written..], now);
-                    if !self.keep_sending(now)? {
-                        return Ok(false);
-                    }
                     if crowded && written >= CROWDED_TURN {
                         std::thread::yield_now();
+                        // The test may have ended while the others had their turns.
+                        now = self.clock.now();
+                    }
+                    if !self.keep_sending(now)? {
+                        return Ok(false);
                     }
                 }
                 Err(error) if !sys::is_transient(&error) => return Err(broken(&error)),

@@ -222,10 +222,12 @@ impl<B: Backend> Sending<'_, B> {
     /// Waits until `due`, and returns the time. If there is enough, the kernel builds the datagram meanwhile.
     #[inline]
     fn await_turn(&mut self, run: &mut Run<'_>, datagram: &mut [u8], due: Moment) -> Result<Moment> {
-        self.layout.stamp(datagram, datagram.len(), self.sequence, run.wall.stamp(due));
-        if self.stage.offer(run, self.backend, datagram, due).is_err() {
-            // An ICMP error is told only once, but has a copy in the queue. The send meets any other again.
-            self.judge_queued_error(run)?;
+        if self.stage.fits(due.since(run.clock.now())) {
+            self.layout.stamp(datagram, datagram.len(), self.sequence, run.wall.stamp(due));
+            if self.stage.hold(run, self.backend, datagram).is_err() {
+                // An ICMP error is told only once, but has a copy in the queue. The send meets any other again.
+                self.judge_queued_error(run)?;
+            }
         }
         Ok(self.stage.wait(run, self.backend, due))
     }

@@ -22,22 +22,22 @@ impl Stage {
     /// How early a datagram is staged, where the gap allows.
     pub const LEAD: Duration = Duration::from_micros(50);
 
-    /// Stages `datagram`, unless that could make it late.
+    /// Whether staging would leave a datagram on time that is due after `wait`.
     #[inline]
-    pub fn offer(
-        &mut self,
-        run: &mut Run<'_>,
-        backend: &mut impl Backend,
-        datagram: &[u8],
-        due: Moment,
-    ) -> io::Result<()> {
-        let now = run.clock.now();
-        if due.since(now) <= self.cost * 2 + STALE {
+    pub fn fits(&mut self, wait: Duration) -> bool {
+        let fits = wait > self.cost * 2 + STALE;
+        if !fits {
+            // One slow turn must not end staging for good.
             self.cost -= self.cost / 256;
-            return Ok(());
         }
+        fits
+    }
+
+    #[inline]
+    pub fn hold(&mut self, run: &mut Run<'_>, backend: &mut impl Backend, datagram: &[u8]) -> io::Result<()> {
+        let began = run.clock.now();
         backend.stage(datagram)?;
-        self.cost = (self.cost * 7 + run.clock.now().since(now).min(Self::LEAD)) / 8;
+        self.cost = (self.cost * 7 + run.clock.now().since(began).min(Self::LEAD)) / 8;
         self.holds_datagram = true;
         Ok(())
     }

@@ -89,6 +89,7 @@ pub(crate) struct Wish<'a> {
 #[derive(Debug)]
 pub(crate) struct Seat {
     core: Option<usize>,
+    /// No other stream is given its core.
     alone: bool,
     /// Its test has no more threads than the host has cores.
     fits: bool,
