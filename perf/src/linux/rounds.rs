@@ -52,7 +52,8 @@ impl Rounds {
     /// Gives every series one more sample: an empty one, if it sits this pass out.
     fn pass(&mut self) {
         let Self { pair, samples, patience, passes_run } = self;
-        let (round, opens_round) = (*passes_run / PASSES, passes_run.is_multiple_of(PASSES));
+        let opens_round: bool = passes_run.is_multiple_of(PASSES);
+        let mut order: fastrand::Rng = fastrand::Rng::with_seed(*passes_run as u64);
         for rivals in samples.0.chunk_by_mut(|first, second| first.work.takes_turns_with(&second.work)) {
             let (mut due, resting): (Vec<&mut Series>, Vec<&mut Series>) = rivals
                 .iter_mut()
@@ -65,9 +66,8 @@ impl Rounds {
                 Kind::LongPath(round_trip) => Some(delay::lengthen(pair, round_trip)),
                 _ => None,
             };
-            // No one always runs first.
-            let first: usize = if opens_round { round } else { *passes_run } % due.len();
-            due.rotate_left(first);
+            // A run is coloured by the one before it, so no order is kept.
+            order.shuffle(&mut due);
             for series in due {
                 let sample: Sample =
                     undisturbed(patience, || measure::once(pair, &series.work, &series.contender));
