@@ -1,4 +1,4 @@
-//! Hand-made offloaded batches. The kernel abridges those that are in order, and every count must stay exact.
+//! The kernel abridges lone datagrams, and batches that are in order. Every count must stay exact.
 
 use std::collections::HashSet;
 use std::net::UdpSocket;
@@ -87,4 +87,39 @@ fn loss_order_and_repeats_within_and_between_batches_are_exact() {
         );
         assert!(late > 0 && repeats > 0 && total > 5000);
     }
+}
+
+#[test]
+#[ignore = "needs UDP GSO and GRO"]
+fn datagrams_that_come_alone_are_counted_to_the_byte_whatever_the_last_ones_length() {
+    for backend in backends() {
+        let server = Server::start(RINGPERF, &format!("--any --backend {backend}"));
+        for (program, way) in [
+            (RINGPERF, ""),
+            (RINGPERF, "-R"),
+            (RINGPERF, "--full-duplex"),
+            (RINGPERF3, ""),
+            (RINGPERF3, "-R"),
+        ] {
+            for amount in [0, 12, 16, 18, 65].map(|tail| 100 * SIZE as u64 + tail) {
+                let flags = format!("-u -l {SIZE} -b 50M -n {amount} -J --backend {backend} {way}");
+                let result = json(server.client(program, &flags).succeeded());
+                let counts = ["end.sum_received.bytes", "end.sum_received.lost_packets"];
+                let sent = if program == RINGPERF { amount } else { amount.next_multiple_of(SIZE as u64) };
+                assert_eq!(counts.map(|path| count(&result, path)), [sent, 0], "{program} {flags}");
+            }
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs UDP GSO and GRO"]
+fn a_tail_from_iperf_2_that_is_only_a_header_keeps_its_length() {
+    let server = Server::start(RINGPERF, "-u -J");
+    let socket = segmenting_socket(&server);
+    for (id, length) in (0..100).map(|id| (id, SIZE)).chain([(100, 16), (-101, SIZE)]) {
+        socket.send(&datagram(id, length)).unwrap();
+        std::thread::sleep(std::time::Duration::from_millis(1));
+    }
+    assert_eq!(count(&server.result(), "end.sum_received.bytes"), 100 * SIZE as u64 + 16);
 }

@@ -27,6 +27,7 @@ const FIN_PAUSE: Duration = Duration::from_millis(250);
 const BLIND_FINS: u32 = 3;
 const BLIND_PAUSE: Duration = Duration::from_millis(10);
 const REQUEST_PAUSE: Duration = Duration::from_millis(100);
+/// Receivers take a datagram of 16 bytes from ringperf for an abridged one.
 const SMALLEST: usize = 18;
 
 /// How a stream's datagrams begin.

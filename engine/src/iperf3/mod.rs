@@ -74,6 +74,7 @@ impl Streams<'_> {
                 source: Source::open(self.payload)?,
                 layout: dialect.layout,
                 header: vec![0; if self.long_counters { HEADER_LEN } else { 12 }],
+                // Receivers take a datagram of 12 bytes for an abridged one.
                 smallest: HEADER_LEN,
                 frame_fields: FrameFields::of_version(None),
                 trip_times: false,

@@ -10,10 +10,15 @@ use crate::sys::{Abridgement, fast};
 use crate::units::{Moment, Stamp};
 use crate::wire::datagram::{Dialect, Header};
 use crate::wire::frames::{Frame, FrameFields};
+use crate::wire::server_report;
 
 /// The end of a stream can overtake its last datagrams. They get this long, or more once reordering was seen.
 const STRAGGLER_WAIT: Duration = Duration::from_millis(40);
 const REORDERED_WAIT: Duration = Duration::from_millis(200);
+/// A stream whose datagrams come alone gets its filter after this many. For a short stream it would not pay.
+const LONE_BEFORE_ABRIDGING: u64 = 64;
+// A report that shares the stream's socket is read whole.
+const _: () = assert!(server_report::FULL_LEN < Abridgement::SMALLEST);
 
 pub(super) struct Ledger {
     dialect: Option<Dialect>,
@@ -52,9 +57,8 @@ impl Ledger {
         let (bytes, segment) = (message.bytes, message.ancillary.segment);
         let size = segment.unwrap_or(bytes.len());
         self.messages += 1;
-        if let Some(count) = self.abridgement.and_then(|abridgement| abridgement.count(bytes.len(), segment))
-        {
-            return self.record_abridged(run, arrived, bytes, size, count);
+        if let Some(whole) = self.abridgement.and_then(|cut| cut.whole_length(bytes.len(), segment)) {
+            return self.record_abridged(run, arrived, bytes, segment.unwrap_or(whole), whole);
         }
         let whole = |datagram| (datagram, <[u8]>::len(datagram));
         let (first, mut rest) = bytes.split_at(size.min(bytes.len()));
@@ -65,11 +69,13 @@ impl Ledger {
         {
             let count = dialect.count_in_order(&rest[..rest.len() - 1], size, tracker.expected());
             tracker.record_in_order(count as u64);
-            self.count_unread(run, arrived, size, count as u64);
+            self.count_unread(run, arrived, count as u64, count * size);
             (self.datagrams, rest) = (self.datagrams + count as u64, &rest[count * size..]);
-            if self.abridgement.is_none() && size >= Abridgement::SMALLEST {
-                self.abridge(run, Abridgement { size, counter_offset: dialect.layout.counter_offset() });
-            }
+        }
+        let worth_a_filter = size >= Abridgement::SMALLEST
+            && (bytes.len() > 2 * size || self.messages >= LONE_BEFORE_ABRIDGING);
+        if worth_a_filter && plain && self.abridgement.is_none() && run.outcome.engine.offload {
+            self.abridge(run, first);
         }
         if !rest.is_empty() {
             self.record(run, arrived, rest.chunks(size).map(whole));
@@ -77,29 +83,46 @@ impl Ledger {
     }
 
     #[cold]
-    fn abridge(&mut self, run: &mut Run<'_>, abridgement: Abridgement) {
+    fn abridge(&mut self, run: &mut Run<'_>, model: &[u8]) {
+        let Some(dialect) = self.dialect else { return };
+        let abridgement = Abridgement {
+            size: model.len(),
+            counter_offset: dialect.layout.counter_offset(),
+            lone_head: dialect.unused_length(model),
+        };
         self.abridgement = Some(abridgement);
         if let Err(cause) = fast::abridge_batches(&run.link.socket, abridgement) {
             run.outcome.engine.fallbacks.push(format!("payload is copied: no socket filter: {cause}"));
         }
     }
 
-    /// Accounts for `count` datagrams that are numbered on from the one that `head` starts.
+    /// Accounts for `whole` bytes of datagrams of `size`, numbered on from the one that `head` starts.
     #[inline]
-    fn record_abridged(&mut self, run: &mut Run<'_>, arrived: Moment, head: &[u8], size: usize, count: u64) {
+    fn record_abridged(
+        &mut self,
+        run: &mut Run<'_>,
+        arrived: Moment,
+        head: &[u8],
+        size: usize,
+        whole: usize,
+    ) {
         let expected = run.meter.tracker.as_ref().map_or(0, Tracker::expected);
-        let first = self.dialect.map(|dialect| dialect.decode(head, expected));
         self.record(run, arrived, [(head, size)].into_iter());
+        if whole <= size {
+            return;
+        }
+        let (first, count) =
+            (self.dialect.map(|dialect| dialect.decode(head, expected)), whole.div_ceil(size) as u64);
         self.datagrams += count - 1;
         if let (Some(Header::Data { sequence, .. }), Some(tracker)) = (first, &mut run.meter.tracker) {
             let new = tracker.record_run(sequence + 1..sequence + count);
-            self.count_unread(run, arrived, size, new);
+            self.count_unread(run, arrived, new, (new as usize * size).min(whole - size));
         }
     }
 
     #[inline]
-    fn count_unread(&self, run: &mut Run<'_>, arrived: Moment, size: usize, count: u64) {
-        run.meter.counts.bytes += count * size as u64;
+    fn count_unread(&self, run: &mut Run<'_>, arrived: Moment, count: u64, bytes: usize) {
+        run.meter.counts.bytes += bytes as u64;
         run.meter.counts.calls += count;
         if count > 0 {
             run.last_progress = run.last_progress.max(arrived);

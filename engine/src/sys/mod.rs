@@ -68,6 +68,8 @@ pub(crate) struct Abridgement {
     /// Where a datagram has the low 32 bits of its number.
     #[cfg_attr(not(fast_path), allow(dead_code, reason = "only Linux joins datagrams"))]
     pub counter_offset: usize,
+    /// What is kept of a datagram that comes alone. The sender must never use this length.
+    pub lone_head: Option<usize>,
 }
 
 impl Abridgement {
@@ -75,11 +77,14 @@ impl Abridgement {
     pub const SMALLEST: usize = 1 << 10;
     const HEAD: usize = 64;
 
-    /// How many datagrams a message stands for, if it was abridged. A whole batch is longer than its segments.
+    /// The length that a message had, if it was abridged. A whole batch is longer than its segments.
     #[inline]
-    pub fn count(self, length: usize, segment: Option<usize>) -> Option<u64> {
+    pub fn whole_length(self, length: usize, segment: Option<usize>) -> Option<usize> {
+        if Some(length) == self.lone_head {
+            return Some(self.size);
+        }
         (segment == Some(self.size) && (Self::HEAD + 2..self.size).contains(&length))
-            .then(|| (length - Self::HEAD) as u64)
+            .then(|| (length - Self::HEAD) * self.size)
     }
 }
 

@@ -148,6 +148,15 @@ impl Dialect {
         Self { layout, first_id: if datagram.u32_at(0) == 0 { 0 } else { first_id } }
     }
 
+    /// A length that holds the header, and that the sender of `datagram` never uses. iperf 2 may use any.
+    pub(crate) fn unused_length(self, datagram: &[u8]) -> Option<usize> {
+        match self.layout {
+            Layout::Classic16 if super::settings::from_ringperf(datagram) => Some(HEADER_LEN),
+            Layout::Iperf3 => Some(12),
+            _ => None,
+        }
+    }
+
     /// Reads a header. `expected` is the next sequence number, which places a 32-bit id past its wrap.
     #[inline]
     pub fn decode(self, datagram: &[u8], expected: u64) -> Header {

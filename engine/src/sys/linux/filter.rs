@@ -55,14 +55,17 @@ pub(crate) fn ignore_senders(socket: &Socket, senders: &[SocketAddr]) {
     let _ = socket.attach_filter(&program);
 }
 
-/// Has the kernel abridge the joined datagrams that allow it. Everything else arrives whole.
+/// Has the kernel abridge the datagrams that allow it. Everything else arrives whole.
 pub(crate) fn abridge_batches(socket: &Socket, abridgement: Abridgement) -> io::Result<()> {
     /// Near these two numbers, a negated one, which ends a classic stream, can look like the next.
     const SIGN_ZONE: u32 = 1 << 10;
     let (size, counter) = (abridgement.size as u32, UDP_HEADER + abridgement.counter_offset as u32);
+    let lone = abridgement.lone_head.map_or(KEEP_WHOLE, |head| keep(UDP_HEADER + head as u32));
     // A load past the end would drop the packet, so the length is checked first.
     let mut program = vec![
         step(LOAD_LENGTH, 0),
+        skip_unless_equal(UDP_HEADER + size, 1),
+        lone,
         skip_one_if(BPF_JGT, UDP_HEADER + size),
         KEEP_WHOLE,
         step(BPF_ALU | BPF_MOD, size),
@@ -114,7 +117,8 @@ mod tests {
         socket.send(&batch).unwrap();
         let mut received = vec![0; 1 << 16];
         let envelope = sys::receive_message(&socket, &mut received).unwrap();
-        let count = abridgement.count(envelope.len, envelope.ancillary.segment);
+        let whole = abridgement.whole_length(envelope.len, envelope.ancillary.segment);
+        let count = whole.map(|whole| (whole / abridgement.size) as u64);
         assert_eq!(
             received[..envelope.len],
             batch[..if count.is_some() { envelope.len } else { batch.len() }]
@@ -125,7 +129,7 @@ mod tests {
     #[test]
     #[ignore = "needs UDP GSO and GRO"]
     fn the_end_of_a_classic_stream_is_never_taken_for_data() {
-        let abridgement = Abridgement { size: 1470, counter_offset: 0 };
+        let abridgement = Abridgement { size: 1470, counter_offset: 0, lone_head: Some(16) };
         for next in [1u32 << 31, 0] {
             assert_eq!(pass(abridgement, &[next.wrapping_sub(1), next.wrapping_neg()], 0), None);
         }
@@ -139,15 +143,17 @@ mod tests {
             size in prop_oneof![Just(Abridgement::SMALLEST), Just(1470), 1024usize..32_000],
             counter_offset in prop_oneof![Just(0usize), Just(8), Just(12)],
             first in prop_oneof![5000u32..2_000_000_000, 2_200_000_000u32..4_000_000_000],
-            count in 0usize..63,
+            count in prop_oneof![Just(0), 0usize..63],
+            lone_head in proptest::option::of(Just(16usize)),
             fault in proptest::option::of((0usize..63, 1u32..)),
             short in prop_oneof![Just(0usize), 0usize..1000],
         ) {
             let count = 1 + count % (65_507 / size);
             let mut numbers: Vec<u32> = (first..).take(count).collect();
             fault.into_iter().for_each(|(place, change)| numbers[place % count] ^= change);
-            let abridged = pass(Abridgement { size, counter_offset }, &numbers, short);
-            prop_assert_eq!(abridged, (count > 1 && fault.is_none() && short == 0).then_some(count as u64));
+            let abridged = pass(Abridgement { size, counter_offset, lone_head }, &numbers, short);
+            let allowed = if count > 1 { fault.is_none() } else { lone_head.is_some() };
+            prop_assert_eq!(abridged, (allowed && short == 0).then_some(count as u64));
         }
     }
 }
