@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::run::Run;
+use super::stride::Stride;
 use crate::error::Result;
 use crate::pacer::Pacer;
 use crate::plan::Isochronous;
@@ -55,7 +56,7 @@ struct Frames {
 }
 
 enum Schedule {
-    Flat,
+    Flat(Stride),
     Steady(Box<Pacer>),
     Frames(Frames),
 }
@@ -106,7 +107,7 @@ impl Cadence {
     /// `batch` is the most blocks that one send takes, and `smallest` the least that a block can be.
     pub fn new(run: &mut Run<'_>, load: Load, datagrams: bool, batch: usize, smallest: usize) -> Self {
         let schedule = match load.pace {
-            Pace::Flat => Schedule::Flat,
+            Pace::Flat => Schedule::Flat(Stride::default()),
             Pace::Steady { rate, burst } => {
                 let pacer = Pacer::new(run.start, rate, load.block, batch);
                 Schedule::Steady(Box::new(match burst {
@@ -156,7 +157,7 @@ impl Cadence {
                 (at, room.min(pacer.burst() as u64 * block))
             }
             _ if remaining == 0 => return Ok(None),
-            Schedule::Flat => (Some(run.clock.now()), batch as u64 * block),
+            Schedule::Flat(stride) => (Some(run.clock.now()), stride.of(batch) as u64 * block),
             Schedule::Frames(frames) => {
                 if frames.unsent == 0 && !frames.start_next(run, self.smallest)? {
                     return Ok(None);
@@ -188,7 +189,7 @@ impl Cadence {
             self.spent += bytes;
         }
         match &mut self.schedule {
-            Schedule::Flat => {}
+            Schedule::Flat(stride) => cost.into_iter().for_each(|cost| stride.took(cost)),
             Schedule::Steady(pacer) => {
                 pacer.sent(turn.at, bytes);
                 cost.into_iter().for_each(|cost| pacer.took(cost));

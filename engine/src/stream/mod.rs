@@ -16,6 +16,7 @@ mod send_bytes;
 mod send_datagrams;
 mod spin;
 mod stage;
+mod stride;
 mod worker;
 
 use std::time::Duration;
