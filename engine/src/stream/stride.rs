@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-/// A batch has one time stamp, so a long one shows as jitter. It also makes the kernel hand its work to another thread.
+/// A batch has one time stamp, so a long one shows as jitter. On a ring it is slower too.
 const LONG_BATCH: Duration = Duration::from_millis(1);
 const SHORTENING: u32 = 4;
 

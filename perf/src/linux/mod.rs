@@ -54,7 +54,7 @@ struct Arguments {
 #[derive(Args)]
 struct Selection {
     /// Rounds to run. Each has five passes of the close comparisons, and one of the rest
-    #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u32).range(1..=100))]
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..=100))]
     rounds: u32,
     /// Run only the works whose name contains one of these; =NAME matches a whole name
     #[arg(long, value_name = "TEXT", value_delimiter = ',')]
@@ -142,16 +142,15 @@ fn compare(arguments: Arguments) -> Result<bool, Failure> {
     let mut contenders: Vec<Contender> =
         contender::all(&ringperf_or_build(arguments.ringperf)?, &arguments.peer)?;
     contenders.retain(|contender| matches(&arguments.who, &contender.name));
-    if contenders.is_empty() {
-        return Err(
-            "--who matches no contender; try ringperf, uring, mmsg, poll, iperf, tuned or ceiling".into()
-        );
+    let selection: &Selection = &arguments.selection;
+    let works: Vec<works::Work> = selection.works()?;
+    if !works.iter().any(|work| contenders.iter().any(|contender| contender.takes_part_in(work))) {
+        return Err("--who matches no contender that runs these works; add ringperf, or widen --only".into());
     }
     for path in arguments.markdown.iter().chain(&arguments.json) {
         File::options().create(true).append(true).open(path).map_err(cannot_write(path))?;
     }
-    let selection: &Selection = &arguments.selection;
-    let mut rounds: Rounds = Rounds::new(&selection.works()?, &contenders, selection.patience());
+    let mut rounds: Rounds = Rounds::new(&works, &contenders, selection.patience());
     let write = |path: &Option<PathBuf>, text: String| {
         path.iter().try_for_each(|path| std::fs::write(path, &text).map_err(cannot_write(path)))
     };
