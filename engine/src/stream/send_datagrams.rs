@@ -128,7 +128,7 @@ impl DatagramSender {
         loop {
             let (hold, backend) = (holds.next(), &*sending.backend);
             let batch = if self.trip_times { backend.message_limit() } else { backend.batch_limit() };
-            let lead = if stages && hold.is_none() { Stage::LEAD } else { Duration::ZERO };
+            let lead = if stages && hold.is_none() { sending.stage.lead() } else { Duration::ZERO };
             let Some(mut turn) = cadence.next(run, room.min(batch), lead)? else { break };
             if let Some(hold) = hold {
                 std::thread::sleep(hold);

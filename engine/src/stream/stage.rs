@@ -10,6 +10,8 @@ use crate::units::Moment;
 
 /// A staged datagram carries the time that it is due. One that is later than this is built anew.
 const STALE: Duration = Duration::from_micros(2);
+const SHORTEST_LEAD: Duration = Duration::from_micros(12);
+const LONGEST_LEAD: Duration = Duration::from_micros(50);
 
 #[derive(Debug, Default)]
 pub(super) struct Stage {
@@ -19,8 +21,11 @@ pub(super) struct Stage {
 }
 
 impl Stage {
-    /// How early a datagram is staged, where the gap allows.
-    pub const LEAD: Duration = Duration::from_micros(50);
+    /// How early to stage a datagram, where the gap allows. The later, the warmer the caches are for its release.
+    #[inline]
+    pub fn lead(&self) -> Duration {
+        (self.cost * 3 + STALE * 2).clamp(SHORTEST_LEAD, LONGEST_LEAD)
+    }
 
     /// Whether staging would leave a datagram on time that is due after `wait`.
     #[inline]
@@ -37,7 +42,7 @@ impl Stage {
     pub fn hold(&mut self, run: &mut Run<'_>, backend: &mut impl Backend, datagram: &[u8]) -> io::Result<()> {
         let began = run.clock.now();
         backend.stage(datagram)?;
-        self.cost = (self.cost * 7 + run.clock.now().since(began).min(Self::LEAD)) / 8;
+        self.cost = (self.cost * 7 + run.clock.now().since(began).min(LONGEST_LEAD)) / 8;
         self.holds_datagram = true;
         Ok(())
     }
