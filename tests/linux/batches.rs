@@ -4,6 +4,8 @@ use std::collections::HashSet;
 use std::net::UdpSocket;
 use std::os::fd::AsRawFd;
 
+use ringperf_testbed::undisturbed;
+
 use crate::support::*;
 
 const SIZE: usize = 1200;
@@ -55,37 +57,42 @@ fn batches(seed: u64) -> Vec<Vec<(i64, usize)>> {
     (0..150).map(batch).collect()
 }
 
+fn counts_are_exact(backend: &str, seed: u64) {
+    let server = Server::start(RINGPERF, &format!("-u -J --backend {backend}"));
+    let (socket, mut seen) = (segmenting_socket(&server), HashSet::new());
+    let (mut highest, mut bytes, mut late, mut repeats) = (-1, 0, 0, 0);
+    for batch in batches(seed) {
+        socket
+            .send(&batch.iter().flat_map(|&(id, length)| datagram(id, length)).collect::<Vec<_>>())
+            .unwrap();
+        for (id, length) in batch {
+            let new = seen.insert(id);
+            bytes += if new { length as u64 } else { 0 };
+            (late, repeats) = (late + u64::from(new && id < highest), repeats + u64::from(!new));
+            highest = highest.max(id);
+        }
+        // The stream gets its own socket, and its filter, before much has been sent.
+        std::thread::sleep(std::time::Duration::from_millis(1));
+    }
+    socket.send(&datagram(-highest - 1, SIZE)).unwrap();
+    let (result, total) = (server.result(), highest as u64 + 1);
+    let counts = ["end.sum_received.packets", "end.sum_received.lost_packets", "end.sum_received.bytes"];
+    let counts = counts.into_iter().chain(["ringperf.reordered", "ringperf.duplicates"]);
+    assert_eq!(
+        counts.map(|path| count(&result, path)).collect::<Vec<_>>(),
+        [total, total - seen.len() as u64, bytes, late, repeats],
+        "{backend}, seed {seed}"
+    );
+    assert!(late > 0 && repeats > 0 && total > 5000);
+}
+
 #[test]
 #[ignore = "needs UDP GSO and GRO"]
 fn loss_order_and_repeats_within_and_between_batches_are_exact() {
     for (backend, seed) in backends().into_iter().flat_map(|backend| (0..4).map(move |seed| (backend, seed)))
     {
-        let server = Server::start(RINGPERF, &format!("-u -J --backend {backend}"));
-        let (socket, mut seen) = (segmenting_socket(&server), HashSet::new());
-        let (mut highest, mut bytes, mut late, mut repeats) = (-1, 0, 0, 0);
-        for batch in batches(seed) {
-            socket
-                .send(&batch.iter().flat_map(|&(id, length)| datagram(id, length)).collect::<Vec<_>>())
-                .unwrap();
-            for (id, length) in batch {
-                let new = seen.insert(id);
-                bytes += if new { length as u64 } else { 0 };
-                (late, repeats) = (late + u64::from(new && id < highest), repeats + u64::from(!new));
-                highest = highest.max(id);
-            }
-            // The stream gets its own socket, and its filter, before much has been sent.
-            std::thread::sleep(std::time::Duration::from_millis(1));
-        }
-        socket.send(&datagram(-highest - 1, SIZE)).unwrap();
-        let (result, total) = (server.result(), highest as u64 + 1);
-        let counts = ["end.sum_received.packets", "end.sum_received.lost_packets", "end.sum_received.bytes"];
-        let counts = counts.into_iter().chain(["ringperf.reordered", "ringperf.duplicates"]);
-        assert_eq!(
-            counts.map(|path| count(&result, path)).collect::<Vec<_>>(),
-            [total, total - seen.len() as u64, bytes, late, repeats],
-            "{backend}, seed {seed}"
-        );
-        assert!(late > 0 && repeats > 0 && total > 5000);
+        // A core that is stolen while a batch is on its way can change the order of arrival.
+        undisturbed(|| counts_are_exact(backend, seed));
     }
 }
 
