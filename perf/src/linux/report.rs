@@ -20,11 +20,11 @@ fn with_error(Estimate { value, error }: Estimate) -> String {
 
 /// The median, and half the distance between the quartiles.
 fn cell(series: &Series, figure: impl Fn(&Sample) -> f64) -> String {
-    match series.median(&figure) {
-        median if median > 0.0 && series.spread(&figure) > 0.0 => {
-            format!("{} ±{:.0}%", short(median), series.spread(&figure) / median * 100.0)
-        }
-        median => short(median),
+    let (median, spread): (f64, f64) = (series.median(&figure), series.spread(&figure));
+    if median > 0.0 && spread > 0.0 {
+        with_error(Estimate { value: median, error: spread / median })
+    } else {
+        short(median)
     }
 }
 
