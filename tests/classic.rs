@@ -41,6 +41,19 @@ fn dual_and_tradeoff_run_both_ways() {
 }
 
 #[test]
+fn calls_back_that_start_together_carry_their_amount_to_the_byte() {
+    let server = Server::start(RINGPERF, "--any");
+    for mode in ["-d", "-r"] {
+        for (flags, amount) in [("", 100), ("", 100_000), ("--trip-times", 300_000), ("-u -l 1000", 5000)] {
+            let flags = format!("-J -P 6 {mode} -L {} -n {amount} {flags}", free_port());
+            let result = json(server.client(RINGPERF, &flags).succeeded());
+            let sums = ["end.sum_received.bytes", "end.sum_received_bidir_reverse.bytes"];
+            assert_eq!(sums.map(|path| count(&result, path)), [6 * amount; 2], "{flags}");
+        }
+    }
+}
+
+#[test]
 fn a_files_bytes_go_on_the_wire() {
     let (scratch, (listener, port)) = (Scratch::new(), tcp_listener());
     let content: Vec<u8> = (0..300_000u32).map(|index| (index * 7 % 251) as u8).collect();

@@ -51,6 +51,8 @@ fn a_thousand_streams_all_get_their_turns_and_end_well() {
         (RINGPERF, 1000, ""),
         (RINGPERF, 1000, "-R"),
         (RINGPERF, 500, "--full-duplex"),
+        (RINGPERF, 500, &format!("-d -L {}", free_port())),
+        (RINGPERF, 500, &format!("-r -L {}", free_port())),
         (RINGPERF3, 1000, "-R"),
     ] {
         undisturbed(|| {

@@ -12,6 +12,9 @@ use crate::session::Terms;
 use crate::stream::{Control, Order, Outcome};
 use crate::units::ByteCount;
 
+/// An old server reads one connection's header before it accepts the next, and has a backlog of five.
+pub(crate) const HELD_CONNECTIONS: u32 = 4;
+
 /// The datagram sizes that fit an Ethernet frame.
 pub(crate) fn usual_datagram(ipv6: bool) -> ByteCount {
     ByteCount(if ipv6 { 1450 } else { 1470 })

@@ -41,13 +41,13 @@ fn take_greeting(link: &Link) -> Result<Option<bool>> {
     }
 }
 
-/// Lets a ringperf server take up all of `links`, since their traffic would keep it from the last ones. It greets
-/// each in turn. A server that has not greeted the first is not waited for.
-pub(crate) fn await_greetings(links: Vec<Link>, limit: Duration, cancel: &Cancel) {
+/// Lets a ringperf peer take up all of `links`, since their traffic would keep it from the last ones. It greets
+/// each in turn. Says whether it had greeted the first; if not, it is not waited for.
+pub(crate) fn await_greetings(links: Vec<Link>, limit: Duration, cancel: &Cancel) -> bool {
     let (mut bytes, deadline) = ([0; Greeting::MAX_LEN], clock::now() + limit);
     let length = links.first().and_then(|first| first.peek(&mut bytes).ok()).unwrap_or(0);
     if !matches!(Greeting::read(&bytes[..length]), Greeting::Ack { ringperf: true, .. }) {
-        return;
+        return false;
     }
     for link in links {
         while clock::now() < deadline
@@ -55,6 +55,7 @@ pub(crate) fn await_greetings(links: Vec<Link>, limit: Duration, cancel: &Cancel
             && !link.wait(Interest::Read, TICK).unwrap_or(true)
         {}
     }
+    true
 }
 
 /// Calls `attempt` whenever the socket can be read, until it has an answer. `None` if time runs out or an

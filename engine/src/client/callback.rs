@@ -4,18 +4,21 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::cancel::Cancel;
 use crate::classic::{Promise, tcp, udp};
 use crate::error::{Error, ErrorKind, Result};
 use crate::listen::{Arrival, Doors};
 use crate::plan::{ServerPlan, TestPlan, Transport};
 use crate::report::Event;
-use crate::session::{Session, Terms};
+use crate::session::{Session, TICK, Terms};
 use crate::stream::{Job, Task};
 use crate::sys::clock;
 use crate::units::{ByteCount, Moment};
-use crate::wire::opening::Opening;
+use crate::wire::opening::{self, Opening};
 
 const CALL_WAIT: Duration = Duration::from_secs(4);
+/// How long a dual test's start waits for one more call.
+const AHEAD_WAIT: Duration = Duration::from_millis(500);
 /// A server rounds its amount up to whole writes, which are no larger than this.
 const OVERSHOOT: ByteCount = ByteCount(1 << 20);
 
@@ -23,8 +26,8 @@ pub(super) struct Callback {
     doors: Doors,
     server: SocketAddr,
     missing: u32,
-    /// Set once the calls are due.
-    deadline: Option<Moment>,
+    /// When the last call came, or else when the first was due.
+    waiting_since: Option<Moment>,
 }
 
 impl Callback {
@@ -40,7 +43,7 @@ impl Callback {
         listener.local.device.clone_from(&plan.local.device);
         (listener.socket, listener.engine) = (plan.socket.clone(), plan.engine.clone());
         listener.limits.allow(&server.ip().to_string())?;
-        Ok(Self { doors: Doors::open(&listener)?, server, missing: plan.stream_count(), deadline: None })
+        Ok(Self { doors: Doors::open(&listener)?, server, missing: plan.stream_count(), waiting_since: None })
     }
 
     pub fn port(&self) -> u16 {
@@ -55,9 +58,21 @@ impl Callback {
         self.missing == 0
     }
 
+    fn waited(&mut self) -> Duration {
+        clock::now().since(*self.waiting_since.get_or_insert_with(clock::now))
+    }
+
+    /// Takes up the calls for as long as they keep coming, before any traffic competes for the cores.
+    pub fn answer_ahead(&mut self, session: &mut Session, terms: &Terms, cancel: &Cancel) -> Result<()> {
+        while !self.is_complete() && self.waited() < AHEAD_WAIT && !cancel.is_cancelled() {
+            self.answer(session, terms, TICK)?;
+        }
+        Ok(())
+    }
+
     /// Starts a stream for each call that comes within `patience`.
     pub fn answer(&mut self, session: &mut Session, terms: &Terms, patience: Duration) -> Result<()> {
-        if clock::now() > *self.deadline.get_or_insert(clock::now() + CALL_WAIT) {
+        if self.waited() > CALL_WAIT {
             return Err(Error::new(
                 ErrorKind::NoCallback,
                 format!("the server did not connect back to port {}", self.port()),
@@ -66,7 +81,7 @@ impl Callback {
         for arrival in self.doors.next(Some(patience))? {
             if let Some(task) = self.task_for(arrival, terms).filter(|_| self.missing > 0) {
                 session.launch(task)?;
-                self.missing -= 1;
+                (self.missing, self.waiting_since) = (self.missing - 1, None);
             }
         }
         Ok(())
@@ -76,7 +91,7 @@ impl Callback {
         let promise = Promise::of(terms);
         let (mut task, at) = match arrival {
             Arrival::Tcp(call) if call.peer.ip() == self.server.ip() => {
-                // Only a server that times its bursts says so in a header.
+                // Only a server that times its bursts, or that holds its data back, says so in a header.
                 let header = if let Opening::Classic(settings) = call.opening {
                     *settings
                 } else {
@@ -86,12 +101,13 @@ impl Callback {
                 let mut receiver =
                     Terms { trip_times: header.trip_times, frames, ..terms.clone() }.byte_receiver();
                 receiver.already_read = ByteCount(call.read.len() as u64);
-                let handshake = tcp::Receiving {
-                    promise,
-                    start: tcp::Start::AtOnce,
-                    ringperf: false,
-                    hears_refusal: false,
-                };
+                let mut start = tcp::Start::AtOnce;
+                if header.ringperf.is_some_and(|own| own.streams > 1) {
+                    // The server goes on without it, after a while.
+                    let _ = call.link.send(&opening::ack(None));
+                    start = tcp::Start::WithData(terms.idle_timeout);
+                }
+                let handshake = tcp::Receiving { promise, start, ringperf: false, hears_refusal: false };
                 (terms.task(call.link, Job::ReceiveBytes(receiver), handshake), call.at)
             }
             Arrival::ClassicUdp(flow) if flow.peer.ip() == self.server.ip() => {

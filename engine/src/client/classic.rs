@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::Attempt;
 use super::callback::Callback;
 use crate::classic::udp::{Dress, Report};
-use crate::classic::{Promise, tcp, udp, usual_datagram};
+use crate::classic::{HELD_CONNECTIONS, Promise, tcp, udp, usual_datagram};
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::latency::Prober;
 use crate::net::{self, Connection, Dialer};
@@ -23,8 +23,6 @@ use crate::wire::opening::SideRequest;
 use crate::wire::settings::{self, Amount, Extension, FrameLoad, Settings, bare_udp_header};
 use crate::wire::side::{self, Side};
 
-/// An old server reads one connection's header before it accepts the next, and has a backlog of five.
-const HELD_CONNECTIONS: u32 = 4;
 const USUAL_REQUEST: ByteCount = ByteCount(100);
 const ANSWER_WAIT: Duration = Duration::from_secs(5);
 const TOKEN_WAIT: Duration = Duration::from_millis(200);
@@ -77,7 +75,13 @@ pub(super) fn run(attempt: &Attempt<'_>) -> Result<TestReport> {
     let held = tasks.iter().filter(|_| sends_headers_ahead(plan));
     let held: Vec<Link> = held.map(|task| task.link.clone()).collect();
     tasks.into_iter().try_for_each(|task| session.launch(task))?;
-    tcp::await_greetings(held, ANSWER_WAIT, attempt.cancel);
+    let greeted = tcp::await_greetings(held, ANSWER_WAIT, attempt.cancel);
+    let calls_come_ahead = greeted
+        && plan.direction == Direction::Dual
+        && builder.settings.ringperf.is_some_and(|own| !own.header_uncounted);
+    if let Some(callback) = callback.as_mut().filter(|_| calls_come_ahead) {
+        callback.answer_ahead(&mut session, &builder.terms, attempt.cancel)?;
+    }
 
     attempt.start(&mut session, &mut prober);
     supervise(attempt, &mut session, &builder.terms, callback.as_mut(), prober.as_ref());

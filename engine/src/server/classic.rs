@@ -3,7 +3,8 @@
 use std::sync::{Arc, TryLockError};
 use std::time::Duration;
 
-use super::classic_streams::{Call, Request};
+use super::calls::{self, Call};
+use super::classic_streams::Request;
 use super::dispatch::{Commission, refuse};
 use super::limits::{Refusal, Warden, check_terms};
 use crate::error::Result;
@@ -89,7 +90,7 @@ struct Test {
     streams: u32,
     /// The client's number of each member, to list their accounts in its order.
     numbers: Vec<u32>,
-    /// The calls back that wait for the first half to end.
+    /// The calls back that are still to be made.
     calls: Vec<Call>,
     accounts_wanted_on: Option<Link>,
     waited_its_turn: bool,
@@ -151,6 +152,10 @@ impl Test {
                 },
             }
         }
+        let session = &self.commission.session;
+        if session.info.direction == Direction::Dual && session.failure.is_none() {
+            self.call_back().unwrap_or_else(|error| self.commission.session.cut_short(error));
+        }
     }
 
     fn admit(&mut self, arrival: &Arrival) -> std::result::Result<Request, Refusal> {
@@ -185,15 +190,14 @@ impl Test {
             self.held_until = Some(clock::now() + LATE_STREAM_WAIT);
         }
         self.calls.extend(call);
-        if request.direction == Direction::Dual { self.call_back() } else { Ok(()) }
+        Ok(())
     }
 
     fn call_back(&mut self) -> Result<()> {
-        for call in std::mem::take(&mut self.calls) {
-            self.commission.session.launch(call.connect()?)?;
-            self.numbers.push(u32::MAX);
-        }
-        Ok(())
+        let session = &mut self.commission.session;
+        let made = calls::make(&std::mem::take(&mut self.calls), session);
+        self.numbers.resize(session.members.len(), u32::MAX);
+        made
     }
 
     fn supervise(&mut self) -> Result<()> {

@@ -4,13 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Shared;
+use super::calls::Call;
 use super::classic::settings_of;
 use super::limits::Refusal;
 use crate::classic::udp::{Dress, Report};
 use crate::classic::{Promise, tcp, udp, usual_datagram};
-use crate::error::{Context, Result};
+use crate::error::Result;
 use crate::listen::{Arrival, TcpArrival, UdpFlow};
-use crate::net::{self, Dialer};
+use crate::net;
 use crate::plan::{
     Bounceback, DEFAULT_UDP_RATE, Direction, Isochronous, Length, MAX_BLOCK, MAX_DATAGRAM, Payload,
     SocketOptions, Transport, Workload,
@@ -41,19 +42,13 @@ pub(super) struct Request {
     pub workload: Workload,
     /// The client's number for the stream.
     pub number: u32,
-    settings: Settings,
-    options: SocketOptions,
+    pub settings: Settings,
+    pub options: SocketOptions,
     /// When the client wants the traffic to start, if not at once.
-    start: Option<Moment>,
+    pub start: Option<Moment>,
     /// The longest that this end may send for, where the client's address is unproved.
     unproved_limit: Option<Duration>,
     layout: Layout,
-}
-
-/// A connection to make back to the client.
-pub(super) struct Call {
-    request: Request,
-    dialer: Dialer,
 }
 
 fn invalid(reason: impl std::fmt::Display) -> Refusal {
@@ -218,22 +213,12 @@ impl Request {
                 _ => Some(at),
             });
         }
-        if !self.direction.calls_back() {
-            return Ok((tasks, None));
-        }
-        let (mut local, mut peer) = link.addresses().doing("the connection was lost")?;
-        local.set_port(0);
-        peer.set_port(self.settings.port);
-        let plan = shared.plan();
-        let (device, options, timeout) =
-            (plan.local.device.clone(), self.options.clone(), plan.limits.handshake_timeout);
-        let dialer =
-            Dialer { peer, local: Some(local), device, options, timeout, cancel: shared.stop.clone() };
-        Ok((tasks, Some(Call { request: self.clone(), dialer })))
+        let call = self.direction.calls_back().then(|| Call::new(shared, self, &link)).transpose()?;
+        Ok((tasks, call))
     }
 
     /// What this end's own stream says of itself: no more than how to measure it.
-    fn own_settings(&self) -> Settings {
+    pub fn own_settings(&self) -> Settings {
         let Settings { port, trip_times, frames, .. } = self.settings;
         let ringperf = Some(Default::default());
         Settings {
@@ -247,7 +232,7 @@ impl Request {
         }
     }
 
-    fn tcp_sender(&self, greeting: Vec<u8>) -> Result<Job> {
+    pub fn tcp_sender(&self, greeting: Vec<u8>) -> Result<Job> {
         let header = if self.terms.has_bursts() { self.own_settings().to_tcp() } else { Vec::new() };
         let header_data = ByteCount(header.len() as u64);
         Ok(tcp::sender(
@@ -307,7 +292,12 @@ impl Request {
         Ok(tasks)
     }
 
-    fn udp_sender(&self, link: Link, report: Report, amend: impl FnOnce(&mut udp::Sending)) -> Result<Task> {
+    pub fn udp_sender(
+        &self,
+        link: Link,
+        report: Report,
+        amend: impl FnOnce(&mut udp::Sending),
+    ) -> Result<Task> {
         let mut dress = match self.layout {
             Layout::Classic12 => Dress::old(vec![0; 36]),
             _ => Dress::new(&self.own_settings(), self.terms.load().block),
@@ -351,24 +341,5 @@ impl Request {
             tasks.insert(0, terms.task(flow.link, job, handshake));
         }
         Ok(tasks)
-    }
-}
-
-impl Call {
-    pub fn connect(self) -> Result<Task> {
-        let Self { request, dialer } = self;
-        let (link, connect_time) = dialer.connect(request.terms.transport, 0)?;
-        let mut task = match request.terms.transport {
-            Transport::Tcp => {
-                request.terms.task(link, request.tcp_sender(Vec::new())?, tcp::Sending::default())
-            }
-            Transport::Udp => {
-                net::size_udp_buffers(&link.socket, &request.options, request.terms.rate);
-                request.udp_sender(link, Report::Optional, |_| {})?
-            }
-        };
-        (task.timing.start, task.connect_time) =
-            (Some(request.start.unwrap_or_default().max(clock::now())), connect_time);
-        Ok(task)
     }
 }

@@ -1,5 +1,6 @@
 //! The end that is asked for tests: many at once, of either protocol.
 
+mod calls;
 mod classic;
 mod classic_streams;
 mod dispatch;

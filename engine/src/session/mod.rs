@@ -188,6 +188,11 @@ impl Session {
         *self.cues.gate.get_or_init(|| clock::now().max(at.unwrap_or_default()))
     }
 
+    /// Has the streams that are launched from now on wait for a start of their own. No other may be waiting.
+    pub fn hold_again(&mut self) {
+        self.cues = Arc::default();
+    }
+
     /// Takes what the streams have sent, waiting up to `patience` for the first of it.
     pub fn pump(&mut self, patience: Duration) {
         let mut next = self.messages.1.recv_timeout(patience).ok();

@@ -142,9 +142,10 @@ impl Worker {
             next_check: Moment(0),
             spin_margin: SpinMargin::new(engine.realtime),
         };
+        let ready = run.clock.now();
         notify(Note::Ready);
 
-        let start = timing.start.unwrap_or_else(|| *cues.gate.wait());
+        let start = timing.start.unwrap_or_else(|| ready.max(*cues.gate.wait()));
         while run.clock.now() < start && control.order() == Order::Run {
             std::thread::sleep(start.since(run.clock.now()).min(Duration::from_millis(20)));
         }
