@@ -32,6 +32,7 @@ pub struct Pacer {
     burst: usize,
     /// The largest burst, if it may adapt.
     burst_limit: Option<usize>,
+    least_burst: usize,
     costs: [Duration; COST_SAMPLES],
     sampled: usize,
 }
@@ -48,6 +49,7 @@ impl Pacer {
             due: start,
             burst: 1,
             burst_limit: Some(burst_limit),
+            least_burst: 1,
             costs: [Duration::ZERO; COST_SAMPLES],
             sampled: 0,
         }
@@ -66,7 +68,14 @@ impl Pacer {
     /// How many blocks to send then.
     #[inline]
     pub fn burst(&self) -> usize {
-        self.burst
+        self.burst.max(self.least_burst)
+    }
+
+    /// Makes bursts that may adapt large enough to lie about `gap` apart.
+    #[inline]
+    pub fn keep_apart(&mut self, gap: Duration) {
+        let blocks = gap.as_secs_f64() * 1e9 / (self.block * self.nanos_per_byte);
+        self.least_burst = self.burst_limit.map_or(1, |_| blocks.round() as usize);
     }
 
     /// Where the schedule stands: the time that everything sent so far is worth.
@@ -159,6 +168,27 @@ mod tests {
         let sends = simulate(1_000_000, 3000, 100, 0);
         assert!((4..=5).contains(&sends.last().unwrap().1), "{:?}", sends.last());
         assert!((total(&sends) - 1e6).abs() < 300.0);
+    }
+
+    #[test]
+    fn a_sender_that_wakes_late_holds_the_rate_once_its_bursts_lie_apart() {
+        let sent_in_a_second = |gap| {
+            let (mut pacer, mut sent) = (Pacer::new(Moment(0), BitRate(100_000_000), BLOCK, 64), 0);
+            pacer.keep_apart(gap);
+            while pacer.due().0 < 1_000_000_000 {
+                sent += pacer.burst();
+                pacer.sent(pacer.due() + Duration::from_micros(350), pacer.burst() as u64 * BLOCK.0);
+            }
+            sent
+        };
+        assert_eq!([Duration::ZERO, Duration::from_millis(1)].map(sent_in_a_second), [2500, 10_000]);
+    }
+
+    #[test]
+    fn a_fixed_burst_stays_as_it_is() {
+        let mut pacer = Pacer::new(Moment(0), BitRate(100_000_000), BLOCK, 64).with_fixed_burst(2);
+        pacer.keep_apart(Duration::from_millis(1));
+        assert_eq!(pacer.burst(), 2);
     }
 
     #[test]

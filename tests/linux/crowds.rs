@@ -45,6 +45,20 @@ fn the_time_between_a_crowds_headers_and_its_data_is_not_measured() {
 }
 
 #[test]
+fn paced_streams_that_share_a_core_send_in_bursts() {
+    let streams = 8 * std::thread::available_parallelism().unwrap().get();
+    let server = Server::start(RINGPERF, "--any");
+    let result = json(server.client(RINGPERF, &format!("-J -P {streams} -t 1 -u -l 100 -b 4M")).succeeded());
+    assert!(count(&result, "ringperf.streams.0.burst") >= 3, "{}", result["ringperf"]);
+
+    // Alone, a stream of this rate writes once a millisecond.
+    let report = server.client(RINGPERF, &format!("-e -P {streams} -t 1 -b 10M")).succeeded();
+    let writes =
+        |line: &str| line.split_whitespace().find_map(|word| word.strip_suffix("/0")?.parse::<u64>().ok());
+    assert!((1..=700).contains(&writes(rate_lines(&report)[0]).unwrap()), "{report}");
+}
+
+#[test]
 #[ignore = "needs a quiet machine, and 2,000 threads"]
 fn a_thousand_streams_all_get_their_turns_and_end_well() {
     for (program, streams, flags) in [

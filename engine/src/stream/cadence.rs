@@ -7,11 +7,16 @@ use super::stride::Stride;
 use crate::error::Result;
 use crate::pacer::Pacer;
 use crate::plan::Isochronous;
+use crate::sys::cores;
 use crate::units::{BitRate, ByteCount, Moment};
 use crate::wire::frames::Frame;
 
 /// A paced stream's last block owns the gap after it, so that the rate is exact, unless the gap is this long.
 pub(super) const MAX_LAST_GAP: Duration = Duration::from_millis(50);
+/// A sender that sleeps between its turns leaves this much time between them, for each stream on its core. Each
+/// turn costs a timer and a wake-up at both ends, and on TCP an acknowledgement.
+const DATAGRAM_TURN: Duration = Duration::from_micros(100);
+const BYTE_TURN: Duration = Duration::from_micros(250);
 const MAX_FRAME_BYTES: f64 = (1u32 << 30) as f64;
 
 #[derive(Clone, Copy, Debug)]
@@ -26,6 +31,8 @@ pub(crate) enum Pace {
 pub(crate) struct Load {
     pub pace: Pace,
     pub block: ByteCount,
+    /// The engine chose the block's size, so a TCP write may be larger.
+    pub any_block: bool,
     /// How much, after the warm-up.
     pub amount: Option<ByteCount>,
 }
@@ -151,6 +158,10 @@ impl Cadence {
                     return Self::end_paced(run, pacer.position(), remaining == 0).map(|()| None);
                 }
                 let room = if self.datagrams { room.div_ceil(block).saturating_mul(block) } else { room };
+                let sleeps = !self.datagrams || !run.seat.may_spin();
+                let turn = if self.datagrams { DATAGRAM_TURN } else { BYTE_TURN };
+                let least_gap = if sleeps { turn * cores::crowding() as u32 } else { Duration::ZERO };
+                pacer.keep_apart(least_gap.min(MAX_LAST_GAP));
                 let due = pacer.due().min(run.deadline);
                 let early = if pacer.burst() == 1 && run.seat.may_spin() { due - lead } else { due };
                 let at = run.wait_until(early, self.datagrams)?.map(|now| now.max(due));
@@ -192,7 +203,7 @@ impl Cadence {
             Schedule::Flat(stride) => cost.into_iter().for_each(|cost| stride.took(cost)),
             Schedule::Steady(pacer) => {
                 pacer.sent(turn.at, bytes);
-                cost.into_iter().for_each(|cost| pacer.took(cost));
+                cost.into_iter().for_each(|cost| pacer.took(cost * cores::crowding() as u32));
             }
             Schedule::Frames(frames) => frames.unsent = frames.unsent.saturating_sub(bytes),
         }

@@ -92,45 +92,53 @@ impl ByteSender {
 
     fn send(&mut self, run: &mut Run<'_>, backend: &mut impl Backend) -> Result<()> {
         let mut cadence = Cadence::new(run, self.load, false, 1, BURST_HEADER_LEN);
-        let block = self.load.block.as_usize().min(PATTERN_LEN);
+        let joins_blocks = self.load.any_block && !self.bursts && self.source.pattern().is_some();
+        let block = if joins_blocks { PATTERN_LEN } else { self.load.block.as_usize() };
+        let write = block.min(PATTERN_LEN);
         let mut own = match self.source.pattern() {
-            Some(pattern) if self.bursts => pattern[..block.max(BURST_HEADER_LEN)].to_vec(),
+            Some(pattern) if self.bursts => pattern[..write.max(BURST_HEADER_LEN)].to_vec(),
             Some(_) => Vec::new(),
-            None => vec![0; block],
+            None => vec![0; write],
         };
         let mut bursts = 0;
         while let Some(turn) = cadence.next(run, 1, Duration::ZERO)? {
-            let mut length = turn.bytes as usize;
-            let mut go_on = true;
-            match &mut self.source {
-                Source::Input(input) => {
-                    let Some(filled) = input.fill(&mut own[..length.min(block)], run.patience(turn.at))?
-                    else {
-                        break;
-                    };
-                    length = filled;
-                    go_on = run.write_all(backend, &own[..length], turn.at)?;
-                }
-                Source::Pattern(pattern) => {
-                    let mut written = 0;
-                    let starts_burst =
-                        cadence.frame().is_none_or(|(frame, _, unsent)| unsent == u64::from(frame.size));
-                    if self.bursts && starts_burst && length >= BURST_HEADER_LEN {
-                        bursts += 1;
-                        let alone = Frame { id: bursts, size: length as u32, ..Frame::default() };
-                        let frame = cadence.frame().map_or(alone, |(frame, ..)| *frame);
-                        frame.write_burst_header(&mut own, run.wall.stamp(turn.at));
-                        written = length.min(own.len());
-                        go_on = run.write_all(backend, &own[..written], turn.at)?;
+            let (mut sent, mut go_on) = (0, true);
+            while go_on && sent < turn.bytes {
+                let now = turn.at.max(run.last_progress);
+                let length = ByteCount(turn.bytes - sent).as_usize().min(block);
+                match &mut self.source {
+                    Source::Input(input) => {
+                        let wanted = length.min(write);
+                        let Some(filled) = input.fill(&mut own[..wanted], run.patience(now))? else {
+                            return Ok(());
+                        };
+                        (sent, go_on) = (sent + filled as u64, run.write_all(backend, &own[..filled], now)?);
+                        if filled < wanted {
+                            break;
+                        }
                     }
-                    while go_on && written < length {
-                        let piece = (length - written).min(block);
-                        go_on = run.write_all(backend, &pattern[..piece], turn.at.max(run.last_progress))?;
-                        written += piece;
+                    Source::Pattern(pattern) => {
+                        let mut written = 0;
+                        let starts_burst =
+                            cadence.frame().is_none_or(|(frame, _, unsent)| unsent == u64::from(frame.size));
+                        if self.bursts && starts_burst && length >= BURST_HEADER_LEN {
+                            bursts += 1;
+                            let alone = Frame { id: bursts, size: length as u32, ..Frame::default() };
+                            let frame = cadence.frame().map_or(alone, |(frame, ..)| *frame);
+                            frame.write_burst_header(&mut own, run.wall.stamp(now));
+                            written = length.min(own.len());
+                            go_on = run.write_all(backend, &own[..written], now)?;
+                        }
+                        while go_on && written < length {
+                            let piece = (length - written).min(write);
+                            go_on = run.write_all(backend, &pattern[..piece], now.max(run.last_progress))?;
+                            written += piece;
+                        }
+                        sent += length as u64;
                     }
                 }
             }
-            cadence.sent(run, turn, length as u64, None);
+            cadence.sent(run, turn, sent, None);
             let now = run.clock.now();
             if !go_on || !run.keep_sending(now)? {
                 break;

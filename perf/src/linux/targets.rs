@@ -111,7 +111,7 @@ fn others(samples: &Samples, work: &Work) -> Vec<Row> {
             AtMost(0.8),
         )],
         STARTUP => vec![("From start to exit, ms", own(&|sample| sample.seconds * 1e3), AtMost(50.0))],
-        _ if work.streams > 10 => vec![
+        _ if work.kind == Kind::ManyStreams && work.streams > 10 => vec![
             (
                 "Total over that of 10 streams",
                 ratio(series, samples.of(&works::streams_name(10), RINGPERF), Sample::rate),
@@ -130,8 +130,14 @@ fn others(samples: &Samples, work: &Work) -> Vec<Row> {
         ],
         _ => Vec::new(),
     };
-    let error = |rate: u64| own(&|sample| (sample.rate() / rate as f64 - 1.0).abs() * 100.0);
-    rows.extend(work.bits_a_second.map(|rate| ("Error of the paced rate, %", error(rate), AtMost(0.1))));
+    rows.extend(work.bits_a_second.map(|each: u64| {
+        let asked: f64 = each as f64 * f64::from(work.streams);
+        let error: Estimate = own(&|sample| (sample.rate() / asked - 1.0).abs() * 100.0);
+        match work.streams {
+            1 => ("Error of the paced rate, %", error, AtMost(0.1)),
+            _ => ("Error of many paced streams' total, %", error, AtMost(1.0)),
+        }
+    }));
     if work.streams == 1000
         || work.name == PACED_UDP
         || (work.kind == Kind::Flat

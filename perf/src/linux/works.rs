@@ -121,6 +121,11 @@ pub fn all() -> Vec<Work> {
         length: Duration::from_secs(2),
         ..work(streams_name(streams), Kind::ManyStreams)
     }));
+    works.extend([("UDP", Some(1470)), ("TCP", None)].map(|(name, datagram): (&str, Option<u64>)| Work {
+        datagram,
+        streams: 100,
+        ..paced(format!("100 {name} streams paced at 100 Mbit/s"), Kind::Paced, 100_000_000, 2)
+    }));
     for (millis, name) in [4, 40].into_iter().flat_map(|millis: u64| [(millis, "cubic"), (millis, "bbr")]) {
         let kind: Kind = Kind::LongPath(Duration::from_millis(millis));
         works.push(Work {
