@@ -88,9 +88,9 @@ impl BackendUser for Loop<'_, '_> {
 }
 
 /// The time that a thread has worked or waited for its core, and its CPU time.
-fn usage() -> (Duration, CpuTime) {
+fn usage(engine: &EngineReport) -> (Duration, CpuTime) {
     let cpu = sys::thread_cpu_time();
-    (cpu.user + cpu.system + sys::time_waiting_for_core(), cpu)
+    (cpu.user + cpu.system + sys::time_waiting_for_core(engine.core), cpu)
 }
 
 impl Worker {
@@ -149,7 +149,7 @@ impl Worker {
         while run.clock.now() < start && control.order() == Order::Run {
             std::thread::sleep(start.since(run.clock.now()).min(Duration::from_millis(20)));
         }
-        let before = usage();
+        let before = usage(&run.outcome.engine);
         let opening = opened.and_then(|opened| Ok((opened, run.handshake.open(&link, &control)?)));
         let now = run.clock.now();
         let waited = opening.as_ref().is_ok_and(|(_, read)| read.is_some());
@@ -184,7 +184,7 @@ impl Worker {
 
 /// Cuts the last interval, and gathers the totals and the evidence.
 fn conclude(mut run: Run<'_>, kind: Kind, before: (Duration, CpuTime), fixed_buffer: bool) -> Outcome {
-    let (now, (active, cpu)) = (run.clock.now(), usage());
+    let (now, (active, cpu)) = (run.clock.now(), usage(&run.outcome.engine));
     let end = run.end.unwrap_or(now);
     // An interval that would end within a hair of the stream is the last one.
     run.advance(end - run.measure.interval.unwrap_or_default() / 100);

@@ -34,7 +34,7 @@ pub(crate) fn acknowledge_at_once(_socket: &Socket) {}
 pub(crate) fn sharpen_timers() {}
 
 /// No system but Linux tells, so a thread that shares its core is never named as the limit.
-pub(crate) fn time_waiting_for_core() -> Duration {
+pub(crate) fn time_waiting_for_core(_pinned_to: Option<usize>) -> Duration {
     Duration::ZERO
 }
 

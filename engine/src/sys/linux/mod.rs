@@ -1,6 +1,7 @@
 //! Linux's socket options and TCP statistics.
 
 mod nic;
+mod waiting;
 
 use std::fs::File;
 use std::io;
@@ -16,6 +17,7 @@ use super::{LimitedTimes, RawOption, TcpState, check, set_option};
 use crate::units::{BitRate, ByteCount};
 
 pub(crate) use nic::query_nic;
+pub(crate) use waiting::time_waiting_for_core;
 
 pub(crate) const CAN_PIN: bool = true;
 /// `ENOBUFS` means that a queue dropped the datagram. Elsewhere it means "not now".
@@ -125,10 +127,4 @@ pub(crate) fn send_file(socket: &Socket, file: &File, length: usize) -> io::Resu
 pub(crate) fn sharpen_timers() {
     // SAFETY: this request takes a plain number.
     unsafe { libc::prctl(libc::PR_SET_TIMERSLACK, 1 as libc::c_ulong) };
-}
-
-/// How long the calling thread has waited for a core.
-pub(crate) fn time_waiting_for_core() -> Duration {
-    let statistics = std::fs::read_to_string("/proc/thread-self/schedstat").unwrap_or_default();
-    Duration::from_nanos(statistics.split(' ').nth(1).and_then(|nanos| nanos.parse().ok()).unwrap_or(0))
 }
