@@ -2,6 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use ringperf_testbed::undisturbed;
+
 use crate::support::*;
 
 const IPERF3: &str = "iperf3";
@@ -56,6 +58,28 @@ fn the_interop_table_holds() {
                 }
             });
         }
+    }
+}
+
+/// iperf3 3.21 counts a block only once all of it has come.
+#[test]
+#[ignore = "needs iperf3"]
+fn a_real_peer_is_sent_whole_blocks() {
+    for (ringperf_serves, flags) in [
+        (false, "-t 1 -P 3"),
+        (false, "-t 1 -b 1M -P 2"),
+        (false, "-t 1 -b 5M -l 100000"),
+        (false, "-t 1 -b 2G"),
+        (false, "-n 1000000 -P 8"),
+        (true, "-t 1 -b 1M -P 2 -R"),
+    ] {
+        undisturbed(|| {
+            let (client, server) = test(ringperf_serves, "127.0.0.1", flags);
+            let (sender, receiver) = if ringperf_serves { (server, client) } else { (client, server) };
+            let sent = count(&sender, "end.streams.0.sender.bytes");
+            let block = count(&receiver, "start.test_start.blksize");
+            assert!(sent > 0 && sent.is_multiple_of(block), "{flags}: {sent} bytes in blocks of {block}");
+        });
     }
 }
 

@@ -2,21 +2,18 @@
 
 use std::time::Duration;
 
-use super::Attempt;
+use super::{Attempt, parameters};
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::iperf3::{Channel, Streams, USUAL_DATAGRAM, USUAL_TCP_BLOCK, auth, create_output, results};
 use crate::latency::Prober;
 use crate::net::{self, Dialer};
-use crate::plan::{Direction, Length, MAX_DATAGRAM, Payload, TestPlan, Transport};
+use crate::plan::{MAX_DATAGRAM, Transport};
 use crate::report::{Flow, ServerOutput, TestReport};
 use crate::session::{Session, TICK, Terms};
 use crate::stream::{Ending, GRACE, NoHandshake, Order};
 use crate::sys::{self, Interest, Link, clock};
 use crate::units::{ByteCount, Moment};
-use crate::wire::iperf3::{
-    ClientExtension, Cookie, EXTENSION_VERSION, MAX_PARAMETERS_LEN, Note, Parameters, Results, State,
-    UDP_HELLO, code,
-};
+use crate::wire::iperf3::{Cookie, MAX_PARAMETERS_LEN, Note, Results, State, UDP_HELLO, code};
 
 /// How long a server may take over its first word. A classic one never says it.
 const GREETING_WAIT: Duration = Duration::from_secs(5);
@@ -112,7 +109,8 @@ pub(super) fn run(attempt: &Attempt<'_>) -> Result<TestReport> {
     let any_size = plan.block_size.is_none() && plan.transport == Transport::Tcp && plan.burst.is_none();
     let terms =
         Terms { rate: plan.bit_rate(block), ..Terms::of_plan(plan, Some(block).filter(|_| !any_size)) };
-    server.channel.send_document(None, &parameters(plan, &terms, block)?)?;
+    let named_block = if any_size { parameters::block_to_name(plan, &terms) } else { block };
+    server.channel.send_document(None, &parameters::of(plan, &terms, named_block)?)?;
     server.expect(State::CreateStreams, "its answer", SETUP_WAIT)?;
 
     let mut info = attempt.info(&dialer);
@@ -125,16 +123,16 @@ pub(super) fn run(attempt: &Attempt<'_>) -> Result<TestReport> {
     let streams = Streams {
         terms: &terms,
         count: plan.streams,
-        block,
+        block: named_block,
         long_counters: plan.iperf3.long_counters,
         payload: &plan.payload,
         output_file: plan.output_file.as_deref(),
         ending: Ending::Drain,
-        peer_drains: server.ringperf,
+        peer_is_ringperf: server.ringperf,
     };
     let opened = open_streams(attempt, &mut session, &mut server, &dialer, &streams, &cookie);
     // The server's reason explains more than the stream that it refused.
-    opened.map_err(|error| {
+    let mut held = opened.map_err(|error| {
         server.check().err().filter(|said| said.kind() == ErrorKind::Denied).unwrap_or(error)
     })?;
 
@@ -142,6 +140,7 @@ pub(super) fn run(attempt: &Attempt<'_>) -> Result<TestReport> {
     let end = attempt.start(&mut session, &mut prober);
     let exchanged = supervise(attempt, &mut session, &mut server, end, &streams).and_then(|()| {
         prober.iter().for_each(Prober::stop);
+        close_unfinished(&session, &mut held, named_block);
         exchange(&mut session, &mut server)
     });
     if let Err(error) = &exchanged {
@@ -179,61 +178,8 @@ fn await_greeting(server: &mut Server) -> Result<()> {
     }
 }
 
-fn parameters(plan: &TestPlan, terms: &Terms, block: ByteCount) -> Result<Parameters> {
-    let (own, socket, udp) = (&plan.iperf3, &plan.socket, plan.transport == Transport::Udp);
-    let whole_seconds = |span: Duration| Some(span.as_secs_f64().ceil() as u32);
-    let offload = u32::from(udp && own.server_offload);
-    let time = plan.length.time().unwrap_or_default();
-    Ok(Parameters {
-        tcp: !udp,
-        udp,
-        omit: whole_seconds(plan.omit),
-        time: whole_seconds(time),
-        num: if let Length::Bytes(amount) = plan.length { amount.0 } else { 0 },
-        blockcount: if let Length::Blocks(count) = plan.length { count } else { 0 },
-        parallel: Some(plan.streams),
-        reverse: plan.direction == Direction::Reverse,
-        bidirectional: plan.direction == Direction::FullDuplex,
-        server_affinity: own.server_core.map(|core| core as u32),
-        mss: socket.mss.map_or(0, |mss| mss.0 as u32),
-        nodelay: socket.no_delay,
-        mptcp: socket.mptcp,
-        window: socket.window.unwrap_or_default().0,
-        len: block.0,
-        bandwidth: terms.rate.unwrap_or_default().0,
-        fqrate: socket.kernel_pacing.unwrap_or_default().0,
-        pacing_timer: own.server_pacing_timer.map_or(1000, |period| period.as_micros() as u32),
-        burst: plan.burst.unwrap_or(0),
-        gso: offload,
-        gso_dg_size: offload * block.0 as u32,
-        gso_bf_size: offload * ((MAX_DATAGRAM.0 / block.0).min(128) * block.0) as u32,
-        gro: offload,
-        gro_bf_size: offload * MAX_DATAGRAM.0 as u32,
-        tos: socket.tos.unwrap_or(0),
-        flowlabel: socket.flow_label.unwrap_or(0),
-        title: own.title.clone(),
-        extra_data: own.extra_data.clone(),
-        congestion: socket.congestion.clone(),
-        get_server_output: own.server_output.into(),
-        udp_counters_64bit: own.long_counters.into(),
-        repeating_payload: (plan.payload == Payload::Digits).into(),
-        zerocopy: plan.engine.zerocopy.into(),
-        dont_fragment: socket.dont_fragment.into(),
-        skip_rx_copy: own.server_skips_copy.into(),
-        authtoken: own.credentials.as_ref().map(auth::token).transpose()?,
-        client_version: Some(format!("3.21 (ringperf {})", env!("CARGO_PKG_VERSION"))),
-        ringperf: Some(ClientExtension {
-            version: EXTENSION_VERSION,
-            no_offload: !plan.engine.offload,
-            any_block_size: terms.block.is_none(),
-            time_ns: time.as_nanos() as u64,
-            omit_ns: plan.omit.as_nanos() as u64,
-        }),
-        sctp: false,
-    })
-}
-
-/// Connects the streams one after another, since both ends number them by their order.
+/// Connects the streams one after another, since both ends number them by their order. Returns those that
+/// send TCP to a real server, whose thread spins on a closed stream and so delays the server's end of the test.
 fn open_streams(
     attempt: &Attempt<'_>,
     session: &mut Session,
@@ -241,8 +187,8 @@ fn open_streams(
     dialer: &Dialer,
     streams: &Streams<'_>,
     cookie: &Cookie,
-) -> Result<()> {
-    let plan = attempt.plan;
+) -> Result<Vec<Link>> {
+    let (plan, mut held) = (attempt.plan, Vec::new());
     let flows =
         [(plan.direction.client_sends(), Flow::Sending), (plan.direction.server_sends(), Flow::Receiving)];
     for flow in flows.into_iter().filter_map(|(wanted, flow)| wanted.then_some(flow)) {
@@ -257,13 +203,15 @@ fn open_streams(
                     say_hello(attempt, &link, server)?;
                 }
             }
+            let stays_open = !server.ringperf && (flow, plan.transport) == (Flow::Sending, Transport::Tcp);
+            held.extend(stays_open.then(|| link.clone()));
             let job = streams.job(flow, index, None)?;
             session.launch(streams.terms.task(link, job, NoHandshake))?;
         }
     }
     session.await_ready();
     server.expect(State::TestStart, "the test's start", SETUP_WAIT)?;
-    server.expect(State::TestRunning, "the test's start", SETUP_WAIT)
+    server.expect(State::TestRunning, "the test's start", SETUP_WAIT).map(|()| held)
 }
 
 fn say_hello(attempt: &Attempt<'_>, link: &Link, server: &Server) -> Result<()> {
@@ -336,6 +284,12 @@ fn supervise(
             return Ok(());
         }
     }
+}
+
+/// Only a close makes a real server count a last block that is not whole. `held` are the sending streams.
+fn close_unfinished(session: &Session, held: &mut Vec<Link>, block: ByteCount) {
+    let mut sent = session.of_flow(Some(Flow::Sending)).map(|member| member.control.progress());
+    held.retain(|_| sent.next().is_some_and(|bytes| bytes.0.is_multiple_of(block.0)));
 }
 
 fn exchange(session: &mut Session, server: &mut Server) -> Result<Results> {

@@ -4,6 +4,7 @@ mod callback;
 mod classic;
 mod connect_only;
 mod iperf3;
+mod parameters;
 
 use std::net::SocketAddr;
 use std::time::Duration;

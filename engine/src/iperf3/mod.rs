@@ -35,8 +35,8 @@ pub(crate) struct Streams<'a> {
     pub payload: &'a Payload,
     pub output_file: Option<&'a Path>,
     pub ending: Ending,
-    /// The peer ends the test only once all its TCP data is acknowledged.
-    pub peer_drains: bool,
+    /// The peer counts each byte as it comes, and ends the test only once all its TCP data is acknowledged.
+    pub peer_is_ringperf: bool,
 }
 
 pub(crate) fn create_output(path: &Path) -> Result<File> {
@@ -57,6 +57,7 @@ impl Streams<'_> {
         let unit = if udp || matches!(terms.length, Length::Blocks(_)) { self.block.0 } else { 1 };
         let mut load = terms.load();
         load.amount = terms.length.bytes(self.block).map(|amount| part_of(amount, unit, self.count, index));
+        load.peer_block = Some(self.block).filter(|_| !self.peer_is_ringperf);
         Ok(match (flow, udp) {
             (Flow::Sending, false) => {
                 let source = Source::open(self.payload)?;
@@ -83,7 +84,7 @@ impl Streams<'_> {
             }),
             (Flow::Receiving, false) => {
                 let mut receiver = terms.byte_receiver();
-                if self.peer_drains {
+                if self.peer_is_ringperf {
                     receiver.watch.linger = Duration::ZERO;
                 }
                 receiver.output = self.output_file.map(create_output).transpose()?;

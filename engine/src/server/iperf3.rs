@@ -13,7 +13,7 @@ use crate::net;
 use crate::plan::{Direction, Length, MAX_BLOCK, MAX_DATAGRAM, Payload, SocketOptions, Transport};
 use crate::report::{Event, Flow, ServerOutput, TestReport};
 use crate::session::{TICK, Terms};
-use crate::stream::{Ending, GRACE, Inbox, NoHandshake, Order};
+use crate::stream::{ByteSender, Ending, GRACE, Inbox, NoHandshake, Order, Pace};
 use crate::sys::{self, Link, clock, cores};
 use crate::units::{BitRate, ByteCount, Moment};
 use crate::wire::iperf3::{
@@ -133,11 +133,18 @@ impl Test {
         let links =
             if terms.transport == Transport::Udp { self.accept_udp(&terms)? } else { self.accept_tcp()? };
         self.commission.slot.close();
+        // A real client spins on a closed stream, which delays its end of the test.
+        let ends_by_itself = !ringperf
+            && terms.transport == Transport::Tcp
+            && terms.length.time().is_some()
+            && shared.plan().file.is_none();
+        let held: Vec<Link> = links.iter().filter(|_| ends_by_itself).map(|(link, _)| link.clone()).collect();
         self.launch(links, &terms, block)?;
         self.commission.session.await_ready();
         self.channel.send(&[State::TestStart as u8, State::TestRunning as u8])?;
         let start = self.commission.session.start(None);
         self.supervise(&terms, start)?;
+        drop(held);
         self.exchange(ringperf)
     }
 
@@ -182,16 +189,18 @@ impl Test {
             nanos => Duration::from_nanos(nanos),
         };
         let mut terms = shared.terms(transport);
-        // A real client names iperf3's default size whether or not its user did.
-        let any_size = !asked.udp
-            && asked.burst == 0
-            && if asked.ringperf.is_some() { own.any_block_size } else { block == usual };
-        terms.block = Some(block).filter(|_| !any_size);
-        terms.read_size = terms.read_size.or(terms.block);
         (terms.rate, terms.burst) = (
             Some(BitRate(asked.bandwidth)).filter(|rate| rate.0 > 0),
             Some(asked.burst).filter(|&burst| burst > 0),
         );
+        // A real client names iperf3's default size whether or not its user did. It counts only whole blocks, so
+        // smaller writes would leave much of a slow stream uncounted.
+        let slow = ByteSender::choose_block(Pace::at(terms.rate, None), false) < usual;
+        let any_size = !asked.udp
+            && asked.burst == 0
+            && if asked.ringperf.is_some() { own.any_block_size } else { block == usual && !slow };
+        terms.block = Some(block).filter(|_| !any_size);
+        terms.read_size = terms.read_size.or(terms.block);
         terms.omit = exact(own.omit_ns, asked.omit);
         terms.length = match (asked.num, asked.blockcount, exact(own.time_ns, asked.time)) {
             (1.., ..) => Length::Bytes(ByteCount(asked.num)),
@@ -206,7 +215,8 @@ impl Test {
 
         let info = Arc::make_mut(&mut self.commission.session.info);
         terms.describe(info);
-        (info.transport, info.streams, info.block_size) = (transport, streams, block);
+        (info.transport, info.streams) = (transport, streams);
+        info.block_size = if any_size { usual } else { block };
         info.file.clone_from(&plan.file);
         (info.title, info.extra_data) = (asked.title.clone(), asked.extra_data.clone());
         info.direction = if asked.bidirectional {
@@ -324,7 +334,7 @@ impl Test {
             payload: &file.map_or(pattern, |path| Payload::File(path.to_owned())),
             output_file: file,
             ending: if asked.ringperf.is_some() { Ending::Drain } else { Ending::DrainUntilTold },
-            peer_drains: asked.ringperf.is_some(),
+            peer_is_ringperf: asked.ringperf.is_some(),
         };
         // The client's segment size already binds both directions.
         let options = SocketOptions { mss: None, ..info.socket.clone() };

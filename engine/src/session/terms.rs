@@ -61,7 +61,13 @@ impl Terms {
     pub fn load(&self) -> Load {
         let pace = self.frames.map_or(Pace::at(self.rate, self.burst), Pace::Frames);
         let block = self.block.unwrap_or_else(|| ByteSender::choose_block(pace, self.has_bursts()));
-        Load { pace, block, any_block: self.block.is_none(), amount: self.length.bytes(block) }
+        Load {
+            pace,
+            block,
+            any_block: self.block.is_none(),
+            peer_block: None,
+            amount: self.length.bytes(block),
+        }
     }
 
     pub fn watch(&self) -> Watch {

@@ -33,6 +33,8 @@ pub(crate) struct Load {
     pub block: ByteCount,
     /// The engine chose the block's size, so a TCP write may be larger.
     pub any_block: bool,
+    /// The peer counts only whole blocks of this size.
+    pub peer_block: Option<ByteCount>,
     /// How much, after the warm-up.
     pub amount: Option<ByteCount>,
 }
@@ -148,7 +150,8 @@ impl Cadence {
         let (at, bytes) = match &mut self.schedule {
             Schedule::Steady(pacer) => {
                 let mut room = pacer.room_before(run.deadline);
-                if self.datagrams && room < block {
+                let whole_blocks = self.datagrams || self.load.peer_block == Some(self.load.block);
+                if whole_blocks && room < block {
                     // Where the test cannot stretch to the end of the last gap, the nearer count is the better.
                     let overrun = pacer.position_after(block).since(run.deadline);
                     room =
@@ -157,7 +160,7 @@ impl Cadence {
                 if room == 0 || remaining == 0 {
                     return Self::end_paced(run, pacer.position(), remaining == 0).map(|()| None);
                 }
-                let room = if self.datagrams { room.div_ceil(block).saturating_mul(block) } else { room };
+                let room = if whole_blocks { room.div_ceil(block).saturating_mul(block) } else { room };
                 let sleeps = !self.datagrams || !run.seat.may_spin();
                 let turn = if self.datagrams { DATAGRAM_TURN } else { BYTE_TURN };
                 let least_gap = if sleeps { turn * cores::crowding() as u32 } else { Duration::ZERO };

@@ -22,6 +22,7 @@ const MAX_UNSENT: ByteCount = ByteCount(128 << 10);
 const UNSENT_SEGMENTS: u64 = 64;
 /// On a longer path the queue is left to the kernel: it takes a whole window to ride out a thread's pause.
 const NEAR: Duration = Duration::from_millis(1);
+const FILLING_TIME: Duration = Duration::from_millis(100);
 const MIN_PACED_WRITE: u64 = 1 << 10;
 /// A timed burst's size, where the user names none, as in iperf 2.
 const BURST: ByteCount = ByteCount(128 << 10);
@@ -80,6 +81,9 @@ impl ByteSender {
                 self.load.amount.map(|amount| ByteCount(amount.0.saturating_sub(self.header_data.0)));
         }
         self.send(run, backend)?;
+        if self.ending == Ending::Drain {
+            self.complete_block(run, backend)?;
+        }
         if run.control.order() == Order::Abort {
             run.link.reset_on_close();
             return Ok(());
@@ -88,6 +92,24 @@ impl ByteSender {
             run.link.socket.shutdown(Shutdown::Write).map_err(|error| broken(&error))?;
         }
         drain(run, self.ending).inspect_err(|_| run.link.reset_on_close())
+    }
+
+    /// Ends a timed stream on a whole block of the peer's, unless that would show in its time or its pace.
+    fn complete_block(&self, run: &mut Run<'_>, backend: &mut impl Backend) -> Result<()> {
+        let (Some(block), Some(pattern), None) =
+            (self.load.peer_block, self.source.pattern(), self.load.amount)
+        else {
+            return Ok(());
+        };
+        let (sent, now) = (run.meter.counts.bytes, run.clock.now());
+        let missing = ByteCount(sent.next_multiple_of(block.0) - sent);
+        let harmless = ByteCount(sent / if matches!(self.load.pace, Pace::Flat) { 100 } else { 1000 });
+        let filling = pattern.get(..missing.as_usize()).filter(|_| missing <= harmless);
+        let Some(filling) = filling.filter(|_| run.control.order() == Order::Run) else { return Ok(()) };
+        let planned = std::mem::replace(&mut run.deadline, now + FILLING_TIME);
+        let written = run.write_all(backend, filling, now);
+        run.deadline = planned;
+        written.map(drop)
     }
 
     fn send(&mut self, run: &mut Run<'_>, backend: &mut impl Backend) -> Result<()> {

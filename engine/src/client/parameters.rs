@@ -1,0 +1,78 @@
+//! What an iperf3 client asks of its server.
+
+use std::time::Duration;
+
+use crate::error::Result;
+use crate::iperf3::{USUAL_TCP_BLOCK, auth};
+use crate::plan::{Direction, Length, MAX_DATAGRAM, Payload, TestPlan, Transport};
+use crate::session::Terms;
+use crate::units::ByteCount;
+use crate::wire::iperf3::{ClientExtension, EXTENSION_VERSION, Parameters};
+
+/// A real server counts only whole blocks. Where the user leaves the size open, this one leaves little over.
+pub(super) fn block_to_name(plan: &TestPlan, terms: &Terms) -> ByteCount {
+    match plan.length {
+        Length::Bytes(amount) if plan.direction == Direction::Forward && plan.omit.is_zero() => {
+            let part = (amount.0 / u64::from(plan.streams)).max(1);
+            ByteCount(part / part.div_ceil(USUAL_TCP_BLOCK.0))
+        }
+        Length::Time(_) | Length::Endless if plan.direction.client_sends() => {
+            terms.load().block.min(USUAL_TCP_BLOCK)
+        }
+        _ => USUAL_TCP_BLOCK,
+    }
+}
+
+pub(super) fn of(plan: &TestPlan, terms: &Terms, block: ByteCount) -> Result<Parameters> {
+    let (own, socket, udp) = (&plan.iperf3, &plan.socket, plan.transport == Transport::Udp);
+    let whole_seconds = |span: Duration| Some(span.as_secs_f64().ceil() as u32);
+    let offload = u32::from(udp && own.server_offload);
+    let time = plan.length.time().unwrap_or_default();
+    Ok(Parameters {
+        tcp: !udp,
+        udp,
+        omit: whole_seconds(plan.omit),
+        time: whole_seconds(time),
+        num: if let Length::Bytes(amount) = plan.length { amount.0 } else { 0 },
+        blockcount: if let Length::Blocks(count) = plan.length { count } else { 0 },
+        parallel: Some(plan.streams),
+        reverse: plan.direction == Direction::Reverse,
+        bidirectional: plan.direction == Direction::FullDuplex,
+        server_affinity: own.server_core.map(|core| core as u32),
+        mss: socket.mss.map_or(0, |mss| mss.0 as u32),
+        nodelay: socket.no_delay,
+        mptcp: socket.mptcp,
+        window: socket.window.unwrap_or_default().0,
+        len: block.0,
+        bandwidth: terms.rate.unwrap_or_default().0,
+        fqrate: socket.kernel_pacing.unwrap_or_default().0,
+        pacing_timer: own.server_pacing_timer.map_or(1000, |period| period.as_micros() as u32),
+        burst: plan.burst.unwrap_or(0),
+        gso: offload,
+        gso_dg_size: offload * block.0 as u32,
+        gso_bf_size: offload * ((MAX_DATAGRAM.0 / block.0).min(128) * block.0) as u32,
+        gro: offload,
+        gro_bf_size: offload * MAX_DATAGRAM.0 as u32,
+        tos: socket.tos.unwrap_or(0),
+        flowlabel: socket.flow_label.unwrap_or(0),
+        title: own.title.clone(),
+        extra_data: own.extra_data.clone(),
+        congestion: socket.congestion.clone(),
+        get_server_output: own.server_output.into(),
+        udp_counters_64bit: own.long_counters.into(),
+        repeating_payload: (plan.payload == Payload::Digits).into(),
+        zerocopy: plan.engine.zerocopy.into(),
+        dont_fragment: socket.dont_fragment.into(),
+        skip_rx_copy: own.server_skips_copy.into(),
+        authtoken: own.credentials.as_ref().map(auth::token).transpose()?,
+        client_version: Some(format!("3.21 (ringperf {})", env!("CARGO_PKG_VERSION"))),
+        ringperf: Some(ClientExtension {
+            version: EXTENSION_VERSION,
+            no_offload: !plan.engine.offload,
+            any_block_size: terms.block.is_none(),
+            time_ns: time.as_nanos() as u64,
+            omit_ns: plan.omit.as_nanos() as u64,
+        }),
+        sctp: false,
+    })
+}
