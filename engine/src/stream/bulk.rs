@@ -16,6 +16,8 @@ const MIN_THRESHOLD: u64 = 64 << 10;
 const MAX_THRESHOLD: u64 = 1 << 20;
 /// The spin between two looks at an empty socket, which leaves its lock to the kernel. A wake-up takes longer.
 const POLL_PERIOD: Duration = Duration::from_micros(5);
+/// The most windows between two trials of polling.
+const TRIAL_PERIOD: u64 = 64;
 
 /// How the receiver learns of data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,8 +43,31 @@ impl Waking {
     }
 }
 
+/// A receiver that sleeps acknowledges each segment at once. On a very short path that can hold a sender which the
+/// kernel paces at a quarter of its rate, too slow ever to be polled. So polling is tried, less and less often.
+#[derive(Default)]
+struct Trials {
+    /// The windows in a row whose rate called for a threshold.
+    windows: u64,
+}
+
+impl Trials {
+    /// The same as [`Waking::choose`], but for the windows of a trial.
+    fn choose(&mut self, worth: ByteCount, may_spin: bool) -> Waking {
+        let usual = Waking::choose(worth, may_spin);
+        self.windows = if matches!(usual, Waking::After(_)) { self.windows + 1 } else { 0 };
+        let spacing = self.windows.next_power_of_two().min(TRIAL_PERIOD);
+        if may_spin && self.windows > 0 && self.windows.is_multiple_of(spacing) {
+            Waking::Never
+        } else {
+            usual
+        }
+    }
+}
+
 pub(super) struct Bulk {
     allowed: bool,
+    trials: Trials,
     waking: Waking,
     window_start: Moment,
     bytes_before: u64,
@@ -50,7 +75,13 @@ pub(super) struct Bulk {
 
 impl Bulk {
     pub fn new(allowed: bool, start: Moment) -> Self {
-        Self { allowed, waking: Waking::AtOnce, window_start: start, bytes_before: 0 }
+        Self {
+            allowed,
+            trials: Trials::default(),
+            waking: Waking::AtOnce,
+            window_start: start,
+            bytes_before: 0,
+        }
     }
 
     /// Follows the stream's rate. Called after each read, which may have `emptied` the socket.
@@ -67,7 +98,7 @@ impl Bulk {
     fn adapt(&mut self, run: &Run<'_>, now: Moment) {
         let rate = ByteCount(run.meter.counts.bytes - self.bytes_before).per(now.since(self.window_start));
         // The kernel stalls a real-time thread that never sleeps.
-        let waking = Waking::choose(rate.bytes_in(HOLD), run.seat.may_spin() && !run.engine.realtime);
+        let waking = self.trials.choose(rate.bytes_in(HOLD), run.seat.may_spin() && !run.engine.realtime);
         let threshold = waking.threshold();
         if threshold == self.waking.threshold() || fast::wake_after(&run.link.socket, threshold) {
             self.waking = waking;
@@ -101,5 +132,18 @@ mod tests {
         };
         assert_eq!([at(1, true), at(10, true)], [Waking::AtOnce, Waking::After(ByteCount(512 << 10))]);
         assert_eq!([at(25, true), at(25, false)], [Waking::Never, Waking::AtOnce]);
+    }
+
+    #[test]
+    fn polling_is_tried_soon_after_a_stream_slows_and_then_seldom() {
+        let mut trials = Trials::default();
+        let mut polled = |gigabits: u64, windows: u64, may_spin| -> Vec<u64> {
+            let worth = BitRate(gigabits * 1_000_000_000).bytes_in(HOLD);
+            (1..=windows).filter(|_| trials.choose(worth, may_spin) == Waking::Never).collect()
+        };
+        assert_eq!(polled(8, 200, true), [1, 2, 4, 8, 16, 32, 64, 128, 192]);
+        assert_eq!(polled(40, 3, true), [1, 2, 3]);
+        assert_eq!(polled(8, 7, true), [1, 2, 4]);
+        assert!(polled(8, 200, false).is_empty() && polled(1, 200, true).is_empty());
     }
 }
