@@ -22,6 +22,8 @@ const BUFFER_FOR_A_MICROSECOND: usize = 16 << 10;
 const SMALLEST_BUFFER_FOR_NAPS: usize = 400 << 10;
 /// A stream is fast when its messages come closer together than this.
 const FAST_GAP: Duration = Duration::from_micros(50);
+/// A fast stream comes in bursts, so its receiver goes on napping through a silence this long.
+const LONGEST_LULL: Duration = Duration::from_millis(1);
 
 pub(crate) struct DatagramReceiver {
     /// iperf3's is agreed on. A classic stream's is recognised from its first datagram.
@@ -91,11 +93,11 @@ impl DatagramReceiver {
             if !go_on {
                 return Ok(());
             }
-            hot = naps
-                && messages > 0
-                && run.last_progress.since(previous_arrival) < FAST_GAP * messages as u32;
             // A crowd that naps keeps the cores from the traffic.
-            if hot && !more && cores::crowding() <= 2 {
+            let uncrowded = cores::crowding() <= 2;
+            let (span, silence) = (run.last_progress.since(previous_arrival), now.since(run.last_progress));
+            hot = naps && is_fast(hot && uncrowded, messages, span, silence);
+            if hot && !more && uncrowded {
                 std::thread::sleep(nap);
             }
         }
@@ -137,6 +139,12 @@ impl DatagramReceiver {
     }
 }
 
+/// Whether a stream is fast, after a read that found `messages` which took `span` to arrive.
+#[inline]
+fn is_fast(was_napping: bool, messages: u64, span: Duration, silence: Duration) -> bool {
+    if messages == 0 { was_napping && silence < LONGEST_LULL } else { span < FAST_GAP * messages as u32 }
+}
+
 /// A receiver's socket reports the ICMP errors of whatever else is sent from it.
 #[cold]
 fn tolerate(run: &Run<'_>, cause: &io::Error, ended: bool) -> Result<bool> {
@@ -148,5 +156,19 @@ fn tolerate(run: &Run<'_>, cause: &io::Error, ended: bool) -> Result<bool> {
         ErrorKind::Refused | ErrorKind::PeerGone => Err(Error::udp_port_closed()),
         _ if sys::is_too_long(cause) => Ok(true),
         _ => Err(error),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn naps_go_on_through_a_lull_and_end_with_a_silence_or_a_slow_stream() {
+        let micros = Duration::from_micros;
+        let empty = |was_napping, silence| is_fast(was_napping, 0, Duration::ZERO, micros(silence));
+        assert_eq!([empty(true, 300), empty(true, 1500), empty(false, 300)], [true, false, false]);
+        let read = |messages, span| is_fast(true, messages, micros(span), Duration::ZERO);
+        assert_eq!([read(128, 400), read(2, 200)], [true, false]);
     }
 }
