@@ -5,7 +5,8 @@
 use std::time::Duration;
 
 use super::run::Run;
-use crate::sys::fast;
+use super::send_bytes::NEAR;
+use crate::sys::{self, fast};
 use crate::units::{ByteCount, Moment};
 
 const WINDOW: Duration = Duration::from_millis(5);
@@ -45,8 +46,9 @@ impl Waking {
 
 /// A receiver that sleeps acknowledges each segment at once. On a very short path that can hold a sender which the
 /// kernel paces at a quarter of its rate, too slow ever to be polled. So polling is tried, less and less often.
-#[derive(Default)]
 struct Trials {
+    /// On a longer path a trial would only burn the core.
+    near: bool,
     /// The windows in a row whose rate called for a threshold.
     windows: u64,
 }
@@ -57,7 +59,7 @@ impl Trials {
         let usual = Waking::choose(worth, may_spin);
         self.windows = if matches!(usual, Waking::After(_)) { self.windows + 1 } else { 0 };
         let spacing = self.windows.next_power_of_two().min(TRIAL_PERIOD);
-        if may_spin && self.windows > 0 && self.windows.is_multiple_of(spacing) {
+        if self.near && may_spin && self.windows > 0 && self.windows.is_multiple_of(spacing) {
             Waking::Never
         } else {
             usual
@@ -74,12 +76,13 @@ pub(super) struct Bulk {
 }
 
 impl Bulk {
-    pub fn new(allowed: bool, start: Moment) -> Self {
+    pub fn new(allowed: bool, run: &Run<'_>) -> Self {
+        let near = sys::tcp_state(&run.link.socket).is_some_and(|state| state.rtt < NEAR);
         Self {
             allowed,
-            trials: Trials::default(),
+            trials: Trials { near, windows: 0 },
             waking: Waking::AtOnce,
-            window_start: start,
+            window_start: run.start,
             bytes_before: 0,
         }
     }
@@ -136,7 +139,9 @@ mod tests {
 
     #[test]
     fn polling_is_tried_soon_after_a_stream_slows_and_then_seldom() {
-        let mut trials = Trials::default();
+        let mut far = Trials { near: false, windows: 0 };
+        assert_eq!(far.choose(ByteCount(512 << 10), true), Waking::After(ByteCount(512 << 10)));
+        let mut trials = Trials { near: true, windows: 0 };
         let mut polled = |gigabits: u64, windows: u64, may_spin| -> Vec<u64> {
             let worth = BitRate(gigabits * 1_000_000_000).bytes_in(HOLD);
             (1..=windows).filter(|_| trials.choose(worth, may_spin) == Waking::Never).collect()

@@ -78,7 +78,7 @@ impl ByteReceiver {
         let mut lengths = vec![0u32; if run.measure.read_lengths { size + 1 } else { 0 }];
         // Data that waits in a small fixed buffer would close the window.
         let allowed = !single_reads && !fixed_buffer && cores::crowding() <= 2;
-        let bulk = Bulk::new(allowed, run.start);
+        let bulk = Bulk::new(allowed, run);
         let result = self.receive(run, backend, size, bulk, &mut lengths);
         let counted = lengths.iter().enumerate().filter(|&(_, &count)| count > 0);
         run.outcome.read_lengths =

@@ -21,7 +21,7 @@ const MAX_UNSENT: ByteCount = ByteCount(128 << 10);
 /// Where segments are large, as on loopback, the queue still holds this many.
 const UNSENT_SEGMENTS: u64 = 64;
 /// On a longer path the queue is left to the kernel: it takes a whole window to ride out a thread's pause.
-const NEAR: Duration = Duration::from_millis(1);
+pub(super) const NEAR: Duration = Duration::from_millis(1);
 const FILLING_TIME: Duration = Duration::from_millis(100);
 const MIN_PACED_WRITE: u64 = 1 << 10;
 /// A timed burst's size, where the user names none, as in iperf 2.
