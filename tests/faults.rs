@@ -1,6 +1,7 @@
 //! Peers that die or freeze, signals, and output that cannot be written.
 
 use std::process::Stdio;
+use std::time::Duration;
 
 use crate::support::*;
 
@@ -17,14 +18,18 @@ const KINDS: [(&str, &str); 8] = [
 
 /// Runs `fault` in the middle of each kind of test, on every backend.
 fn amid_every_test(seconds: u32, fault: impl Fn(Server, Process) + Sync) {
+    amid_tests("--idle-timeout 2", &format!("-b 2M -t {seconds}"), fault);
+}
+
+fn amid_tests(server_flags: &str, load: &str, fault: impl Fn(Server, Process) + Sync) {
     for backend in backends() {
         std::thread::scope(|scope| {
             for (program, kind) in KINDS {
                 let fault = &fault;
                 scope.spawn(move || {
                     let server =
-                        Server::start(RINGPERF, &format!("--any -J --idle-timeout 2 --backend {backend}"));
-                    let flags = format!("{kind} -b 2M -t {seconds} -i 0.1 --json-stream --backend {backend}");
+                        Server::start(RINGPERF, &format!("--any -J {server_flags} --backend {backend}"));
+                    let flags = format!("{kind} {load} -i 0.1 --json-stream --backend {backend}");
                     let client = server.start_client(program, &flags);
                     client
                         .await_output("traffic", |output| output.stdout.matches("\"interval\"").count() >= 3);
@@ -62,6 +67,20 @@ fn a_client_ends_when_the_server_freezes() {
         server.process.signal("STOP");
         assert_incomplete_with_figures(client.finish());
     });
+}
+
+#[test]
+fn an_amount_arrives_whole_though_either_end_pauses() {
+    for server_pauses in [true, false] {
+        amid_tests("", "-b 400000 -l 1000 -n 50000", |server, client| {
+            let paused = if server_pauses { &server.process } else { &client };
+            paused.pause(Duration::from_millis(800));
+            let output = client.finish().succeeded();
+            let events = documents(&output);
+            let end = events.iter().find(|event| event["event"] == "end").unwrap();
+            assert_eq!(count(end, "data.sum_received.bytes"), 50_000, "{output}");
+        });
+    }
 }
 
 #[test]

@@ -172,3 +172,23 @@ fn logins_work_with_it_and_with_a_users_file_from_windows() {
         log_in(&real, RINGPERF3, "secret", padding).exited(i32::from(!compatible));
     }
 }
+
+#[test]
+#[cfg(unix)]
+#[ignore = "needs iperf3"]
+fn a_real_server_that_pauses_never_passes_for_one_that_is_done() {
+    for (load, outlasts) in [("-b 200000 -n 100000", true), ("-b 0 -n 1000G", false)] {
+        let server = Server::real(IPERF3, "-1");
+        let client = server.start_client(RINGPERF3, &format!("-u -R -l 1000 {load} -i 0.1 --json-stream"));
+        client.await_text("\"interval\"");
+        server.process.pause(std::time::Duration::from_millis(1500));
+        let output = client.finish();
+        if outlasts {
+            let events = documents(&output.succeeded());
+            let end = events.iter().find(|event| event["event"] == "end").unwrap();
+            assert!(count(end, "data.sum_received.bytes") >= 100_000, "{end}");
+        } else {
+            output.exited(1).printed("the server went silent after");
+        }
+    }
+}

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::amount::{AwaitedAmount, Receipt};
 use super::{Attempt, parameters};
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::iperf3::{Channel, Streams, USUAL_DATAGRAM, USUAL_TCP_BLOCK, auth, create_output, results};
@@ -20,6 +21,7 @@ const GREETING_WAIT: Duration = Duration::from_secs(5);
 /// A server takes the UDP tests of one address in turn.
 const SETUP_WAIT: Duration = Duration::from_secs(30);
 const END_WAIT: Duration = Duration::from_secs(3);
+const MAX_END_WAIT: Duration = Duration::from_secs(30);
 const RESULTS_WAIT: Duration = Duration::from_secs(8);
 const HELLO_PAUSE: Duration = Duration::from_secs(1);
 /// A real server stops reading when it is told of the end, so the last data gets this long to be read.
@@ -30,6 +32,8 @@ const MAX_RESULTS_LEN: usize = 64 << 20;
 struct Server {
     channel: Channel,
     ringperf: bool,
+    /// Whether it has more of the amount to send, if it tells.
+    sending: Option<bool>,
 }
 
 impl Server {
@@ -39,6 +43,7 @@ impl Server {
             State::Ringperf => {
                 self.ringperf = true;
                 let note: Note = self.channel.read_document("a note", MAX_PARAMETERS_LEN)?;
+                self.sending = note.sending.or(self.sending);
                 note.refusal.map_or(Ok(None), |reason| Err(Error::refused_by_server(reason)))
             }
             State::AccessDenied => {
@@ -69,15 +74,14 @@ impl Server {
         Err(self.channel.malformed(format_args!("something else in place of {what}")))
     }
 
-    /// While the traffic runs, a server speaks only to end it.
+    /// The next state of the test, if one comes in time.
+    fn poll(&mut self, patience: Duration) -> Result<Option<State>> {
+        self.channel.poll_state(patience)?.map_or(Ok(None), |state| self.interpret(state))
+    }
+
+    /// While the traffic runs, a server sends no state but to end it.
     fn check(&mut self) -> Result<()> {
-        match self
-            .channel
-            .poll_state(Duration::ZERO)?
-            .map(|state| self.interpret(state))
-            .transpose()?
-            .flatten()
-        {
+        match self.poll(Duration::ZERO)? {
             Some(_) => Err(self.channel.malformed("a control message in the middle of the test")),
             None => Ok(()),
         }
@@ -94,8 +98,8 @@ pub(super) fn run(attempt: &Attempt<'_>) -> Result<TestReport> {
     // Options that this system cannot set should fail here, and not halfway through the handshake.
     net::open(plan.transport, dialer.peer, dialer.device.as_deref(), &dialer.options)?;
     let control_mss = sys::mss(&link.socket);
-    let mut server =
-        Server { channel: Channel::new(link, "server", GREETING_WAIT, attempt.cancel), ringperf: false };
+    let channel = Channel::new(link, "server", GREETING_WAIT, attempt.cancel);
+    let mut server = Server { channel, ringperf: false, sending: None };
     server.channel.keep_alive(plan.socket.control_keepalive)?;
     server.channel.send(&cookie.encode())?;
     await_greeting(&mut server)?;
@@ -138,7 +142,8 @@ pub(super) fn run(attempt: &Attempt<'_>) -> Result<TestReport> {
 
     server.channel.cancel = None;
     let end = attempt.start(&mut session, &mut prober);
-    let exchanged = supervise(attempt, &mut session, &mut server, end, &streams).and_then(|()| {
+    let mut awaited = AwaitedAmount::of(plan, &terms, named_block, server.ringperf, clock::now());
+    let exchanged = supervise(attempt, &mut session, &mut server, end, &mut awaited).and_then(|()| {
         prober.iter().for_each(Prober::stop);
         close_unfinished(&session, &mut held, named_block);
         exchange(&mut session, &mut server)
@@ -147,6 +152,10 @@ pub(super) fn run(attempt: &Attempt<'_>) -> Result<TestReport> {
         // The server may be gone already.
         let _ = server.channel.send_state(State::ClientTerminate);
         session.failure = Some(error.clone());
+    }
+    if let (Some(awaited), Ok(remote)) = (awaited, &exchanged) {
+        let confirmed = awaited.confirm(results::of_senders(&session, remote).map(|(_, stream)| stream));
+        confirmed.unwrap_or_else(|error| session.fail(error));
     }
     Ok(session.finish(|report| {
         report.latency = prober.map(Prober::finish);
@@ -245,15 +254,11 @@ fn supervise(
     session: &mut Session,
     server: &mut Server,
     end: Moment,
-    streams: &Streams<'_>,
+    awaited: &mut Option<AwaitedAmount>,
 ) -> Result<()> {
-    let plan = attempt.plan;
-    let amount = plan.length.bytes(streams.block).filter(|_| plan.direction.server_sends());
-    let (zero, quiet_limit) = (clock::now() + plan.omit, streams.terms.watch().gap * 2 + GRACE / 4);
-    let (mut heard, mut heard_at, mut omitted) = (ByteCount(0), zero, ByteCount(0));
     loop {
         // Receivers do not say when an amount is complete.
-        let patience = if amount.is_some() { Duration::from_millis(2) } else { TICK };
+        let patience = if awaited.is_some() { Duration::from_millis(2) } else { TICK };
         session.pump(
             Some(end.since(clock::now()))
                 .filter(|left| !left.is_zero())
@@ -269,17 +274,13 @@ fn supervise(
             session.cancelled = true;
             session.order(Some(Flow::Sending), Order::Finish);
         }
-        let (now, received) = (clock::now(), session.bytes_so_far(Some(Flow::Receiving)));
-        omitted = if now < zero { received } else { omitted };
-        (heard, heard_at) = if received > heard { (received, now.max(zero)) } else { (heard, heard_at) };
-        // Lost datagrams never add up to the amount, and a warm-up ends at another moment on each end.
-        let may_fall_short = plan.transport == Transport::Udp || !plan.omit.is_zero();
-        let complete = |amount: ByteCount| {
-            let all_here = received.0 - omitted.0 >= amount.0 && (plan.omit.is_zero() || !server.ringperf);
-            all_here || (may_fall_short && now.since(heard_at) > quiet_limit)
-        };
-        let receiving =
-            session.is_running(Some(Flow::Receiving)) && now < end && !amount.is_some_and(complete);
+        let complete = awaited.as_mut().is_some_and(|awaited| {
+            // In this order, so that the bytes are no older than the moment.
+            let read_until = session.read_until();
+            let bytes = session.bytes_so_far(Some(Flow::Receiving));
+            awaited.is_over(clock::now(), Receipt { bytes, read_until }, server.sending)
+        });
+        let receiving = session.is_running(Some(Flow::Receiving)) && clock::now() < end && !complete;
         if !session.is_running(Some(Flow::Sending)) && (!receiving || session.cancelled) {
             return Ok(());
         }
@@ -292,29 +293,39 @@ fn close_unfinished(session: &Session, held: &mut Vec<Link>, block: ByteCount) {
     held.retain(|_| sent.next().is_some_and(|bytes| bytes.0.is_multiple_of(block.0)));
 }
 
+/// The call waits behind what the server still has to send.
+fn await_call_for_results(session: &Session, server: &mut Server) -> Result<()> {
+    let began = clock::now();
+    let (mut heard, mut heard_at) = (session.bytes_so_far(None), began);
+    loop {
+        let looked = clock::now();
+        match server.poll(TICK)? {
+            Some(State::ExchangeResults) => return Ok(()),
+            Some(_) => {
+                return Err(server.channel.malformed("something else in place of its call for results"));
+            }
+            None => {}
+        }
+        let bytes = session.bytes_so_far(None);
+        if bytes > heard {
+            (heard, heard_at) = (bytes, looked);
+        }
+        if looked > heard_at + END_WAIT || looked > began + MAX_END_WAIT {
+            let silent = "the server did not answer at the end of the test, so its figures are unknown";
+            return Err(Error::new(ErrorKind::PeerGone, silent));
+        }
+    }
+}
+
 fn exchange(session: &mut Session, server: &mut Server) -> Result<Results> {
     if !server.ringperf && session.info.direction.client_sends() {
         std::thread::sleep(SETTLE);
     }
     server.channel.send_state(State::TestEnd)?;
-    // The server's answer waits behind what it still has to send.
-    let mut heard = session.bytes_so_far(None);
-    for _ in 0..10 {
-        let answered = server.channel.link.wait(Interest::Read, END_WAIT).unwrap_or(true);
-        if answered || std::mem::replace(&mut heard, session.bytes_so_far(None)) == heard {
-            break;
-        }
-    }
-    let silent = "the server did not answer at the end of the test, so its figures are unknown";
-    server.expect(State::ExchangeResults, "its call for results", TICK).map_err(|error| {
-        match error.kind() {
-            ErrorKind::Unreachable => Error::new(ErrorKind::PeerGone, silent),
-            _ => error,
-        }
-    })?;
+    server.channel.limit = RESULTS_WAIT;
+    await_call_for_results(session, server)?;
     session.order(Some(Flow::Receiving), Order::Finish);
     session.await_end(None);
-    server.channel.limit = RESULTS_WAIT;
     server.channel.send_document(None, &results::of_session(session, server.ringperf))?;
     let remote: Results = server.channel.read_document("its results", MAX_RESULTS_LEN)?;
     results::merge(session, &remote);

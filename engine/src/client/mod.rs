@@ -1,5 +1,6 @@
 //! The end that asks for a test.
 
+mod amount;
 mod callback;
 mod classic;
 mod connect_only;

@@ -72,6 +72,7 @@ pub(super) fn of(plan: &TestPlan, terms: &Terms, block: ByteCount) -> Result<Par
             any_block_size: terms.block.is_none(),
             time_ns: time.as_nanos() as u64,
             omit_ns: plan.omit.as_nanos() as u64,
+            awaits_amount: plan.direction.server_sends() && plan.length.bytes(block).is_some(),
         }),
         sctp: false,
     })

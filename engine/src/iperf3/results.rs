@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use crate::plan::Transport;
 use crate::report::{CpuUse, DatagramFigures, End, Figures, Flow, TcpFigures, TestInfo, TestReport};
-use crate::session::Session;
+use crate::session::{Member, Session};
 use crate::stream::Outcome;
 use crate::units::{ByteCount, Share};
 use crate::wire::account::Account;
@@ -70,11 +70,19 @@ fn datagrams_sent(stream: &StreamResult, info: &TestInfo) -> u64 {
     }
 }
 
-/// Tells this end's receivers how much is to come.
-pub(crate) fn expect(session: &Session, results: &Results) {
+/// This end's receivers, each with the result of the peer's sender.
+pub(crate) fn of_senders<'a>(
+    session: &'a Session,
+    results: &'a Results,
+) -> impl Iterator<Item = (&'a Member, &'a StreamResult)> {
     let receivers =
         session.members.iter().enumerate().filter(|(_, member)| member.info.flow == Flow::Receiving);
-    for (member, stream) in receivers.filter_map(|(index, member)| Some((member, find(results, index)?))) {
+    receivers.filter_map(|(index, member)| Some((member, find(results, index)?)))
+}
+
+/// Tells this end's receivers how much is to come.
+pub(crate) fn expect(session: &Session, results: &Results) {
+    for (member, stream) in of_senders(session, results) {
         match session.info.transport {
             Transport::Udp => member.control.expect(datagrams_sent(stream, &session.info)),
             Transport::Tcp if session.info.omit.is_zero() => member.control.expect(stream.bytes),

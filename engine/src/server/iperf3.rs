@@ -34,13 +34,18 @@ pub(super) fn send_refusal(link: &Link, refusal: &Refusal, ringperf: bool) {
     let message = match refusal.code {
         _ if ringperf => frame(
             Some(State::Ringperf),
-            &Note { version: EXTENSION_VERSION, refusal: Some(refusal.reason.clone()) },
+            &Note { version: EXTENSION_VERSION, refusal: Some(refusal.reason.clone()), sending: None },
         ),
         code::DENIED => vec![State::AccessDenied as u8],
         code => [&[State::ServerError as u8][..], &code.to_be_bytes(), &[0; 4]].concat(),
     };
     // The close tells the client in any case.
     let _ = link.send(&message);
+}
+
+fn send_note(channel: &Channel, sending: Option<bool>) -> Result<()> {
+    let note = Note { version: EXTENSION_VERSION, refusal: None, sending };
+    Ok(channel.send_document(Some(State::Ringperf), &note)?)
 }
 
 struct Test {
@@ -96,6 +101,10 @@ impl Test {
         Arc::clone(&self.commission.shared)
     }
 
+    fn client_awaits_amount(&self) -> bool {
+        self.parameters.ringperf.as_ref().is_some_and(|own| own.awaits_amount)
+    }
+
     fn tell_client(&self, mut refusal: Refusal) {
         if self.commission.shared.stop.is_cancelled() {
             return drop(self.channel.link.send(&[State::ServerTerminate as u8]));
@@ -127,8 +136,7 @@ impl Test {
         let (terms, block) = self.agree()?;
         let ringperf = self.parameters.ringperf.is_some();
         if ringperf {
-            self.channel
-                .send_document(Some(State::Ringperf), &Note { version: EXTENSION_VERSION, refusal: None })?;
+            send_note(&self.channel, self.client_awaits_amount().then_some(true))?;
         }
         let links =
             if terms.transport == Transport::Udp { self.accept_udp(&terms)? } else { self.accept_tcp()? };
@@ -364,7 +372,7 @@ impl Test {
 
     /// Waits for the client to end the test.
     fn supervise(&mut self, terms: &Terms, start: Moment) -> Result<()> {
-        let shared = self.shared();
+        let (shared, mut owes_note) = (self.shared(), self.client_awaits_amount());
         let (limits, session) = (&shared.plan().limits, &mut self.commission.session);
         let mut warden = Warden::new(limits, start, 1);
         let planned_end = terms.length.time().map(|time| start + terms.omit + time);
@@ -383,6 +391,10 @@ impl Test {
                 None => failure.map_or(Ok(()), |error| Err(Refusal::new(code::IDLE, error)))?,
             }
             session.pump(Duration::ZERO);
+            if owes_note && !session.is_running(Some(Flow::Sending)) && session.failure.is_none() {
+                owes_note = false;
+                send_note(&self.channel, Some(false))?;
+            }
             let now = clock::now();
             shared.check_running(session)?;
             warden.check(limits, now, || session.bytes_so_far(None))?;

@@ -259,6 +259,12 @@ impl Session {
         self.of_flow(flow).map(|member| member.control.progress()).sum()
     }
 
+    /// The moment up to which every receiver that still runs has read what came.
+    pub fn read_until(&self) -> Moment {
+        let running = self.of_flow(Some(Flow::Receiving)).filter(|member| member.outcome.is_none());
+        running.map(|member| member.control.empty_at()).min().unwrap_or_default()
+    }
+
     pub fn order(&self, flow: Option<Flow>, order: Order) {
         let now = clock::now();
         self.of_flow(flow).for_each(|member| member.control.give(order, now));

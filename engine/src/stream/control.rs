@@ -21,6 +21,7 @@ pub(crate) struct Control {
     ordered_at: AtomicI64,
     expected: AtomicU64,
     progress: AtomicU64,
+    empty_at: AtomicI64,
     /// Why the stream is being ended, for its peer.
     pub reason: OnceLock<String>,
 }
@@ -32,6 +33,7 @@ impl Control {
             ordered_at: AtomicI64::new(Moment::NEVER.0),
             expected: AtomicU64::new(u64::MAX),
             progress: AtomicU64::new(0),
+            empty_at: AtomicI64::new(0),
             reason: OnceLock::new(),
         }
     }
@@ -63,6 +65,16 @@ impl Control {
     #[inline]
     pub fn publish(&self, bytes: u64) {
         self.progress.store(bytes, Ordering::Relaxed);
+    }
+
+    #[inline]
+    pub fn publish_empty(&self, at: Moment) {
+        self.empty_at.store(at.0, Ordering::Release);
+    }
+
+    /// When a receiver last had nothing to read.
+    pub fn empty_at(&self) -> Moment {
+        Moment(self.empty_at.load(Ordering::Acquire))
     }
 
     /// The bytes so far, with the warm-up's.

@@ -25,6 +25,7 @@ pub(super) struct Ledger {
     waiting_for_first: bool,
     frames: Option<(FrameFields, Frame, u64)>,
     last_sent: Stamp,
+    last_arrival: Moment,
     /// The end, and when it came.
     fin: Option<(Fin, Moment)>,
     abridgement: Option<Abridgement>,
@@ -39,6 +40,7 @@ impl Ledger {
             waiting_for_first: starts_on_arrival,
             frames: frames.map(|fields| (fields, Frame::default(), 0)),
             last_sent: Stamp(0),
+            last_arrival: Moment(0),
             fin: None,
             abridgement: None,
             messages: 0,
@@ -140,6 +142,7 @@ impl Ledger {
         if self.fin.is_none() && !self.waiting_for_first {
             run.advance(arrived);
         }
+        self.last_arrival = arrived;
         let (mut bytes, mut count) = (0, 0);
         for (datagram, length) in datagrams {
             self.datagrams += 1;
@@ -200,11 +203,12 @@ impl Ledger {
         }
     }
 
-    /// Whether the stream has ended, and nothing more is worth waiting for.
-    pub fn is_over(&self, run: &mut Run<'_>, now: Moment) -> bool {
+    /// Whether the stream has ended, and nothing more is worth waiting for. The wait is judged by what has been
+    /// read, since a receiver that was held up finds the stragglers queued.
+    pub fn is_over(&self, run: &mut Run<'_>, empty_at: Option<Moment>) -> bool {
         let (Some((fin, came)), Some(tracker)) = (self.fin, &run.meter.tracker) else { return false };
         let wait = if tracker.reordered() > 0 { REORDERED_WAIT } else { STRAGGLER_WAIT };
-        if tracker.lost() > 0 && now < came + wait {
+        if tracker.lost() > 0 && self.last_arrival.max(empty_at.unwrap_or_default()) < came + wait {
             return false;
         }
         // The end may be a repeat, so the time up to it is the sender's, and not the wait for it.

@@ -129,7 +129,7 @@ impl ByteReceiver {
                 }
                 Err(error) if sys::is_transient(&error) => {
                     run.spun += if patience.is_zero() { now.since(before) } else { Duration::ZERO };
-                    run.keep_waiting(now, &self.watch, run.meter.counts.bytes)?
+                    run.keep_waiting(before, &self.watch, run.meter.counts.bytes)?
                 }
                 Err(error) => return Err(broken(&error)),
             };

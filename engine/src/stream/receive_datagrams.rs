@@ -75,7 +75,7 @@ impl DatagramReceiver {
             };
             now = run.clock.now();
             run.control.publish(run.meter.counts.bytes);
-            if ledger.is_over(run, now) {
+            if ledger.is_over(run, (!more).then_some(before)) {
                 return Ok(());
             }
             let received = run.meter.counts.calls;
@@ -88,7 +88,7 @@ impl DatagramReceiver {
             } else {
                 arrivals.seen_empty(before);
                 run.spun += if patience.is_zero() && !hot { now.since(before) } else { Duration::ZERO };
-                run.keep_waiting(now, &self.watch, received)?
+                run.keep_waiting(before, &self.watch, received)?
             };
             if !go_on {
                 return Ok(());

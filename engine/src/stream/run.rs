@@ -231,19 +231,21 @@ impl Run<'_> {
         (self.last_progress + last_gap).max(sending_ended.min(self.control.ordered_at()))
     }
 
-    /// Whether a receiver that found nothing to read is to go on.
-    pub fn keep_waiting(&mut self, now: Moment, watch: &Watch, received: u64) -> Result<bool> {
-        let silence = now.since(self.last_progress);
+    /// Whether a receiver that found nothing to read is to go on. `empty_at` is from before the read: data may
+    /// have come since, while the thread was held up.
+    pub fn keep_waiting(&mut self, empty_at: Moment, watch: &Watch, received: u64) -> Result<bool> {
+        self.control.publish_empty(empty_at);
+        let silence = empty_at.since(self.last_progress);
         if self.control.order() == Order::Finish {
-            let lingered = now.since(self.last_progress.max(self.control.ordered_at())) >= watch.linger;
+            let lingered = empty_at >= self.last_progress.max(self.control.ordered_at()) + watch.linger;
             self.end = lingered.then(|| self.ordered_end(watch));
-            return Ok(!lingered && self.keep_receiving(now, watch, received));
+            return Ok(!lingered && self.keep_receiving(empty_at, watch, received));
         }
-        self.advance(now);
-        let overdue = now.since(self.deadline).min(silence) > watch.gap + watch.overdue;
+        self.advance(empty_at);
+        let overdue = empty_at.since(self.deadline).min(silence) > watch.gap + watch.overdue;
         if overdue || silence > self.timing.idle_timeout.max(watch.gap * 3) {
             // A client reports the time that it asked for; a server, the time in which it got data.
-            self.end = Some(if watch.cut_off { now.min(self.deadline) } else { self.last_progress });
+            self.end = Some(if watch.cut_off { empty_at.min(self.deadline) } else { self.last_progress });
             let message =
                 format!("the sender went silent: nothing arrived for {:.1} s", silence.as_secs_f64());
             return Err(Error::new(ErrorKind::PeerGone, message));

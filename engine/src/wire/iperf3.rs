@@ -211,14 +211,18 @@ sparse_document! {
         /// iperf3 counts whole seconds.
         time_ns: u64,
         omit_ns: u64,
+        /// The server is to tell when it has sent its amount.
+        awaits_amount: bool,
     }
 }
 
 sparse_document! {
-    /// What a ringperf server tells a ringperf client: that it is one, or why it ends the test.
+    /// What a ringperf server tells a ringperf client: that it is one, how far it is, or why it ends the test.
     Note {
         version: u32,
         refusal: Option<String>,
+        /// For a client that awaits an amount: true at first, and false once all is sent.
+        sending: Option<bool>,
     }
 }
 

@@ -96,6 +96,13 @@ impl Process {
         Command::new("sh").args(["-c", &format!("kill -s {name} {}", self.id())]).status().unwrap();
     }
 
+    /// Freezes it for a while, as a busy host might.
+    pub fn pause(&self, span: Duration) {
+        self.signal("STOP");
+        std::thread::sleep(span);
+        self.signal("CONT");
+    }
+
     pub fn is_running(&mut self) -> bool {
         self.child.try_wait().unwrap().is_none()
     }
