@@ -46,8 +46,10 @@ fn latency_is_probed_idle_and_under_load() {
 
 #[test]
 fn piped_output_has_no_progress_line() {
-    let client = run(RINGPERF, "--loopback -b 1M -t 2.2").succeeded();
-    assert!(!client.stdout.contains('\r') && client.stderr.is_empty(), "{client}");
+    undisturbed(|| {
+        let client = run(RINGPERF, "--loopback -b 1M -t 2.2").succeeded();
+        assert!(!client.stdout.contains('\r') && client.stderr.is_empty(), "{client}");
+    });
 }
 
 #[test]

@@ -2,8 +2,6 @@
 
 use std::collections::BTreeSet;
 
-use ringperf_testbed::undisturbed;
-
 use crate::support::*;
 
 const IPERF3: &str = "iperf3";
@@ -50,8 +48,10 @@ fn the_interop_table_holds() {
                         scope.spawn(move || {
                             for streams in [1, 4] {
                                 let flags = format!("{transport} {direction} -P {streams} -t 1");
-                                let (client, server) = test(ringperf_serves, host, &flags);
-                                assert_agreement(&flags, &client, &server);
+                                undisturbed(|| {
+                                    let (client, server) = test(ringperf_serves, host, &flags);
+                                    assert_agreement(&flags, &client, &server);
+                                });
                             }
                         });
                     }

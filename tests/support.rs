@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
-pub use ringperf_testbed::{Host, Output, Process};
+pub use ringperf_testbed::{Host, Output, Process, undisturbed};
 pub use serde_json::Value;
 
 pub const RINGPERF: &str = env!("CARGO_BIN_EXE_ringperf");

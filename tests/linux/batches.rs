@@ -4,8 +4,6 @@ use std::collections::HashSet;
 use std::net::UdpSocket;
 use std::os::fd::AsRawFd;
 
-use ringperf_testbed::undisturbed;
-
 use crate::support::*;
 
 const SIZE: usize = 1200;

@@ -4,8 +4,6 @@ use std::io::{Read, Write};
 use std::net::{Shutdown, TcpStream};
 use std::time::Duration;
 
-use ringperf_testbed::undisturbed;
-
 use crate::support::*;
 
 /// What ringperf's client sends on each of `streams` connections: a header, and data.

@@ -1,6 +1,6 @@
 //! Limits that the test sets up, and what ringperf makes of them.
 
-use ringperf_testbed::{Pair, undisturbed};
+use ringperf_testbed::Pair;
 
 use super::*;
 

@@ -110,29 +110,31 @@ fn a_step_of_the_wall_clock_changes_no_figure() {
     let library = Host::LOCAL.shell("ls /usr/lib/*/faketime/libfaketimeMT.so.1");
     for backend in backends() {
         for (step, transport) in [("+1h", "-u"), ("-1h", "-u"), ("-1h", "")] {
-            let scratch = Scratch::new();
-            let mut command = Host::LOCAL.command(RINGPERF);
-            command
-                .env("LD_PRELOAD", library.trim())
-                .env("FAKETIME_TIMESTAMP_FILE", scratch.write("time", "+0"));
-            command.envs([("FAKETIME_NO_CACHE", "1"), ("FAKETIME_DONT_FAKE_MONOTONIC", "1")]);
-            command.args(
+            undisturbed(|| {
+                let scratch = Scratch::new();
+                let mut command = Host::LOCAL.command(RINGPERF);
+                command
+                    .env("LD_PRELOAD", library.trim())
+                    .env("FAKETIME_TIMESTAMP_FILE", scratch.write("time", "+0"));
+                command.envs([("FAKETIME_NO_CACHE", "1"), ("FAKETIME_DONT_FAKE_MONOTONIC", "1")]);
+                command.args(
                 format!(
                     "--loopback --json-stream -b 800K -l 1000 -t 2 -i 0.25 --backend {backend} {transport}"
                 )
                 .split_whitespace(),
             );
-            let client = Process::start(command);
-            client.await_text("\"interval\"");
-            std::fs::rename(scratch.write("next", step), scratch.path("time")).unwrap();
-            let events = documents(&client.finish().succeeded());
-            let end = &events.last().unwrap()["data"];
-            assert_eq!(events.len(), 10, "{events:?}");
-            assert!(
-                (number(end, "sum_received.bits_per_second") / 800e3 - 1.0).abs() < 0.1,
-                "{step} on {backend}: {end}"
-            );
-            assert!(transport.is_empty() || number(end, "sum_received.jitter_ms") < 100.0, "{end}");
+                let client = Process::start(command);
+                client.await_text("\"interval\"");
+                std::fs::rename(scratch.write("next", step), scratch.path("time")).unwrap();
+                let events = documents(&client.finish().succeeded());
+                let end = &events.last().unwrap()["data"];
+                assert_eq!(events.len(), 10, "{events:?}");
+                assert!(
+                    (number(end, "sum_received.bits_per_second") / 800e3 - 1.0).abs() < 0.1,
+                    "{step} on {backend}: {end}"
+                );
+                assert!(transport.is_empty() || number(end, "sum_received.jitter_ms") < 100.0, "{end}");
+            });
         }
     }
 }
