@@ -4,6 +4,7 @@ mod capture;
 mod ceiling;
 mod contender;
 mod delay;
+mod filter;
 mod guard;
 mod measure;
 mod report;
@@ -40,8 +41,8 @@ struct Arguments {
     /// The ringperf to measure [default: a release build of this checkout]
     #[arg(long, value_name = "FILE")]
     ringperf: Option<PathBuf>,
-    /// Run only the contenders whose name contains one of these; =NAME matches a whole name
-    #[arg(long, value_name = "TEXT", value_delimiter = ',')]
+    /// Run only the contenders whose name contains one of these, joined by commas; =NAME matches a whole name
+    #[arg(long, value_name = "TEXT")]
     who: Vec<String>,
     /// Write every sample and target as JSON too, after each round
     #[arg(long, value_name = "FILE")]
@@ -56,8 +57,8 @@ struct Selection {
     /// Rounds to run. Each has five passes of the close comparisons, and one of the rest
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..=100))]
     rounds: u32,
-    /// Run only the works whose name contains one of these; =NAME matches a whole name
-    #[arg(long, value_name = "TEXT", value_delimiter = ',')]
+    /// Run only the works whose name contains one of these, joined by commas; =NAME matches a whole name
+    #[arg(long, value_name = "TEXT")]
     only: Vec<String>,
     /// Minutes that may go, in all, to repeating runs from which a hypervisor took over 5% of the cores
     #[arg(long, value_name = "MINUTES", default_value_t = 10)]
@@ -89,26 +90,13 @@ enum Action {
     Delay { micros: u64 },
 }
 
-fn matches(filters: &[String], name: &str) -> bool {
-    let admits =
-        |filter: &String| filter.strip_prefix('=').map_or(name.contains(filter), |whole| whole == name);
-    filters.is_empty() || filters.iter().any(admits)
-}
-
 impl Selection {
     fn patience(&self) -> Duration {
         Duration::from_secs(60) * self.patience.into()
     }
 
     fn works(&self) -> Result<Vec<works::Work>, Failure> {
-        let chosen: Vec<works::Work> =
-            works::all().into_iter().filter(|work| matches(&self.only, &work.name)).collect();
-        let names = || works::all().into_iter().map(|work| work.name).collect::<Vec<_>>().join("; ");
-        if chosen.is_empty() {
-            Err(format!("--only matches no work; they are: {}", names()).into())
-        } else {
-            Ok(chosen)
-        }
+        Ok(filter::pick(works::all(), |work| &work.name, "--only", &self.only)?)
     }
 }
 
@@ -139,9 +127,9 @@ fn cannot_write(path: &Path) -> impl Fn(std::io::Error) -> String {
 }
 
 fn compare(arguments: Arguments) -> Result<bool, Failure> {
-    let mut contenders: Vec<Contender> =
-        contender::all(&ringperf_or_build(arguments.ringperf)?, &arguments.peer)?;
-    contenders.retain(|contender| matches(&arguments.who, &contender.name));
+    let known: Vec<Contender> = contender::all(&ringperf_or_build(arguments.ringperf)?, &arguments.peer)?;
+    let contenders: Vec<Contender> =
+        filter::pick(known, |contender| &contender.name, "--who", &arguments.who)?;
     let selection: &Selection = &arguments.selection;
     let works: Vec<works::Work> = selection.works()?;
     if !works.iter().any(|work| contenders.iter().any(|contender| contender.takes_part_in(work))) {
