@@ -177,18 +177,28 @@ fn logins_work_with_it_and_with_a_users_file_from_windows() {
 #[cfg(unix)]
 #[ignore = "needs iperf3"]
 fn a_real_server_that_pauses_never_passes_for_one_that_is_done() {
-    for (load, outlasts) in [("-b 200000 -n 100000", true), ("-b 0 -n 1000G", false)] {
-        let server = Server::real(IPERF3, "-1");
-        let client = server.start_client(RINGPERF3, &format!("-u -R -l 1000 {load} -i 0.1 --json-stream"));
-        client.await_text("\"interval\"");
-        server.process.pause(std::time::Duration::from_millis(1500));
-        let output = client.finish();
-        if outlasts {
-            let events = documents(&output.succeeded());
-            let end = events.iter().find(|event| event["event"] == "end").unwrap();
-            assert!(count(end, "data.sum_received.bytes") >= 100_000, "{end}");
-        } else {
-            output.exited(1).printed("the server went silent after");
+    undisturbed(|| {
+        for (load, outlasts) in [("-b 200000 -n 100000", true), ("-b 0 -n 2G", false)] {
+            let server = Server::real(IPERF3, "-1");
+            let client =
+                server.start_client(RINGPERF3, &format!("-u -R -l 1000 {load} -i 0.1 --json-stream"));
+            client.await_text("\"interval\"");
+            server.process.pause(std::time::Duration::from_millis(1500));
+            let output = client.finish();
+            if outlasts {
+                let events = documents(&output.succeeded());
+                let end = events.iter().find(|event| event["event"] == "end").unwrap();
+                assert!(count(end, "data.sum_received.bytes") >= 100_000, "{end}");
+            } else {
+                output.exited(1).printed("the server went silent after");
+            }
         }
-    }
+    });
+}
+
+#[test]
+#[ignore = "needs iperf3"]
+fn the_gaps_between_a_real_servers_blocks_are_not_the_end_of_an_amount() {
+    let (client, _) = test(false, "127.0.0.1", "-R -O 0.2 -b 1M -n 300000");
+    assert!(count(&client, "end.sum_received.bytes") >= 300_000, "{client}");
 }

@@ -134,3 +134,18 @@ fn gso_that_fails_at_send_time_falls_back_and_says_so() {
         assert_eq!(count(&result, "end.sum_received.bytes"), 100_000);
     }
 }
+
+#[test]
+#[ignore = "needs network namespaces, nftables and iperf3"]
+fn the_wait_for_lost_datagrams_is_not_part_of_a_real_servers_time() {
+    undisturbed(|| {
+        let pair = Pair::new();
+        filter(&pair.client, "udp length > 500 numgen inc mod 1000 >= 600 drop");
+        let _server = pair.server.start("iperf3", "-s -1");
+        pair.server.await_port(5201);
+        let flags = format!("-c {} -J -u -R -b 8M/10 -l 1000 -k 1000", Pair::SERVER);
+        let result = json(pair.client.run(RINGPERF3, &flags).succeeded());
+        assert_eq!(count(&result, "end.sum_received.lost_packets"), 400, "{result}");
+        assert!((number(&result, "end.sum_sent.bits_per_second") / 8e6 - 1.0).abs() < 0.1, "{result}");
+    });
+}

@@ -53,14 +53,21 @@ impl AwaitedAmount {
         let (zero, udp) = (start + plan.omit, plan.transport == Transport::Udp);
         let seconds = terms.rate.map(|rate| amount.0 as f64 * 8.0 / rate.0 as f64 / f64::from(plan.streams));
         let paced = Duration::try_from_secs_f64(seconds.unwrap_or(0.0));
+        // A real server sends the named block at once, and warms up for whole seconds.
+        let (gap, omit) = if ringperf {
+            (terms.watch().gap, plan.omit)
+        } else {
+            let gap = Terms { block: Some(block), ..terms.clone() }.watch().gap;
+            (gap, Duration::from_secs_f64(plan.omit.as_secs_f64().ceil()))
+        };
         Some(Self {
             amount,
             datagram: if udp { block } else { ByteCount(0) },
             zero,
-            earliest_end: paced.map_or(Moment::NEVER, |paced| zero + paced),
+            earliest_end: paced.map_or(Moment::NEVER, |paced| start + omit + paced),
             may_fall_short: udp || !plan.omit.is_zero(),
             counts_here: plan.omit.is_zero() || !ringperf,
-            quiet_limit: terms.watch().gap * 2 + QUIET,
+            quiet_limit: gap * 2 + QUIET,
             omitted: ByteCount(0),
             heard: (ByteCount(0), zero),
             guessed: false,
@@ -81,6 +88,11 @@ impl AwaitedAmount {
         let rest_is_lost = !all_here && self.may_fall_short && all_sent && quiet;
         self.guessed = rest_is_lost && still_sending.is_none();
         all_here || rest_is_lost
+    }
+
+    /// Whether the test was ended on a silence, which a real server counts as time spent sending.
+    pub fn was_guessed(&self) -> bool {
+        self.guessed
     }
 
     /// Fails if the server's sending streams show that the silence was not the end.

@@ -146,16 +146,12 @@ pub(super) fn run(attempt: &Attempt<'_>) -> Result<TestReport> {
     let exchanged = supervise(attempt, &mut session, &mut server, end, &mut awaited).and_then(|()| {
         prober.iter().for_each(Prober::stop);
         close_unfinished(&session, &mut held, named_block);
-        exchange(&mut session, &mut server)
+        exchange(&mut session, &mut server, awaited.as_ref())
     });
     if let Err(error) = &exchanged {
         // The server may be gone already.
         let _ = server.channel.send_state(State::ClientTerminate);
         session.failure = Some(error.clone());
-    }
-    if let (Some(awaited), Ok(remote)) = (awaited, &exchanged) {
-        let confirmed = awaited.confirm(results::of_senders(&session, remote).map(|(_, stream)| stream));
-        confirmed.unwrap_or_else(|error| session.fail(error));
     }
     Ok(session.finish(|report| {
         report.latency = prober.map(Prober::finish);
@@ -317,7 +313,7 @@ fn await_call_for_results(session: &Session, server: &mut Server) -> Result<()> 
     }
 }
 
-fn exchange(session: &mut Session, server: &mut Server) -> Result<Results> {
+fn exchange(session: &mut Session, server: &mut Server, awaited: Option<&AwaitedAmount>) -> Result<Results> {
     if !server.ringperf && session.info.direction.client_sends() {
         std::thread::sleep(SETTLE);
     }
@@ -328,7 +324,11 @@ fn exchange(session: &mut Session, server: &mut Server) -> Result<Results> {
     session.await_end(None);
     server.channel.send_document(None, &results::of_session(session, server.ringperf))?;
     let remote: Results = server.channel.read_document("its results", MAX_RESULTS_LEN)?;
-    results::merge(session, &remote);
+    let senders = results::of_senders(session, &remote).map(|(_, stream)| stream);
+    let confirmed = awaited.map_or(Ok(()), |awaited| awaited.confirm(senders));
+    let peer_idled = confirmed.is_ok() && awaited.is_some_and(AwaitedAmount::was_guessed);
+    confirmed.unwrap_or_else(|error| session.fail(error));
+    results::merge(session, &remote, peer_idled);
     // The figures are complete, whatever becomes of the goodbye.
     let _ = server
         .expect(State::DisplayResults, "its goodbye", GRACE)

@@ -122,8 +122,16 @@ fn remote_end(stream: &StreamResult, info: &TestInfo, peer_sent: bool) -> End {
     End { figures, ..End::default() }
 }
 
+/// How long a sender took, by its receiver's figures and the datagrams that were lost after those.
+fn time_to_send(received: &Figures, lost_tail: u64) -> Duration {
+    let seen = received.datagrams.map_or(1, |counts| counts.total);
+    let seconds = received.end.as_secs_f64() * (1.0 + lost_tail as f64 / seen as f64);
+    Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX)
+}
+
 /// Adds the peer's results to the session's outcomes, and counts the datagrams that were lost at the tail.
-pub(crate) fn merge(session: &mut Session, results: &Results) {
+/// `peer_idled` says that the test ran on after the peer had sent all, which a real iperf3 counts as sending.
+pub(crate) fn merge(session: &mut Session, results: &Results, peer_idled: bool) {
     let info = &*session.info;
     for (index, member) in session.members.iter_mut().enumerate() {
         let (Some(outcome), Some(stream)) = (&mut member.outcome, find(results, index)) else { continue };
@@ -135,6 +143,10 @@ pub(crate) fn merge(session: &mut Session, results: &Results) {
         }
         let own_count = outcome.local.figures.datagrams.map_or(0, |counts| counts.total)
             + outcome.omitted.datagrams.total;
+        if peer_sent && peer_idled && stream.ringperf.is_none() && outcome.local.figures.bytes.0 > 0 {
+            let lost_tail = datagrams_sent(stream, info).saturating_sub(own_count);
+            remote.figures.end = remote.figures.end.min(time_to_send(&outcome.local.figures, lost_tail));
+        }
         let (sent, seen, receiver) = if peer_sent {
             (datagrams_sent(stream, info), own_count, &mut outcome.local.figures)
         } else {

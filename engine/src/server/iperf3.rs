@@ -422,7 +422,7 @@ impl Test {
         session.order(Some(Flow::Receiving), Order::Finish);
         session.await_end(None);
         let mut own = results::of_session(session, ringperf);
-        results::merge(session, &remote);
+        results::merge(session, &remote, false);
         session.summarise();
         if let (Some(mut events), Some(render)) = (session.history.take(), &shared.renderer) {
             let mut report: TestReport = session.report();
