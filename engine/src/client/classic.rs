@@ -14,7 +14,7 @@ use crate::plan::{Direction, Length, Payload, TestPlan, Transport, Workload};
 use crate::report::{End, Flow, TestReport};
 use crate::session::{Session, TICK, Terms};
 use crate::stream::{BounceClient, DatagramSender, Entry, GRACE, Job, NoHandshake, Source, Task};
-use crate::sys::{Link, clock};
+use crate::sys::{Interest, Link, clock};
 use crate::units::{BitRate, ByteCount};
 use crate::wire::account::Account;
 use crate::wire::bounce::Request;
@@ -75,6 +75,10 @@ pub(super) fn run(attempt: &Attempt<'_>) -> Result<TestReport> {
     let held = tasks.iter().filter(|_| sends_headers_ahead(plan));
     let held: Vec<Link> = held.map(|task| task.link.clone()).collect();
     tasks.into_iter().try_for_each(|task| session.launch(task))?;
+    if let Some(first) = held.first().filter(|_| plan.direction == Direction::FullDuplex) {
+        // Any server answers this kind of test, so a slow ringperf need not be taken for a real iperf.
+        drop(first.wait(Interest::Read, GRACE));
+    }
     let greeted = tcp::await_greetings(held, ANSWER_WAIT, attempt.cancel);
     let calls_come_ahead = greeted
         && plan.direction == Direction::Dual

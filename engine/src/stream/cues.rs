@@ -1,6 +1,7 @@
 //! The moments that a session's streams share.
 
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicI64, Ordering};
 
 use crate::units::Moment;
 
@@ -10,9 +11,15 @@ pub(crate) struct Cues {
     pub gate: OnceLock<Moment>,
     /// When data first came to a receiver that had to wait for it.
     first_data: OnceLock<Moment>,
+    last_delivery: AtomicI64,
 }
 
 impl Cues {
+    /// Notes that an ending TCP sender last got somewhere `at`, and returns when any of them did.
+    pub(super) fn delivered(&self, at: Moment) -> Moment {
+        Moment(self.last_delivery.fetch_max(at.0, Ordering::Relaxed)).max(at)
+    }
+
     /// Notes that the peer has begun to send, which starts any sender that is still held. Returns when the
     /// receiver's time begins: a crowd wakes in turn, so that is with the first data of any of its streams.
     pub(super) fn receiver_begins(&self, start: Moment, now: Moment, waited: bool) -> Moment {

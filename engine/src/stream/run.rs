@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::cadence::MAX_LAST_GAP;
 use super::meter::{Meter, Times};
 use super::spin::SpinMargin;
-use super::{Control, Handshake, Note, Order, Outcome, Timing};
+use super::{Control, Cues, Handshake, Note, Order, Outcome, Timing};
 use crate::backend::Backend;
 use crate::error::{Error, ErrorKind, Result};
 use crate::plan::{EngineOptions, Measurements};
@@ -48,6 +48,7 @@ pub(crate) struct Watch {
 pub(super) struct Run<'a> {
     pub link: &'a Link,
     pub control: &'a Control,
+    pub cues: &'a Cues,
     pub handshake: &'a mut dyn Handshake,
     pub seat: &'a Seat,
     pub engine: &'a EngineOptions,

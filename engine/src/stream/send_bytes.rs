@@ -23,6 +23,8 @@ const UNSENT_SEGMENTS: u64 = 64;
 /// On a longer path the queue is left to the kernel: it takes a whole window to ride out a thread's pause.
 pub(super) const NEAR: Duration = Duration::from_millis(1);
 const FILLING_TIME: Duration = Duration::from_millis(100);
+/// A sender that was held up itself has missed what the peer did meanwhile, so it watches this long to judge it.
+const LEAST_WATCH: Duration = Duration::from_millis(500);
 const MIN_PACED_WRITE: u64 = 1 << 10;
 /// A timed burst's size, where the user names none, as in iperf 2.
 const BURST: ByteCount = ByteCount(128 << 10);
@@ -175,7 +177,7 @@ fn drain(run: &mut Run<'_>, ending: Ending) -> Result<()> {
     let socket = &run.link.socket;
     let state = sys::tcp_state(socket).unwrap_or_default();
     let mut end = run.end.unwrap_or_else(|| run.clock.now());
-    let (mut least, mut moved_at) = (None, run.last_progress);
+    let (mut least, mut moved_at, began) = (None, run.last_progress, run.clock.now());
     let mut pause = Duration::from_micros(50) * cores::crowding().min(200) as u32;
     // The FIN takes up one byte.
     while let Some(queued) = sys::unacknowledged(socket).filter(|queued| queued.0 > 1) {
@@ -193,8 +195,10 @@ fn drain(run: &mut Run<'_>, ending: Ending) -> Result<()> {
         }
         // A test that was told to stop, or whose time is up, does not wait long for a dead link.
         let hurried = now >= run.deadline || run.control.order() != Order::Run;
-        let limit = if hurried { GRACE + state.rtt * 4 } else { run.timing.idle_timeout };
-        if now.since(moved_at) > limit {
+        // In a crowd one stream can wait long for its turn, but the link lives while any moves.
+        let dead = now.since(run.cues.delivered(moved_at)) > GRACE + state.rtt * 4;
+        let idle = now.since(moved_at) > run.timing.idle_timeout;
+        if (idle || (hurried && dead)) && now.since(began) > LEAST_WATCH {
             run.end = Some(now.min(run.deadline));
             let silence = now.since(moved_at).as_secs_f64();
             return Err(Error::new(
@@ -213,6 +217,7 @@ fn drain(run: &mut Run<'_>, ending: Ending) -> Result<()> {
         std::thread::sleep(pause);
         pause = (pause + pause / 8).min(Duration::from_millis(10));
     }
+    run.cues.delivered(run.clock.now());
     run.end = Some(end);
     Ok(())
 }

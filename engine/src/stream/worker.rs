@@ -124,6 +124,7 @@ impl Worker {
             meter: Meter::new(kind, link.clone(), Timetable::new(Moment(0), Duration::ZERO, None, None)),
             link: &link,
             control: &control,
+            cues: &cues,
             handshake: &mut *handshake,
             seat: &seat,
             engine: &engine,
