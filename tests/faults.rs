@@ -48,9 +48,7 @@ fn has_figures(end: &Value) -> bool {
 
 #[track_caller]
 fn assert_incomplete_with_figures(client: Output) {
-    let events = documents(&client);
-    let end = events.iter().find(|event| event["event"] == "end").unwrap_or_else(|| panic!("{client}"));
-    assert!(has_figures(&end["data"]), "{client}");
+    assert!(has_figures(&end_event(&client)), "{client}");
     client.exited(1).printed("\"error\"");
 }
 
@@ -77,9 +75,7 @@ fn an_amount_arrives_whole_though_either_end_pauses() {
             let paused = if server_pauses { &server.process } else { &client };
             paused.pause(Duration::from_millis(800));
             let output = client.finish().succeeded();
-            let events = documents(&output);
-            let end = events.iter().find(|event| event["event"] == "end").unwrap();
-            assert_eq!(count(end, "data.sum_received.bytes"), 50_000, "{output}");
+            assert_eq!(count(&end_event(&output), "sum_received.bytes"), 50_000, "{output}");
         });
     }
 }
@@ -145,9 +141,7 @@ fn sigterm_reports_tells_the_peers_and_removes_the_pid_file() {
 fn ctrl_c_prints_the_summary_so_far() {
     amid_every_test(600, |server, client| {
         client.signal("INT");
-        let events = documents(&client.finish());
-        let end = events.iter().find(|event| event["event"] == "end").unwrap();
-        assert!(has_figures(&end["data"]));
+        assert!(has_figures(&end_event(&client.finish())));
         server.result();
     });
 }

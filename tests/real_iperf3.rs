@@ -186,9 +186,8 @@ fn a_real_server_that_pauses_never_passes_for_one_that_is_done() {
             server.process.pause(std::time::Duration::from_millis(1500));
             let output = client.finish();
             if outlasts {
-                let events = documents(&output.succeeded());
-                let end = events.iter().find(|event| event["event"] == "end").unwrap();
-                assert!(count(end, "data.sum_received.bytes") >= 100_000, "{end}");
+                let end = end_event(&output.succeeded());
+                assert!(count(&end, "sum_received.bytes") >= 100_000, "{end}");
             } else {
                 output.exited(1).printed("the server went silent after");
             }

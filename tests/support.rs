@@ -140,6 +140,14 @@ pub fn documents(output: &Output) -> Vec<Value> {
     serde_json::Deserializer::from_str(&output.stdout).into_iter().map_while(Result::ok).collect()
 }
 
+/// The data of the `end` event of `--json-stream`.
+#[cfg(unix)]
+#[track_caller]
+pub fn end_event(output: &Output) -> Value {
+    let end = documents(output).into_iter().find(|event| event["event"] == "end");
+    end.unwrap_or_else(|| panic!("no end event in {output}"))["data"].take()
+}
+
 #[track_caller]
 pub fn json(output: Output) -> Value {
     serde_json::from_str(&output.stdout).unwrap_or_else(|cause| panic!("{cause} in {output}"))

@@ -11,6 +11,11 @@ use crate::wire::iperf3::StreamResult;
 /// The silence, beyond the pace's own gaps, after which nothing more is taken to be on its way.
 const QUIET: Duration = Duration::from_millis(500);
 
+/// The amount that the server is to send, if it is one.
+pub(super) fn from_server(plan: &TestPlan, block: ByteCount) -> Option<ByteCount> {
+    plan.length.bytes(block).filter(|_| plan.direction.server_sends())
+}
+
 /// What the receivers have found so far.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Receipt {
@@ -49,7 +54,7 @@ impl AwaitedAmount {
         ringperf: bool,
         start: Moment,
     ) -> Option<Self> {
-        let amount = plan.length.bytes(block).filter(|_| plan.direction.server_sends())?;
+        let amount = from_server(plan, block)?;
         let (zero, udp) = (start + plan.omit, plan.transport == Transport::Udp);
         let seconds = terms.rate.map(|rate| amount.0 as f64 * 8.0 / rate.0 as f64 / f64::from(plan.streams));
         let paced = Duration::try_from_secs_f64(seconds.unwrap_or(0.0));
@@ -90,13 +95,8 @@ impl AwaitedAmount {
         all_here || rest_is_lost
     }
 
-    /// Whether the test was ended on a silence, which a real server counts as time spent sending.
-    pub fn was_guessed(&self) -> bool {
-        self.guessed
-    }
-
-    /// Fails if the server's sending streams show that the silence was not the end.
-    pub fn confirm<'a>(&self, senders: impl Iterator<Item = &'a StreamResult>) -> Result<()> {
+    /// Whether a silence was taken for the end. Fails if the server's sending streams show that it was not.
+    pub fn confirm<'a>(&self, senders: impl Iterator<Item = &'a StreamResult>) -> Result<bool> {
         // Datagrams that the server's own host dropped are in its count, and not in its bytes.
         let spent = |stream: &StreamResult| {
             let datagrams = stream.packets.unwrap_or(0).saturating_sub(stream.omitted_packets.unwrap_or(0));
@@ -104,7 +104,7 @@ impl AwaitedAmount {
         };
         let sent = senders.map(spent).fold(0, u64::saturating_add);
         if !self.guessed || sent >= self.amount.0 {
-            return Ok(());
+            return Ok(self.guessed);
         }
         let message = format!(
             "the server went silent after {sent} of the {} bytes; a test by time outlasts such a pause",

@@ -325,9 +325,8 @@ fn exchange(session: &mut Session, server: &mut Server, awaited: Option<&Awaited
     server.channel.send_document(None, &results::of_session(session, server.ringperf))?;
     let remote: Results = server.channel.read_document("its results", MAX_RESULTS_LEN)?;
     let senders = results::of_senders(session, &remote).map(|(_, stream)| stream);
-    let confirmed = awaited.map_or(Ok(()), |awaited| awaited.confirm(senders));
-    let peer_idled = confirmed.is_ok() && awaited.is_some_and(AwaitedAmount::was_guessed);
-    confirmed.unwrap_or_else(|error| session.fail(error));
+    let confirmed = awaited.map_or(Ok(false), |awaited| awaited.confirm(senders));
+    let peer_idled = confirmed.map_err(|error| session.fail(error)).unwrap_or(false);
     results::merge(session, &remote, peer_idled);
     // The figures are complete, whatever becomes of the goodbye.
     let _ = server

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::amount;
 use crate::error::Result;
 use crate::iperf3::{USUAL_TCP_BLOCK, auth};
 use crate::plan::{Direction, Length, MAX_DATAGRAM, Payload, TestPlan, Transport};
@@ -72,7 +73,7 @@ pub(super) fn of(plan: &TestPlan, terms: &Terms, block: ByteCount) -> Result<Par
             any_block_size: terms.block.is_none(),
             time_ns: time.as_nanos() as u64,
             omit_ns: plan.omit.as_nanos() as u64,
-            awaits_amount: plan.direction.server_sends() && plan.length.bytes(block).is_some(),
+            awaits_amount: amount::from_server(plan, block).is_some(),
         }),
         sctp: false,
     })

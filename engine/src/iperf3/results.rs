@@ -143,16 +143,16 @@ pub(crate) fn merge(session: &mut Session, results: &Results, peer_idled: bool) 
         }
         let own_count = outcome.local.figures.datagrams.map_or(0, |counts| counts.total)
             + outcome.omitted.datagrams.total;
-        if peer_sent && peer_idled && stream.ringperf.is_none() && outcome.local.figures.bytes.0 > 0 {
+        let (lost_tail, receiver) = if peer_sent {
             let lost_tail = datagrams_sent(stream, info).saturating_sub(own_count);
-            remote.figures.end = remote.figures.end.min(time_to_send(&outcome.local.figures, lost_tail));
-        }
-        let (sent, seen, receiver) = if peer_sent {
-            (datagrams_sent(stream, info), own_count, &mut outcome.local.figures)
+            if peer_idled && stream.ringperf.is_none() && outcome.local.figures.bytes.0 > 0 {
+                remote.figures.end = remote.figures.end.min(time_to_send(&outcome.local.figures, lost_tail));
+            }
+            (lost_tail, &mut outcome.local.figures)
         } else {
-            (own_count, stream.packets.unwrap_or(0), &mut remote.figures)
+            (own_count.saturating_sub(stream.packets.unwrap_or(0)), &mut remote.figures)
         };
-        receiver.datagrams.iter_mut().for_each(|counts| counts.lose_tail(sent.saturating_sub(seen)));
+        receiver.datagrams.iter_mut().for_each(|counts| counts.lose_tail(lost_tail));
         outcome.remote = Some(remote);
     }
 }

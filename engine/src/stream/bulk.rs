@@ -5,8 +5,7 @@
 use std::time::Duration;
 
 use super::run::Run;
-use super::send_bytes::NEAR;
-use crate::sys::{self, fast};
+use crate::sys::fast;
 use crate::units::{ByteCount, Moment};
 
 const WINDOW: Duration = Duration::from_millis(5);
@@ -77,7 +76,7 @@ pub(super) struct Bulk {
 
 impl Bulk {
     pub fn new(allowed: bool, run: &Run<'_>) -> Self {
-        let near = sys::tcp_state(&run.link.socket).is_some_and(|state| state.rtt < NEAR);
+        let near = allowed && run.state_if_near().is_some();
         Self {
             allowed,
             trials: Trials { near, windows: 0 },

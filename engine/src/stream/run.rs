@@ -13,7 +13,7 @@ use crate::plan::{EngineOptions, Measurements};
 use crate::stats::Timetable;
 use crate::sys::clock::{Clock, WallOffset};
 use crate::sys::cores::{self, Seat};
-use crate::sys::{self, Link};
+use crate::sys::{self, Link, TcpState};
 use crate::units::{ByteCount, Moment};
 
 /// The longest that a thread waits before it looks at its orders.
@@ -23,6 +23,8 @@ const CHECK_PERIOD: Duration = Duration::from_millis(100);
 pub(crate) const GRACE: Duration = Duration::from_secs(2);
 /// How long a receiver that was told to finish goes on, if data keeps coming.
 const MAX_FINISH: Duration = Duration::from_secs(5);
+/// The round trip below which a path counts as near.
+const NEAR: Duration = Duration::from_millis(1);
 
 /// What a sender in a crowd writes before it gives up its core. The scheduler's own turns are so long that a
 /// thousand streams take seconds to go round: some starve, the sockets fill the memory, and the test ends late.
@@ -82,6 +84,11 @@ impl Run<'_> {
 
     pub fn times(&self, wanted: bool) -> Option<Times> {
         wanted.then(|| Times::new(self.measure.histogram))
+    }
+
+    /// A TCP stream's state, if its peer is near.
+    pub fn state_if_near(&self) -> Option<TcpState> {
+        sys::tcp_state(&self.link.socket).filter(|state| state.rtt < NEAR)
     }
 
     /// Cuts the intervals that ended by `moment`. What happened at `moment` is counted after this.

@@ -20,8 +20,6 @@ const PACED_WRITE: Duration = Duration::from_millis(1);
 const MAX_UNSENT: ByteCount = ByteCount(128 << 10);
 /// Where segments are large, as on loopback, the queue still holds this many.
 const UNSENT_SEGMENTS: u64 = 64;
-/// On a longer path the queue is left to the kernel: it takes a whole window to ride out a thread's pause.
-pub(super) const NEAR: Duration = Duration::from_millis(1);
 const FILLING_TIME: Duration = Duration::from_millis(100);
 /// A sender that was held up itself has missed what the peer did meanwhile, so it watches this long to judge it.
 const LEAST_WATCH: Duration = Duration::from_millis(500);
@@ -73,7 +71,8 @@ impl ByteSender {
         let socket = &run.link.socket;
         if cores::is_crowded() {
             fast::limit_unsent(socket, MAX_UNSENT);
-        } else if let Some(state) = sys::tcp_state(socket).filter(|state| state.rtt < NEAR) {
+        } else if let Some(state) = run.state_if_near() {
+            // On a longer path the queue is left to the kernel: it takes a whole window to ride out a pause.
             fast::limit_unsent(socket, MAX_UNSENT.max(ByteCount(state.mss.0 * UNSENT_SEGMENTS)));
         }
         run.link.send_all(&self.preamble, run.timing.idle_timeout).map_err(|error| broken(&error))?;
