@@ -5,6 +5,7 @@ mod bulk;
 mod cadence;
 mod control;
 mod cues;
+mod evidence;
 mod inbox;
 mod ledger;
 mod meter;

@@ -3,19 +3,20 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::meter::{Counts, Kind, Meter};
+use super::evidence::{Baseline, conclude};
+use super::meter::{Kind, Meter};
 use super::run::Run;
 use super::spin::SpinMargin;
 use super::{Control, Cues, Job, Note, Order, Outcome, Task};
 use crate::backend::{self, Backend, BackendUser, Opened, Work, cannot_run};
 use crate::error::{Context, Result};
 use crate::plan::{BackendKind, EngineOptions};
-use crate::report::{EngineReport, Evidence};
+use crate::report::EngineReport;
 use crate::stats::Timetable;
 use crate::sys::clock::{Clock, WallOffset};
 use crate::sys::cores::{self, Seat};
-use crate::sys::{self, CpuTime, Link, fast};
-use crate::units::{ByteCount, Moment, Share};
+use crate::sys::{self, Link, fast};
+use crate::units::Moment;
 
 /// A thread's exit interrupts every core, so in a crowd it waits until the others have ended their streams.
 const CROWD_EXIT_DELAY: Duration = Duration::from_millis(500);
@@ -87,12 +88,6 @@ impl BackendUser for Loop<'_, '_> {
     }
 }
 
-/// The time that a thread has worked or waited for its core, and its CPU time.
-fn usage(engine: &EngineReport) -> (Duration, CpuTime) {
-    let cpu = sys::thread_cpu_time();
-    (cpu.user + cpu.system + sys::time_waiting_for_core(engine.core), cpu)
-}
-
 impl Worker {
     /// Runs the stream on the calling thread. The last note is always [`Note::Done`].
     pub fn run(self, notify: &dyn Fn(Note)) {
@@ -143,6 +138,7 @@ impl Worker {
             next_check: Moment(0),
             spin_margin: SpinMargin::new(engine.realtime),
         };
+        let mut baseline = Baseline::prepare(&run);
         let ready = run.clock.now();
         notify(Note::Ready);
 
@@ -150,7 +146,7 @@ impl Worker {
         while run.clock.now() < start && control.order() == Order::Run {
             std::thread::sleep(start.since(run.clock.now()).min(Duration::from_millis(20)));
         }
-        let before = usage(&run.outcome.engine);
+        baseline.start(&run);
         let opening = opened.and_then(|opened| Ok((opened, run.handshake.open(&link, &control)?)));
         let now = run.clock.now();
         let waited = opening.as_ref().is_ok_and(|(_, read)| read.is_some());
@@ -167,7 +163,7 @@ impl Worker {
         });
         // What the peer said explains more than the broken socket does.
         let result = result.map_err(|error| run.handshake.check(&link).err().unwrap_or(error));
-        let mut outcome = conclude(run, kind, before, fixed_buffer);
+        let mut outcome = conclude(run, kind, &baseline, fixed_buffer);
         let lingers = cores::is_crowded();
         drop(seat);
         let passing_trouble = std::mem::replace(&mut outcome.failure, result.err());
@@ -181,47 +177,4 @@ impl Worker {
             std::thread::sleep(CROWD_EXIT_DELAY);
         }
     }
-}
-
-/// Cuts the last interval, and gathers the totals and the evidence.
-fn conclude(mut run: Run<'_>, kind: Kind, before: (Duration, CpuTime), fixed_buffer: bool) -> Outcome {
-    let (now, (active, cpu)) = (run.clock.now(), usage(&run.outcome.engine));
-    let end = run.end.unwrap_or(now);
-    // An interval that would end within a hair of the stream is the last one.
-    run.advance(end - run.measure.interval.unwrap_or_default() / 100);
-    let (last, total, counts) = run.meter.finish(end);
-    if run.measure.interval.is_some() && (last.bytes.0 > 0 || !last.duration().is_zero()) {
-        (run.notify)(Note::Interval(Box::new(last)));
-    }
-    (run.notify)(Note::Measured);
-
-    let socket = &run.link.socket;
-    let lifetime = end.since(run.start);
-    let share = |part: Duration| Some(Share::of_time(part, lifetime));
-    let buffer = if kind == Kind::TcpSender { socket.send_buffer_size() } else { socket.recv_buffer_size() };
-    let Counts { drops, tcp, .. } = counts;
-    let limited = tcp.and_then(|state| state.limited);
-    let known = run.outcome.local.evidence;
-    let evidence = Evidence {
-        busy: share(active.saturating_sub(before.0).saturating_sub(run.spun)),
-        blocked: share(run.blocked).filter(|_| kind == Kind::UdpSender),
-        drops: known.drops.map(|_| drops.saturating_sub(run.meter.at_zero().drops)),
-        drop_weight: known.drop_weight,
-        fixed_buffer: buffer.ok().filter(|_| fixed_buffer).map(|size| ByteCount(size as u64)),
-        window_limited: limited.and_then(|times| share(times.by_window)),
-        buffer_limited: limited.and_then(|times| share(times.by_buffer)),
-        sending: limited.and_then(|times| share(times.sending)),
-    };
-    let mut outcome = run.outcome;
-    outcome.engine.busy = evidence.busy;
-    (outcome.local.figures, outcome.local.evidence) = (total, evidence);
-    (outcome.zero, outcome.omitted) = (run.meter.timetable.zero(), run.meter.omitted());
-    outcome.cpu = CpuTime {
-        user: cpu.user.saturating_sub(before.1.user),
-        system: cpu.system.saturating_sub(before.1.system),
-    };
-    if !matches!(kind, Kind::UdpSender | Kind::UdpReceiver) {
-        (outcome.mss, outcome.congestion) = (sys::mss(socket), sys::congestion(socket));
-    }
-    outcome
 }

@@ -1,0 +1,77 @@
+//! What a stream reads of its thread and its socket before and after its loop, to tell where its limit lay.
+
+use std::time::Duration;
+
+use super::meter::{Counts, Kind};
+use super::run::Run;
+use super::{Note, Outcome};
+use crate::report::{EngineReport, Evidence};
+use crate::sys::{self, CpuTime};
+use crate::units::{ByteCount, Share};
+
+/// The readings from before the loop.
+pub(super) struct Baseline {
+    usage: (Duration, CpuTime),
+}
+
+impl Baseline {
+    /// Before the stream is ready, so that no time it takes is the test's.
+    pub fn prepare(run: &Run<'_>) -> Self {
+        Self { usage: usage(&run.outcome.engine) }
+    }
+
+    /// At the stream's start.
+    pub fn start(&mut self, run: &Run<'_>) {
+        self.usage = usage(&run.outcome.engine);
+    }
+}
+
+/// The time that a thread has worked or waited for its core, and its CPU time.
+fn usage(engine: &EngineReport) -> (Duration, CpuTime) {
+    let cpu = sys::thread_cpu_time();
+    (cpu.user + cpu.system + sys::time_waiting_for_core(engine.core), cpu)
+}
+
+/// Cuts the last interval, and gathers the totals and the evidence.
+pub(super) fn conclude(mut run: Run<'_>, kind: Kind, baseline: &Baseline, fixed_buffer: bool) -> Outcome {
+    let before = baseline.usage;
+    let (now, (active, cpu)) = (run.clock.now(), usage(&run.outcome.engine));
+    let end = run.end.unwrap_or(now);
+    // An interval that would end within a hair of the stream is the last one.
+    run.advance(end - run.measure.interval.unwrap_or_default() / 100);
+    let (last, total, counts) = run.meter.finish(end);
+    if run.measure.interval.is_some() && (last.bytes.0 > 0 || !last.duration().is_zero()) {
+        (run.notify)(Note::Interval(Box::new(last)));
+    }
+    (run.notify)(Note::Measured);
+
+    let socket = &run.link.socket;
+    let lifetime = end.since(run.start);
+    let share = |part: Duration| Some(Share::of_time(part, lifetime));
+    let buffer = if kind == Kind::TcpSender { socket.send_buffer_size() } else { socket.recv_buffer_size() };
+    let Counts { drops, tcp, .. } = counts;
+    let limited = tcp.and_then(|state| state.limited);
+    let known = run.outcome.local.evidence;
+    let evidence = Evidence {
+        busy: share(active.saturating_sub(before.0).saturating_sub(run.spun)),
+        blocked: share(run.blocked).filter(|_| kind == Kind::UdpSender),
+        drops: known.drops.map(|_| drops.saturating_sub(run.meter.at_zero().drops)),
+        drop_weight: known.drop_weight,
+        fixed_buffer: buffer.ok().filter(|_| fixed_buffer).map(|size| ByteCount(size as u64)),
+        window_limited: limited.and_then(|times| share(times.by_window)),
+        buffer_limited: limited.and_then(|times| share(times.by_buffer)),
+        sending: limited.and_then(|times| share(times.sending)),
+    };
+    let mut outcome = run.outcome;
+    outcome.engine.busy = evidence.busy;
+    (outcome.local.figures, outcome.local.evidence) = (total, evidence);
+    (outcome.zero, outcome.omitted) = (run.meter.timetable.zero(), run.meter.omitted());
+    outcome.cpu = CpuTime {
+        user: cpu.user.saturating_sub(before.1.user),
+        system: cpu.system.saturating_sub(before.1.system),
+    };
+    if !matches!(kind, Kind::UdpSender | Kind::UdpReceiver) {
+        (outcome.mss, outcome.congestion) = (sys::mss(socket), sys::congestion(socket));
+    }
+    outcome
+}
