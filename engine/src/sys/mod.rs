@@ -135,6 +135,20 @@ pub(crate) struct CpuTime {
     pub system: Duration,
 }
 
+/// The CPU time that a control group may use in each period, on all cores together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct CpuQuota {
+    pub runtime: Duration,
+    pub period: Duration,
+}
+
+impl CpuQuota {
+    /// How many cores it can keep busy.
+    pub fn cores(self) -> f64 {
+        self.runtime.div_duration_f64(self.period)
+    }
+}
+
 /// What a driver says about its interface.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]

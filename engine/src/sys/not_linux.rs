@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use socket2::{Protocol, Socket};
 
-use super::{NicState, unsupported};
+use super::{CpuQuota, NicState, unsupported};
 use crate::units::BitRate;
 
 /// `ENOBUFS` means that the interface's queue is full, and that the datagram may be offered again.
@@ -36,6 +36,15 @@ pub(crate) fn sharpen_timers() {}
 /// No system but Linux tells, so a thread that shares its core is never named as the limit.
 pub(crate) fn time_waiting_for_core(_pinned_to: Option<usize>) -> Duration {
     Duration::ZERO
+}
+
+/// Control groups are Linux's.
+pub(crate) fn cpu_quota() -> Option<CpuQuota> {
+    None
+}
+
+pub(crate) fn throttled_time() -> Option<Duration> {
+    None
 }
 
 pub(crate) fn query_nic(_name: &str) -> NicState {

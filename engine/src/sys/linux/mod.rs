@@ -1,5 +1,6 @@
 //! Linux's socket options and TCP statistics.
 
+mod cgroup;
 mod nic;
 mod waiting;
 
@@ -16,6 +17,7 @@ use socket2::{Protocol, Socket};
 use super::{LimitedTimes, RawOption, TcpState, check, set_option};
 use crate::units::{BitRate, ByteCount};
 
+pub(crate) use cgroup::{cpu_quota, throttled_time};
 pub(crate) use nic::query_nic;
 pub(crate) use waiting::time_waiting_for_core;
 
