@@ -14,5 +14,7 @@ mod support;
 
 #[cfg(unix)]
 mod faults;
+#[cfg(all(target_os = "linux", target_arch = "x86_64", not(feature = "portable")))]
+mod guest;
 #[cfg(target_os = "linux")]
 mod linux;

@@ -15,16 +15,16 @@ use ringperf_testbed::Pair;
 
 use crate::support::*;
 
-fn start_across(pair: &Pair, server: &Server, program: &str, flags: &str) -> Process {
+pub fn start_across(pair: &Pair, server: &Server, program: &str, flags: &str) -> Process {
     pair.client.start(program, &format!("-c {} -p {} {flags}", Pair::SERVER, server.port))
 }
 
-fn across(pair: &Pair, server: &Server, program: &str, flags: &str) -> Output {
+pub fn across(pair: &Pair, server: &Server, program: &str, flags: &str) -> Output {
     start_across(pair, server, program, flags).finish()
 }
 
 /// Replaces the host's rules for incoming packets. A rule's `numgen inc` counts from 0.
-fn filter(host: &Host, rule: &str) {
+pub fn filter(host: &Host, rule: &str) {
     host.shell(&format!(
         "nft flush ruleset; nft add table inet t
          nft 'add chain inet t in {{ type filter hook input priority 0; }}'; nft 'add rule inet t in {rule}'"
@@ -32,11 +32,11 @@ fn filter(host: &Host, rule: &str) {
 }
 
 /// What the rule's counter has counted.
-fn counted(host: &Host, unit: &str) -> u64 {
+pub fn counted(host: &Host, unit: &str) -> u64 {
     let rules = host.shell("nft list ruleset");
     rules.split_whitespace().skip_while(|&word| word != unit).nth(1).unwrap().parse().unwrap()
 }
 
-fn shape(pair: &Pair, rate: &str, queue: &str) {
+pub fn shape(pair: &Pair, rate: &str, queue: &str) {
     pair.client.shell(&format!("tc qdisc replace dev link0 root tbf rate {rate} burst 256k latency {queue}"));
 }

@@ -10,31 +10,43 @@ use crate::{Output, Process};
 pub struct Host {
     /// A `cat` that holds the namespace open until its input closes.
     holder: Option<Process>,
-    in_user_namespace: bool,
+    /// The flags with which `nsenter` enters it.
+    namespaces: &'static [&'static str],
 }
 
-/// Two hosts, joined by a veth pair and by nothing else.
+/// Two hosts, joined by one link and by nothing else.
 pub struct Pair {
     pub client: Host,
     pub server: Host,
 }
 
 impl Host {
-    pub const LOCAL: Self = Self { holder: None, in_user_namespace: false };
+    pub const LOCAL: Self = Self { holder: None, namespaces: &[] };
 
     /// A host with only its loopback.
     pub fn isolated() -> Self {
         let is_root: bool =
             Command::new("unshare").args(["-n", "true"]).output().is_ok_and(|tried| tried.status.success());
-        Self::LOCAL.nested(if is_root { "-n" } else { "-rn" }, !is_root)
+        if is_root {
+            Self::LOCAL.nested("-n", &["-n"])
+        } else {
+            Self::LOCAL.nested("-rn", &["-n", "-U", "--preserve-credentials"])
+        }
     }
 
-    fn nested(&self, flags: &str, in_user_namespace: bool) -> Self {
+    /// An isolated host whose `/sys` shows its own interfaces. It takes root.
+    pub(crate) fn with_own_sysfs() -> Self {
+        let host: Self = Self::LOCAL.nested("-nm", &["-n", "-m", "-w"]);
+        host.shell("umount -l /sys; mount -t sysfs none /sys; mount -t cgroup2 none /sys/fs/cgroup");
+        host
+    }
+
+    fn nested(&self, flags: &str, namespaces: &'static [&'static str]) -> Self {
         let mut command: Command = self.command("unshare");
         command.args([flags, "sh", "-c", "echo ready && exec cat"]);
         let holder: Process = Process::start(command);
         holder.await_text("ready");
-        let host = Self { holder: Some(holder), in_user_namespace };
+        let host = Self { holder: Some(holder), namespaces };
         host.shell("ip link set lo up");
         host
     }
@@ -48,10 +60,7 @@ impl Host {
         let mut command: Command =
             Command::new(if self.holder.is_some() { OsStr::new("nsenter") } else { program.as_ref() });
         if self.holder.is_some() {
-            command.args(["-n", "-t", &self.id().to_string()]);
-            command
-                .args(["-U", "--preserve-credentials"].iter().filter(|_| self.in_user_namespace))
-                .arg(program);
+            command.args(self.namespaces).args(["-t", &self.id().to_string()]).arg(program);
         }
         if cfg!(unix) {
             // Debian keeps the network tools out of a user's path.
@@ -114,18 +123,23 @@ impl Pair {
 
     pub fn new() -> Self {
         let client: Host = Host::isolated();
-        let server: Host = client.nested("-n", client.in_user_namespace);
+        let server: Host = client.nested("-n", client.namespaces);
         client.shell(&format!("ip link add link0 type veth peer name link0 netns {}", server.id()));
+        Self::addressed(client, server)
+    }
+
+    /// Brings up the link that both hosts have.
+    pub(crate) fn addressed(client: Host, server: Host) -> Self {
         for (host, own, other) in [(&client, 1, 2), (&server, 2, 1)] {
             // Fixed neighbours, so that no datagram waits for an address to be resolved.
             host.shell(&format!(
                 "echo 0 > /proc/sys/net/ipv6/conf/link0/accept_dad
-                 ip link set link0 address 02:00:00:00:00:0{own} up
-                 ip address add 198.18.0.{own}/24 dev link0
-                 ip address add fd00::{own}/64 dev link0 nodad
-                 ip neighbour add 198.18.0.{other} lladdr 02:00:00:00:00:0{other} dev link0
-                 ip neighbour add fd00::{other} lladdr 02:00:00:00:00:0{other} dev link0
-                 ip route add 224.0.0.0/4 dev link0"
+                 echo 'link set link0 address 02:00:00:00:00:0{own} up
+                       address add 198.18.0.{own}/24 dev link0
+                       address add fd00::{own}/64 dev link0 nodad
+                       neighbour add 198.18.0.{other} lladdr 02:00:00:00:00:0{other} dev link0
+                       neighbour add fd00::{other} lladdr 02:00:00:00:00:0{other} dev link0
+                       route add 224.0.0.0/4 dev link0' | ip -batch -"
             ));
         }
         for host in [&client, &server] {

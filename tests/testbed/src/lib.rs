@@ -2,10 +2,12 @@
 //!
 //! A set-up that fails panics with the command and what it printed.
 
+mod guest;
 mod hosts;
 mod process;
 mod steal;
 
+pub use guest::{Driver, Guest};
 pub use hosts::{Host, Pair};
 pub use process::{Output, Process};
 pub use steal::{Ticks, undisturbed};
