@@ -1,21 +1,26 @@
 //! iperf3's JSON, for tests of either protocol, as one document or as a stream of events.
 
+mod document;
 mod end;
+mod interval;
 mod own;
 mod start;
 
 use std::collections::HashMap;
-use std::time::SystemTime;
+use std::ops::Range;
+use std::time::{Duration, SystemTime};
 
-use ringperf_engine::{Event, Figures, Flow, ServerOutput, StreamInfo, TestInfo, TestReport};
-use serde_json::{Map, Value, json};
+use ringperf_engine::{Event, Figures, Flow, ServerOutput, Share, StreamInfo, TestInfo, TestReport};
+use serde_json::{Value, json};
 
 use super::iperf3::socket_number;
-use super::{flows, push_line};
+use super::push_line;
 use crate::Dialect;
 use crate::failure::Failure;
 
+pub use document::{Document, pretty, write_pretty};
 pub use end::congestion;
+use interval::{Interval, Intervals};
 
 pub const VERSION: &str = concat!("iperf 3.21 (ringperf ", env!("CARGO_PKG_VERSION"), ")");
 
@@ -34,18 +39,6 @@ pub fn extend(object: &mut Value, more: Value) {
     if let (Value::Object(object), Value::Object(more)) = (object, more) {
         object.extend(more);
     }
-}
-
-/// Indented with tabs, as iperf3's is.
-pub fn pretty(document: &Value) -> String {
-    let mut text = Vec::new();
-    let mut writer = serde_json::Serializer::with_formatter(
-        &mut text,
-        serde_json::ser::PrettyFormatter::with_indent(b"\t"),
-    );
-    // Writing a value to memory cannot fail.
-    let _ = serde::Serialize::serialize(document, &mut writer);
-    String::from_utf8_lossy(&text).into_owned() + "\n"
 }
 
 pub fn event_line(name: &str, data: &Value, out: &mut String) {
@@ -77,16 +70,20 @@ pub fn closing_events(document: &Value, out: &mut String) {
     event_line("end", &end, out);
 }
 
-/// The keys that every span of figures starts with.
-fn span(socket: Option<&StreamInfo>, figures: &Figures) -> Value {
-    let seconds = figures.duration().as_secs_f64();
-    let mut object = socket.map_or(json!({}), |stream| json!({ "socket": socket_number(stream) }));
+/// The keys that every interval and total starts with.
+fn span(stream: Option<&StreamInfo>, figures: &Figures) -> Value {
+    span_of(stream.map(socket_number), figures.start..figures.end, figures.bytes.0)
+}
+
+fn span_of(socket: Option<u32>, time: Range<Duration>, bytes: u64) -> Value {
+    let seconds = time.end.saturating_sub(time.start).as_secs_f64();
+    let mut object = socket.map_or(json!({}), |socket| json!({ "socket": socket }));
     let more = json!({
-        "start": number(figures.start.as_secs_f64()),
-        "end": number(figures.end.as_secs_f64()),
+        "start": number(time.start.as_secs_f64()),
+        "end": number(time.end.as_secs_f64()),
         "seconds": number(seconds),
-        "bytes": figures.bytes.0,
-        "bits_per_second": number(if seconds > 0.0 { figures.bytes.0 as f64 * 8.0 / seconds } else { 0.0 }),
+        "bytes": bytes,
+        "bits_per_second": number(if seconds > 0.0 { bytes as f64 * 8.0 / seconds } else { 0.0 }),
     });
     extend(&mut object, more);
     object
@@ -94,34 +91,16 @@ fn span(socket: Option<&StreamInfo>, figures: &Figures) -> Value {
 
 fn loss(figures: &Figures) -> Value {
     let counts = figures.datagrams.unwrap_or_default();
-    json!({
-        "jitter_ms": number(counts.jitter.as_secs_f64() * 1e3),
-        "lost_packets": counts.lost,
-        "packets": counts.total,
-        "lost_percent": number(counts.loss().percent()),
-    })
+    loss_of(counts.jitter, counts.lost, counts.total)
 }
 
-fn interval_entry(stream: Option<&StreamInfo>, flow: Flow, figures: &Figures) -> Value {
-    let mut entry = span(stream, figures);
-    let more = match (figures.datagrams, flow, figures.tcp) {
-        (Some(counts), Flow::Sending, _) => json!({ "packets": counts.total }),
-        (Some(_), Flow::Receiving, _) => loss(figures),
-        (None, _, Some(tcp)) if stream.is_some() => json!({
-            "retransmits": tcp.retransmits,
-            "snd_cwnd": tcp.congestion_window.0,
-            "snd_wnd": tcp.send_window.0,
-            "rtt": tcp.rtt.as_micros() as u64,
-            "rttvar": tcp.rtt_variation.as_micros() as u64,
-            "pmtu": tcp.path_mtu.0,
-            "reorder": tcp.reorderings,
-        }),
-        (None, _, Some(tcp)) => json!({ "retransmits": tcp.retransmits }),
-        (None, _, None) => json!({}),
-    };
-    extend(&mut entry, more);
-    extend(&mut entry, json!({ "omitted": figures.omitted, "sender": flow == Flow::Sending }));
-    entry
+fn loss_of(jitter: Duration, lost: u64, total: u64) -> Value {
+    json!({
+        "jitter_ms": number(jitter.as_secs_f64() * 1e3),
+        "lost_packets": lost,
+        "packets": total,
+        "lost_percent": number(Share::of(lost as f64, total as f64).percent()),
+    })
 }
 
 /// What follows `sum` in the keys of a two-way test's second direction.
@@ -133,23 +112,10 @@ fn suffix(test: &TestInfo, flow: Flow) -> &'static str {
     }
 }
 
-fn interval(test: &TestInfo, samples: &[(StreamInfo, Figures)]) -> Value {
-    let (mut streams, mut sums) = (Vec::new(), Map::new());
-    for flow in flows(test) {
-        let of_flow = samples.iter().filter(|(stream, _)| stream.flow == flow);
-        streams.extend(of_flow.clone().map(|(stream, figures)| interval_entry(Some(stream), flow, figures)));
-        let sum = Figures::sum(of_flow.map(|(_, figures)| figures));
-        sums.extend(sum.map(|sum| (format!("sum{}", suffix(test, flow)), interval_entry(None, flow, &sum))));
-    }
-    let mut entry = object([("streams", streams.into())]);
-    extend(&mut entry, sums.into());
-    entry
-}
-
 #[derive(Default)]
 struct Draft {
     connected: Vec<StreamInfo>,
-    intervals: Vec<Value>,
+    intervals: Intervals,
     start_streamed: bool,
 }
 
@@ -170,6 +136,10 @@ impl Recorder {
 
     /// Takes an event, and returns the document of a test that it finishes.
     pub fn record(&mut self, event: &Event, out: &mut String) -> Option<Value> {
+        self.gather(event, out).map(|document| json!(document))
+    }
+
+    fn gather(&mut self, event: &Event, out: &mut String) -> Option<Document> {
         let (test, complete) = match event {
             Event::Connected(test, stream) => {
                 let connected = &mut self.drafts.entry(test.id).or_default().connected;
@@ -187,9 +157,9 @@ impl Recorder {
         }
         match event {
             Event::Interval(_, samples) => {
-                let entry = interval(test, samples);
-                self.streams.then(|| event_line("interval", &entry, out));
-                draft.intervals.extend(self.keeps.then_some(entry));
+                let interval = Interval::of(test, samples);
+                self.streams.then(|| event_line("interval", &interval.json(), out));
+                self.keeps.then(|| draft.intervals.push(&interval));
                 None
             }
             Event::Finished(report) => self.drafts.remove(&test.id).map(|draft| self.document(report, draft)),
@@ -197,11 +167,11 @@ impl Recorder {
         }
     }
 
-    fn document(&self, report: &TestReport, draft: Draft) -> Value {
+    fn document(&self, report: &TestReport, draft: Draft) -> Document {
         let test = &*report.info;
         let mut document = object([
             ("start", start::of(test, &draft.connected)),
-            ("intervals", draft.intervals.into()),
+            ("intervals", json!([])),
             ("end", end::of(report)),
         ]);
         let interrupted = report.cancelled.then(|| "interrupt - the test was stopped".to_owned());
@@ -223,6 +193,6 @@ impl Recorder {
             _ => {}
         }
         document["ringperf"] = own::of(report);
-        document
+        Document { members: document, intervals: draft.intervals }
     }
 }
