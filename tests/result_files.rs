@@ -34,7 +34,7 @@ fn a_result_of_format_1_opens_whole() {
         .printed("9.996 Mbit/s")
         .printed("0.008 ms")
         .printed("0.431 ms")
-        .printed("+/-0.460 ms");
+        .printed("+/-0.459 ms");
     run(RINGPERF, &format!("plot {saved} -o {page}")).succeeded();
     assert!(std::fs::read_to_string(page).unwrap().contains("<svg"));
 }

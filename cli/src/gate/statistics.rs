@@ -47,13 +47,20 @@ pub struct Estimate {
     noise: Option<(f64, f64)>,
 }
 
-/// The 97.5th percentile of Student's t, to within 3%.
+/// The 97.5th percentile of Student's t, for 1 or more degrees of freedom, whole or not.
 fn critical_t(degrees: f64) -> f64 {
-    if degrees < 2.0 {
-        12.71 - (degrees - 1.0).max(0.0).sqrt() * 8.41
-    } else {
-        1.96 + 2.37 / degrees + 2.82 / degrees.powi(2) + 3.7 / degrees.powi(3)
-    }
+    const STEPS: u32 = 4000;
+    // With t = sqrt(degrees) * tan(angle), the density is cos(angle)^(degrees - 1), over a finite range.
+    // It is nil beyond 10 standard deviations.
+    let step = (10.0 / degrees.sqrt()).min(std::f64::consts::FRAC_PI_2) / f64::from(STEPS);
+    let slices = (0..STEPS).map(|index| ((f64::from(index) + 0.5) * step).cos().powf(degrees - 1.0));
+    let mut left = CONFIDENCE * slices.clone().sum::<f64>();
+    let covered = slices.map_while(|slice| {
+        let part = (left / slice).min(1.0);
+        left -= slice;
+        (part > 0.0).then_some(part)
+    });
+    degrees.sqrt() * (covered.sum::<f64>() * step).tan()
 }
 
 impl Estimate {
@@ -73,11 +80,16 @@ impl Estimate {
     /// How far apart the two means would lie by chance in 1 of 40 comparisons (Welch's test).
     /// An estimate without noise of its own is given the other's; `None` if neither has any.
     pub fn margin(self, other: Self) -> Option<f64> {
-        let as_one_run = |(variance, degrees): (f64, f64)| (variance * (degrees + 1.0), degrees);
-        let (first, second) =
-            (self.noise.or(other.noise.map(as_one_run))?, other.noise.or(self.noise.map(as_one_run))?);
-        let variance = first.0 + second.0;
-        let degrees = variance.powi(2) / (first.0.powi(2) / first.1 + second.0.powi(2) / second.1);
+        let (variance, degrees) = match (self.noise, other.noise) {
+            (Some(first), Some(second)) => {
+                let variance = first.0 + second.0;
+                (variance, variance.powi(2) / (first.0.powi(2) / first.1 + second.0.powi(2) / second.1))
+            }
+            // The mean's variance plus that of one more run. Both come from one sample, so its degrees stay.
+            (first, second) => {
+                first.or(second).map(|(variance, degrees)| (variance * (degrees + 2.0), degrees))?
+            }
+        };
         Some(if variance > 0.0 { critical_t(degrees) * variance.sqrt() } else { 0.0 })
     }
 }
@@ -99,8 +111,26 @@ mod tests {
 
     #[test]
     fn critical_values_match_the_table() {
-        for (degrees, tabled) in [(1.0, 12.706), (2.0, 4.303), (3.0, 3.182), (8.0, 2.306), (60.0, 2.0)] {
-            assert!((critical_t(degrees) / tabled - 1.0).abs() < 0.03, "{degrees}");
+        let whole = [(1.0, 12.706), (2.0, 4.303), (3.0, 3.182), (5.0, 2.571), (10.0, 2.228), (30.0, 2.042)];
+        // Welch's test gives fractions. These are from the incomplete beta function.
+        let more = [
+            (1.1, 10.277),
+            (1.25, 8.028),
+            (1.5, 6.017),
+            (1.75, 4.949),
+            (2.5, 3.575),
+            (120.0, 1.98),
+            (1e7, 1.96),
+        ];
+        for (degrees, tabled) in whole.into_iter().chain(more) {
+            assert!((critical_t(degrees) / tabled - 1.0).abs() < 3e-4, "{degrees}: {}", critical_t(degrees));
         }
+    }
+
+    #[test]
+    fn one_run_against_several_has_their_prediction_interval() {
+        // t(1) * s * sqrt(1 + 1/n), with s = sqrt(2) and n = 2.
+        let margin = Estimate::of(&[9.0, 11.0]).margin(Estimate::of(&[5.0])).unwrap();
+        assert!((margin - 12.706 * 3f64.sqrt()).abs() < 0.01, "{margin}");
     }
 }
