@@ -74,8 +74,12 @@ impl Chart {
     fn series(&self, way: &Way) -> (Vec<(f64, f64)>, bool) {
         let usual = way.intervals.first().map_or(0.0, |first| first.end - first.start);
         let whole_intervals = way.intervals.iter().filter(|point| point.end - point.start >= usual / 10.0);
-        let points: Vec<_> =
+        let mut points: Vec<_> =
             whole_intervals.filter_map(|point| Some((point.end, (self.of_interval)(point)?))).collect();
+        // A single interval is a line from its start to its end, since one dot is easy to miss.
+        if let (&[(_, value)], Some(first)) = (&points[..], way.intervals.first()) {
+            points.insert(0, (first.start, value));
+        }
         match (self.of_whole)(way).filter(|_| points.is_empty()) {
             Some(value) => (vec![(0.0, value), (way.seconds, value)], true),
             None => (thin(points), false),
@@ -117,7 +121,7 @@ impl Chart {
                 if *is_total {
                     chart.draw_series(DashedLineSeries::new(points, 6, 4, style))?;
                 } else {
-                    let dots = if points.len() <= 60 { 2 } else { 0 };
+                    let dots = if points.len() <= 60 { 3 } else { 0 };
                     chart.draw_series(LineSeries::new(points, style.filled()).point_size(dots))?;
                 }
             }
