@@ -48,7 +48,8 @@ fn what_is_saved_can_be_compared() {
     };
     let (tcp, udp) = (save("tcp.json", "-b 1M"), save("udp.json", "-u"));
     run(RINGPERF, &format!("compare {tcp} {tcp}")).succeeded();
-    run(RINGPERF, &format!("compare {tcp} {udp} --tolerance 99%")).complained("different tests");
+    let refused = run(RINGPERF, &format!("compare {tcp} {udp}")).exited(2).complained("TCP against UDP");
+    assert!(refused.stdout.is_empty(), "{refused}");
 }
 
 #[test]
@@ -97,4 +98,45 @@ fn a_plot_is_self_contained_and_keeps_text_as_text() {
     run(RINGPERF, &format!("plot {saved} {} -o {page}", scratch.write("real.json", IPERF3_RUN))).succeeded();
     let page = std::fs::read_to_string(page).unwrap();
     assert!(page.contains("a&amp;b") && !page.contains("<script") && !page.contains("src="));
+}
+
+#[test]
+#[cfg(unix)]
+fn what_is_too_large_or_endless_is_refused() {
+    let scratch = Scratch::new();
+    let (sparse, page) = (scratch.write("large.json", IPERF3_RUN), scratch.path("page.html"));
+    std::fs::File::options().write(true).open(&sparse).unwrap().set_len((4 << 30) + 1).unwrap();
+    run(RINGPERF, &format!("compare {sparse} {sparse}")).exited(1).complained("larger than 4 GiB");
+    run(RINGPERF, &format!("plot /dev/zero -o {page}")).exited(1).complained("binary data");
+    let mut pipeline = std::process::Command::new("sh");
+    pipeline.args(["-c", r#"yes "$2" | "$0" plot /dev/stdin -o "$1""#, RINGPERF, &page, &"text ".repeat(99)]);
+    Process::start(pipeline).finish().exited(1).complained("no part of a result");
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_long_result_is_read_in_less_memory_than_its_size() {
+    let scratch = Scratch::new();
+    let (start, rest) = IPERF3_RUN.split_once("\"intervals\":\t[").unwrap();
+    let (intervals, end) = rest.split_once("],\n\t\"end\"").unwrap();
+    let long = format!("{start}\"intervals\":[{}],\"end\"{end}", vec![intervals; 12_000].join(","));
+    let mut plot = Host::LOCAL.start(RINGPERF, &format!("plot /dev/stdin -o {}", scratch.path("page.html")));
+    plot.feed(long.as_bytes());
+    let peak = plot.status("VmHWM").unwrap() * 1024;
+    plot.finish().succeeded();
+    assert!(peak < long.len() as u64, "{peak} bytes held for {}", long.len());
+}
+
+#[test]
+fn a_single_interval_is_a_line_across_the_plot() {
+    let scratch = Scratch::new();
+    let mut result: Value = serde_json::from_str(IPERF3_RUN).unwrap();
+    result["intervals"].as_array_mut().unwrap().truncate(1);
+    let page = scratch.path("page.html");
+    run(RINGPERF, &format!("plot {} -o {page}", scratch.write("one.json", result.to_string()))).succeeded();
+    let page = std::fs::read_to_string(page).unwrap();
+    let line = page.lines().find(|line| line.starts_with("<polyline") && line.contains("#0072B2")).unwrap();
+    let points = line.split_once("points=\"").unwrap().1.split_whitespace();
+    let across: Vec<u32> = points.filter_map(|point| point.split_once(',')?.0.parse().ok()).collect();
+    assert!(matches!(across[..], [left, right] if right - left > 400), "{line}");
 }

@@ -96,9 +96,9 @@ impl Metric {
     /// What it takes to measure it.
     pub fn needs(self) -> &'static str {
         match self {
-            Self::Rate => "it needs a complete test",
+            Self::Rate => "it needs a complete test with a report from the receiver",
             Self::Loss | Self::Jitter => "it needs a complete UDP test (-u)",
-            Self::Retransmits => "it needs a complete TCP test whose sender tells them",
+            Self::Retransmits => "it needs a complete TCP test whose sender reports them",
             _ => "it needs a complete test with --latency",
         }
     }

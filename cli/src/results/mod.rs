@@ -1,14 +1,18 @@
 //! Results as files: saving them, reading them back, and the figures that gates and plots take from them.
 
+mod input;
+mod object;
 mod read;
 mod run;
 mod save;
+mod setup;
 
 #[cfg(feature = "internals")]
 pub use read::parse;
 pub use read::read;
 pub use run::{Point, Run, Way};
 pub use save::{SaveFile, saved_result};
+pub use setup::Setup;
 
 /// Marks a saved result, and gives its format's version.
 const MARK: &str = "ringperf_result";

@@ -1,134 +1,198 @@
 //! Finds the runs in a file: a saved result, or iperf3's JSON as people keep it.
 
+use std::fs::File;
+use std::io::{self, BufRead, Read};
 use std::path::Path;
 
-use ringperf_engine::decode_text;
-use serde_json::{Value, json};
+use serde::de::DeserializeSeed;
+use serde_json::Value;
+use serde_json::error::Category;
 
+use super::input::{Allowance, EXPECTED, Input, MAX_FILE, too_large};
+use super::object::{Found, Object, ObjectParser, has_unknown_version};
 use super::{MARK, Run, VERSION};
 use crate::failure::Failure;
 
-/// A run's document, or why there is none.
-type Found = Result<Value, String>;
+/// The JSON parser's own limit.
+const MAX_DEPTH: u32 = 128;
+/// After this many failed or damaged runs in a row, a file is not searched for a good one.
+const MAX_BAD_RUNS: usize = 10_000;
 
-/// The runs of a file, and warnings about what was passed over.
+/// The runs of a file, and warnings about those that were skipped.
 pub fn read(path: &Path) -> Result<(Vec<Run>, Vec<String>), Failure> {
-    let bytes = std::fs::read(path).map_err(|cause| Failure::file("read", path, &cause))?;
-    let (runs, warnings) =
-        parse(&bytes).map_err(|problem| Failure::other(format_args!("'{}' {problem}", path.display())))?;
-    Ok((
-        runs,
-        warnings
-            .into_iter()
-            .map(|warning| format!("an earlier run in '{}' is left out: it {warning}", path.display()))
-            .collect(),
-    ))
+    let search =
+        |file: File| if file.metadata()?.len() > MAX_FILE { Err(too_large()) } else { find_runs(file) };
+    let found = File::open(path).and_then(search).map_err(|cause| Failure::file("read", path, &cause))?;
+    let (runs, problems) =
+        usable(found).map_err(|problem| Failure::other(format_args!("'{}' {problem}", path.display())))?;
+    let warning =
+        |problem: String| format!("an earlier run in '{}' was skipped: it {problem}", path.display());
+    Ok((runs, problems.into_iter().map(warning).collect()))
 }
 
+#[cfg(any(test, feature = "internals"))]
 pub fn parse(bytes: &[u8]) -> Result<(Vec<Run>, Vec<String>), String> {
-    let text = decode_text(bytes).replace("\r\n", "\n").replace('\r', "\n");
-    let found =
-        documents(&text).into_iter().map(|document| Run::of(&document?).ok_or_else(|| NO_TOTALS.to_owned()));
-    let mut found: Vec<_> = found.collect();
-    // A gate must not pass on older runs when the newest one is missing.
-    let last =
-        found.pop().ok_or("holds no result; expected a file from --save, or the JSON of iperf3 -J")??;
-    let warnings = found.iter().filter_map(|run| run.as_ref().err().cloned()).collect();
-    Ok((found.into_iter().flatten().chain([last]).collect(), warnings))
+    usable(find_runs(bytes).map_err(|cause| cause.to_string())?)
 }
 
-const NO_TOTALS: &str =
-    "holds a run without a receiver's totals; run the test again, and keep the client's JSON";
+fn usable(mut found: Vec<Found>) -> Result<(Vec<Run>, Vec<String>), String> {
+    // A CI job must not pass on older runs when the newest one is missing.
+    let last = found.pop().ok_or_else(|| format!("holds no result: it is empty; {EXPECTED}"))??;
+    let problems = found.iter().filter_map(|run| run.as_ref().err().cloned()).collect();
+    Ok((found.into_iter().flatten().chain([last]).collect(), problems))
+}
 
-/// The start of the first line, from `from` on, that begins with a brace.
-fn next_object(text: &str, from: usize, indented_too: bool) -> Option<usize> {
-    let mut offset = from;
-    for line in text[from..].split_inclusive('\n') {
-        let content = if indented_too { line.trim_start() } else { line };
-        if content.starts_with('{') {
-            return Some(offset + line.len() - content.len());
+fn too_deep(line: u64) -> String {
+    format!("is nested too deep at line {line}: no result has {MAX_DEPTH} levels; {EXPECTED}")
+}
+
+fn find_runs(source: impl Read) -> io::Result<Vec<Found>> {
+    let allowance = Allowance::new();
+    let mut input = Input::new(source, MAX_FILE, &allowance);
+    let (mut log, mut damaged) = (Log::default(), false);
+    while log.bad_runs < MAX_BAD_RUNS && log.skip_to_object(&mut input, damaged)? {
+        let first_line = input.line;
+        let parsed =
+            ObjectParser(&allowance).deserialize(&mut serde_json::Deserializer::from_reader(&mut input));
+        damaged = parsed.is_err();
+        match parsed {
+            Ok(object) => log.take(object, &allowance),
+            Err(error) => {
+                (log.streamed, log.lost_start) = (None, true);
+                log.push(Err(explain(error, first_line, &mut input)?));
+            }
         }
-        offset += line.len();
     }
-    None
+    log.end_stream();
+    let no_result = log.other_content.filter(|_| log.found.is_empty());
+    log.found.extend(no_result.map(|content| Err(format!("holds no result: it is {content}; {EXPECTED}"))));
+    Ok(log.found)
 }
 
-fn documents(text: &str) -> Vec<Found> {
-    let (mut found, mut streamed) = (Vec::new(), None);
-    let mut next = next_object(text, 0, true);
-    while let Some(start) = next {
-        let mut values = serde_json::Deserializer::from_str(&text[start..]).into_iter::<Value>();
-        next = match values.next() {
-            Some(Ok(value)) => {
-                take(value, &mut streamed, &mut found);
-                next_object(text, start + values.byte_offset(), true)
+/// Why an object could not be parsed. If the next run began inside it, `input` is left at that run.
+fn explain(
+    error: serde_json::Error,
+    first_line: u64,
+    input: &mut Input<'_, impl Read>,
+) -> io::Result<String> {
+    if error.is_io() {
+        return Err(error.into());
+    }
+    let (text, ends_line) = (error.to_string(), input.last_bytes().ends_with(b"\n"));
+    let cause = text.split(" at line ").next().unwrap_or("");
+    // Column 0 is the end of the line before.
+    let line = first_line + error.line().saturating_sub(1 + usize::from(error.column() == 0)) as u64;
+    let next_run = !error.is_eof() && input.last_bytes() == b"\n{";
+    next_run.then(|| input.step_back());
+    Ok(match error.classify() {
+        _ if cause.starts_with("recursion limit") => too_deep(line),
+        _ if error.is_eof() || next_run || (ends_line && input.fill_buf()?.is_empty()) => {
+            format!("is truncated at line {line}; copy the whole file, or let the test finish")
+        }
+        Category::Data => format!("holds no result at line {line}: it is {OTHER_JSON}; {EXPECTED}"),
+        _ if input.legacy => format!(
+            "is in a legacy code page, and is not valid JSON at line {line} ({cause}); convert it to UTF-8"
+        ),
+        _ => format!("is not valid JSON at line {line} ({cause}); correct that line, or {EXPECTED}"),
+    })
+}
+
+const OTHER_JSON: &str = "JSON of another kind";
+
+/// What a file has held so far.
+#[derive(Default)]
+struct Log {
+    found: Vec<Found>,
+    /// How many of the last of them are problems.
+    bad_runs: usize,
+    /// The run that `--json-stream` events are building.
+    streamed: Option<Object>,
+    /// Whether the coming events are the rest of a run that was reported as damaged.
+    lost_start: bool,
+    /// The `start` of the last run, if it came as events.
+    streamed_start: Option<Value>,
+    /// What else the file has, to name if it has no run.
+    other_content: Option<&'static str>,
+}
+
+impl Log {
+    fn push(&mut self, run: Found) {
+        self.bad_runs = if run.is_ok() { 0 } else { self.bad_runs + 1 };
+        self.found.push(run);
+    }
+
+    /// Skips warnings and other text, and the brackets and commas of an array of runs. After damage, an
+    /// indented brace is part of the damaged run. Returns whether an object follows.
+    fn skip_to_object(&mut self, input: &mut Input<'_, impl Read>, damaged: bool) -> io::Result<bool> {
+        let mut depth = 0;
+        while let Some(&byte) = input.fill_buf()?.first() {
+            match byte {
+                b'{' if !damaged || input.last_bytes().ends_with(b"\n") => return Ok(true),
+                b'[' if depth == MAX_DEPTH => {
+                    self.push(Err(too_deep(input.line)));
+                    break;
+                }
+                b'[' | b']' | b',' | b' ' | b'\t' | b'\n' if !damaged => {
+                    depth = (depth + u32::from(byte == b'[')).saturating_sub(u32::from(byte == b']'));
+                    self.other_content = self.other_content.or((byte == b'[').then_some(OTHER_JSON));
+                    input.consume(1);
+                }
+                _ => {
+                    // The lines of iperf's text report start with a bracket too.
+                    (depth, self.other_content) = (0, Some("not JSON, or not iperf3's"));
+                    input.skip_until(b'\n')?;
+                }
             }
-            Some(Err(error)) => {
-                let line = text[..start].matches('\n').count() + error.line();
-                let how = if error.is_eof() { "is truncated" } else { "is truncated or damaged" };
-                found.push(Err(format!(
-                    "{how} at line {line}; the run that wrote it did not finish, so run it again"
-                )));
-                streamed = None;
-                text[start..].find('\n').and_then(|end| next_object(text, start + end + 1, false))
-            }
-            None => None,
-        };
+        }
+        Ok(false)
     }
-    found.extend(streamed.map(|_| Err(UNFINISHED_STREAM.to_owned())));
-    found
-}
 
-const UNFINISHED_STREAM: &str = "is truncated: its stream of events has no end; run the test again";
-
-fn checked(document: Value) -> Found {
-    match document.get("error") {
-        Some(error) => Err(format!(
-            "is from a failed run ({}); run the test again",
-            error.as_str().unwrap_or("no reason given")
-        )),
-        None => Ok(document),
-    }
-}
-
-/// `streamed` is the document that `--json-stream` events are building.
-fn take(mut value: Value, streamed: &mut Option<Value>, found: &mut Vec<Found>) {
-    if let Some(version) = value.get(MARK) {
-        return match (version.as_u64(), value["runs"].as_array()) {
-            (Some(1..=VERSION), Some(runs)) => found.extend(runs.iter().cloned().map(checked)),
-            (Some(1..=VERSION), None) => found.push(Err("is damaged: it has no runs".to_owned())),
-            _ => found.push(Err(format!(
-                "has format version {version}, and this ringperf reads up to {VERSION}; upgrade it"
+    fn take(&mut self, object: Object, allowance: &Allowance) {
+        let (members, streamed_start) = (&object.members, self.streamed_start.take());
+        match members.get(MARK) {
+            Some(version) if has_unknown_version(members) => self.push(Err(format!(
+                "has format version {version}, and this ringperf reads up to {VERSION}; upgrade ringperf"
             ))),
-        };
-    }
-    let Some(event) = value.get("event").and_then(Value::as_str).map(str::to_owned) else {
-        // With --json-stream-full-output, the document repeats the events before it.
-        let repeats = |last: &Found| {
-            last.as_ref().is_ok_and(|last| last.get("streamed").is_some() && last["start"] == value["start"])
-        };
-        if found.last().is_some_and(repeats) {
-            found.pop();
+            Some(_) if object.runs.is_empty() => self.push(Err("is damaged: it has no runs".to_owned())),
+            Some(_) => object.runs.into_iter().for_each(|run| self.push(run)),
+            None if members["event"].is_string() => self.take_event(object.members, allowance),
+            None if members.get("end").or(members.get("error")).is_some() => {
+                // With --json-stream-full-output, the document repeats the events before it.
+                if streamed_start.is_some_and(|start| start == members["start"]) {
+                    self.found.pop();
+                }
+                self.push(object.into_run().inspect(|_| allowance.renew()));
+            }
+            None => self.other_content = Some(OTHER_JSON),
         }
-        return found
-            .extend((value.get("end").is_some() || value.get("error").is_some()).then(|| checked(value)));
-    };
-    if event == "start" && streamed.take().is_some() {
-        found.push(Err(UNFINISHED_STREAM.to_owned()));
     }
-    let (document, data) =
-        (streamed.get_or_insert_with(|| json!({ "streamed": true, "intervals": [] })), value["data"].take());
-    match event.as_str() {
-        "interval" => document["intervals"]
-            .as_array_mut()
-            .into_iter()
-            .for_each(|intervals| intervals.push(data.clone())),
-        "start" | "error" => document[&event] = data,
-        "end" => {
-            (document["ringperf"], document["end"]) = (data["ringperf"].clone(), data);
-            found.extend(streamed.take().map(checked));
+
+    fn take_event(&mut self, mut event: Value, allowance: &Allowance) {
+        let (data, name) = (event["data"].take(), event["event"].as_str().unwrap_or(""));
+        self.lost_start &= !matches!(name, "start" | "error");
+        match name {
+            _ if self.lost_start => self.lost_start = name != "end",
+            "start" | "error" => {
+                (name == "start").then(|| self.end_stream());
+                self.streamed.get_or_insert_default().members[name] = data;
+            }
+            "interval" if self.streamed.get_or_insert_default().intervals.push(&data) => allowance.renew(),
+            "end" => {
+                let mut run = self.streamed.take().unwrap_or_default();
+                run.members["ringperf"] = data["ringperf"].clone();
+                (run.members["end"], self.streamed_start) = (data, Some(run.members["start"].clone()));
+                self.push(run.into_run().inspect(|_| allowance.renew()));
+            }
+            _ => self.other_content = Some(OTHER_JSON),
         }
-        _ => {}
+    }
+
+    fn end_stream(&mut self) {
+        if self.streamed.take().is_some() {
+            self.push(Err(
+                "is truncated: its --json-stream output has no end event; run the test again".to_owned()
+            ));
+        }
     }
 }
 
@@ -163,6 +227,9 @@ mod tests {
         let end = "{\"event\":\"end\",\"data\":{\"sum_received\":{\"bits_per_second\":5}}}\n";
         assert_eq!(rates(format!("{start}{end}").as_bytes()), Ok(vec![5.0]));
         assert!(rates(start.as_bytes()).unwrap_err().contains("truncated"));
+        let damaged = format!("{start}{{\"event\":oops}}\n{end}");
+        assert!(rates(damaged.as_bytes()).unwrap_err().contains("not valid JSON at line 2"));
+        assert_eq!(rates(format!("{damaged}{start}{end}").as_bytes()), Ok(vec![5.0]));
     }
 
     #[test]
@@ -179,6 +246,66 @@ mod tests {
     #[test]
     fn a_later_format_is_not_guessed_at() {
         assert!(rates(b"{\"ringperf_result\": 2, \"runs\": []}").unwrap_err().contains("upgrade"));
+    }
+
+    #[test]
+    fn a_file_that_is_no_result_gets_its_own_cause() {
+        let nested = |start: &str, level: &str| format!("{start}{}", level.repeat(500)).into_bytes();
+        let cases: [(&[u8], &str); 14] = [
+            (b" \n", "it is empty"),
+            (b"[  5]   0.00-1.00   sec  1.09 GBytes  9.41 Gbits/sec\n", "not JSON"),
+            (b"<html>\n<body>404</body>\n", "not JSON"),
+            (b"\x1f\x8b\x08\0\0\0", "binary data"),
+            (b"{\"name\": \"left-pad\"}", "JSON of another kind"),
+            (b"{\"runs\": 5, \"name\": 1}", "JSON of another kind"),
+            (b"{'start': 1}\n", "not valid JSON at line 1"),
+            (b"{\n\"end\": {\n\"lost_percent\": NaN\n}}\n", "not valid JSON at line 3"),
+            (b"{\"title\": \xab a \xbb}", "legacy code page"),
+            (&nested("", "["), "nested too deep"),
+            (&nested("", "[\n"), "nested too deep"),
+            (&nested("", "{\"a\":"), "nested too deep"),
+            (&nested("{\"start\":", "["), "nested too deep"),
+            (&nested("", "{\"runs\":["), "nested too deep"),
+        ];
+        for (bytes, cause) in cases {
+            let problem = rates(bytes).unwrap_err();
+            assert!(problem.contains(cause) && !problem.contains("again"), "{cause}: {problem}");
+        }
+    }
+
+    #[test]
+    fn a_legacy_code_page_loses_only_its_letters() {
+        let titles: [(&[u8], &str); 6] = [
+            (b"Z\xfcrich", "Z?rich"),
+            (b"\\\"caf\xe9\\\" 2", "\"caf?\" 2"),
+            // Shift JIS: as an editor converts it, and as iperf3 escapes it.
+            (b"\x93\xc3\x95\\", "?Õ"),
+            (b"\x95\\x\x95\\", "?x?"),
+            (b"\x95\\\\x\x95\\\\", "?x?"),
+            (b"\\\"\x95\\\\\"", "\"?\""),
+        ];
+        for (title, expected) in titles {
+            let (runs, _) =
+                parse(&[b"{\"title\": \"", title, b"\",", &RUN.as_bytes()[1..]].concat()).unwrap();
+            assert_eq!(runs[0].title, Some(expected.replace('?', "\u{fffd}")));
+            assert_eq!(runs[0].ways[0].rate, Some(9e9));
+        }
+    }
+
+    #[test]
+    fn what_other_tools_make_of_the_json_is_read() {
+        let saved = format!("{{\"ringperf_result\": 1.0, \"runs\": [{RUN}]}}");
+        assert_eq!(rates(saved.as_bytes()), Ok(vec![9e9]));
+        let line = RUN.replace(['\n', '\t'], "");
+        assert_eq!(rates(format!("[{line},{line}]").as_bytes()), Ok(vec![9e9, 9e9]));
+        assert_eq!(rates(RUN.replace("9e9", "\"9e9\"").replace("[]", "null").as_bytes()), Ok(vec![9e9]));
+    }
+
+    #[test]
+    fn events_and_their_document_are_one_run() {
+        let events = "{\"event\":\"start\",\"data\":{\"test_start\": {\"protocol\": \"TCP\"}}}\n\
+            {\"event\":\"end\",\"data\":{\"sum_received\":{\"bits_per_second\":9e9}}}\n";
+        assert_eq!(rates(format!("{events}{RUN}{RUN}").as_bytes()), Ok(vec![9e9, 9e9]));
     }
 
     proptest! {

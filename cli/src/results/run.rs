@@ -1,6 +1,13 @@
 //! The figures of one run, from its JSON document. `None` is a figure that was not measured.
 
+use std::sync::Arc;
+
 use serde_json::Value;
+
+use super::Setup;
+
+/// What follows `sum` in the keys of each direction.
+const SUFFIXES: [&str; 2] = ["", "_bidir_reverse"];
 
 /// One direction over one interval. Rates are in bit/s, loss in percent, and times in milliseconds.
 #[derive(Clone, Copy, Debug)]
@@ -24,25 +31,38 @@ pub struct Way {
     pub jitter: Option<f64>,
     pub retransmits: Option<f64>,
     pub seconds: f64,
-    pub intervals: Vec<Point>,
+    pub intervals: Arc<[Point]>,
 }
 
 #[derive(Clone, Debug)]
 pub struct Run {
-    /// What was tested, as names and values. Runs can be pooled if these are equal.
-    pub setup: Vec<(&'static str, String)>,
+    pub setup: Setup,
     pub title: Option<String>,
     pub ways: Vec<Way>,
     /// The median, the 99th percentile and the longest round trip under load, in milliseconds.
     pub latency: Option<[f64; 3]>,
 }
 
-fn figure(object: &Value, key: &str) -> Option<f64> {
-    object[key].as_f64().filter(|number| (0.0..1e30).contains(number))
+/// The intervals of each direction.
+#[derive(Default)]
+pub struct Intervals([Vec<Point>; 2]);
+
+impl Intervals {
+    /// Returns whether it is an interval. One of the warm-up (`-O`) is, but is not kept.
+    pub fn push(&mut self, interval: &Value) -> bool {
+        self.0.iter_mut().zip(SUFFIXES).for_each(|(points, suffix)| points.extend(point(interval, suffix)));
+        interval["sum"].is_object()
+    }
+}
+
+/// Some tools that rewrite JSON put its numbers in quotes.
+pub(super) fn figure(object: &Value, key: &str) -> Option<f64> {
+    let value = &object[key];
+    value.as_f64().or_else(|| value.as_str()?.parse().ok()).filter(|number| (0.0..1e30).contains(number))
 }
 
 fn point(interval: &Value, suffix: &str) -> Option<Point> {
-    let sum = Some(&interval[format!("sum{suffix}")]).filter(|sum| sum["omitted"] != true)?;
+    let sum = interval.get(format!("sum{suffix}")).filter(|sum| sum["omitted"] != true)?;
     let streams = interval["streams"]
         .as_array()
         .into_iter()
@@ -60,7 +80,7 @@ fn point(interval: &Value, suffix: &str) -> Option<Point> {
     })
 }
 
-fn way(document: &Value, suffix: &str) -> Option<Way> {
+fn way(document: &Value, suffix: &str, intervals: Vec<Point>) -> Option<Way> {
     let end = &document["end"];
     let (sent, received, sum) = (
         &end[format!("sum_sent{suffix}")],
@@ -89,81 +109,38 @@ fn way(document: &Value, suffix: &str) -> Option<Way> {
         jitter: figure(totals, "jitter_ms").filter(|_| counted && rate > Some(0.0)),
         retransmits: figure(sent, "retransmits"),
         seconds: figure(totals, "seconds").unwrap_or(0.0),
-        intervals: document["intervals"]
-            .as_array()
-            .into_iter()
-            .flatten()
-            .filter_map(|interval| point(interval, suffix))
-            .collect(),
+        intervals: intervals.into(),
     })
-}
-
-fn setup(document: &Value) -> Vec<(&'static str, String)> {
-    let (start, searched) = (&document["start"], document["ringperf"].get("find_rate").is_some());
-    let text = |value: &Value| {
-        value.as_str().map_or_else(|| value.as_f64().unwrap_or(0.0).to_string(), str::to_owned)
-    };
-    let test = |key: &str| text(&start["test_start"][key]);
-    let either = |first: &Value, second: &Value| text(if first.is_null() { second } else { first });
-    let two_way = document["end"].get("sum_sent_bidir_reverse").is_some();
-    let direction = if two_way {
-        "both"
-    } else if test("reverse") == "1" {
-        "reverse"
-    } else {
-        "forward"
-    };
-    vec![
-        ("protocol", test("protocol")),
-        ("direction", direction.to_owned()),
-        ("streams", test("num_streams")),
-        ("block size", test("blksize")),
-        (
-            "asked rate",
-            if searched {
-                "searched for".to_owned()
-            } else {
-                either(&start["test_start"]["target_bitrate"], &start["target_bitrate"])
-            },
-        ),
-        ("duration", test("duration")),
-        ("bytes", test("bytes")),
-        ("blocks", test("blocks")),
-        ("omit", test("omit")),
-        ("window", text(&start["sock_bufsize"])),
-        ("type of service", test("tos")),
-        (
-            "congestion control",
-            document["end"]["sender_tcp_congestion"].as_str().unwrap_or("none").to_owned(),
-        ),
-        ("peer", either(&start["connecting_to"]["host"], &start["accepted_connection"]["host"])),
-    ]
 }
 
 impl Run {
     /// `None` if the document has no receiver's rate.
-    pub fn of(document: &Value) -> Option<Self> {
-        Some(Self::partial(document)).filter(|run| run.ways.iter().any(|way| way.rate.is_some()))
+    pub(super) fn complete(document: &Value, intervals: Intervals) -> Option<Self> {
+        Some(Self::new(document, intervals)).filter(|run| run.ways.iter().any(|way| way.rate.is_some()))
     }
 
-    /// Whatever the document has.
+    /// Whatever totals the document has, without its intervals.
     pub fn partial(document: &Value) -> Self {
+        Self::new(document, Intervals::default())
+    }
+
+    fn new(document: &Value, intervals: Intervals) -> Self {
         let loaded = &document["ringperf"]["latency"]["loaded"];
         let latency =
             || Some([figure(loaded, "p50_ms")?, figure(loaded, "p99_ms")?, figure(loaded, "max_ms")?]);
         Self {
-            setup: setup(document),
+            setup: Setup::of(document),
             title: document["title"].as_str().map(str::to_owned),
-            ways: ["", "_bidir_reverse"].into_iter().filter_map(|suffix| way(document, suffix)).collect(),
+            ways: SUFFIXES
+                .into_iter()
+                .zip(intervals.0)
+                .filter_map(|(suffix, points)| way(document, suffix, points))
+                .collect(),
             latency: latency(),
         }
     }
 
     pub fn way(&self, second: bool) -> Option<&Way> {
         self.ways.iter().find(|way| way.second == second)
-    }
-
-    pub fn setting(&self, name: &str) -> &str {
-        self.setup.iter().find(|(key, _)| *key == name).map_or("", |(_, value)| value)
     }
 }

@@ -2,6 +2,7 @@
 
 use ringperf_engine::Share;
 
+use super::pairing::{Pairing, label};
 use crate::gate::statistics::Estimate;
 use crate::gate::{Metric, directions};
 use crate::results::Run;
@@ -31,6 +32,8 @@ pub struct Comparison {
     pub rows: Vec<Row>,
     pub warnings: Vec<String>,
     pub tolerance: Share,
+    /// Why the files cannot be compared.
+    pub refusal: Option<String>,
 }
 
 impl Verdict {
@@ -55,7 +58,7 @@ impl Comparison {
         match self.regressions() {
             0 if self.rows.iter().any(|row| row.verdict == Verdict::Noise) => {
                 format!(
-                    "No regression can be told from the noise, though a figure is over {tolerance} worse. More runs (--repeat) would tell."
+                    "No regression shown: a result is over {tolerance} worse, but within the noise. More runs (--repeat) would settle it."
                 )
             }
             0 => format!("No regression beyond {tolerance}."),
@@ -104,53 +107,11 @@ fn verdict(metric: Metric, base: f64, new: f64, margin: Option<f64>, tolerance: 
     }
 }
 
-/// The runs of each distinct test, in the order of their last appearance.
-fn by_test(runs: &[Run]) -> Vec<Vec<Run>> {
-    let mut tests: Vec<Vec<Run>> = Vec::new();
-    for run in runs {
-        let mut same = tests
-            .iter()
-            .position(|test| test[0].setup == run.setup)
-            .map_or(Vec::new(), |index| tests.remove(index));
-        same.push(run.clone());
-        tests.push(same);
-    }
-    tests
-}
-
-fn label(run: &Run) -> String {
-    let [protocol, direction, streams, size] =
-        ["protocol", "direction", "streams", "block size"].map(|name| run.setting(name));
-    format!("{protocol} {direction}, {streams} x {size} B")
-}
-
 pub fn compare(base: &[Run], new: &[Run], tolerance: Share) -> Comparison {
-    let (base, new, mut warnings) = (by_test(base), by_test(new), Vec::new());
-    let mut pairs: Vec<_> = new
-        .iter()
-        .filter_map(|new| Some((base.iter().find(|base| base[0].setup == new[0].setup)?, new)))
-        .collect();
-    if let (true, Some(base), Some(new)) = (pairs.is_empty(), base.last(), new.last()) {
-        let differing = base[0].setup.iter().zip(&new[0].setup).filter(|(base, new)| base != new);
-        let differences: Vec<_> =
-            differing.map(|((name, base), (_, new))| format!("{name} {base} against {new}")).collect();
-        warnings.push(format!("the two ran different tests: {}", differences.join(", ")));
-        pairs.push((base, new));
-    }
-    for (tests, name) in [(&base, "base"), (&new, "new")] {
-        let left_out = tests.iter().filter(|&test| {
-            !pairs.iter().any(|&(base, new)| std::ptr::eq(base, test) || std::ptr::eq(new, test))
-        });
-        warnings.extend(left_out.map(|test| {
-            format!(
-                "the two ran different tests: only the {name} file has {}, which is left out",
-                label(&test[0])
-            )
-        }));
-    }
+    let Pairing { pairs, mut warnings, mut refusal } = Pairing::of(base, new);
     let mut rows = Vec::new();
-    for &(base, new) in &pairs {
-        let test = if pairs.len() > 1 { format!("{}: ", label(&new[0])) } else { String::new() };
+    for (base, new) in &pairs {
+        let test = if pairs.len() > 1 { format!("{}: ", label(&new[0].setup)) } else { String::new() };
         for ((second, which), metric) in
             directions(new).into_iter().flat_map(|direction| Metric::USUAL.map(|metric| (direction, metric)))
         {
@@ -161,7 +122,7 @@ pub fn compare(base: &[Run], new: &[Run], tolerance: Share) -> Comparison {
                 format!("{test}{}{}", metric.name(), if metric.has_direction() { which } else { "" }),
             );
             if margin.is_none() && metric == Metric::Rate {
-                warnings.push(format!("one short run on each side shows no noise, so {name} is judged by the tolerance alone; use --repeat"));
+                warnings.push(format!("each file has one short run, so the noise is unknown and only the tolerance applies to {name}; use --repeat"));
             }
             rows.push(Row {
                 name,
@@ -173,7 +134,10 @@ pub fn compare(base: &[Run], new: &[Run], tolerance: Share) -> Comparison {
             });
         }
     }
-    Comparison { rows, warnings, tolerance }
+    if rows.iter().all(|row| row.verdict == Verdict::Information) {
+        refusal.get_or_insert_with(|| "they have no measurement in common".to_owned());
+    }
+    Comparison { rows, warnings, tolerance, refusal }
 }
 
 #[cfg(test)]
@@ -182,7 +146,9 @@ mod tests {
     use serde_json::json;
 
     fn run(rate: f64, streams: u32) -> Run {
-        Run::of(&json!({ "start": { "test_start": { "num_streams": streams } }, "end": { "sum_received": { "bits_per_second": rate } } })).unwrap()
+        Run::partial(
+            &json!({ "start": { "test_start": { "num_streams": streams } }, "end": { "sum_received": { "bits_per_second": rate } } }),
+        )
     }
 
     /// Five runs whose rates scatter by `noise` around `rate`.

@@ -2,6 +2,7 @@
 
 pub mod judge;
 mod junit;
+mod pairing;
 mod tables;
 
 use std::path::{Path, PathBuf};
@@ -19,22 +20,22 @@ pub fn command() -> Command {
     };
     let tolerance = |text: &str| values::percentage(text).map_err(|allowed| format!("expected {allowed}"));
     Command::new("compare")
-        .about("Tell a regression from noise; exits 3 on one")
-        .arg(file("BASE", "The result to hold against: from --save, or from iperf3 -J"))
-        .arg(file("NEW", "The result to judge"))
+        .about("Compare a result with a baseline, and exit 3 on a regression")
+        .arg(file("BASE", "The baseline: a file from --save or iperf3 -J, of up to 4 GiB"))
+        .arg(file("NEW", "The result to check, from the same kind of test"))
         .arg(
             Arg::new("tolerance")
                 .long("tolerance")
                 .value_name("PERCENT")
                 .default_value("5%")
                 .value_parser(tolerance)
-                .help("How much worse is still no regression"),
+                .help("How much worse a result may be and still pass"),
         )
         .arg(
             Arg::new("format")
                 .long("format")
                 .value_parser(["text", "markdown", "junit"])
-                .help("The report's format [default: by -o's ending, or text]"),
+                .help("The report's format [default: from -o's extension (.md, .xml), or text]"),
         )
         .arg(
             Arg::new("output")
@@ -53,6 +54,13 @@ pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
     let ((base, base_warnings), (new, new_warnings)) = (results::read(&paths[0])?, results::read(&paths[1])?);
     let mut comparison =
         judge::compare(&base, &new, matches.get_one("tolerance").copied().unwrap_or(Share(0.0)));
+    if let Some(reason) = &comparison.refusal {
+        return Err(Failure::usage(format_args!(
+            "cannot compare '{}' with '{}': {reason}; run both tests with the same options",
+            paths[0].display(),
+            paths[1].display()
+        )));
+    }
     comparison.warnings.extend(base_warnings.into_iter().chain(new_warnings));
     comparison.warnings.iter().for_each(|warning| {
         console::complain(&format!("{}: warning: {}", dialect.program(), printable(warning)))

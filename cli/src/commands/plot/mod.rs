@@ -30,13 +30,13 @@ struct Line<'a> {
 
 pub fn command() -> Command {
     Command::new("plot")
-        .about("Draw results over time, as one self-contained HTML page")
+        .about("Plot results over time, in one HTML page that works offline")
         .arg(
             Arg::new("FILE")
                 .required(true)
                 .num_args(1..)
                 .value_parser(value_parser!(PathBuf))
-                .help("Results from --save, or from iperf3 -J"),
+                .help("Files from --save or iperf3 -J, of up to 4 GiB each"),
         )
         .arg(
             Arg::new("output")
@@ -45,7 +45,7 @@ pub fn command() -> Command {
                 .value_name("FILE")
                 .default_value("report.html")
                 .value_parser(value_parser!(PathBuf))
-                .help("The page to write"),
+                .help("The HTML file to write"),
         )
 }
 
@@ -58,7 +58,13 @@ pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
     let files = paths.iter().map(|path| results::read(path)).collect::<Result<Vec<_>, _>>()?;
     let mut lines = Vec::new();
     for (path, (runs, warnings)) in paths.iter().zip(&files) {
-        warnings.iter().for_each(|warning| {
+        let garbled = runs.iter().flat_map(|run| &run.title).any(|title| title.contains('\u{fffd}')).then(|| {
+            format!(
+                "a title in '{}' is in a legacy code page, so some of its letters are missing; convert the file to UTF-8",
+                path.display()
+            )
+        });
+        warnings.iter().chain(&garbled).for_each(|warning| {
             console::complain(&format!("{}: warning: {}", dialect.program(), printable(warning)))
         });
         for (run, number) in runs.iter().zip(1..) {
@@ -81,7 +87,7 @@ fn table(lines: &[Line<'_>], out: &mut String) {
     for (index, line) in lines.iter().enumerate() {
         let (red, green, blue) = colour(index);
         let [protocol, direction, streams, peer] =
-            ["protocol", "direction", "streams", "peer"].map(|name| line.run.setting(name));
+            ["protocol", "direction", "streams", "peer"].map(|name| line.run.setup.get(name));
         let test = escape_markup(&format!("{protocol} {direction}, {streams} stream(s), {peer}"));
         let figures = Metric::USUAL.map(|metric| {
             metric.of(line.run, line.way.second).map_or("-".to_owned(), |value| metric.show(value))
@@ -112,7 +118,7 @@ fn page(lines: &[Line<'_>]) -> Result<String, Failure> {
         {
             Some(drawn) => {
                 let note = if drawn.has_totals {
-                    "<p>A dashed line is a whole run's figure: that end reported no intervals.</p>"
+                    "<p>A dashed line is the result of the whole run, where the file has none for each interval.</p>"
                 } else {
                     ""
                 };
