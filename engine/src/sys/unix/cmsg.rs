@@ -5,7 +5,6 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 
 use libc::{IPPROTO_IP, IPPROTO_IPV6, SOL_SOCKET, c_int};
 
-use super::empty_message;
 use crate::sys::Ancillary;
 use crate::units::Stamp;
 
@@ -83,62 +82,65 @@ impl Buffer {
     }
 }
 
-/// The value in a control message, if the message is long enough for it.
+/// The value at the start of `bytes`, if they are enough for it.
 ///
 /// # Safety
-/// `header` points to a whole control message, and any bytes are a valid `T`.
-#[allow(clippy::unnecessary_cast, reason = "the length's type differs between systems")]
-unsafe fn value<T>(header: *const libc::cmsghdr) -> Option<T> {
-    // SAFETY: the caller vouches for `cmsg_len` bytes, and the value is read only if it lies within them.
-    unsafe {
-        let fits = (*header).cmsg_len as usize >= libc::CMSG_LEN(mem::size_of::<T>() as u32) as usize;
-        fits.then(|| libc::CMSG_DATA(header).cast::<T>().read_unaligned())
-    }
+/// Any bytes are a valid `T`.
+unsafe fn value<T>(bytes: &[u8]) -> Option<T> {
+    // SAFETY: the read lies within `bytes`, and the caller vouches for the type.
+    (bytes.len() >= mem::size_of::<T>()).then(|| unsafe { bytes.as_ptr().cast::<T>().read_unaligned() })
 }
 
-/// Reads the control messages that the kernel wrote to `control`.
+/// Takes the first control message off `control`, if it is whole: its level and type, and its data.
+#[inline]
+#[allow(clippy::unnecessary_cast, reason = "the length's type differs between systems")]
+fn take_message<'a>(control: &mut &'a [u8]) -> Option<((c_int, c_int), &'a [u8])> {
+    // SAFETY: a header is plain numbers, and the macro only does arithmetic.
+    let (header, start) = unsafe { (value::<libc::cmsghdr>(control)?, libc::CMSG_LEN(0)) };
+    let data = control.get(start as usize..header.cmsg_len as usize)?;
+    // SAFETY: the macro only does arithmetic.
+    let space = unsafe { libc::CMSG_SPACE(u16::try_from(data.len()).ok()?.into()) };
+    *control = control.get(space as usize..).unwrap_or_default();
+    Some(((header.cmsg_level, header.cmsg_type), data))
+}
+
+/// Reads the control messages in `control`, up to the first that is not whole.
 #[inline]
 #[allow(clippy::unnecessary_cast, reason = "the times' types differ between systems")]
-pub(crate) fn read(control: &[u8]) -> Ancillary {
-    debug_assert!(control.as_ptr().cast::<libc::cmsghdr>().is_aligned());
-    let mut message = empty_message();
-    message.msg_control = control.as_ptr().cast_mut().cast();
-    message.msg_controllen = control.len() as _;
+pub(crate) fn read(mut control: &[u8]) -> Ancillary {
     let mut found = Ancillary::default();
     let v4 = |address: libc::in_addr| SocketAddr::from((Ipv4Addr::from(address.s_addr.to_ne_bytes()), 0));
-    // SAFETY: the kernel wrote well-formed messages; the macros stay within `control` and only read it;
-    // every value read is a plain C structure.
-    unsafe {
-        let mut header = libc::CMSG_FIRSTHDR(&raw const message);
-        while !header.is_null() {
-            match ((*header).cmsg_level, (*header).cmsg_type) {
+    let stamp = |seconds: i64, nanos: i64| Stamp(seconds.saturating_mul(1_000_000_000).saturating_add(nanos));
+    while let Some((kind, data)) = take_message(&mut control) {
+        // SAFETY: every value read is a C structure of plain numbers.
+        unsafe {
+            match kind {
                 #[cfg(fast_path)]
                 (SOL_SOCKET, libc::SCM_TIMESTAMPNS) => {
-                    let time = value::<libc::timespec>(header);
-                    found.stamp =
-                        time.map(|time| Stamp(time.tv_sec as i64 * 1_000_000_000 + time.tv_nsec as i64));
+                    let time = value::<libc::timespec>(data);
+                    found.stamp = time.map(|time| stamp(time.tv_sec as i64, time.tv_nsec as i64));
                 }
                 #[cfg(fast_path)]
                 (libc::SOL_UDP, libc::UDP_GRO) => {
-                    found.segment = value::<c_int>(header).filter(|&size| size > 0).map(|size| size as usize);
+                    found.segment = value::<c_int>(data).filter(|&size| size > 0).map(|size| size as usize);
                 }
                 #[cfg(fast_path)]
                 (IPPROTO_IP, libc::IP_RECVERR) | (IPPROTO_IPV6, libc::IPV6_RECVERR) => {
-                    found.error = value::<c_int>(header);
+                    found.error = value::<c_int>(data);
                 }
                 (SOL_SOCKET, libc::SCM_TIMESTAMP) => {
-                    let time = value::<libc::timeval>(header);
+                    let time = value::<libc::timeval>(data);
                     found.stamp = time
-                        .map(|time| Stamp(time.tv_sec as i64 * 1_000_000_000 + time.tv_usec as i64 * 1000));
+                        .map(|time| stamp(time.tv_sec as i64, (time.tv_usec as i64).saturating_mul(1000)));
                 }
                 #[cfg(any(target_os = "linux", target_vendor = "apple"))]
                 (IPPROTO_IP, DESTINATION_OPTION) => {
-                    found.to = value::<libc::in_pktinfo>(header).map(|info| v4(info.ipi_addr));
+                    found.to = value::<libc::in_pktinfo>(data).map(|info| v4(info.ipi_addr));
                 }
                 #[cfg(not(any(target_os = "linux", target_vendor = "apple")))]
-                (IPPROTO_IP, DESTINATION_OPTION) => found.to = value::<libc::in_addr>(header).map(v4),
+                (IPPROTO_IP, DESTINATION_OPTION) => found.to = value::<libc::in_addr>(data).map(v4),
                 (IPPROTO_IPV6, libc::IPV6_PKTINFO) => {
-                    found.to = value::<libc::in6_pktinfo>(header).map(|info| {
+                    found.to = value::<libc::in6_pktinfo>(data).map(|info| {
                         SocketAddrV6::new(
                             Ipv6Addr::from(info.ipi6_addr.s6_addr),
                             0,
@@ -150,8 +152,42 @@ pub(crate) fn read(control: &[u8]) -> Ancillary {
                 }
                 _ => {}
             }
-            header = libc::CMSG_NXTHDR(&raw const message, header);
         }
     }
     found
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    fn stamped_and_addressed(to: SocketAddr) -> Vec<u8> {
+        let time = libc::timeval { tv_sec: 7, tv_usec: 5 };
+        let mut bytes = Buffer::default().write(SOL_SOCKET, libc::SCM_TIMESTAMP, time).to_vec();
+        bytes.extend(Buffer::default().write_source(to));
+        bytes
+    }
+
+    #[test]
+    fn only_whole_messages_are_read_wherever_they_lie() {
+        let to: SocketAddr = "[fd00::1]:0".parse().unwrap();
+        let shifted = [&[0][..], &stamped_and_addressed(to)].concat();
+        let (whole, cut) = (read(&shifted[1..]), read(&shifted[1..shifted.len() - 8]));
+        assert_eq!((whole.stamp, whole.to), (Some(Stamp(7_000_005_000)), Some(to)));
+        assert_eq!((cut.stamp, cut.to), (whole.stamp, None));
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+        #[test]
+        fn damaged_messages_are_read_within_their_bytes(place in 0usize..56, byte: u8, length in 0usize..56) {
+            let mut bytes = stamped_and_addressed("[fd00::1]:0".parse().unwrap());
+            bytes[place] = byte;
+            let before = read(&bytes[..length]);
+            bytes[length..].fill(0xFF);
+            let after = read(&bytes[..length]);
+            prop_assert_eq!((before.stamp, before.to), (after.stamp, after.to));
+        }
+    }
 }
