@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use socket2::Socket;
 
-use super::options::multicast_interface;
+use super::options::{limit_mss, multicast_interface};
 use crate::cancel::Cancel;
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::plan::{Family, Protocol, SocketOptions, TestPlan, Transport};
@@ -152,6 +152,7 @@ impl Dialer {
             }
         }
         let time = (transport == Transport::Tcp).then(|| clock::now().since(began));
+        limit_mss(&socket, &self.options)?;
         Ok((Link::new(socket).map_err(|cause| self.failed(&cause))?, time))
     }
 

@@ -82,9 +82,7 @@ fn apply_tcp(socket: &Socket, options: &SocketOptions) -> Result<()> {
     if options.no_delay {
         socket.set_tcp_nodelay(true).doing("cannot turn Nagle's algorithm off")?;
     }
-    if let Some(mss) = options.mss {
-        sys::set_mss(socket, mss).doing(format_args!("cannot set the segment size to {}", mss.0))?;
-    }
+    options.mss.map_or(Ok(()), |mss| set_mss(socket, mss))?;
     if let Some(timeout) = options.send_timeout {
         sys::set_send_timeout(socket, timeout).doing("cannot set the send timeout")?;
     }
@@ -99,6 +97,16 @@ fn apply_tcp(socket: &Socket, options: &SocketOptions) -> Result<()> {
             _ => Error::io(doing, &cause),
         }
     })
+}
+
+fn set_mss(socket: &Socket, mss: ByteCount) -> Result<()> {
+    sys::set_mss(socket, mss).doing(format_args!("cannot set the segment size to {}", mss.0))
+}
+
+/// Lowers a connection's segment size to the asked one, where the system could not take that before the handshake.
+pub(crate) fn limit_mss(socket: &Socket, options: &SocketOptions) -> Result<()> {
+    let exceeded = options.mss.filter(|&asked| sys::mss(socket).is_some_and(|agreed| agreed > asked));
+    exceeded.map_or(Ok(()), |mss| set_mss(socket, mss))
 }
 
 /// Linux cuts a buffer to its cap. The BSDs refuse it instead, so ask for less until they agree.

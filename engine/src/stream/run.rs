@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::cadence::MAX_LAST_GAP;
 use super::meter::{Meter, Times};
-use super::spin::SpinMargin;
+use super::spin::{SpinMargin, allow_for_slack};
 use super::{Control, Cues, Handshake, Note, Order, Outcome, Timing};
 use crate::backend::Backend;
 use crate::error::{Error, ErrorKind, Result};
@@ -156,6 +156,7 @@ impl Run<'_> {
             }
             now = self.clock.now();
             let nap = due.since(now + margin).min(self.patience(now));
+            let nap = if precisely && sys::TIMER_SLACK_GROWS { allow_for_slack(nap) } else { nap };
             std::thread::sleep(nap);
             let woken = self.clock.now();
             self.spin_margin.overslept(woken.since(now + nap));
@@ -203,7 +204,7 @@ impl Run<'_> {
                         return Ok(false);
                     }
                 }
-                Err(error) if !sys::is_transient(&error) => return Err(broken(&error)),
+                Err(error) if !sys::may_write_again(&error) => return Err(broken(&error)),
                 Err(_) if !self.keep_trying(stuck_since)? => return Ok(false),
                 Err(_) => now = self.clock.now(),
             }

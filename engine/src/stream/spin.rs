@@ -31,9 +31,28 @@ impl SpinMargin {
     }
 }
 
+/// The sleep that ends within `wait` on a system that lets it run an eighth longer. The rest is slept next.
+pub(super) fn allow_for_slack(wait: Duration) -> Duration {
+    if wait > LEAST { wait - wait / 9 } else { wait }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_few_sleeps_with_the_most_slack_end_on_time() {
+        for wait in [300, 2000, 10_000].map(Duration::from_micros) {
+            for slack in [|_| Duration::ZERO, |nap: Duration| nap / 8] {
+                let (mut slept, mut sleeps) = (Duration::ZERO, 0);
+                while slept < wait {
+                    let nap = allow_for_slack(wait - slept);
+                    (slept, sleeps) = (slept + nap + slack(nap), sleeps + 1);
+                }
+                assert!(slept - wait <= LEAST / 8 && sleeps <= 4, "{slept:?} in {sleeps}");
+            }
+        }
+    }
 
     #[test]
     fn a_short_wait_is_spun_whole_and_a_long_one_never() {

@@ -155,7 +155,9 @@ pub(crate) fn send_file(socket: &Socket, file: &File, length: usize) -> io::Resu
     #[cfg(not(any(target_vendor = "apple", target_os = "freebsd")))]
     let result = unsupported::<()>().map(|()| (socket, file, std::mem::take(&mut sent)));
     match result {
-        Err(error) if !super::is_transient(&error) || sent == 0 => Err(error),
+        Err(error) if sent == 0 || !(super::is_transient(&error) || super::is_out_of_buffers(&error)) => {
+            Err(error)
+        }
         _ => Ok(sent as usize),
     }
 }

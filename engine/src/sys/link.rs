@@ -30,6 +30,16 @@ pub(crate) fn is_transient(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted)
 }
 
+/// Whether a TCP write that failed may be made again. macOS and the BSDs fail one while they are short of buffers,
+/// with the socket still writable, so that is waited out here.
+pub(crate) fn may_write_again(error: &io::Error) -> bool {
+    let short_of_buffers = super::is_out_of_buffers(error);
+    if short_of_buffers {
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    short_of_buffers || is_transient(error)
+}
+
 /// Whether the socket turned ready (or failed) in time. The wait is rounded up to a millisecond.
 pub(crate) fn wait(socket: &Socket, interest: Interest, patience: Duration) -> io::Result<bool> {
     let mut entries = [poll_entry(socket, interest)];
@@ -96,7 +106,7 @@ impl Link {
         while !bytes.is_empty() {
             match self.patiently(Interest::Write, deadline.since(clock::now()), || self.send(bytes)) {
                 Ok(sent) => bytes = &bytes[sent..],
-                Err(error) if !is_transient(&error) => return Err(error),
+                Err(error) if !may_write_again(&error) => return Err(error),
                 Err(_) if clock::now() >= deadline => return Err(io::ErrorKind::TimedOut.into()),
                 Err(_) => {}
             }

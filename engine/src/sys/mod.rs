@@ -33,7 +33,7 @@ use crate::units::{BitRate, ByteCount, Stamp};
 
 pub(crate) use family::*;
 pub use link::Link;
-pub(crate) use link::{Route, Waker, is_transient, wait, wait_any};
+pub(crate) use link::{Route, Waker, is_transient, may_write_again, wait, wait_any};
 pub(crate) use options::*;
 #[cfg(unix)]
 pub(crate) use os::*;

@@ -30,7 +30,10 @@ pub(crate) fn multipath_tcp() -> io::Result<Protocol> {
 /// There is no such hint to give.
 pub(crate) fn acknowledge_at_once(_socket: &Socket) {}
 
-/// There is no timer slack to take away.
+/// macOS lets a timer fire late by an eighth of its length, and FreeBSD by a twentieth.
+pub(crate) const TIMER_SLACK_GROWS: bool = cfg!(unix);
+
+/// No thread can turn that off for its sleeps.
 pub(crate) fn sharpen_timers() {}
 
 /// No system but Linux tells, so a thread that shares its core is never named as the limit.

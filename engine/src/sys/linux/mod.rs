@@ -125,6 +125,9 @@ pub(crate) fn send_file(socket: &Socket, file: &File, length: usize) -> io::Resu
     socket.sendfile(file, 0, NonZeroUsize::new(length))
 }
 
+/// A timer's slack does not depend on its length.
+pub(crate) const TIMER_SLACK_GROWS: bool = false;
+
 /// Sleeps are otherwise stretched by up to 50 µs.
 pub(crate) fn sharpen_timers() {
     // SAFETY: this request takes a plain number.

@@ -137,7 +137,12 @@ pub(crate) fn set_traffic_class(socket: &Socket, class: u8) -> io::Result<()> {
     set_option(socket, libc::IPPROTO_IPV6, libc::IPV6_TCLASS, c_int::from(class))
 }
 
+/// An upper bound. Not every system keeps it through the handshake.
 pub(crate) fn set_mss(socket: &Socket, mss: ByteCount) -> io::Result<()> {
+    // macOS and the BSDs let the size only shrink, and before the handshake it is about 512.
+    if !cfg!(target_os = "linux") && self::mss(socket).is_some_and(|current| current <= mss) {
+        return Ok(());
+    }
     socket.set_tcp_mss(u32::try_from(mss.0).unwrap_or(u32::MAX))
 }
 
