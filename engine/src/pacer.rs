@@ -84,14 +84,22 @@ impl Pacer {
         Moment(self.start.0.saturating_add(self.position_nanos().round() as i64))
     }
 
-    /// Where it would stand after `bytes` more.
-    pub fn position_after(&self, bytes: u64) -> Moment {
-        Moment(self.position().0.saturating_add((bytes as f64 * self.nanos_per_byte) as i64))
-    }
-
     /// The bytes that the schedule has room for before `end`.
     pub fn room_before(&self, end: Moment) -> u64 {
         (end.since(self.position()).as_nanos() as f64 / self.nanos_per_byte).round() as u64
+    }
+
+    /// The same, rounded so that all that is sent makes whole units. The last is sent if its time ends within
+    /// `stretch` of `end`; otherwise the nearer count is the better.
+    #[inline]
+    pub fn whole_room_before(&self, end: Moment, unit: u64, stretch: Duration) -> u64 {
+        let exact = self.scheduled.saturating_add(self.room_before(end));
+        let tail = exact % unit;
+        let overrun = (unit - tail) as f64 * self.nanos_per_byte;
+        let below = exact - tail;
+        let suffices =
+            below >= self.scheduled.max(1) && tail < unit / 2 && overrun > stretch.as_nanos() as f64;
+        (if tail == 0 || suffices { below } else { below.saturating_add(unit) }) - self.scheduled
     }
 
     fn position_nanos(&self) -> f64 {
@@ -182,6 +190,26 @@ mod tests {
             sent
         };
         assert_eq!([Duration::ZERO, Duration::from_millis(1)].map(sent_in_a_second), [2500, 10_000]);
+    }
+
+    #[test]
+    fn writes_of_any_size_end_on_the_whole_unit_nearest_to_the_rate() {
+        let total = |rate, write: u64| {
+            let (mut pacer, mut total) = (Pacer::new(Moment(0), BitRate(rate), ByteCount(write), 1), 0);
+            loop {
+                let room = pacer.whole_room_before(Moment(1_000_000_000), 1024, Duration::from_millis(50));
+                if room == 0 {
+                    return total;
+                }
+                pacer.sent(pacer.due(), room.min(write));
+                total += room.min(write);
+            }
+        };
+        for write in [1024, 1448, 8948] {
+            let totals =
+                [100, 8 * 10_300, 8 * 11_000, 1_000_000].map(|rate| total(rate, write) as f64 / 1024.0);
+            assert_eq!(totals, [1.0, 10.0, 11.0, 123.0]);
+        }
     }
 
     #[test]

@@ -149,18 +149,18 @@ impl Cadence {
         let block = self.load.block.0;
         let (at, bytes) = match &mut self.schedule {
             Schedule::Steady(pacer) => {
-                let mut room = pacer.room_before(run.deadline);
-                let whole_blocks = self.datagrams || self.load.peer_block == Some(self.load.block);
-                if whole_blocks && room < block {
-                    // Where the test cannot stretch to the end of the last gap, the nearer count is the better.
-                    let overrun = pacer.position_after(block).since(run.deadline);
-                    room =
-                        if overrun > MAX_LAST_GAP && room < block / 2 && self.spent > 0 { 0 } else { room };
-                }
+                // What the receiver counts whole, if a send holds at least one.
+                let unit = match self.load.peer_block {
+                    _ if self.datagrams => Some(block),
+                    unit => unit.map(|unit| unit.0).filter(|&unit| unit <= block),
+                };
+                let room = match unit {
+                    Some(unit) => pacer.whole_room_before(run.deadline, unit, MAX_LAST_GAP),
+                    None => pacer.room_before(run.deadline),
+                };
                 if room == 0 || remaining == 0 {
                     return Self::end_paced(run, pacer.position(), remaining == 0).map(|()| None);
                 }
-                let room = if whole_blocks { room.div_ceil(block).saturating_mul(block) } else { room };
                 let sleeps = !self.datagrams || !run.seat.may_spin();
                 let turn = if self.datagrams { DATAGRAM_TURN } else { BYTE_TURN };
                 let least_gap = if sleeps { turn * cores::crowding() as u32 } else { Duration::ZERO };
@@ -168,7 +168,9 @@ impl Cadence {
                 let due = pacer.due().min(run.deadline);
                 let early = if pacer.burst() == 1 && run.seat.may_spin() { due - lead } else { due };
                 let at = run.wait_until(early, self.datagrams)?.map(|now| now.max(due));
-                (at, room.min(pacer.burst() as u64 * block))
+                let burst = pacer.burst() as u64 * block;
+                // The last write completes the receiver's block.
+                (at, if room < burst + unit.unwrap_or(0) { room } else { burst })
             }
             _ if remaining == 0 => return Ok(None),
             Schedule::Flat(stride) => (Some(run.clock.now()), stride.of(batch) as u64 * block),

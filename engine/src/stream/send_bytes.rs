@@ -10,7 +10,7 @@ use super::run::{GRACE, Run, broken};
 use crate::backend::{Backend, Work};
 use crate::error::{Error, ErrorKind, Result};
 use crate::sys::{self, cores, fast};
-use crate::units::ByteCount;
+use crate::units::{BitRate, ByteCount};
 use crate::wire::frames::{BURST_HEADER_LEN, Frame};
 
 /// What a paced stream writes at once, where the user names no size: this much time's worth.
@@ -24,6 +24,11 @@ const FILLING_TIME: Duration = Duration::from_millis(100);
 /// A sender that was held up itself has missed what the peer did meanwhile, so it watches this long to judge it.
 const LEAST_WATCH: Duration = Duration::from_millis(500);
 const MIN_PACED_WRITE: u64 = 1 << 10;
+/// A larger segment is the loopback's, and crosses no wire.
+const JUMBO_SEGMENT: ByteCount = ByteCount(16 << 10);
+const ETHERNET_SEGMENT: ByteCount = ByteCount(1460);
+/// The receiver expects a write for each block, and bears this much more silence.
+const LONGEST_SEGMENT_GAP: Duration = Duration::from_secs(1);
 /// A timed burst's size, where the user names none, as in iperf 2.
 const BURST: ByteCount = ByteCount(128 << 10);
 
@@ -51,7 +56,7 @@ pub(crate) enum Ending {
 }
 
 impl ByteSender {
-    /// The size of a write, where the user names none.
+    /// The size of a write, where the user names none. A paced sender rounds it to whole segments.
     pub fn choose_block(pace: Pace, bursts: bool) -> ByteCount {
         match pace {
             Pace::Steady { rate, .. } => {
@@ -114,6 +119,11 @@ impl ByteSender {
     }
 
     fn send(&mut self, run: &mut Run<'_>, backend: &mut impl Backend) -> Result<()> {
+        if let (Pace::Steady { rate, burst: None }, true) = (self.load.pace, self.load.any_block) {
+            let socket = &run.link.socket;
+            let mss = sys::mss(socket).or_else(|| Some(sys::tcp_state(socket)?.mss)).filter(|mss| mss.0 > 0);
+            self.load.block = whole_segments(self.load.block, mss.unwrap_or(ETHERNET_SEGMENT), rate);
+        }
         let mut cadence = Cadence::new(run, self.load, false, 1, BURST_HEADER_LEN);
         let joins_blocks = self.load.any_block && !self.bursts && self.source.pattern().is_some();
         let block = if joins_blocks { PATTERN_LEN } else { self.load.block.as_usize() };
@@ -171,6 +181,12 @@ impl ByteSender {
     }
 }
 
+/// The paced write nearest below `block` that fills its segments. Short ones would pass a path that drops full ones.
+fn whole_segments(block: ByteCount, mss: ByteCount, rate: BitRate) -> ByteCount {
+    let bearable = rate.bytes_in(LONGEST_SEGMENT_GAP).max(ByteCount(2 * block.0));
+    if mss > bearable.min(JUMBO_SEGMENT) { block } else { ByteCount((block.0 / mss.0).max(1) * mss.0) }
+}
+
 /// Waits until the peer has acknowledged everything. That time is part of the transfer.
 fn drain(run: &mut Run<'_>, ending: Ending) -> Result<()> {
     let socket = &run.link.socket;
@@ -219,4 +235,20 @@ fn drain(run: &mut Run<'_>, ending: Ending) -> Result<()> {
     run.cues.delivered(run.clock.now());
     run.end = Some(end);
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_paced_write_is_whole_segments_unless_the_receiver_could_not_wait_for_one() {
+        let write = |rate, mss| {
+            let block = ByteSender::choose_block(Pace::at(Some(BitRate(rate)), None), false);
+            whole_segments(block, ByteCount(mss), BitRate(rate)).0
+        };
+        assert_eq!([1000, 1_000_000, 100_000_000].map(|rate| write(rate, 1448)), [1448, 1448, 8 * 1448]);
+        assert_eq!([1000, 100_000, 1_000_000_000].map(|rate| write(rate, 8948)), [1024, 8948, 13 * 8948]);
+        assert_eq!([write(1_000_000, 500), write(1_000_000, 65_483)], [1000, 1024]);
+    }
 }
