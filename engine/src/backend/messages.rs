@@ -12,6 +12,8 @@ const MAX_GSO_BYTES: usize = 65_507;
 const MAX_SEGMENTS: usize = 128;
 /// The limit of kernels before 6.9.
 const OLD_MAX_SEGMENTS: usize = 64;
+/// Kernels before 5.16 count the IP and UDP headers against that limit.
+const HEADERS: usize = 48;
 pub(super) const MAX_MESSAGES: usize = 32;
 /// A batch is written just before the kernel copies it, so it should stay in the cache.
 const BATCH_BYTES: usize = 256 << 10;
@@ -25,8 +27,10 @@ pub(super) fn sink() -> *mut u8 {
 
 pub(super) struct Messages {
     size: usize,
-    /// Datagrams in a message; 1 without GSO.
+    /// The datagrams that the kernel takes in a message; 1 without GSO.
     segments: usize,
+    /// The most that the sender wants in one.
+    wanted_segments: usize,
     batch_bytes: usize,
     /// A sandbox that only imitates Linux has no GSO, and may send a staged datagram at once.
     pub can_stage: bool,
@@ -47,7 +51,13 @@ impl Messages {
         Self {
             size,
             segments: if able { (MAX_GSO_BYTES / size).clamp(1, MAX_SEGMENTS) } else { 1 },
-            batch_bytes: if cores::is_crowded() { CROWDED_BATCH_BYTES } else { BATCH_BYTES },
+            wanted_segments: MAX_SEGMENTS,
+            batch_bytes: match offload {
+                // A batch has one time stamp, and without offloads each datagram is to have its own.
+                false => size,
+                true if cores::is_crowded() => CROWDED_BATCH_BYTES,
+                true => BATCH_BYTES,
+            },
             can_stage: has_gso && sole_sender,
             refusal: (offload && !able).then(|| "this kernel has no UDP GSO".to_owned()),
             control: cmsg::Buffer::default(),
@@ -57,11 +67,16 @@ impl Messages {
     }
 
     pub fn batch_limit(&self) -> usize {
-        self.segments * (self.batch_bytes / (self.segments * self.size)).clamp(1, MAX_MESSAGES)
+        let segments = self.message_limit();
+        segments * (self.batch_bytes / (segments * self.size)).clamp(1, MAX_MESSAGES)
     }
 
     pub fn message_limit(&self) -> usize {
-        self.segments
+        self.segments.min(self.wanted_segments)
+    }
+
+    pub fn limit_messages(&mut self, datagrams: usize) {
+        self.wanted_segments = datagrams.max(1);
     }
 
     pub fn segmentation(&self) -> Result<bool, String> {
@@ -79,9 +94,9 @@ impl Messages {
         let datagrams = batch.len().div_ceil(size);
         loop {
             self.cut(batch, size);
-            let in_first = self.segments.min(datagrams);
+            let in_first = self.message_limit().min(datagrams);
             match transmit(&mut self.headers) {
-                Ok(messages) => return Ok((messages * self.segments).min(datagrams)),
+                Ok(messages) => return Ok((messages * in_first).min(datagrams)),
                 Err(error) if in_first > 1 && self.give_way(&error, in_first) => {}
                 Err(error) => return Err(Rejected { error, datagrams: in_first }),
             }
@@ -89,10 +104,11 @@ impl Messages {
     }
 
     fn cut(&mut self, batch: &[u8], size: usize) {
+        let length = size * self.message_limit();
         let control = self.control.write(libc::SOL_UDP, libc::UDP_SEGMENT, size as u16);
         self.pieces.clear();
         self.pieces.extend(
-            batch.chunks(size * self.segments).take(MAX_MESSAGES).map(|piece| libc::iovec {
+            batch.chunks(length).take(MAX_MESSAGES).map(|piece| libc::iovec {
                 iov_base: piece.as_ptr().cast_mut().cast(),
                 iov_len: piece.len(),
             }),
@@ -113,8 +129,10 @@ impl Messages {
     /// datagram above the MTU is refused although it can be sent alone, in fragments.
     #[cold]
     fn give_way(&mut self, error: &io::Error, attempted: usize) -> bool {
+        let beside_headers = OLD_MAX_SEGMENTS - HEADERS.div_ceil(self.size);
         match error.raw_os_error() {
             Some(libc::EINVAL) if attempted > OLD_MAX_SEGMENTS => self.segments = OLD_MAX_SEGMENTS,
+            Some(libc::EINVAL) if attempted > beside_headers => self.segments = beside_headers,
             Some(libc::EMSGSIZE) => self.refuse("the datagrams are larger than the MTU".to_owned()),
             Some(libc::EINVAL | libc::EIO | libc::EOPNOTSUPP) => {
                 self.refuse(format!("a send failed: {error}"))
@@ -133,14 +151,15 @@ impl Messages {
 mod tests {
     use super::*;
 
-    /// Sends 200 datagrams to a kernel that fails a message of more than `most` segments with `errno`.
-    fn send_against(most: usize, errno: i32) -> (usize, usize, bool) {
+    /// Sends 200 datagrams to a kernel that fails a message of more than `most` bytes with `errno`.
+    fn send_against(size: usize, most: usize, errno: i32) -> (usize, usize, bool) {
         let link = Link::new(std::net::UdpSocket::bind("127.0.0.1:0").unwrap().into()).unwrap();
         let mut messages =
-            Messages::new(&link, Work::SendDatagrams { size: 64, offload: true, sole_sender: true });
-        messages.segments = MAX_SEGMENTS;
-        let sent = messages.send(&[0; 64 * 200], 64, |headers| {
-            if headers.len() < 200usize.div_ceil(most).min(MAX_MESSAGES) {
+            Messages::new(&link, Work::SendDatagrams { size, offload: true, sole_sender: true });
+        (messages.segments, messages.refusal) = (MAX_SEGMENTS.min(MAX_GSO_BYTES / size), None);
+        let sent = messages.send(&vec![0; size * 200], size, |headers| {
+            // SAFETY: each header points to its one piece during this call.
+            if unsafe { (*headers[0].msg_hdr.msg_iov).iov_len } > most {
                 return Err(io::Error::from_raw_os_error(errno));
             }
             Ok(headers.len())
@@ -150,14 +169,22 @@ mod tests {
 
     #[test]
     fn an_old_kernel_gets_64_segments() {
-        assert_eq!(send_against(64, libc::EINVAL).0, 200);
-        assert_eq!(send_against(64, libc::EINVAL).1, 64);
+        assert_eq!(send_against(64, 64 * 64, libc::EINVAL), (200, 64, false));
+    }
+
+    #[test]
+    fn a_kernel_that_counts_the_headers_keeps_gso() {
+        for (size, segments) in [(12, 60), (16, 61), (47, 62), (64, 63), (1010, 63), (1470, 44)] {
+            for headers in [28, 48] {
+                assert_eq!(send_against(size, 64 * size - headers, libc::EINVAL), (200, segments, false));
+            }
+        }
     }
 
     #[test]
     fn a_refusal_at_send_time_turns_gso_off_and_shows() {
         for errno in [libc::EIO, libc::EINVAL, libc::EMSGSIZE] {
-            assert_eq!(send_against(1, errno), (MAX_MESSAGES, 1, true));
+            assert_eq!(send_against(64, 64, errno), (MAX_MESSAGES, 1, true));
         }
     }
 }

@@ -7,12 +7,13 @@ use std::time::Duration;
 use super::messages::{self, Messages};
 use super::poll::Poll;
 use super::{Backend, Message, Rejected, SLOT_BYTES, Work, receive_slots};
-use crate::plan::MAX_BLOCK;
+use crate::plan::{BackendKind, MAX_BLOCK};
+use crate::report::EngineReport;
 use crate::sys::{Interest, Link, check, cmsg, empty_message};
 
 pub struct Mmsg {
     plain: Poll,
-    outgoing: Messages,
+    pub(super) outgoing: Messages,
     /// `SLOT_BYTES` bytes for each slot; only the pages that get data are ever mapped.
     buffers: Vec<u8>,
     slots: Vec<(libc::iovec, cmsg::Buffer)>,
@@ -20,7 +21,7 @@ pub struct Mmsg {
 }
 
 impl Mmsg {
-    pub(super) fn new(link: Link, work: Work) -> io::Result<Self> {
+    pub(super) fn new(link: Link, work: Work) -> Self {
         let slots = match work {
             Work::ReceiveDatagrams => receive_slots().into(),
             _ => 0,
@@ -28,13 +29,13 @@ impl Mmsg {
         let plain_work =
             if matches!(work, Work::SendBytes { .. }) { work } else { Work::SendBytes { zerocopy: None } };
         let no_piece = libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 0 };
-        Ok(Self {
+        Self {
             outgoing: Messages::new(&link, work),
-            plain: Poll::new(link, plain_work)?,
+            plain: Poll::new(link, plain_work),
             buffers: vec![0; slots * SLOT_BYTES],
             slots: vec![(no_piece, cmsg::Buffer::default()); slots],
             headers: vec![libc::mmsghdr { msg_hdr: empty_message(), msg_len: 0 }; slots],
-        })
+        }
     }
 }
 
@@ -64,6 +65,10 @@ impl Backend for Mmsg {
 
     fn message_limit(&self) -> usize {
         self.outgoing.message_limit()
+    }
+
+    fn limit_messages(&mut self, datagrams: usize) {
+        self.outgoing.limit_messages(datagrams);
     }
 
     fn send_batch(&mut self, batch: &[u8], size: usize) -> Result<usize, Rejected> {
@@ -110,5 +115,10 @@ impl Backend for Mmsg {
 
     fn segmentation(&self) -> Result<bool, String> {
         self.outgoing.segmentation()
+    }
+
+    fn describe(&self, report: &mut EngineReport) {
+        self.plain.describe(report);
+        report.backend = Some(BackendKind::Mmsg);
     }
 }

@@ -13,6 +13,7 @@ use std::time::Duration;
 
 use crate::error::{Error, ErrorKind};
 use crate::plan::BackendKind;
+use crate::report::EngineReport;
 use crate::sys::{Ancillary, Link};
 
 /// Room for any datagram, and for any batch that the kernel joins.
@@ -80,6 +81,9 @@ pub trait Backend {
         1
     }
 
+    /// Puts no more than this many datagrams into a message from now on.
+    fn limit_messages(&mut self, _datagrams: usize) {}
+
     /// Sends the datagrams of `size` bytes (the last may be shorter) that fill `batch`, without waiting.
     /// Returns how many the kernel accepted, from the first on.
     fn send_batch(&mut self, batch: &[u8], size: usize) -> Result<usize, Rejected>;
@@ -100,6 +104,9 @@ pub trait Backend {
     fn segmentation(&self) -> Result<bool, String> {
         Ok(false)
     }
+
+    /// Writes down how the data has moved, and what was given up on the way.
+    fn describe(&self, report: &mut EngineReport);
 }
 
 /// Something to do with whichever backend was opened. It is compiled once for each.
@@ -121,16 +128,14 @@ impl Opened {
     pub fn new(kind: BackendKind, link: &Link, work: Work) -> io::Result<Self> {
         let lacking = |why: &str| Err(io::Error::new(io::ErrorKind::Unsupported, why));
         match kind {
-            BackendKind::Poll => poll::Poll::new(link.clone(), work).map(Self::Poll),
+            BackendKind::Poll => Ok(Self::Poll(poll::Poll::new(link.clone(), work))),
             _ if link.route.is_some() => lacking("it needs a socket of its own"),
             #[cfg(fast_path)]
             BackendKind::Uring => {
                 uring::Uring::new(link.clone(), work).map(|ring| Self::Uring(Box::new(ring)))
             }
             #[cfg(fast_path)]
-            BackendKind::Mmsg => {
-                mmsg::Mmsg::new(link.clone(), work).map(|backend| Self::Mmsg(Box::new(backend)))
-            }
+            BackendKind::Mmsg => Ok(Self::Mmsg(Box::new(mmsg::Mmsg::new(link.clone(), work)))),
             #[cfg(not(fast_path))]
             _ => probe(kind).and_then(|()| lacking("it is not built")),
         }
@@ -145,6 +150,11 @@ impl Opened {
             Self::Poll(backend) => user.run(backend, BackendKind::Poll),
         }
     }
+}
+
+/// Whether the kernel or the socket does not do such a call at all, so that a plainer one is worth a try.
+fn is_refusal(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::Unsupported | io::ErrorKind::InvalidInput)
 }
 
 pub(crate) fn cannot_run(kind: BackendKind, cause: &io::Error) -> Error {

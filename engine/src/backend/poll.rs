@@ -5,7 +5,9 @@ use std::io::{self, Write};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use super::{Backend, MAX_MESSAGE, Message, Rejected, Work};
+use super::{Backend, MAX_MESSAGE, Message, Rejected, Work, is_refusal};
+use crate::plan::BackendKind;
+use crate::report::EngineReport;
 use crate::sys::{self, Interest, Link, cores};
 
 /// Datagrams between two looks at the clock.
@@ -14,7 +16,8 @@ const RECEIVE_BATCH: usize = 32;
 pub struct Poll {
     pub(super) link: Link,
     scratch: Vec<u8>,
-    payload_file: Option<Arc<File>>,
+    /// For zero-copy sends: the file to send from, or why there is none.
+    payload_file: Option<io::Result<Arc<File>>>,
 }
 
 /// The payload as a file, which the kernel sends from its own pages. All streams share it.
@@ -32,24 +35,30 @@ fn payload_file(payload: &'static [u8]) -> io::Result<Arc<File>> {
 }
 
 impl Poll {
-    pub(super) fn new(link: Link, work: Work) -> io::Result<Self> {
+    pub(super) fn new(link: Link, work: Work) -> Self {
         let (scratch_len, payload_file) = match work {
-            Work::SendBytes { zerocopy } => (0, zerocopy.map(payload_file).transpose()?),
+            Work::SendBytes { zerocopy } => (0, zerocopy.map(payload_file)),
             // A crowd of streams shares the cache, and the memory.
             Work::ReceiveBytes => (if cores::is_crowded() { 32 << 10 } else { 256 << 10 }, None),
             Work::SendDatagrams { .. } => (0, None),
             Work::ReceiveDatagrams => (MAX_MESSAGE, None),
         };
-        Ok(Self { link, scratch: vec![0; scratch_len], payload_file })
+        Self { link, scratch: vec![0; scratch_len], payload_file }
     }
 }
 
 impl Backend for Poll {
     fn write(&mut self, bytes: &[u8], patience: Duration) -> io::Result<usize> {
-        self.link.patiently(Interest::Write, patience, || match &self.payload_file {
-            Some(file) => sys::send_file(&self.link.socket, file, bytes.len()),
-            None => self.link.send(bytes),
-        })
+        let link = &self.link;
+        if let Some(Ok(file)) = &self.payload_file {
+            match link
+                .patiently(Interest::Write, patience, || sys::send_file(&link.socket, file, bytes.len()))
+            {
+                Err(error) if is_refusal(&error) => self.payload_file = Some(Err(error)),
+                result => return result,
+            }
+        }
+        link.patiently(Interest::Write, patience, || link.send(bytes))
     }
 
     fn read(&mut self, buffer: &mut [u8], patience: Duration) -> io::Result<usize> {
@@ -83,5 +92,13 @@ impl Backend for Poll {
             }
         }
         Ok(true)
+    }
+
+    fn describe(&self, report: &mut EngineReport) {
+        report.backend = Some(BackendKind::Poll);
+        report.zerocopy = matches!(self.payload_file, Some(Ok(_)));
+        if let Some(Err(cause)) = &self.payload_file {
+            report.fallbacks.push(format!("zero copy is off: the backend cannot use sendfile: {cause}"));
+        }
     }
 }

@@ -15,6 +15,7 @@ mod receive_datagrams;
 mod run;
 mod send_bytes;
 mod send_datagrams;
+mod send_queue;
 mod spin;
 mod stage;
 mod stride;

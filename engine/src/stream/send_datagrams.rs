@@ -7,6 +7,7 @@ use super::Fin;
 use super::cadence::{Cadence, Load, Pace, Turn};
 use super::payload::{Input, Source};
 use super::run::Run;
+use super::send_queue::SendQueue;
 use super::stage::Stage;
 use crate::backend::{Backend, Rejected, Work};
 use crate::error::{Error, ErrorKind, Result};
@@ -73,6 +74,7 @@ struct Sending<'a, B> {
     burst_weight: u64,
     batched: bool,
     stage: Stage,
+    queue: SendQueue,
 }
 
 impl DatagramSender {
@@ -80,7 +82,12 @@ impl DatagramSender {
         Work::SendDatagrams { size: self.load.block.as_usize(), offload, sole_sender }
     }
 
-    pub(super) fn run<B: Backend>(mut self, run: &mut Run<'_>, backend: &mut B) -> Result<()> {
+    pub(super) fn run<B: Backend>(
+        mut self,
+        run: &mut Run<'_>,
+        backend: &mut B,
+        fixed_buffer: bool,
+    ) -> Result<()> {
         let sees_drops = run.link.route.is_none() && fast::report_local_drops(&run.link.socket, true);
         let (layout, stops_on_icmp) = (self.layout, self.stops_on_icmp);
         let mut sending = Sending {
@@ -92,9 +99,11 @@ impl DatagramSender {
             burst_weight: 0,
             batched: false,
             stage: Stage::default(),
+            queue: SendQueue::new(run.link, &self.load, fixed_buffer, run.start),
         };
         let result = self.send(run, &mut sending);
         fast::report_local_drops(&run.link.socket, false);
+        run.outcome.engine.fallbacks.extend(sending.queue.finish());
 
         let end = *run.end.get_or_insert(run.clock.now());
         run.outcome.fin = Some(Fin {
@@ -245,12 +254,21 @@ impl<B: Backend> Sending<'_, B> {
         let mut now = began;
         self.batched |= burst > 1;
         while !batch.is_empty() {
-            let limit = batch.len().min(self.backend.batch_limit() * size);
+            self.backend.limit_messages(self.queue.message_limit());
+            let mut most = self.backend.batch_limit();
+            if let Some(due) = self.queue.next_spaced(now) {
+                let woken = run.wait_until(due, false)?;
+                run.blocked += run.clock.now().since(now);
+                let Some(woken) = woken else { return Ok(false) };
+                (now, most) = (woken, 1);
+            }
+            let limit = batch.len().min(most * size);
             let unsent = if self.stage.release() { 0 } else { limit };
             self.layout.stamp(&mut batch[..unsent], size, self.sequence, run.wall.stamp(now));
             let taken = match self.backend.send_batch(&batch[..unsent], size) {
                 Ok(sent) => {
                     run.count(now, limit.min(sent * size), sent);
+                    self.queue.sent(sent);
                     // The error that cut a batch short is not returned; an ICMP error's copy is in the queue.
                     if sent * size < limit {
                         self.judge_queued_error(run)?;
@@ -258,8 +276,13 @@ impl<B: Backend> Sending<'_, B> {
                     sent
                 }
                 Err(rejected) => match self.recover(run, rejected, now)? {
-                    0 if !run.keep_trying(began)? => return Ok(false),
-                    dropped => dropped,
+                    0 if !run.keep_trying(began.max(run.last_progress))? => return Ok(false),
+                    0 => 0,
+                    dropped => {
+                        run.count(now, limit.min(dropped * size), 0);
+                        run.meter.counts.drops += dropped as u64;
+                        dropped
+                    }
                 },
             };
             self.sequence += taken as u64;
@@ -274,8 +297,8 @@ impl<B: Backend> Sending<'_, B> {
         Ok(true)
     }
 
-    /// Deals with a send that failed. Returns the datagrams that this host dropped: they keep their numbers,
-    /// so that the receiver counts them as lost.
+    /// Deals with a send that failed. Returns the datagrams that this host dropped: they count as sent and
+    /// keep their numbers, so that the receiver counts them as lost.
     #[cold]
     fn recover(
         &mut self,
@@ -287,13 +310,19 @@ impl<B: Backend> Sending<'_, B> {
         let filtered = error.kind() == io::ErrorKind::PermissionDenied;
         if filtered || (no_buffers && sys::OUT_OF_BUFFERS_IS_A_DROP) {
             run.advance(now);
-            run.meter.counts.drops += datagrams as u64;
             run.meter.counts.write_errors += datagrams as u64;
-            return Ok(datagrams);
+            if no_buffers {
+                self.queue.overflowed(now);
+            }
+            // A paced stream offers its load, whatever becomes of it. Of several datagrams, some may have left.
+            if filtered || !self.queue.holds_back() || datagrams > 1 {
+                return Ok(datagrams);
+            }
         }
         if no_buffers {
             std::thread::sleep(NO_BUFFERS_PAUSE);
         } else if sys::is_transient(&error) {
+            self.queue.filled(now);
             run.link
                 .wait(Interest::Write, run.patience(now))
                 .map_err(|error| Error::io("cannot wait to send", &error))?;

@@ -37,11 +37,19 @@ fn open_backend(
     report: &mut EngineReport,
 ) -> Result<Opened> {
     if let Some(kind) = options.backend {
-        return Opened::new(kind, link, work).map_err(|cause| cannot_run(kind, &cause));
+        match Opened::new(kind, link, work) {
+            // Rings take locked memory, which other streams and processes of this user may have used up.
+            Err(cause) if cause.kind() == std::io::ErrorKind::OutOfMemory => {
+                report.fallbacks.push(cannot_run(kind, &cause).to_string());
+            }
+            opened => return opened.map_err(|cause| cannot_run(kind, &cause)),
+        }
     }
     // A ring for each of a crowd of streams costs more than it saves, and takes locked memory.
     // For datagrams, mmsg measures a few percent faster.
-    let worth_a_ring = cores::crowding() <= 2 && matches!(work, Work::SendBytes { .. } | Work::ReceiveBytes);
+    let worth_a_ring = options.backend.is_none()
+        && cores::crowding() <= 2
+        && matches!(work, Work::SendBytes { .. } | Work::ReceiveBytes);
     for kind in [BackendKind::Uring, BackendKind::Mmsg] {
         if backend::is_built(kind) && link.route.is_none() && (worth_a_ring || kind != BackendKind::Uring) {
             match Opened::new(kind, link, work) {
@@ -65,14 +73,13 @@ impl BackendUser for Loop<'_, '_> {
     fn run(self, mut backend: impl Backend, kind: BackendKind) -> Result<()> {
         let run = self.run;
         let socket = Arc::clone(&run.link.socket);
-        run.outcome.engine.backend = Some(kind);
         if run.engine.busy_poll {
             fast::poll_driver(&socket);
         }
-        match self.job {
+        let result = match self.job {
             Job::SendBytes(job) => job.run(run, &mut backend),
             Job::ReceiveBytes(job) => job.run(run, &mut backend, self.fixed_buffer),
-            Job::SendDatagrams(job) => job.run(run, &mut backend),
+            Job::SendDatagrams(job) => job.run(run, &mut backend, self.fixed_buffer),
             Job::ReceiveDatagrams(job) => {
                 let wanted = run.engine.offload && kind != BackendKind::Poll;
                 let own = run.link.route.is_none();
@@ -84,7 +91,9 @@ impl BackendUser for Loop<'_, '_> {
             }
             Job::Bounce(job) => job.run(run, &mut backend),
             Job::Echo(job) => job.run(run, &mut backend),
-        }
+        };
+        backend.describe(&mut run.outcome.engine);
+        result
     }
 }
 
@@ -105,7 +114,9 @@ impl Worker {
         };
         let mut report =
             EngineReport { clock: Clock::name(), core: seat.occupy(), ..EngineReport::default() };
-        report.zerocopy = matches!(work, Work::SendBytes { zerocopy: Some(_) });
+        if engine.zerocopy && matches!(work, Work::SendBytes { zerocopy: None }) {
+            report.fallbacks.push("zero copy is off: the data is read from a file or has headers".to_owned());
+        }
         if engine.pin && report.core.is_none() {
             let why = if sys::CAN_PIN { "no core is free" } else { "this system cannot pin threads" };
             report.fallbacks.push(format!("the thread is not pinned: {why}"));

@@ -37,7 +37,10 @@ impl SocketSegments {
 }
 
 /// Sends the messages in order, and stops at the first that fails. Each has one piece, of datagrams of `size` bytes.
-pub(super) fn send_linked(
+///
+/// # Safety
+/// Each header's piece, the bytes of that piece and its control message must stay valid until this returns.
+pub(super) unsafe fn send_linked(
     ring: &mut Ring,
     (socket, segments): (&Socket, &mut SocketSegments),
     headers: &[libc::mmsghdr],
@@ -49,7 +52,7 @@ pub(super) fn send_linked(
     for (index, header) in headers.iter().enumerate() {
         let link = if index + 1 < headers.len() { squeue::Flags::IO_LINK } else { squeue::Flags::empty() };
         let request = if segments.allowed {
-            // SAFETY: the header points to its one piece for the length of this call.
+            // SAFETY: the caller vouches for the header's piece.
             let piece = unsafe { *header.msg_hdr.msg_iov };
             opcode::Send::new(SOCKET, piece.iov_base.cast(), piece.iov_len as u32)
                 .flags(libc::MSG_DONTWAIT)
@@ -57,7 +60,7 @@ pub(super) fn send_linked(
         } else {
             opcode::SendMsg::new(SOCKET, &raw const header.msg_hdr).flags(libc::MSG_DONTWAIT as u32).build()
         };
-        // SAFETY: the loop below sees the completion of every request that was queued.
+        // SAFETY: the caller vouches for the memory, and the loop below sees every queued request complete.
         if unsafe { ring.push(&request.flags(link).user_data(REQUEST + index as u64)) }.is_ok() {
             pending += 1;
         }

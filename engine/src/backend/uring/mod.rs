@@ -1,4 +1,4 @@
-//! io_uring: one ring for each stream.
+//! io_uring: one ring for each stream. From the first request that is refused, `mmsg` does the stream's work.
 
 mod batch;
 mod multishot;
@@ -10,9 +10,11 @@ use std::time::Duration;
 use io_uring::{opcode, squeue};
 
 use super::messages::{self, MAX_MESSAGES, Messages};
-use super::{Backend, MAX_MESSAGE, Message, Rejected, Work, receive_slots};
-use crate::plan::MAX_BLOCK;
-use crate::sys::{Interest, Link, cmsg, empty_message};
+use super::mmsg::Mmsg;
+use super::{Backend, Message, Rejected, Work, is_refusal, receive_slots};
+use crate::plan::{BackendKind, MAX_BLOCK};
+use crate::report::EngineReport;
+use crate::sys::{self, Interest, Link};
 use batch::{SocketSegments, send_linked};
 use multishot::Multishot;
 use ring::{Ring, SOCKET};
@@ -20,12 +22,13 @@ use ring::{Ring, SOCKET};
 pub struct Uring {
     ring: Ring,
     link: Link,
+    work: Work,
     outgoing: Messages,
     segments: SocketSegments,
     multishot: Option<Multishot>,
-    /// The receive buffer of a kernel without multishot receives.
-    single: Vec<u8>,
     zerocopy: Option<Zerocopy>,
+    /// What has taken over, and why.
+    fallback: Option<(Mmsg, String)>,
 }
 
 #[derive(Clone, Copy)]
@@ -48,26 +51,75 @@ impl Uring {
         let datagrams = matches!(work, Work::SendDatagrams { .. } | Work::ReceiveDatagrams);
         let mut ring = Ring::new(if datagrams { MAX_MESSAGES as u32 } else { 16 })?;
         ring.register(&link.socket)?;
-        let (mut multishot, mut single, mut zerocopy) = (None, Vec::new(), None);
+        let mut this = Self {
+            outgoing: Messages::new(&link, work),
+            segments: SocketSegments::new(matches!(work, Work::SendDatagrams { sole_sender: true, .. })),
+            ring,
+            link,
+            work,
+            multishot: None,
+            zerocopy: None,
+            fallback: None,
+        };
         match work {
-            Work::ReceiveDatagrams => {
-                multishot = ring.modern.then(|| Multishot::new(&mut ring, receive_slots()).ok()).flatten();
-                single = vec![0; if multishot.is_none() { MAX_MESSAGE } else { 0 }];
-            }
-            Work::SendBytes { zerocopy: Some(_) } if !ring.modern => {
-                return Err(io::Error::new(io::ErrorKind::Unsupported, "its zero-copy sends need Linux 6.0"));
-            }
+            Work::ReceiveDatagrams => match Multishot::new(&mut this.ring, receive_slots()) {
+                Ok(multishot) => this.multishot = Some(multishot),
+                Err(cause) => _ = this.fall_back("a multishot receive", &cause),
+            },
             Work::SendBytes { zerocopy: Some(payload) } => {
                 let whole =
                     libc::iovec { iov_base: payload.as_ptr().cast_mut().cast(), iov_len: payload.len() };
                 // SAFETY: the payload lives for ever, and only sends use the registration.
-                let registered = unsafe { ring.io.submitter().register_buffers(&[whole]) }.is_ok();
-                zerocopy = Some(Zerocopy { payload, registered });
+                let registered = unsafe { this.ring.io.submitter().register_buffers(&[whole]) }.is_ok();
+                this.zerocopy = Some(Zerocopy { payload, registered });
             }
             _ => {}
         }
-        let segments = SocketSegments::new(matches!(work, Work::SendDatagrams { sole_sender: true, .. }));
-        Ok(Self { outgoing: Messages::new(&link, work), segments, ring, link, multishot, single, zerocopy })
+        Ok(this)
+    }
+
+    /// Leaves the socket as the ring found it.
+    fn release_socket(&mut self) {
+        // It was set on this socket, so it can be cleared.
+        let _ = self.segments.clear(&self.link.socket);
+        if let Some(multishot) = self.multishot.take() {
+            multishot.close(&mut self.ring);
+        }
+    }
+
+    #[cold]
+    fn fall_back(&mut self, request: &str, cause: &io::Error) -> &mut Mmsg {
+        self.release_socket();
+        if self.zerocopy.take().is_some_and(|zerocopy| zerocopy.registered) {
+            // The other streams can use the locked memory.
+            let _ = self.ring.io.submitter().unregister_buffers();
+        }
+        let why = if sys::is_out_of_buffers(cause) { "; see the locked memory in ulimit -l" } else { "" };
+        let note = format!("the uring backend gave way to mmsg: {request} was refused: {cause}{why}");
+        &mut self.fallback.insert((Mmsg::new(self.link.clone(), self.work), note)).0
+    }
+
+    /// Does a job on the ring, or else the `plain` way. A fault of the socket's own comes again there.
+    #[inline]
+    fn either<T, A>(
+        &mut self,
+        request: &str,
+        mut argument: A,
+        on_ring: impl FnOnce(&mut Self, &mut A) -> io::Result<T>,
+        plain: impl FnOnce(&mut Mmsg, A) -> io::Result<T>,
+    ) -> io::Result<T> {
+        if let Some((fallback, _)) = &mut self.fallback {
+            return plain(fallback, argument);
+        }
+        match on_ring(self, &mut argument) {
+            // The pages of a zero-copy send count as locked memory until they are acknowledged.
+            Err(cause)
+                if is_refusal(&cause) || (self.zerocopy.is_some() && sys::is_out_of_buffers(&cause)) =>
+            {
+                plain(self.fall_back(request, &cause), argument)
+            }
+            result => result,
+        }
     }
 
     /// Runs a request that `build` makes from its flags.
@@ -92,22 +144,7 @@ impl Uring {
         result
     }
 
-    fn receive_single(&mut self, patience: Duration, mut each: impl FnMut(Message<'_>)) -> io::Result<bool> {
-        let mut piece = libc::iovec { iov_base: self.single.as_mut_ptr().cast(), iov_len: self.single.len() };
-        let (mut control, mut header) = (cmsg::Buffer::default(), empty_message());
-        (header.msg_iov, header.msg_iovlen) = (&raw mut piece, 1);
-        control.lend_to(&mut header);
-        let request = opcode::RecvMsg::new(SOCKET, &raw mut header);
-        // SAFETY: the header and its buffers outlive the call.
-        let length =
-            unsafe { self.transfer(Interest::Read, patience, |flags| request.flags(flags as u32).build()) }?;
-        each(Message { bytes: &self.single[..length], ancillary: cmsg::read(control.filled(&header)) });
-        Ok(true)
-    }
-}
-
-impl Backend for Uring {
-    fn write(&mut self, bytes: &[u8], patience: Duration) -> io::Result<usize> {
+    fn send(&mut self, bytes: &[u8], patience: Duration) -> io::Result<usize> {
         let (length, zerocopy) = (length_of(bytes.len()), self.zerocopy);
         let build = |flags: i32| match zerocopy {
             Some(Zerocopy { payload, registered }) => {
@@ -123,37 +160,76 @@ impl Backend for Uring {
         unsafe { self.transfer(Interest::Write, patience, build) }
     }
 
+    fn send_datagrams(&mut self, batch: &[u8], size: usize) -> Result<usize, Rejected> {
+        if batch.len() <= size {
+            let sent = self.segments.clear(&self.link.socket).and_then(|()| self.send(batch, Duration::ZERO));
+            return sent.map(|_| 1).map_err(|error| Rejected { error, datagrams: 1 });
+        }
+        self.outgoing.send(batch, size, |headers| {
+            // SAFETY: `Messages::send` keeps all that the headers point to valid during this call.
+            unsafe { send_linked(&mut self.ring, (&self.link.socket, &mut self.segments), headers, size) }
+        })
+    }
+
+    fn outgoing(&self) -> &Messages {
+        self.fallback.as_ref().map_or(&self.outgoing, |(fallback, _)| &fallback.outgoing)
+    }
+}
+
+impl Backend for Uring {
+    fn write(&mut self, bytes: &[u8], patience: Duration) -> io::Result<usize> {
+        let request = if self.zerocopy.is_some() { "a zero-copy send" } else { "a send" };
+        self.either(
+            request,
+            (),
+            |this, ()| this.send(bytes, patience),
+            |plain, ()| plain.write(bytes, patience),
+        )
+    }
+
     fn read(&mut self, buffer: &mut [u8], patience: Duration) -> io::Result<usize> {
-        let request = opcode::Recv::new(SOCKET, buffer.as_mut_ptr(), length_of(buffer.len()));
-        // SAFETY: `buffer` outlives the call.
-        unsafe { self.transfer(Interest::Read, patience, |flags| request.flags(flags).build()) }
+        let on_ring = |this: &mut Self, buffer: &mut &mut [u8]| {
+            let request = opcode::Recv::new(SOCKET, buffer.as_mut_ptr(), length_of(buffer.len()));
+            // SAFETY: `buffer` outlives the call.
+            unsafe { this.transfer(Interest::Read, patience, |flags| request.flags(flags).build()) }
+        };
+        self.either("a receive", buffer, on_ring, |plain, buffer| plain.read(buffer, patience))
     }
 
     fn discard(&mut self, length: usize, patience: Duration) -> io::Result<usize> {
         let request = opcode::Recv::new(SOCKET, messages::sink(), length_of(length));
+        let build = |flags: i32| request.flags(flags | libc::MSG_TRUNC).build();
         // SAFETY: the sink is `MAX_BLOCK` long, lives for ever, and no Rust code reads it.
-        unsafe {
-            self.transfer(Interest::Read, patience, |flags| request.flags(flags | libc::MSG_TRUNC).build())
-        }
+        let on_ring =
+            |this: &mut Self, (): &mut ()| unsafe { this.transfer(Interest::Read, patience, build) };
+        self.either("a receive", (), on_ring, |plain, ()| plain.discard(length, patience))
     }
 
     fn batch_limit(&self) -> usize {
-        self.outgoing.batch_limit()
+        self.outgoing().batch_limit()
     }
 
     fn message_limit(&self) -> usize {
-        self.outgoing.message_limit()
+        self.outgoing().message_limit()
+    }
+
+    fn limit_messages(&mut self, datagrams: usize) {
+        match &mut self.fallback {
+            Some((fallback, _)) => fallback.limit_messages(datagrams),
+            None => self.outgoing.limit_messages(datagrams),
+        }
     }
 
     fn send_batch(&mut self, batch: &[u8], size: usize) -> Result<usize, Rejected> {
-        if batch.len() <= size {
-            let sent =
-                self.segments.clear(&self.link.socket).and_then(|()| self.write(batch, Duration::ZERO));
-            return sent.map(|_| 1).map_err(|error| Rejected { error, datagrams: 1 });
+        if let Some((fallback, _)) = &mut self.fallback {
+            return fallback.send_batch(batch, size);
         }
-        self.outgoing.send(batch, size, |headers| {
-            send_linked(&mut self.ring, (&self.link.socket, &mut self.segments), headers, size)
-        })
+        match self.send_datagrams(batch, size) {
+            Err(Rejected { error, .. }) if is_refusal(&error) => {
+                self.fall_back("a send", &error).send_batch(batch, size)
+            }
+            result => result,
+        }
     }
 
     fn can_stage(&self) -> bool {
@@ -161,31 +237,43 @@ impl Backend for Uring {
     }
 
     fn stage(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.segments.clear(&self.link.socket)?;
-        let request = opcode::Send::new(SOCKET, bytes.as_ptr(), length_of(bytes.len()));
-        let build = |flags: i32| request.flags(flags | libc::MSG_MORE).build();
-        // SAFETY: `bytes` outlives the call.
-        unsafe { self.transfer(Interest::Write, Duration::ZERO, build) }.map(drop)
+        let on_ring = |this: &mut Self, (): &mut ()| {
+            this.segments.clear(&this.link.socket)?;
+            let request = opcode::Send::new(SOCKET, bytes.as_ptr(), length_of(bytes.len()));
+            let build = |flags: i32| request.flags(flags | libc::MSG_MORE).build();
+            // SAFETY: `bytes` outlives the call.
+            unsafe { this.transfer(Interest::Write, Duration::ZERO, build) }.map(drop)
+        };
+        self.either("a send", (), on_ring, |plain, ()| plain.stage(bytes))
     }
 
     fn receive_batch(&mut self, patience: Duration, each: impl FnMut(Message<'_>)) -> io::Result<bool> {
-        match &mut self.multishot {
-            Some(multishot) => multishot.receive(&mut self.ring, patience, each),
-            None => self.receive_single(patience, each),
-        }
+        self.either(
+            "a multishot receive",
+            each,
+            |this, each| {
+                let multishot = this.multishot.as_mut().ok_or(io::ErrorKind::Unsupported)?;
+                multishot.receive(&mut this.ring, patience, each)
+            },
+            |plain, each| plain.receive_batch(patience, each),
+        )
     }
 
     fn segmentation(&self) -> Result<bool, String> {
-        self.outgoing.segmentation()
+        self.outgoing().segmentation()
+    }
+
+    fn describe(&self, report: &mut EngineReport) {
+        (report.backend, report.zerocopy) = (Some(BackendKind::Uring), self.zerocopy.is_some());
+        if let Some((fallback, note)) = &self.fallback {
+            report.fallbacks.push(note.clone());
+            fallback.describe(report);
+        }
     }
 }
 
 impl Drop for Uring {
     fn drop(&mut self) {
-        // It was set on this socket, so it can be cleared.
-        let _ = self.segments.clear(&self.link.socket);
-        if let Some(multishot) = self.multishot.take() {
-            multishot.close(&mut self.ring);
-        }
+        self.release_socket();
     }
 }

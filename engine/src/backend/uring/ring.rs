@@ -5,7 +5,7 @@ use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use io_uring::types::{Fixed, SubmitArgs, Timespec};
-use io_uring::{EnterFlags, IoUring, Probe, cqueue, opcode, squeue};
+use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 use socket2::Socket;
 
 pub(super) const SOCKET: Fixed = Fixed(0);
@@ -15,8 +15,6 @@ const CANCELLATION: u64 = 1;
 
 pub(super) struct Ring {
     pub io: IoUring,
-    /// The kernel is 6.0 or later: it has zero-copy sends and multishot receives.
-    pub modern: bool,
 }
 
 impl Ring {
@@ -29,9 +27,7 @@ impl Ring {
         if !io.params().is_feature_ext_arg() {
             return Err(io::Error::new(io::ErrorKind::Unsupported, "it needs Linux 5.11 or later"));
         }
-        let mut probe = Probe::new();
-        io.submitter().register_probe(&mut probe)?;
-        let mut ring = Self { modern: probe.is_supported(opcode::SendZc::CODE), io };
+        let mut ring = Self { io };
         // A seccomp filter may allow the ring and refuse its use.
         ring.enter(0, None)?;
         Ok(ring)
