@@ -9,6 +9,10 @@ mod manual;
 mod multicast;
 mod reflection;
 #[cfg(not(feature = "portable"))]
+mod refusals;
+mod segments;
+mod shapers;
+#[cfg(not(feature = "portable"))]
 mod system_calls;
 
 use ringperf_testbed::Pair;

@@ -22,7 +22,7 @@ fn one_system_call_moves_many_datagrams() {
             .sum()
     };
     for backend in ["uring", "mmsg"] {
-        for (flags, at_least) in [("-l 1470", 30), ("-l 64", 300), ("-l 1470 --no-offload", 20)] {
+        for (flags, at_least) in [("-l 1470", 30), ("-l 64", 300)] {
             let (scratch, server) =
                 (Scratch::new(), Server::start(RINGPERF, &format!("-u --backend {backend}")));
             let test = format!(
@@ -33,5 +33,25 @@ fn one_system_call_moves_many_datagrams() {
             let each = 200_000 / calls_in(&scratch.path("calls"));
             assert!(each >= at_least, "{each} datagrams a call with {test}");
         }
+    }
+}
+
+#[test]
+#[ignore = "needs io_uring"]
+fn without_offloads_each_datagram_has_its_own_time_stamp() {
+    for backend in backends() {
+        let socket = udp_socket();
+        let port = socket.local_addr().unwrap().port();
+        let flags =
+            format!("-c 127.0.0.1 -p {port} -u -b 0 -l 100 --blockcount 64 --no-offload --backend {backend}");
+        let _client = Host::LOCAL.start(RINGPERF, &flags);
+        let stamp = |_| {
+            let mut datagram = [0; 100];
+            socket.recv(&mut datagram).unwrap();
+            datagram[4..12].to_vec()
+        };
+        let stamps: std::collections::HashSet<_> = (0..64).map(stamp).collect();
+        // A stamp counts microseconds, and on a fast core two sends can fall into one.
+        assert!(stamps.len() >= 24, "{backend}: {}", stamps.len());
     }
 }
