@@ -8,9 +8,11 @@ use crate::error::{Context, Error, ErrorKind, Result};
 use crate::net::Dialer;
 use crate::plan::{BackendKind, EngineOptions, Protocol, TestPlan, Transport};
 use crate::sys::clock::Clock;
-use crate::sys::{self, cores, fast, interfaces};
+use crate::sys::topology::Card;
+use crate::sys::{self, CpuQuota, cores, interfaces};
 
 pub use crate::sys::NicState;
+pub use crate::sys::topology::Interrupt;
 
 /// A network interface.
 #[derive(Clone, Debug)]
@@ -20,10 +22,32 @@ pub struct Interface {
     pub name: String,
     /// Whether it is the loopback.
     pub loopback: bool,
-    /// The NUMA node of its card.
+    /// The NUMA node of its card, or of all of its cards.
     pub node: Option<usize>,
     /// What its driver says; little, on systems other than Linux.
     pub nic: NicState,
+    /// The interrupts of its cards' queues.
+    pub interrupts: Vec<Interrupt>,
+    /// The cards that carry the traffic of a bond, a VLAN or a bridge.
+    pub lower: Vec<Interface>,
+    /// The cores that streams through it are pinned to, best first; none where they are not pinned by default.
+    pub cores: Vec<usize>,
+}
+
+impl Interface {
+    fn new(name: &str, loopback: bool, cards: &[Card]) -> Self {
+        let node = cards.first().and_then(|card| card.node);
+        let lower = cards.iter().filter(|card| card.name != name);
+        Self {
+            name: name.to_owned(),
+            loopback,
+            node: node.filter(|_| cards.iter().all(|card| card.node == node)),
+            nic: sys::query_nic(name),
+            interrupts: cards.iter().flat_map(|card| card.interrupts.clone()).collect(),
+            lower: lower.map(|card| Self::new(&card.name, false, std::slice::from_ref(card))).collect(),
+            cores: if cores::pins_by_default() { cores::ranked(cards, false) } else { Vec::new() },
+        }
+    }
 }
 
 /// The interface that leads to `peer`, or every interface that has an address. It sends nothing.
@@ -39,11 +63,8 @@ pub fn interfaces(peer: Option<&str>) -> Result<Vec<Interface>> {
     };
     found.sort_by(|first, second| first.name.cmp(&second.name));
     found.dedup_by(|first, second| first.name == second.name);
-    let describe = |interface: interfaces::Interface| Interface {
-        loopback: interface.is_loopback(),
-        node: fast::node_of(&interface.name),
-        nic: sys::query_nic(&interface.name),
-        name: interface.name,
+    let describe = |found: interfaces::Interface| {
+        Interface::new(&found.name, found.is_loopback(), &interfaces::cards(&found))
     };
     Ok(found.into_iter().map(describe).collect())
 }
@@ -58,9 +79,19 @@ pub fn clock() -> &'static str {
     Clock::name()
 }
 
-/// The cores that this process may use.
+/// The cores that this process runs on unless it asks for others.
 pub fn cores() -> &'static [usize] {
     cores::allowed()
+}
+
+/// The cores that streams can be pinned to. On Linux they include those that `taskset` or `isolcpus` left out.
+pub fn pinnable_cores() -> Vec<usize> {
+    cores::pinnable()
+}
+
+/// How many cores' time the process's cgroup may use, if it has a quota.
+pub fn cpu_quota() -> Option<f64> {
+    sys::cpu_quota().map(CpuQuota::cores)
 }
 
 /// The system's name and version, as `uname -a` gives them.
@@ -77,8 +108,11 @@ pub(crate) fn check_engine(options: &EngineOptions) -> Result<()> {
             "this system cannot pin a thread to a core; choose no cores",
         ));
     }
-    if let Some(core) = options.cores.iter().find(|core| !cores().contains(core)) {
-        let message = format!("core {core} is not among those that this process may use: {:?}", cores());
+    if let Some(core) = options.cores.iter().find(|&&core| !cores::can_use(core)) {
+        let message = format!(
+            "core {core} is offline or outside this process's cpuset; choose from {:?}",
+            pinnable_cores()
+        );
         return Err(Error::new(ErrorKind::InvalidPlan, message));
     }
     if options.realtime {

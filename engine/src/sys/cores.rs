@@ -1,36 +1,94 @@
-//! Which core each stream's thread runs on.
+//! CPU assignment: which core each stream's thread runs on, and whether it may spin there.
 
 use std::fs::File;
 use std::net::IpAddr;
+use std::path::Path;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Mutex, OnceLock, PoisonError};
-use std::time::Duration;
+use std::sync::{Mutex, OnceLock};
+use std::time::{Duration, Instant};
 
-use super::{fast, interfaces};
+use super::topology::{self, Card, Core};
+use super::{CAN_PIN, CpuQuota, fast, interfaces};
+use crate::lock;
 
 /// The streams that run in this process.
 static STREAMS: AtomicUsize = AtomicUsize::new(0);
-static TAKEN: Mutex<Vec<usize>> = Mutex::new(Vec::new());
+/// [`Capacity::threads`] as of the latest stream's start.
+static CAPACITY: AtomicUsize = AtomicUsize::new(1);
+static CLAIMED: Mutex<Vec<usize>> = Mutex::new(Vec::new());
 
-/// The cores that this process may use.
+/// The cores that this process was started on, from which it chooses by itself.
 pub(crate) fn allowed() -> &'static [usize] {
     static ALLOWED: OnceLock<Vec<usize>> = OnceLock::new();
     ALLOWED.get_or_init(|| match core_affinity::get_core_ids() {
         Some(cores) if !cores.is_empty() => cores.iter().map(|core| core.id).collect(),
-        _ => (0..capacity()).collect(),
+        _ => (0..std::thread::available_parallelism().map_or(1, usize::from)).collect(),
     })
 }
 
-/// How many threads can run at once; a container's quota can make that fewer than its cores.
-fn capacity() -> usize {
-    static CAPACITY: OnceLock<usize> = OnceLock::new();
-    *CAPACITY.get_or_init(|| std::thread::available_parallelism().map_or(1, usize::from))
+/// The cores that a user may ask for. They include those that `taskset` or `isolcpus` kept out of [`allowed`].
+pub(crate) fn pinnable() -> Vec<usize> {
+    fast::cpuset().unwrap_or_else(|| allowed().to_vec())
+}
+
+/// Whether the system would pin a thread to this core.
+pub(crate) fn can_use(core: usize) -> bool {
+    CAN_PIN && pinnable().contains(&core)
+}
+
+/// Whether streams are pinned without being asked to. Processes that cannot see each other's claims would all choose
+/// the same core, so there the scheduler does better.
+pub(crate) fn pins_by_default() -> bool {
+    CAN_PIN && fast::locks_are_host_wide()
+}
+
+/// The allowed cores, best first for traffic through these cards.
+pub(crate) fn ranked(cards: &[Card], from_top: bool) -> Vec<usize> {
+    static CORES: OnceLock<Vec<Core>> = OnceLock::new();
+    topology::rank(CORES.get_or_init(|| fast::cores(Path::new("/"), allowed())), cards, from_top)
+}
+
+/// A card can have hundreds of interrupts, so the streams that start together share one look at them.
+fn cards_of(local: IpAddr) -> Vec<Card> {
+    const FRESH: Duration = Duration::from_secs(1);
+    static LATEST: Mutex<Option<(IpAddr, Instant, Vec<Card>)>> = Mutex::new(None);
+    let mut latest = lock(&LATEST);
+    latest.take_if(|(address, read_at, _)| *address != local || read_at.elapsed() > FRESH);
+    let read = || interfaces::with_address(local).iter().flat_map(interfaces::cards).collect();
+    latest.get_or_insert_with(|| (local, Instant::now(), read())).2.clone()
+}
+
+/// What the process's cores and its CPU quota can carry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Capacity {
+    /// How many threads can run at once.
+    threads: usize,
+    /// With more streams than this, none spins.
+    spinners: usize,
+}
+
+impl Capacity {
+    fn new(cores: usize, quota: Option<CpuQuota>) -> Self {
+        match quota.map(|quota| quota.cores() as usize).filter(|&paid_for| paid_for < cores) {
+            // A group that uses its quota up is stopped whole, so a core's worth is left for the rest of it.
+            Some(paid_for) => Self { threads: paid_for.max(1), spinners: paid_for.saturating_sub(1) },
+            None => Self { threads: cores, spinners: cores },
+        }
+    }
+
+    /// Cores that were asked for count too, whether by this test or by one that runs.
+    fn now(requested: &[usize]) -> Self {
+        let mut cores = [allowed(), requested, &lock(&CLAIMED)].concat();
+        cores.sort_unstable();
+        cores.dedup();
+        Self::new(cores.len(), super::cpu_quota())
+    }
 }
 
 /// How many streams this process runs for each core, rounded up.
 #[inline]
 pub(crate) fn crowding() -> usize {
-    STREAMS.load(Ordering::Relaxed).div_ceil(capacity())
+    STREAMS.load(Ordering::Relaxed).div_ceil(CAPACITY.load(Ordering::Relaxed))
 }
 
 /// Whether so many streams share the cores that each should take little memory, and short turns.
@@ -46,32 +104,6 @@ pub(crate) fn tick(alone: Duration) -> Duration {
     alone * crowding().clamp(1, 10) as u32
 }
 
-/// Where a core lies.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Place {
-    /// It is a second hardware thread of a physical core.
-    pub sibling: bool,
-    pub node: Option<usize>,
-}
-
-/// Best first: whole cores before siblings, and within each the interface's node first.
-fn rank(cores: &[(usize, Place)], node: Option<usize>, from_top: bool) -> Vec<usize> {
-    let mut ranked = cores.to_vec();
-    if from_top {
-        ranked.reverse();
-    }
-    ranked.sort_by_key(|(_, place)| (place.sibling, node.is_some() && place.node != node));
-    ranked.into_iter().map(|(core, _)| core).collect()
-}
-
-fn ranked_near(local: IpAddr, from_top: bool) -> Vec<usize> {
-    static PLACES: OnceLock<Vec<(usize, Place)>> = OnceLock::new();
-    let places = PLACES.get_or_init(|| allowed().iter().map(|&core| (core, fast::place_of(core))).collect());
-    let several_nodes = places.iter().any(|(_, place)| place.node != places[0].1.node);
-    let node = several_nodes.then(|| fast::node_of(&interfaces::with_address(local)?.name)).flatten();
-    rank(places, node, from_top)
-}
-
 /// What a test wants for one of its streams.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Wish<'a> {
@@ -85,15 +117,16 @@ pub(crate) struct Wish<'a> {
     pub local: IpAddr,
 }
 
-/// A stream's place among the cores, held while it runs.
+/// A stream's CPU assignment, held while it runs.
 #[derive(Debug)]
 pub(crate) struct Seat {
     core: Option<usize>,
     /// No other stream is given its core.
     alone: bool,
-    /// Its test has no more threads than the host has cores.
+    /// Its test has no more threads than can run at once.
     fits: bool,
-    claim: Option<Claim>,
+    capacity: Capacity,
+    _claim: Option<Claim>,
 }
 
 /// Keeps other streams, of this process and of others, off a core.
@@ -105,38 +138,42 @@ struct Claim {
 
 impl Claim {
     fn take(core: usize) -> Option<Self> {
-        let mut taken = TAKEN.lock().unwrap_or_else(PoisonError::into_inner);
-        if taken.contains(&core) {
+        let mut claimed = lock(&CLAIMED);
+        if claimed.contains(&core) {
             return None;
         }
-        let lock = fast::lock_core(core).ok()?;
-        taken.push(core);
-        Some(Self { core, _lock: lock })
+        let file = fast::lock_core(core).ok()?;
+        claimed.push(core);
+        Some(Self { core, _lock: file })
     }
 }
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        TAKEN.lock().unwrap_or_else(PoisonError::into_inner).retain(|&core| core != self.core);
+        lock(&CLAIMED).retain(|&core| core != self.core);
     }
 }
 
 impl Seat {
     pub fn take(wish: Wish<'_>) -> Self {
+        let capacity = Capacity::now(wish.chosen);
+        CAPACITY.store(capacity.threads, Ordering::Relaxed);
         STREAMS.fetch_add(1, Ordering::Relaxed);
-        let fits = wish.threads <= capacity();
-        if !wish.chosen.is_empty() {
-            let core = wish.chosen[wish.index % wish.chosen.len()];
-            let shared =
-                (0..wish.threads).filter(|index| wish.chosen[index % wish.chosen.len()] == core).count() > 1;
-            return Self { core: Some(core), alone: !shared, fits, claim: Claim::take(core) };
-        }
-        if !wish.pin || !super::CAN_PIN || !fits {
-            // The scheduler spreads a crowd better than a fixed assignment does.
-            return Self { core: None, alone: fits, fits, claim: None };
-        }
-        let claim = ranked_near(wish.local, wish.from_top).into_iter().find_map(Claim::take);
-        Self { core: claim.as_ref().map(|claim| claim.core), alone: claim.is_some(), fits, claim }
+        let fits = wish.threads <= capacity.threads;
+        let (core, alone, claim) = if !wish.chosen.is_empty() {
+            let core_of = |index: usize| wish.chosen[index % wish.chosen.len()];
+            let core = core_of(wish.index);
+            let shared = (0..wish.threads).filter(|&index| core_of(index) == core).count() > 1;
+            let claim = Claim::take(core);
+            (Some(core), claim.is_some() && !shared, claim)
+        } else if wish.pin && fits && pins_by_default() {
+            let claim = ranked(&cards_of(wish.local), wish.from_top).into_iter().find_map(Claim::take);
+            (claim.as_ref().map(|claim| claim.core), claim.is_some(), claim)
+        } else {
+            // Under oversubscription, too, the scheduler spreads threads better than a fixed assignment does.
+            (None, fits, None)
+        };
+        Self { core, alone, fits, capacity, _claim: claim }
     }
 
     /// Pins the calling thread, and says where it now is.
@@ -149,16 +186,15 @@ impl Seat {
         self.fits && crowding() <= 1
     }
 
-    /// Whether spinning would keep no other stream from running.
+    /// Whether spinning would keep no other stream from running, and the CPU quota pays for it.
     #[inline]
     pub fn may_spin(&self) -> bool {
-        self.alone && crowding() <= 1
+        self.alone && STREAMS.load(Ordering::Relaxed) <= self.capacity.spinners
     }
 }
 
 impl Drop for Seat {
     fn drop(&mut self) {
-        self.claim = None;
         STREAMS.fetch_sub(1, Ordering::Relaxed);
     }
 }
@@ -168,10 +204,32 @@ mod tests {
     use super::*;
 
     #[test]
-    fn whole_cores_near_the_interface_come_first() {
-        let cores: Vec<_> =
-            (0..8).map(|core| (core, Place { sibling: core >= 4, node: Some(core % 4 / 2) })).collect();
-        assert_eq!(rank(&cores, Some(1), false), [2, 3, 0, 1, 6, 7, 4, 5]);
-        assert_eq!(rank(&cores, None, true), [3, 2, 1, 0, 7, 6, 5, 4]);
+    fn a_quota_pays_for_spinning_only_with_a_core_to_spare() {
+        let under = |cores: usize, percent: u64| {
+            let quota =
+                CpuQuota { runtime: Duration::from_millis(percent), period: Duration::from_millis(100) };
+            let capacity = Capacity::new(cores, Some(quota));
+            (capacity.threads, capacity.spinners)
+        };
+        assert_eq!(
+            [25, 100, 199, 200, 850].map(|percent| under(64, percent)),
+            [(1, 0), (1, 0), (1, 0), (2, 1), (8, 7)]
+        );
+        assert_eq!([99, 100].map(|percent| under(1, percent)), [(1, 0), (1, 1)]);
+        assert_eq!([under(4, 400), under(4, 1600)], [(4, 4); 2]);
+        assert_eq!(Capacity::new(4, None), Capacity { threads: 4, spinners: 4 });
+    }
+
+    #[test]
+    fn a_requested_core_that_another_stream_holds_is_shared() {
+        // No thread is pinned here, so a number serves that no other test can have claimed.
+        let chosen = [100_000 + std::process::id() as usize];
+        let local = IpAddr::from([127, 0, 0, 1]);
+        let take =
+            || Seat::take(Wish { pin: true, chosen: &chosen, index: 0, threads: 1, from_top: false, local });
+        let (first, second) = (take(), take());
+        assert_eq!((first.alone, second.alone, second.core), (true, false, Some(chosen[0])));
+        assert!(!second.may_spin());
+        assert!(!can_use(chosen[0]) && can_use(allowed()[0]) == CAN_PIN);
     }
 }

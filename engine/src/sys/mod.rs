@@ -10,6 +10,7 @@ mod link;
 #[cfg(not(target_os = "linux"))]
 mod not_linux;
 mod options;
+pub(crate) mod topology;
 
 #[cfg_attr(unix, path = "unix/mod.rs")]
 #[cfg_attr(windows, path = "windows.rs")]

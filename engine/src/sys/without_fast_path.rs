@@ -3,11 +3,12 @@
 use std::fs::File;
 use std::io;
 use std::net::SocketAddr;
+use std::path::Path;
 
 use socket2::Socket;
 
 use super::Abridgement;
-use super::cores::Place;
+use super::topology::{Card, Core};
 use crate::units::ByteCount;
 
 pub(crate) fn join_received_datagrams(_socket: &Socket, _on: bool) -> bool {
@@ -48,12 +49,20 @@ pub(crate) fn trusted_counter() -> Option<&'static str> {
     None
 }
 
-pub(crate) fn place_of(_core: usize) -> Place {
-    Place::default()
+pub(crate) fn cores(_root: &Path, ids: &[usize]) -> Vec<Core> {
+    ids.iter().map(|&id| Core { id, ..Core::default() }).collect()
 }
 
-pub(crate) fn node_of(_interface: &str) -> Option<usize> {
+pub(crate) fn cards(_root: &Path, _interface: &str, _index: Option<u32>) -> Vec<Card> {
+    Vec::new()
+}
+
+pub(crate) fn cpuset() -> Option<Vec<usize>> {
     None
+}
+
+pub(crate) fn locks_are_host_wide() -> bool {
+    false
 }
 
 pub(crate) fn lock_core(_core: usize) -> io::Result<Option<File>> {

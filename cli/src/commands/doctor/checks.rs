@@ -7,11 +7,11 @@ use crate::report::short_rate;
 const TEN_GIGABITS: u64 = 10_000_000_000;
 /// 5 ms of 100 Gbit/s.
 const SOCKET_BUFFER: u64 = 64 << 20;
+const CORES_SHOWN: usize = 8;
 
 /// The kernel's files.
 pub trait Settings {
     fn read(&self, path: &str) -> Option<String>;
-    fn list(&self, folder: &str) -> Vec<String>;
 }
 
 pub struct Finding {
@@ -44,7 +44,36 @@ fn core_list(text: &str) -> Vec<usize> {
     text.split(',').filter_map(range).flatten().collect()
 }
 
+/// The interface's own findings, and those of each card that carries its traffic.
 pub fn interface(interface: &Interface, cores: &[usize], settings: &impl Settings) -> Vec<Finding> {
+    let subject = |what: &str| format!("{} {what}", interface.name);
+    let fast = interface.nic.speed.is_some_and(|speed| speed.0 >= TEN_GIGABITS);
+    // The MTU is the whole network's choice, so none is a fault of this host.
+    let mut findings = vec![match interface.nic.mtu {
+        Some(mtu) if fast && mtu.0 < 9000 => {
+            finding(subject("MTU"), format!("{}; 9000 costs less CPU, where every hop takes it", mtu.0), None)
+        }
+        Some(mtu) => finding(subject("MTU"), mtu.0.to_string(), None),
+        None => unknown(subject("MTU"), "this system is not asked"),
+    }];
+    let best: Vec<String> = interface.cores.iter().take(CORES_SHOWN).map(usize::to_string).collect();
+    findings.push(if best.is_empty() {
+        unknown(
+            subject("pinning"),
+            "other processes' cores cannot be seen from here, so only -A pins streams",
+        )
+    } else {
+        finding(subject("pinning"), format!("streams go first to cores {}", best.join(",")), None)
+    });
+    let cards = if interface.lower.is_empty() { std::slice::from_ref(interface) } else { &interface.lower };
+    for card in cards {
+        findings.extend(driver(card));
+        findings.extend(placement(card, cores, settings));
+    }
+    findings
+}
+
+fn driver(interface: &Interface) -> Vec<Finding> {
     let (nic, device) = (&interface.nic, quoted(&interface.name));
     let subject = |what: &str| format!("{} {what}", interface.name);
     let fast = nic.speed.is_some_and(|speed| speed.0 >= TEN_GIGABITS);
@@ -57,18 +86,6 @@ pub fn interface(interface: &Interface, cores: &[usize], settings: &impl Setting
                 finding(subject("link speed"), short_rate(speed.0 as f64), (!fast).then_some(fix))
             }
             None => unknown(subject("link speed"), "the driver does not say"),
-        },
-        match nic.mtu {
-            Some(mtu) if mtu.0 < 9000 && (fast || mtu.0 < 1500) => {
-                let fix = format!("ip link set {device} mtu 9000  # only if every hop takes it");
-                finding(
-                    subject("MTU"),
-                    format!("{}; larger frames cost less CPU for each byte", mtu.0),
-                    Some(fix),
-                )
-            }
-            Some(mtu) => finding(subject("MTU"), mtu.0.to_string(), None),
-            None => unknown(subject("MTU"), "this system is not asked"),
         },
         match &off[..] {
             _ if nic.offloads.is_empty() => unknown(subject("offloads"), "the driver does not say"),
@@ -87,7 +104,6 @@ pub fn interface(interface: &Interface, cores: &[usize], settings: &impl Setting
             (size < most).then(|| format!("ethtool -G {device} rx {most}")),
         ));
     }
-    findings.extend(placement(interface, cores, settings));
     findings
 }
 
@@ -102,17 +118,13 @@ fn placement(interface: &Interface, cores: &[usize], settings: &impl Settings) -
             format!("{node}, but this process may use none of its cores"),
             Some(format!("taskset -c {list} ringperf ...")),
         ),
-        Some((node, list)) => finding(numa, format!("{node}; streams go to its cores ({list}) first"), None),
+        Some((node, list)) => finding(numa, format!("{node}, with cores {list}"), None),
         None => unknown(numa, "the device has none, or the host has only one"),
     };
-    let numbers = settings.list(&format!("/sys/class/net/{}/device/msi_irqs", interface.name));
-    let handled_on = |number: &String| {
-        settings
-            .read(&format!("/proc/irq/{number}/effective_affinity_list"))
-            .map_or(Vec::new(), |list| core_list(&list))
-    };
+    let numbers: Vec<u32> = interface.interrupts.iter().map(|interrupt| interrupt.number).collect();
     let wanted = near.as_deref().map_or(cores.to_vec(), core_list);
-    let mut used: Vec<usize> = numbers.iter().flat_map(handled_on).collect();
+    let mut used: Vec<usize> =
+        interface.interrupts.iter().flat_map(|interrupt| interrupt.cores.clone()).collect();
     used.sort_unstable();
     used.dedup();
     let problem = match used[..] {
@@ -158,9 +170,19 @@ fn buffer_limit(name: &str, settings: &impl Settings) -> Finding {
     )
 }
 
-pub fn system(cores: &[usize], uring: Result<(), String>, settings: &impl Settings) -> Vec<Finding> {
+pub fn system(
+    cores: &[usize],
+    quota: Option<f64>,
+    uring: Result<(), String>,
+    settings: &impl Settings,
+) -> Vec<Finding> {
     let limits = ["net.core.rmem_max", "net.core.wmem_max", "net.ipv4.tcp_rmem", "net.ipv4.tcp_wmem"];
     let mut findings: Vec<Finding> = limits.into_iter().map(|name| buffer_limit(name, settings)).collect();
+    findings.extend(quota.filter(|&quota| quota < cores.len() as f64).map(|quota| {
+        let fix = "docker update --cpus N CONTAINER  # or raise the pod's CPU limit, or the unit's CPUQuota";
+        let found = format!("{quota:.2} core(s); a stream at full speed takes one");
+        finding("CPU quota", found, (quota < 1.0).then(|| fix.to_owned()))
+    }));
     let governors = cores.iter().filter_map(|core| {
         settings.read(&format!("/sys/devices/system/cpu/cpu{core}/cpufreq/scaling_governor"))
     });
@@ -210,15 +232,14 @@ pub fn system(cores: &[usize], uring: Result<(), String>, settings: &impl Settin
 
 #[cfg(test)]
 mod tests {
+    use ringperf_engine::host::Interrupt;
+    use ringperf_engine::{BitRate, ByteCount};
+
     use super::*;
 
     impl Settings for Vec<(&str, &str)> {
         fn read(&self, path: &str) -> Option<String> {
             self.iter().find(|(end, _)| path.ends_with(end)).map(|(_, text)| (*text).to_owned())
-        }
-
-        fn list(&self, folder: &str) -> Vec<String> {
-            self.read(folder).iter().flat_map(|names| names.split(' ')).map(String::from).collect()
         }
     }
 
@@ -238,10 +259,11 @@ mod tests {
             ("available_clocksource", "tsc hpet"),
             ("io_uring_disabled", "2"),
         ];
-        let findings = system(&[0, 1], Err("refused".into()), &host);
+        let findings = system(&[0, 1], Some(0.25), Err("refused".into()), &host);
         let starts = [
             "sysctl -w net.core.rmem_max='67108864'",
             "sysctl -w net.ipv4.tcp_rmem='4096 131072 67108864'",
+            "docker update",
             "echo performance",
             "echo tsc",
             "sysctl -w kernel.io",
@@ -254,13 +276,24 @@ mod tests {
         );
     }
 
-    #[test]
-    fn interrupts_on_the_wrong_node_are_spread_over_the_right_one() {
+    fn card(name: &str, node: usize) -> Interface {
         let mut card = ringperf_engine::host::interfaces(Some("127.0.0.1")).unwrap().remove(0);
-        card.node = Some(1);
-        let host = vec![("node1/cpulist", "4-5"), ("msi_irqs", "70 71 72"), ("effective_affinity_list", "0")];
-        let findings = placement(&card, &[0, 1], &host);
-        assert_eq!(fixes(&findings)[0], "taskset -c 4-5 ringperf ...");
-        assert!(fixes(&findings)[1].starts_with("for pair in 70:4 71:5 72:4;"));
+        (card.name, card.node, card.nic) = (name.to_owned(), Some(node), Default::default());
+        (card.nic.mtu, card.nic.speed) = (Some(ByteCount(1500)), Some(BitRate(10 * TEN_GIGABITS)));
+        card
+    }
+
+    #[test]
+    fn a_bonds_cards_are_checked_and_its_mtu_is_no_fault() {
+        let mut bond = card("bond0", 1);
+        bond.lower = vec![card("eth0", 1), card("eth1", 1)];
+        bond.lower[0].interrupts = (70..73).map(|number| Interrupt::new(number, vec![0])).collect();
+        bond.lower[1].nic.receive_ring = Some((256, 4096));
+        let host = vec![("node1/cpulist", "4-5")];
+        let findings = interface(&bond, &[0, 4], &host);
+        assert_eq!(fixes(&findings).len(), 2);
+        assert!(fixes(&findings)[0].starts_with("for pair in 70:4 71:5 72:4;"));
+        assert_eq!(fixes(&findings)[1], "ethtool -G eth1 rx 4096");
+        assert_eq!(fixes(&interface(&card("eth0", 1), &[0, 1], &host)), ["taskset -c 4-5 ringperf ..."]);
     }
 }

@@ -2,6 +2,8 @@
 
 mod checks;
 
+use std::collections::HashSet;
+
 use clap::{Arg, ArgMatches, Command};
 use ringperf_engine::{BackendKind, host, printable};
 
@@ -23,14 +25,6 @@ impl Settings for Kernel {
     fn read(&self, path: &str) -> Option<String> {
         std::fs::read_to_string(path).ok().map(|text| text.trim().to_owned())
     }
-
-    fn list(&self, folder: &str) -> Vec<String> {
-        let entries = std::fs::read_dir(folder).into_iter().flatten().flatten();
-        let mut names: Vec<String> =
-            entries.map(|entry| entry.file_name().to_string_lossy().into_owned()).collect();
-        names.sort_by_key(|name| (name.len(), name.clone()));
-        names
-    }
 }
 
 pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
@@ -45,9 +39,13 @@ pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
         .collect();
     findings.extend(checks::system(
         host::cores(),
+        host::cpu_quota(),
         host::check_backend(BackendKind::Uring).map_err(|error| error.to_string()),
         &Kernel,
     ));
+    // Several VLANs can lie on one card.
+    let mut seen: HashSet<String> = HashSet::new();
+    findings.retain(|finding| seen.insert(finding.subject.clone()));
     let mut out = String::new();
     for Finding { subject, found, fix } in &findings {
         let mark = if fix.is_some() {

@@ -1,20 +1,25 @@
 //! Linux's data path: offloads, drop counters, and the placing of threads.
 
+#[path = "affinity.rs"]
+mod affinity;
 #[path = "filter.rs"]
 mod filter;
+#[path = "sysfs.rs"]
+mod sysfs;
 
-use std::fs::{self, File};
+use std::fs;
 use std::io;
 use std::os::fd::AsRawFd;
 
 use libc::{IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, SOL_SOCKET, c_int};
 use socket2::Socket;
 
-use crate::sys::cores::Place;
-use crate::sys::{RawOption, check, cmsg, empty_message, set_option};
+use crate::sys::{RawOption, cmsg, empty_message, set_option};
 use crate::units::ByteCount;
 
+pub(crate) use affinity::{cpuset, lock_core, locks_are_host_wide};
 pub(crate) use filter::{abridge_batches, ignore_senders};
+pub(crate) use sysfs::{cards, cores};
 
 fn as_int(size: ByteCount) -> c_int {
     c_int::try_from(size.0).unwrap_or(c_int::MAX)
@@ -94,36 +99,5 @@ pub(crate) fn trusted_counter() -> Option<&'static str> {
         "tsc" if cfg!(target_arch = "x86_64") => Some("tsc"),
         "arch_sys_counter" if cfg!(target_arch = "aarch64") => Some("cntvct"),
         _ => None,
-    }
-}
-
-pub(crate) fn place_of(core: usize) -> Place {
-    let folder = format!("/sys/devices/system/cpu/cpu{core}");
-    let siblings = fs::read_to_string(format!("{folder}/topology/thread_siblings_list")).unwrap_or_default();
-    let first: Option<usize> = siblings.trim().split([',', '-']).next().and_then(|first| first.parse().ok());
-    let mut entries = fs::read_dir(folder).into_iter().flatten().flatten();
-    Place {
-        sibling: first.is_some_and(|first| first != core),
-        node: entries.find_map(|entry| entry.file_name().to_str()?.strip_prefix("node")?.parse().ok()),
-    }
-}
-
-pub(crate) fn node_of(interface: &str) -> Option<usize> {
-    fs::read_to_string(format!("/sys/class/net/{interface}/device/numa_node")).ok()?.trim().parse().ok()
-}
-
-/// Claims a core among all ringperf processes of the host, by locking that byte of `/dev/null`: every user
-/// and network namespace has the file, and the lock dies with its holder. Fails only if the core is taken.
-pub(crate) fn lock_core(core: usize) -> io::Result<Option<File>> {
-    let Ok(file) = File::options().write(true).open("/dev/null") else { return Ok(None) };
-    // SAFETY: a `flock` of zeros is valid, and this request only reads it.
-    let result = unsafe {
-        let mut range: libc::flock = std::mem::zeroed();
-        (range.l_type, range.l_start, range.l_len) = (libc::F_WRLCK as _, core as _, 1);
-        libc::fcntl(file.as_raw_fd(), libc::F_OFD_SETLK, &raw const range)
-    };
-    match check(result) {
-        Err(error) if error.kind() == io::ErrorKind::WouldBlock => Err(error),
-        locked => Ok(locked.ok().map(|_| file)),
     }
 }
