@@ -5,7 +5,7 @@ use std::io::{self, BufRead, Read};
 
 use ringperf_engine::decode_text;
 
-/// Admits a day's test with 128 streams at `-i 1`, or with 8 streams at `-i 0.1`.
+/// Admits a day's test with 100 streams at `-i 1`, or with 8 streams at `-i 0.1`.
 pub const MAX_FILE: u64 = 4 << 30;
 /// The most text between one interval or run and the next. The totals of 8,192 streams take 8 MB.
 const MAX_GAP: u64 = 64 << 20;
