@@ -36,6 +36,7 @@ mod backend;
 mod cancel;
 mod classic;
 mod client;
+mod diagnosis;
 mod error;
 pub mod host;
 mod iperf3;
@@ -66,9 +67,9 @@ pub use plan::{
     Protocol, Rate, ServerAuth, ServerPlan, SocketOptions, TestPlan, Transport, Workload,
 };
 pub use report::{
-    CpuUse, DatagramFigures, DirectionReport, EngineReport, Event, Figures, Flow, FrameFigures, Latency,
-    Limit, Listening, LossSplit, Role, RoundTrips, ServerOutput, StreamInfo, StreamReport, TcpFigures,
-    TestInfo, TestReport,
+    Accuracy, Cause, CoreLoad, Counter, CpuUse, DatagramFigures, DirectionReport, EngineReport, Event,
+    Figures, Flow, FrameFigures, HostReport, Latency, Limit, Listening, LossSplit, Role, RoundTrips,
+    ServerOutput, StreamInfo, StreamReport, TcpFigures, TestInfo, TestReport,
 };
 pub use server::Server;
 pub use stats::{Histogram, Spread};

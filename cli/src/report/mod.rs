@@ -2,6 +2,7 @@
 
 mod classic;
 mod csv;
+mod hosts;
 mod iperf3;
 pub mod json;
 pub mod notes;

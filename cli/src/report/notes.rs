@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use ringperf_engine::{
-    DirectionReport, Flow, Latency, Limit, LossSplit, RoundTrips, StreamReport, TestInfo, TestReport,
-    Transport,
+    Accuracy, DirectionReport, Flow, Latency, Limit, LossSplit, RoundTrips, StreamReport, TestInfo,
+    TestReport, Transport,
 };
 
-use super::short_rate;
+use super::{hosts, short_rate};
 
 /// The limit's name in JSON.
 pub fn limit_name(limit: Limit) -> &'static str {
@@ -18,22 +18,46 @@ pub fn limit_name(limit: Limit) -> &'static str {
         Limit::SendBuffer => "send_buffer",
         Limit::AskedRate => "asked_rate",
         Limit::Path => "path",
+        Limit::SenderQueue => "sender_queue",
+        Limit::ReceiverQueue => "receiver_queue",
+        Limit::SenderQuota => "sender_quota",
+        Limit::ReceiverQuota => "receiver_quota",
         _ => "unknown",
     }
 }
 
 /// The limit, and what to try.
-pub fn advice(limit: Limit, transport: Transport) -> &'static str {
+pub fn advice(direction: &DirectionReport, transport: Transport) -> String {
+    let (end, host) = match direction.limit {
+        Limit::SenderCore => ("sender", &direction.sending_host),
+        Limit::ReceiverCore => ("receiver", &direction.receiving_host),
+        limit => return advice_for(limit, transport).to_owned(),
+    };
+    let load = host.as_ref().and_then(|host| host.interrupt_core);
+    let interrupted =
+        load.is_some_and(|load| Some(load.core) == direction.limit_core && load.interrupts.0 > 0.5);
+    let remedy = match (direction.limit, transport) {
+        _ if interrupted => {
+            "interrupts fill it, so try more streams (-P) on more of the card's queues (ethtool -L)"
+        }
+        (Limit::SenderCore, Transport::Udp) => "try more streams (-P) or larger datagrams (-l)",
+        (Limit::SenderCore, _) => "try more streams (-P) or --zerocopy",
+        _ => "try more streams (-P)",
+    };
+    let number = direction.limit_core.map_or(String::new(), |core| format!(" {core}"));
+    format!("the {end}'s core{number}; {remedy}, and run `ringperf doctor` there")
+}
+
+fn advice_for(limit: Limit, transport: Transport) -> &'static str {
     match (limit, transport) {
-        (Limit::SenderCore, Transport::Udp) => {
-            "the sender's core; try more streams (-P) or larger datagrams (-l), and run `ringperf doctor`"
+        (Limit::SenderQueue, _) => {
+            "the sender's queue, which is shaped or overflowed; see `tc -s qdisc` and `ip -s link` there"
         }
-        (Limit::SenderCore, _) => {
-            "the sender's core; try more streams (-P) or --zerocopy, and run `ringperf doctor`"
+        (Limit::ReceiverQueue, _) => {
+            "the receiver's ring or backlog, which overflowed; see `ethtool -g` and net.core.netdev_max_backlog there"
         }
-        (Limit::ReceiverCore, _) => {
-            "the receiver's core; try more streams (-P), and run `ringperf doctor` there"
-        }
+        (Limit::SenderQuota, _) => "the sender's CPU quota; give its container or cgroup more CPU time",
+        (Limit::ReceiverQuota, _) => "the receiver's CPU quota; give its container or cgroup more CPU time",
         (Limit::ReceiveWindow, Transport::Udp) => {
             "the receiver's socket buffer, which overflowed; try -w 8M there, and run `ringperf doctor`"
         }
@@ -43,7 +67,7 @@ pub fn advice(limit: Limit, transport: Transport) -> &'static str {
         (Limit::SendBuffer, _) => {
             "the send buffer; try a larger -w, or none (then see sysctl net.ipv4.tcp_wmem)"
         }
-        (Limit::AskedRate, _) => "the asked rate; try a higher -b",
+        (Limit::AskedRate, _) => "the asked rate; try a higher -b, or --fq-rate if that is set",
         (Limit::Path, Transport::Udp) => "the path; try --find-rate to see what it carries without loss",
         (Limit::Path, _) => {
             "the path, or TCP's congestion control on it; try --latency, or more streams (-P)"
@@ -58,28 +82,20 @@ pub fn direction_name(test: &TestInfo, flow: Flow) -> &'static str {
 }
 
 fn loss_line(split: LossSplit) -> String {
-    let share = |count: Option<u64>, qualifier: &str| {
-        count.map_or("an unknown number".to_owned(), |count| format!("{qualifier}{count}"))
+    let share = |count: Option<u64>, accuracy: Accuracy| match (count, accuracy) {
+        (None, _) => "an unknown number".to_owned(),
+        (Some(count), Accuracy::Estimate) => format!("about {count}"),
+        (Some(count @ 1..), Accuracy::LowerBound) => format!("at least {count}"),
+        (Some(count @ 1..), Accuracy::UpperBound) => format!("at most {count}"),
+        (Some(count), _) => count.to_string(),
     };
+    let damaged = split.damaged.filter(|&count| count > 0);
     format!(
-        "loss: {} dropped on the sending host, {} lost on the path, {} dropped at the receiver's socket{}",
-        share(split.sender, if split.sender_is_bound { "at least " } else { "" }),
-        share(
-            split.path,
-            if split.receiver_is_estimate {
-                "about "
-            } else if split.sender_is_bound {
-                "at most "
-            } else {
-                ""
-            }
-        ),
-        share(split.receiver, if split.receiver_is_estimate { "about " } else { "" }),
-        if split.receiver_is_estimate {
-            " (an estimate: the socket counts a dropped GRO batch as one)"
-        } else {
-            ""
-        },
+        "loss: {} dropped on the sending host, {} lost on the path{}, {} dropped on the receiving host",
+        share(split.sender, split.sender_accuracy),
+        share(split.path, split.path_accuracy),
+        damaged.map_or(String::new(), |count| format!(" ({count} damaged)")),
+        share(split.receiver, split.receiver_accuracy),
     )
 }
 
@@ -99,11 +115,15 @@ fn direction_findings(test: &TestInfo, direction: &DirectionReport, everything: 
         .as_ref()
         .and_then(|received| received.datagrams)
         .is_some_and(|counts| counts.lost > 0);
-    lines.extend(
-        direction.loss.filter(|split| lost && (everything || split.receiver.is_some())).map(loss_line),
-    );
+    let is_known = |split: &LossSplit| split.receiver.is_some() || split.sender > Some(0);
+    lines.extend(direction.loss.filter(|split| lost && (everything || is_known(split))).map(loss_line));
+    if everything {
+        lines.extend(hosts::lines(direction));
+    }
+    let receiver_is_limit = matches!(direction.limit, Limit::ReceiverCore | Limit::ReceiverQueue);
+    lines.extend(hosts::shared_queue_line(direction).filter(|_| everything || receiver_is_limit));
     if everything || !matches!(direction.limit, Limit::AskedRate | Limit::Unknown) {
-        lines.push(format!("limit: {}", advice(direction.limit, test.transport)));
+        lines.push(format!("limit: {}", advice(direction, test.transport)));
     }
     lines
 }

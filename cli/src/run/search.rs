@@ -1,7 +1,8 @@
 //! `--find-rate`: trials, until the highest rate within the allowed loss is known.
 
 use ringperf_engine::{
-    BitRate, ByteCount, DirectionReport, ErrorKind, Limit, PacketRate, Rate, Share, TestPlan, TestReport,
+    BitRate, ByteCount, Cause, DirectionReport, ErrorKind, HostReport, Limit, PacketRate, Rate, Share,
+    TestPlan, TestReport,
 };
 use serde_json::{Value, json};
 
@@ -27,25 +28,45 @@ struct Trial {
     delivered: BitRate,
     loss: Option<Share>,
     passed: bool,
-    /// What held this trial back.
-    limit: &'static str,
+    limit: Blame,
+}
+
+/// What held a trial back.
+#[derive(Clone, Copy)]
+struct Blame {
+    place: &'static str,
+    /// Of a host's counters of drops and shaping, the one that moved the most.
+    counter: Option<&'static str>,
 }
 
 fn headers(ipv6: bool) -> u64 {
     UDP_AND_ETHERNET + if ipv6 { 40 } else { 20 }
 }
 
-fn limit_of(direction: &DirectionReport, queue_grew: bool) -> &'static str {
+fn limit_of(direction: &DirectionReport, queue_grew: bool) -> Blame {
+    let on = |place: &'static str, host: Option<&HostReport>| {
+        let mut counters = host.iter().flat_map(|host| &host.counters);
+        let counter = counters.find(|counter| !matches!(counter.cause, Cause::Budget | Cause::Undelivered));
+        Blame { place, counter: counter.map(|counter| counter.name) }
+    };
+    let (sending, receiving) = (direction.sending_host.as_ref(), direction.receiving_host.as_ref());
     let lost =
         direction.receiver.as_ref().and_then(|received| received.datagrams).map_or(0, |counts| counts.lost);
-    match (direction.loss.and_then(|split| split.receiver), direction.limit) {
-        (Some(at_receiver), _) if lost > 0 && at_receiver * 2 > lost => "receiving host",
-        (Some(_), _) if lost > 0 => "path",
-        (_, Limit::SenderCore) => "sending host",
-        (_, Limit::Path) => "path",
-        _ if queue_grew => "path",
-        (_, Limit::AskedRate) if lost == 0 => "asked rate",
-        _ => "unknown",
+    let most = |share: Option<u64>| share.is_some_and(|count| count > lost / 2);
+    let shaped =
+        sending.is_some_and(|host| host.counters.iter().any(|counter| counter.cause == Cause::Shaper));
+    match (direction.loss.filter(|_| lost > 0), direction.limit) {
+        (Some(split), _) if most(split.receiver) => on("receiving host", receiving),
+        // The sender's queue overflows when its link is full, and that is the figure that was sought.
+        _ if sending.is_some_and(HostReport::link_was_full) => on("path", None),
+        (Some(split), _) if most(split.sender) => on("sending host", sending),
+        (Some(split), _) if split.receiver.is_some() && receiving.is_some() => on("path", None),
+        (_, Limit::SenderCore | Limit::SenderQuota | Limit::SenderQueue) => on("sending host", sending),
+        (_, Limit::Path) => on("path", None),
+        _ if queue_grew && shaped => on("sending host", sending),
+        _ if queue_grew => on("path", None),
+        (None, Limit::AskedRate) if lost == 0 => on("asked rate", None),
+        _ => on("unknown", None),
     }
 }
 
@@ -120,7 +141,7 @@ fn search_size(
     runner: &mut Runner<'_>,
     plan: &TestPlan,
     max_loss: Share,
-) -> Result<(Trial, &'static str, u32), Failure> {
+) -> Result<(Trial, Blame, u32), Failure> {
     let mut best = trial(runner, plan, None, max_loss, 1)?;
     let (mut limit, mut trials, mut search) = (best.limit, 1, Search::new(best.offered, best.delivered));
     let at_top = best.passed;
@@ -128,7 +149,7 @@ fn search_size(
         trials += 1;
         let next = trial(runner, plan, Some(rate), max_loss, trials)?;
         search.record(rate, next.passed);
-        if !next.passed && !matches!(next.limit, "unknown" | "asked rate") {
+        if !next.passed && !matches!(next.limit.place, "unknown" | "asked rate") {
             limit = next.limit;
         }
         if next.passed || !best.passed {
@@ -191,14 +212,16 @@ fn search_all(
             best.loss.map_or("-".to_owned(), |loss| percent(loss) + "%"),
             [rate.0 as f64, on_wire].map(short_rate),
         );
+        let counter = limit.counter.map_or(String::new(), |name| format!(" ({name})"));
         let remark = if best.passed { "" } else { "; no rate was within the allowed loss" };
         push_line!(
             text,
-            "{frame:5}  {:7}  {:12}  {:>14}  {:>14}  {loss:>8}  {trials:6}  {limit}{remark}",
+            "{frame:5}  {:7}  {:12}  {:>14}  {:>14}  {loss:>8}  {trials:6}  {}{counter}{remark}",
             best.payload.0,
             packets.0,
             rates[0],
-            rates[1]
+            rates[1],
+            limit.place
         );
         if runner.style.json.is_none() {
             runner.console.report(&text);
@@ -212,7 +235,8 @@ fn search_all(
             "wire_bits_per_second": on_wire.round() as u64,
             "lost_percent": best.loss.map(|loss| number(loss.percent())),
             "trials": trials,
-            "limited_by": limit.replace(' ', "_"),
+            "limited_by": limit.place.replace(' ', "_"),
+            "counter": limit.counter,
         });
         best.document["ringperf"]["find_rate"] = json!({ "results": [result] });
         results.push(result);

@@ -3,8 +3,7 @@
 use std::time::Duration;
 
 use crate::stats::{Histogram, Spread};
-use crate::units::{BitRate, ByteCount, Seconds, Share};
-use crate::wire::account::{Account, DELAY_BIAS, Entry};
+use crate::units::{BitRate, ByteCount, Share};
 
 /// One end's measurements over a span of time.
 #[derive(Clone, Debug, Default)]
@@ -168,109 +167,5 @@ impl Figures {
         sum.tcp.iter_mut().for_each(|tcp| tcp.rtt /= count);
         sum.frames.iter_mut().for_each(|frames| frames.histogram = None);
         Some(sum)
-    }
-}
-
-/// What one end can say about where a stream's limit lay. Shares are of the stream's time.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Evidence {
-    /// Working, or waiting for a core; not spinning.
-    pub busy: Option<Share>,
-    /// Waiting for room in the send buffer.
-    pub blocked: Option<Share>,
-    /// Datagrams that the sending host dropped, or messages that the receiving socket did.
-    pub drops: Option<u64>,
-    /// The datagrams that each drop stands for, where batches make the count inexact.
-    pub drop_weight: Option<f64>,
-    /// The socket buffer, where the user fixed its size.
-    pub fixed_buffer: Option<ByteCount>,
-    pub window_limited: Option<Share>,
-    pub buffer_limited: Option<Share>,
-    /// TCP had data out.
-    pub sending: Option<Share>,
-}
-
-/// One end's totals, with its evidence.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct End {
-    pub figures: Figures,
-    pub evidence: Evidence,
-}
-
-impl End {
-    pub fn to_account(&self) -> Account {
-        let (figures, evidence) = (&self.figures, &self.evidence);
-        let millionths = |share: Option<Share>| share.map(|share| (share.0 * 1e6) as u64);
-        let mut account = Account::default();
-        account.set(Entry::Bytes, figures.bytes.0);
-        account.set(Entry::Duration, figures.duration().as_nanos() as u64);
-        if let Some(datagrams) = figures.datagrams {
-            account.set(Entry::Datagrams, datagrams.total);
-            account.set(Entry::Lost, datagrams.lost);
-            account.set(Entry::Reordered, datagrams.reordered);
-            account.set(Entry::Duplicates, datagrams.duplicates);
-            account.set(Entry::Jitter, datagrams.jitter.as_nanos() as u64);
-        }
-        account.set(Entry::Retransmits, figures.tcp.map(|tcp| tcp.retransmits));
-        account.set(Entry::Rtt, figures.tcp.map(|tcp| tcp.rtt.as_nanos() as u64));
-        if let Some(delay) = figures.delay {
-            let biased = |time: Seconds| ((time.0 * 1e9) as i64).saturating_add(DELAY_BIAS) as u64;
-            account.set(Entry::DelayCount, delay.count());
-            account.set(Entry::DelayMean, biased(delay.mean()));
-            account.set(Entry::DelayMin, biased(delay.min()));
-            account.set(Entry::DelayMax, biased(delay.max()));
-            account.set(Entry::DelayDeviation, (delay.deviation().0 * 1e9) as u64);
-        }
-        account.set(Entry::Busy, millionths(evidence.busy));
-        account.set(Entry::Blocked, millionths(evidence.blocked));
-        account.set(Entry::Drops, evidence.drops);
-        account.set(Entry::DropWeight, evidence.drop_weight.map(|weight| (weight * 1e3) as u64));
-        account.set(Entry::FixedBuffer, evidence.fixed_buffer.map(|size| size.0));
-        account.set(Entry::WindowLimited, millionths(evidence.window_limited));
-        account.set(Entry::BufferLimited, millionths(evidence.buffer_limited));
-        account.set(Entry::Sending, millionths(evidence.sending));
-        account
-    }
-
-    pub fn from_account(account: &Account) -> Self {
-        let count = |entry: Entry| account.get(entry).unwrap_or(0);
-        let time = |entry: Entry| Duration::from_nanos(count(entry));
-        let share =
-            |entry: Entry| account.get(entry).map(|millionths| Share((millionths as f64 / 1e6).min(1.0)));
-        let figures = Figures {
-            end: time(Entry::Duration),
-            bytes: ByteCount(count(Entry::Bytes)),
-            datagrams: account.get(Entry::Datagrams).map(|total| DatagramFigures {
-                total,
-                lost: count(Entry::Lost).min(total),
-                reordered: count(Entry::Reordered),
-                duplicates: count(Entry::Duplicates),
-                jitter: time(Entry::Jitter),
-            }),
-            tcp: account.get(Entry::Retransmits).map(|retransmits| {
-                let rtt = time(Entry::Rtt);
-                TcpFigures { retransmits, rtt, ..TcpFigures::default() }
-            }),
-            delay: account.get(Entry::DelayCount).map(|samples| {
-                let unbiased = |entry: Entry| Seconds((count(entry) as i64 - DELAY_BIAS) as f64 / 1e9);
-                let [mean, min, max] = [Entry::DelayMean, Entry::DelayMin, Entry::DelayMax].map(unbiased);
-                Spread::from_summary(
-                    samples.min(1 << 44),
-                    [mean, min, max, Seconds(time(Entry::DelayDeviation).as_secs_f64())],
-                )
-            }),
-            ..Figures::default()
-        };
-        let evidence = Evidence {
-            busy: share(Entry::Busy),
-            blocked: share(Entry::Blocked),
-            drops: account.get(Entry::Drops),
-            drop_weight: account.get(Entry::DropWeight).map(|thousandths| thousandths as f64 / 1e3),
-            fixed_buffer: account.get(Entry::FixedBuffer).map(ByteCount),
-            window_limited: share(Entry::WindowLimited),
-            buffer_limited: share(Entry::BufferLimited),
-            sending: share(Entry::Sending),
-        };
-        Self { figures, evidence }
     }
 }

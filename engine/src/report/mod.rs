@@ -1,6 +1,10 @@
 //! What tests tell their caller: events while they run, and a report at the end.
 
+mod counters;
+mod evidence;
 mod figures;
+mod flow;
+mod host;
 mod verdict;
 
 use std::net::SocketAddr;
@@ -12,9 +16,12 @@ use crate::error::Error;
 use crate::plan::{BackendKind, Direction, Length, Protocol, SocketOptions, Transport, Workload};
 use crate::units::{BitRate, ByteCount, Share};
 
+pub use counters::{Cause, Counter};
+pub(crate) use evidence::{End, Evidence};
 pub use figures::{DatagramFigures, Figures, FrameFigures, TcpFigures};
-pub(crate) use figures::{End, Evidence};
-pub use verdict::{DirectionReport, Latency, Limit, LossSplit, RoundTrips};
+pub use flow::Flow;
+pub use host::{CoreLoad, HostReport};
+pub use verdict::{Accuracy, DirectionReport, Latency, Limit, LossSplit, RoundTrips};
 
 /// Something that happened. The events of one test come in order; those of a server's tests interleave.
 #[derive(Clone, Debug)]
@@ -62,15 +69,6 @@ pub enum Role {
     Client,
     /// The end that was asked.
     Server,
-}
-
-/// What this end does with a stream.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Flow {
-    /// It sends.
-    Sending,
-    /// It receives.
-    Receiving,
 }
 
 /// A test, as far as this end knows it.

@@ -1,8 +1,10 @@
-//! The moments that a session's streams share.
+//! The moments and the readings that a session's streams share.
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicI64, Ordering};
 
+use super::host_watch::HostWatch;
+use crate::report::Flow;
 use crate::units::Moment;
 
 #[derive(Debug, Default)]
@@ -12,9 +14,14 @@ pub(crate) struct Cues {
     /// When data first came to a receiver that had to wait for it.
     first_data: OnceLock<Moment>,
     last_delivery: AtomicI64,
+    hosts: [HostWatch; 2],
 }
 
 impl Cues {
+    pub(super) fn host(&self, flow: Flow) -> &HostWatch {
+        &self.hosts[flow as usize]
+    }
+
     /// Notes that an ending TCP sender last got somewhere `at`, and returns when any of them did.
     pub(super) fn delivered(&self, at: Moment) -> Moment {
         Moment(self.last_delivery.fetch_max(at.0, Ordering::Relaxed)).max(at)

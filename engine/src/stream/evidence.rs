@@ -1,12 +1,12 @@
-//! What a stream reads of its thread and its socket before and after its loop, to tell where its limit lay.
+//! What a stream reads of its thread, its socket and its host before and after its loop, to tell where its limit lay.
 
 use std::time::Duration;
 
 use super::meter::{Counts, Kind};
 use super::run::Run;
-use super::{Note, Outcome};
-use crate::report::{EngineReport, Evidence};
-use crate::sys::{self, CpuTime};
+use super::{Note, Order, Outcome};
+use crate::report::{EngineReport, Evidence, Flow};
+use crate::sys::{self, CpuTime, clock};
 use crate::units::{ByteCount, Share};
 
 /// The readings from before the loop.
@@ -17,13 +17,21 @@ pub(super) struct Baseline {
 impl Baseline {
     /// Before the stream is ready, so that no time it takes is the test's.
     pub fn prepare(run: &Run<'_>) -> Self {
+        let (flow, under_way) =
+            (flow_of(run.meter.kind), run.timing.start.is_some_and(|start| start <= clock::now()));
+        run.cues.host(flow).join(run.link, flow, !under_way);
         Self { usage: usage(&run.outcome.engine) }
     }
 
     /// At the stream's start.
     pub fn start(&mut self, run: &Run<'_>) {
+        run.cues.host(flow_of(run.meter.kind)).start(run.timing.omit);
         self.usage = usage(&run.outcome.engine);
     }
+}
+
+fn flow_of(kind: Kind) -> Flow {
+    if matches!(kind, Kind::TcpReceiver | Kind::UdpReceiver) { Flow::Receiving } else { Flow::Sending }
 }
 
 /// The time that a thread has worked or waited for its core, and its CPU time.
@@ -45,24 +53,34 @@ pub(super) fn conclude(mut run: Run<'_>, kind: Kind, baseline: &Baseline, fixed_
     }
     (run.notify)(Note::Measured);
 
-    let socket = &run.link.socket;
+    let (socket, flow) = (&run.link.socket, flow_of(kind));
     let lifetime = end.since(run.start);
     let share = |part: Duration| Some(Share::of_time(part, lifetime));
     let buffer = if kind == Kind::TcpSender { socket.send_buffer_size() } else { socket.recv_buffer_size() };
     let Counts { drops, tcp, .. } = counts;
     let limited = tcp.and_then(|state| state.limited);
     let known = run.outcome.local.evidence;
+    let drops = known.drops.map(|_| drops.saturating_sub(run.meter.at_zero().drops));
     let evidence = Evidence {
         busy: share(active.saturating_sub(before.0).saturating_sub(run.spun)),
         blocked: share(run.blocked).filter(|_| kind == Kind::UdpSender),
-        drops: known.drops.map(|_| drops.saturating_sub(run.meter.at_zero().drops)),
+        drops,
+        resent: drops
+            .filter(|_| kind == Kind::UdpSender)
+            .map(|drops| total.write_errors.saturating_sub(drops)),
         drop_weight: known.drop_weight,
         fixed_buffer: buffer.ok().filter(|_| fixed_buffer).map(|size| ByteCount(size as u64)),
         window_limited: limited.and_then(|times| share(times.by_window)),
         buffer_limited: limited.and_then(|times| share(times.by_buffer)),
         sending: limited.and_then(|times| share(times.sending)),
+        core: run.outcome.engine.core,
+        pacing_rate: sys::pacing_rate(socket).filter(|_| flow == Flow::Sending),
+        receive_queue: sys::receive_queue(socket)
+            .filter(|_| flow == Flow::Receiving && run.link.route.is_none()),
     };
+    let draining = (kind == Kind::UdpSender && run.control.order() != Order::Abort).then_some(run.link);
     let mut outcome = run.outcome;
+    outcome.local.host = run.cues.host(flow).leave(flow, draining).map(Box::new);
     outcome.engine.busy = evidence.busy;
     (outcome.local.figures, outcome.local.evidence) = (total, evidence);
     (outcome.zero, outcome.omitted) = (run.meter.timetable.zero(), run.meter.omitted());

@@ -65,7 +65,7 @@ pub(super) enum Kind {
 }
 
 pub(super) struct Meter {
-    kind: Kind,
+    pub kind: Kind,
     link: Link,
     pub timetable: Timetable,
     pub counts: Counts,

@@ -6,6 +6,8 @@ mod cadence;
 mod control;
 mod cues;
 mod evidence;
+mod host_change;
+mod host_watch;
 mod inbox;
 mod ledger;
 mod meter;

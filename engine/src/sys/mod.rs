@@ -5,6 +5,7 @@
 
 pub mod clock;
 pub(crate) mod cores;
+pub(crate) mod counters;
 pub(crate) mod interfaces;
 mod link;
 #[cfg(not(target_os = "linux"))]

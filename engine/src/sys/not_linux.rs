@@ -2,11 +2,13 @@
 
 use std::io;
 use std::net::SocketAddrV6;
+use std::thread::JoinHandle;
 use std::time::Duration;
 
 use socket2::{Protocol, Socket};
 
-use super::{CpuQuota, NicState, unsupported};
+use super::counters::HostCounters;
+use super::{CpuQuota, Link, NicState, unsupported};
 use crate::units::BitRate;
 
 /// `ENOBUFS` means that the interface's queue is full, and that the datagram may be offered again.
@@ -52,4 +54,33 @@ pub(crate) fn throttled_time() -> Option<Duration> {
 
 pub(crate) fn query_nic(_name: &str) -> NicState {
     NicState::default()
+}
+
+/// Only Linux's counters are read, so there is never one of these.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum CounterSource {}
+
+impl CounterSource {
+    pub fn of(_link: &Link, _receives: bool) -> Option<Self> {
+        None
+    }
+
+    pub fn read(&self, _wanted: fn(&str) -> bool) -> Option<HostCounters> {
+        match *self {}
+    }
+
+    pub fn has_backlog(&self) -> bool {
+        match *self {}
+    }
+}
+
+/// Only the thread that reads Linux's counters is moved.
+pub(crate) fn move_off_this_core<T>(_thread: &JoinHandle<T>) {}
+
+pub(crate) fn pacing_rate(_socket: &Socket) -> Option<BitRate> {
+    None
+}
+
+pub(crate) fn receive_queue(_socket: &Socket) -> Option<u64> {
+    None
 }

@@ -94,6 +94,8 @@ impl ServerReport {
             report[12..].fill(0);
         }
         report.truncate(limit);
+        // A client of an earlier version leaves room for its own, shorter account.
+        report.get_mut(IPERF_LEN..).into_iter().for_each(Account::mend);
     }
 
     /// Reads the report of a server of any generation.
@@ -144,6 +146,16 @@ mod tests {
             ServerReport { total: 5, ..ServerReport::default() }.encode(Layout::Classic16, &[0xFF; 18]);
         ServerReport::shorten(&mut report, 40);
         assert_eq!((report.len(), report.u32_at(16)), (40, 0));
+    }
+
+    #[test]
+    fn a_report_fits_every_path_and_keeps_what_fits_of_its_account() {
+        const { assert!(FULL_LEN + 28 <= 576) };
+        let account = Some(Account::from_list([Some(7)]));
+        let mut report = ServerReport { account: account.clone(), ..ServerReport::default() }
+            .encode(Layout::Classic16, &[0xFF; 18]);
+        ServerReport::shorten(&mut report, 312);
+        assert_eq!(ServerReport::decode(&report).unwrap().account, account);
     }
 
     proptest! {

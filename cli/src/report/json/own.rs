@@ -2,11 +2,14 @@
 
 use std::time::Duration;
 
-use ringperf_engine::{DirectionReport, Flow, Protocol, RoundTrips, Spread, StreamReport, TestReport};
+use ringperf_engine::{
+    Accuracy, DirectionReport, Flow, HostReport, Protocol, RoundTrips, Share, Spread, StreamReport,
+    TestReport,
+};
 use serde_json::{Value, json};
 
 use super::{extend, number, socket_number};
-use crate::report::notes;
+use crate::report::{hosts, notes};
 
 /// Keys are added within a version. It goes up only if one changes its meaning.
 const FORMAT_VERSION: u64 = 1;
@@ -29,35 +32,66 @@ fn round_trips(trips: Option<RoundTrips>) -> Value {
     })
 }
 
+fn percent(share: Share) -> Value {
+    number((share.percent() * 10.0).round() / 10.0)
+}
+
+fn accuracy(accuracy: Accuracy) -> &'static str {
+    match accuracy {
+        Accuracy::Exact => "exact",
+        Accuracy::Estimate => "estimate",
+        Accuracy::LowerBound => "lower_bound",
+        Accuracy::UpperBound => "upper_bound",
+        _ => "unknown",
+    }
+}
+
+fn host(host: &HostReport) -> Value {
+    let counters = host.counters.iter().map(|counter| {
+        let (meaning, fix) = hosts::explain(counter, host);
+        json!({ "name": counter.name, "count": counter.count, "meaning": meaning, "fix": fix })
+    });
+    json!({
+        "interface": host.interface,
+        "qdisc": Some(&host.qdisc).filter(|kind| !kind.is_empty()),
+        "counters": Value::from_iter(counters),
+        "throttled_percent": host.throttled.map(percent),
+        "link_percent": host.link_use.map(percent),
+        "interrupt_core": host.interrupt_core.map(|load| {
+            json!({ "core": load.core, "busy_percent": percent(load.busy), "interrupt_percent": percent(load.interrupts) })
+        }),
+    })
+}
+
 fn direction(report: &TestReport, direction: &DirectionReport) -> Value {
     let received = direction.receiver.as_ref();
     let counts = received.and_then(|received| received.datagrams);
     let loss = direction.loss.map(|split| {
-        let accuracy = |count: Option<u64>, inexact: Option<&'static str>| {
-            count.map_or("unknown", |_| inexact.unwrap_or("exact"))
-        };
-        let path = split
-            .receiver_is_estimate
-            .then_some("estimate")
-            .or(split.sender_is_bound.then_some("upper_bound"));
         json!({
             "sender": split.sender,
             "path": split.path,
             "receiver": split.receiver,
+            "damaged": split.damaged,
             "accuracy": {
-                "sender": accuracy(split.sender, split.sender_is_bound.then_some("lower_bound")),
-                "path": accuracy(split.path, path),
-                "receiver": accuracy(split.receiver, split.receiver_is_estimate.then_some("estimate")),
+                "sender": accuracy(split.sender_accuracy),
+                "path": accuracy(split.path_accuracy),
+                "receiver": accuracy(split.receiver_accuracy),
             },
         })
     });
     json!({
         "limit": notes::limit_name(direction.limit),
-        "advice": notes::advice(direction.limit, report.info.transport),
+        "limit_core": direction.limit_core,
+        "advice": notes::advice(direction, report.info.transport),
         "rate_reached": report.info.rate.map(|_| direction.missed_rate.is_none()).filter(|_| report.failure.is_none()),
         "sender_reported": direction.sender.is_some(),
         "receiver_reported": received.is_some(),
         "loss": loss,
+        "hosts": {
+            "sender": direction.sending_host.as_ref().map(host),
+            "receiver": direction.receiving_host.as_ref().map(host),
+        },
+        "streams_per_receive_queue": Some(&direction.streams_per_receive_queue).filter(|counts| !counts.is_empty()),
         "reordered": counts.map(|counts| counts.reordered),
         "duplicates": counts.map(|counts| counts.duplicates),
         "one_way_delay": spread(received.and_then(|received| received.delay)),
@@ -76,7 +110,7 @@ fn stream(stream: &StreamReport) -> Value {
         "clock": engine.clock,
         "core": engine.core,
         "burst": engine.burst,
-        "busy_percent": engine.busy.map(|busy| number((busy.percent() * 10.0).round() / 10.0)),
+        "busy_percent": engine.busy.map(percent),
     })
 }
 

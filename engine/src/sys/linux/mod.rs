@@ -1,6 +1,8 @@
 //! Linux's socket options and TCP statistics.
 
 mod cgroup;
+mod counters;
+mod netlink;
 mod nic;
 mod waiting;
 
@@ -18,6 +20,7 @@ use super::{LimitedTimes, RawOption, TcpState, check, set_option};
 use crate::units::{BitRate, ByteCount};
 
 pub(crate) use cgroup::{cpu_quota, throttled_time};
+pub(crate) use counters::{CounterSource, move_off_this_core, pacing_rate, receive_queue};
 pub(crate) use nic::query_nic;
 pub(crate) use waiting::time_waiting_for_core;
 

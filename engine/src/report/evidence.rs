@@ -1,0 +1,41 @@
+//! What one end of a stream knows besides its figures, for the verdict.
+
+use super::figures::Figures;
+use super::host::HostReport;
+use crate::units::{BitRate, ByteCount, Share};
+
+/// What one end can say about where a stream's limit lay. Shares are of the stream's time.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Evidence {
+    /// Working, or waiting for a core; not spinning.
+    pub busy: Option<Share>,
+    /// Waiting for room in the send buffer.
+    pub blocked: Option<Share>,
+    /// Datagrams that the sending host dropped, or messages that the receiving socket did.
+    pub drops: Option<u64>,
+    /// The datagrams that each drop stands for, where batches make the count inexact.
+    pub drop_weight: Option<f64>,
+    /// Sends that the host refused and that were made again, so that its queue's drop lost nothing.
+    pub resent: Option<u64>,
+    /// The socket buffer, where the user fixed its size.
+    pub fixed_buffer: Option<ByteCount>,
+    pub window_limited: Option<Share>,
+    pub buffer_limited: Option<Share>,
+    /// TCP had data out.
+    pub sending: Option<Share>,
+    /// The core that the thread was pinned to.
+    pub core: Option<usize>,
+    /// The cap on the kernel's pacing of a sender's socket.
+    pub pacing_rate: Option<BitRate>,
+    /// The NAPI id of the queue that a receiver's packets came from.
+    pub receive_queue: Option<u64>,
+}
+
+/// One end's totals, with its evidence.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct End {
+    pub figures: Figures,
+    pub evidence: Evidence,
+    /// Of a direction's streams, the last to end has this for all.
+    pub host: Option<Box<HostReport>>,
+}

@@ -1,0 +1,62 @@
+//! What a host's own counters did during a test.
+
+use std::time::Duration;
+
+use super::counters::{Cause, Counter};
+use crate::units::Share;
+
+/// What moved on one end's host, on its side of one direction. Other traffic moves the same counters.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct HostReport {
+    /// The interface that leads to the peer, or the card below it if it is a bond, a bridge or a VLAN.
+    pub interface: String,
+    /// The kind of the qdisc that dropped or held the most, such as `fq_codel`; empty if none did.
+    pub qdisc: String,
+    /// The interface that has that qdisc.
+    pub qdisc_interface: String,
+    /// The counters that moved, the furthest first.
+    pub counters: Vec<Counter>,
+    /// The time for which a CPU quota held the process back; `None` without a quota.
+    pub throttled: Option<Share>,
+    /// The traffic on the wire, as a share of the speed that the card reports.
+    pub link_use: Option<Share>,
+    /// The core that spent the most time on interrupts.
+    pub interrupt_core: Option<CoreLoad>,
+    /// The time between the two readings.
+    pub(crate) span: Duration,
+    /// The packets that the qdisc sent on or still held, with a GSO batch counted as its segments.
+    pub(crate) qdisc_packets: Option<u64>,
+}
+
+/// What a core did with its time.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct CoreLoad {
+    /// Its number.
+    pub core: usize,
+    /// Anything but idling.
+    pub busy: Share,
+    /// Hard and soft interrupts.
+    pub interrupts: Share,
+}
+
+impl HostReport {
+    /// Whether the card carried 95% of its speed or more.
+    pub fn link_was_full(&self) -> bool {
+        self.link_use.is_some_and(|share| share.0 >= 0.95)
+    }
+
+    /// How often this happened. A driver and the kernel count one event under two names, so they are not added.
+    pub(crate) fn count(&self, cause: Cause) -> u64 {
+        let counters = self.counters.iter().filter(|counter| counter.cause == cause);
+        counters.map(|counter| counter.count).max().unwrap_or(0)
+    }
+
+    /// A name goes into commands that the user may paste, and a peer may have chosen it.
+    pub(crate) fn safe_name(name: &[u8]) -> String {
+        let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"_-.".contains(byte);
+        let is_safe = name.iter().all(is_plain) && !name.starts_with(b"-");
+        if is_safe { String::from_utf8_lossy(name).into() } else { "NAME".into() }
+    }
+}
