@@ -49,7 +49,7 @@ fn length_of(bytes: usize) -> u32 {
 impl Uring {
     pub(super) fn new(link: Link, work: Work) -> io::Result<Self> {
         let datagrams = matches!(work, Work::SendDatagrams { .. } | Work::ReceiveDatagrams);
-        let mut ring = Ring::new(if datagrams { MAX_MESSAGES as u32 } else { 16 })?;
+        let ring = Ring::new(if datagrams { MAX_MESSAGES as u32 } else { 16 })?;
         ring.register(&link.socket)?;
         let mut this = Self {
             outgoing: Messages::new(&link, work),
