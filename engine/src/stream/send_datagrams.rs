@@ -322,10 +322,10 @@ impl<B: Backend> Sending<'_, B> {
         if no_buffers {
             std::thread::sleep(NO_BUFFERS_PAUSE);
         } else if sys::is_transient(&error) {
-            self.queue.filled(now);
             run.link
                 .wait(Interest::Write, run.patience(now))
                 .map_err(|error| Error::io("cannot wait to send", &error))?;
+            self.queue.filled(now);
             self.judge_queued_error(run)?;
         } else {
             fast::take_queued_error(&run.link.socket);

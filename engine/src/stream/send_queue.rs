@@ -87,8 +87,12 @@ impl Allowance {
         }
     }
 
-    /// The buffer is full, so the link sets the rate.
-    fn filled(&mut self, now: Moment) {
+    /// The sender had to wait for its buffer. One that `ran_dry` meanwhile was the limit, and not the link: a card
+    /// frees what it has sent in batches.
+    fn filled(&mut self, now: Moment, ran_dry: bool) {
+        if ran_dry && self.dropped_at.is_none() {
+            self.bytes *= 2;
+        }
         let worth = ByteCount(self.sent).per(now.since(self.start).max(QUEUE_TIME)).bytes_in(QUEUE_TIME);
         self.bytes = self.bytes.min(self.fixed.unwrap_or(worth.0.max(USUAL_BUFFER))).max(self.least);
     }
@@ -125,6 +129,10 @@ pub(super) struct SendQueue {
     largest: u64,
     buffer: u64,
     next_due: Moment,
+}
+
+fn has_nothing_queued(link: &Link) -> bool {
+    sys::unacknowledged(&link.socket) == Some(ByteCount(0))
 }
 
 impl SendQueue {
@@ -165,13 +173,14 @@ impl SendQueue {
         let Some(link) = &self.link else { return };
         // A paced stream's buffer is large enough from the start, and its lone datagrams need no larger messages.
         let may_look = !self.paced || datagrams > 1;
-        let is_empty = || may_look && sys::unacknowledged(&link.socket) == Some(ByteCount(0));
+        let is_empty = || may_look && has_nothing_queued(link);
         self.allowance.sent(datagrams as u64, is_empty);
         self.follow_allowance();
     }
 
+    /// After a wait for room in the buffer.
     pub fn filled(&mut self, now: Moment) {
-        self.allowance.filled(now);
+        self.allowance.filled(now, self.link.as_ref().is_some_and(has_nothing_queued));
         self.follow_allowance();
     }
 
@@ -225,12 +234,19 @@ mod tests {
         let after_a_second = |datagrams, fixed| {
             let mut allowance = Allowance::new(1000, false, fixed, Moment(0));
             allowance.sent(datagrams, || true);
-            allowance.filled(Moment(1_000_000_000));
+            allowance.filled(Moment(1_000_000_000), false);
             allowance.bytes
         };
         assert_eq!(after_a_second(1_000_000, None), 2_000_000);
         assert_eq!(after_a_second(10_000, None), USUAL_BUFFER);
         assert_eq!(after_a_second(10_000, Some(8 << 20)), 8 << 20);
+    }
+
+    #[test]
+    fn a_buffer_that_starves_the_link_soon_has_the_usual_size() {
+        let mut allowance = Allowance::new(1470, false, None, Moment(0));
+        (1..=6).for_each(|millis| allowance.filled(Moment(millis * 1_000_000), true));
+        assert_eq!(allowance.bytes, USUAL_BUFFER);
     }
 
     #[test]
