@@ -24,6 +24,7 @@ const LATE_GROWTH: u64 = 512;
 const FULL_MESSAGES: u64 = MESSAGES_IN_BUFFER << 16;
 /// A larger datagram may leave in fragments.
 const UNFRAGMENTED: u64 = 1472;
+const FIRST_BACKOFF: Seconds = Seconds(200e-6);
 const LONGEST_GAP: Seconds = Seconds(1.0);
 /// Each datagram takes one part in so many off the gap: at first, and at the least.
 const FIRST_NARROWING: u64 = 256;
@@ -97,15 +98,16 @@ impl Allowance {
         self.bytes = self.bytes.min(self.fixed.unwrap_or(worth.0.max(USUAL_BUFFER))).max(self.least);
     }
 
-    /// The queue refused a send, while the socket's buffer was `buffer`. Returns how long a spaced sender stays away.
+    /// The queue refused a send, while the socket's buffer was `buffer`. Returns how long to stay away.
     fn overflowed(&mut self, now: Moment, buffer: u64, may_space: bool) -> Duration {
         let since_last =
             self.dropped_at.replace(self.sent).map(|before| (self.sent - before) / self.datagram);
         self.repeats = if since_last == Some(0) { self.repeats.saturating_add(1) } else { 0 };
+        let backs_off = may_space && self.datagram > UNFRAGMENTED;
         // Refusals in a row are one overflow, or an outage, and say no more of the rate.
         if self.repeats == 0 {
             self.bytes = (self.bytes.min(buffer) / 2).max(self.least);
-            if may_space && self.bytes == self.least && self.datagram > UNFRAGMENTED {
+            if backs_off && self.bytes == self.least {
                 let mean = now.since(self.start).as_secs_f64() / (self.sent / self.datagram + 1) as f64;
                 self.gap = Seconds((self.gap.0 * 1.125).max(mean).min(LONGEST_GAP.0));
                 // The remains stay for half a minute, so a rate that was found is tried less and less often.
@@ -115,7 +117,8 @@ impl Allowance {
             }
         }
         // Each try may put some fragments into the queue, and so keep it from ever having room for all.
-        Duration::from_secs_f64((self.gap.0 * f64::from((1 << self.repeats.min(16)) - 1)).min(LONGEST_GAP.0))
+        let step = if backs_off { self.gap.0.max(FIRST_BACKOFF.0) } else { 0.0 };
+        Duration::from_secs_f64((step * f64::from((1 << self.repeats.min(16)) - 1)).min(LONGEST_GAP.0))
     }
 }
 
@@ -159,10 +162,10 @@ impl SendQueue {
         if self.link.is_some() { (bytes / (MESSAGES_IN_BUFFER * datagram)) as usize } else { usize::MAX }
     }
 
-    /// When the next datagram is due, if they have to be spaced.
+    /// When the next datagram is due, if it has to wait.
     #[inline]
     pub fn next_spaced(&mut self, now: Moment) -> Option<Moment> {
-        (self.allowance.gap.0 > 0.0).then(|| {
+        (self.allowance.gap.0 > 0.0 || self.next_due > now).then(|| {
             self.next_due = self.next_due.max(now - CATCH_UP) + Duration::from_secs_f64(self.allowance.gap.0);
             self.next_due
         })
@@ -258,6 +261,14 @@ mod tests {
             allowance.gap.0
         };
         assert_eq!([1470, 8192].map(gap_after_outage), [0.0, 0.001]);
+    }
+
+    #[test]
+    fn refused_fragments_wait_ever_longer_whatever_the_buffer() {
+        let mut allowance = Allowance::new(8192, false, None, Moment(0));
+        allowance.sent(100, || true);
+        let waits = [(); 4].map(|()| allowance.overflowed(Moment(1), USUAL_BUFFER, true).as_micros());
+        assert_eq!(waits, [0, 200, 600, 1400]);
     }
 
     proptest! {
