@@ -7,6 +7,7 @@ mod exhaustion;
 mod loss;
 mod manual;
 mod multicast;
+mod quota;
 mod reflection;
 #[cfg(not(feature = "portable"))]
 mod refusals;

@@ -2,11 +2,13 @@
 //!
 //! A set-up that fails panics with the command and what it printed.
 
+mod cgroup;
 mod guest;
 mod hosts;
 mod process;
 mod steal;
 
+pub use cgroup::Cgroup;
 pub use guest::{Driver, Guest};
 pub use hosts::{Host, Pair};
 pub use process::{Output, Process};
