@@ -76,3 +76,24 @@ fn every_unsupported_flag_has_a_row_in_the_manual() {
     assert!(names.len() > 30);
     names.iter().for_each(|name| assert!(page.contains(&format!("`--{name}`")), "{name}"));
 }
+
+#[test]
+fn a_slip_gets_the_right_suggestion() {
+    let cases = [
+        (RINGPERF, "--loopback --bidir", "did you mean --full-duplex?"),
+        (RINGPERF, "--loopback -O 2", "did you mean --omit?"),
+        (RINGPERF, "--loopback --get-server-output", "ringperf3"),
+        (RINGPERF, "--loopback --paralel 2", "did you mean --parallel?"),
+        (RINGPERF, "-c 127.0.0.1:5001", "127.0.0.1 -p 5001"),
+        (RINGPERF3, "-c [::1]:5201", "[::1] -p 5201"),
+        (RINGPERF, "docter", "did you mean `ringperf doctor`?"),
+        (RINGPERF, "127.0.0.1", "`ringperf -c 127.0.0.1`"),
+        (RINGPERF, "--loopback --report-as 2.0", "2.0.5, 2.0.13, 2.1 or 2.2"),
+        (RINGPERF3, "--loopback --full-duplex", "did you mean --bidir?"),
+        (RINGPERF3, "--loopback -A many", "N or N,M"),
+        (RINGPERF3, "--loopback -A", "N[,M]"),
+    ];
+    for (program, arguments, hint) in cases {
+        run(program, arguments).exited(if program == RINGPERF { 2 } else { 1 }).complained(hint);
+    }
+}

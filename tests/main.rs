@@ -13,6 +13,8 @@ mod streams;
 mod support;
 
 #[cfg(unix)]
+mod drop_in;
+#[cfg(unix)]
 mod faults;
 #[cfg(all(target_os = "linux", target_arch = "x86_64", not(feature = "portable")))]
 mod guest;

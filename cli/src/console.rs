@@ -6,8 +6,8 @@ use std::path::PathBuf;
 
 use ringperf_engine::printable;
 
-use crate::Dialect;
 use crate::failure::{Failure, Status};
+use crate::program::Program;
 
 /// Writes a line to standard error. If that fails, there is nowhere left to say so.
 pub fn complain(line: &str) {
@@ -31,7 +31,7 @@ pub struct LogFile {
 }
 
 pub struct Console {
-    dialect: Dialect,
+    program: Program,
     log: Option<File>,
     /// A `strftime` format to start each line with.
     timestamps: Option<String>,
@@ -50,7 +50,7 @@ pub fn format_now(format: &str) -> Result<String, jiff::Error> {
 
 impl Console {
     pub fn open(
-        dialect: Dialect,
+        program: Program,
         log: Option<&LogFile>,
         timestamps: Option<String>,
     ) -> Result<Self, Failure> {
@@ -64,7 +64,7 @@ impl Console {
             opened.map_err(|cause| Failure::file("write", &log.path, &cause))
         };
         Ok(Self {
-            dialect,
+            program,
             log: log.map(open).transpose()?,
             timestamps,
             shows_progress: false,
@@ -108,20 +108,20 @@ impl Console {
     /// Records that part of the report is missing, and says so once.
     pub fn lose_output(&mut self, why: impl std::fmt::Display) {
         if self.failure.is_none() {
-            complain(&self.failure.insert(Failure::other(why)).line(self.dialect));
+            complain(&self.failure.insert(Failure::other(why)).line(self.program));
         }
     }
 
     /// Writes one line beside the report.
     pub fn note(&mut self, line: &str) {
         self.clear_progress();
-        complain(&format!("{}: {}", self.dialect.program(), printable(line)));
+        complain(&format!("{}: {}", self.program.name, printable(line)));
     }
 
     /// Writes an error, to the log too, since its reader wants to know why a report is missing.
     pub fn error(&mut self, failure: &Failure) {
         self.clear_progress();
-        let line = failure.line(self.dialect);
+        let line = failure.line(self.program);
         if self.log.is_some() {
             self.report(&format!("{line}\n"));
         }

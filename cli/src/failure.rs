@@ -5,6 +5,7 @@ use std::fmt::Display;
 use ringperf_engine::{Error, ErrorKind, printable};
 
 use crate::Dialect;
+use crate::program::Program;
 
 /// The exit status. Of several, the first of these that applies is the one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,18 +70,18 @@ impl Failure {
         printable(message)
     }
 
-    pub fn line(&self, dialect: Dialect) -> String {
-        let label = match (dialect, self) {
+    pub fn line(&self, program: Program) -> String {
+        let label = match (program.dialect, self) {
             (Dialect::Classic, _) => "error:",
             (Dialect::Iperf3, Self::Usage(_)) => "parameter error -",
             (Dialect::Iperf3, Self::Other(_)) => "error -",
         };
-        format!("{}: {label} {}", dialect.program(), self.message())
+        format!("{}: {label} {}", program.name, self.message())
     }
 
-    /// iperf3 exits 1 on wrong usage too.
-    pub fn status(&self, dialect: Dialect) -> Status {
-        if matches!(self, Self::Usage(_)) && dialect == Dialect::Classic {
+    /// iperf and iperf3 exit 1 on wrong usage too.
+    pub fn status(&self, program: Program) -> Status {
+        if matches!(self, Self::Usage(_)) && program == Dialect::Classic.into() {
             Status::Usage
         } else {
             Status::Failed

@@ -5,6 +5,7 @@ use std::ffi::OsString;
 use ringperf_engine::Share;
 
 use crate::flags::Args;
+use crate::program::Program;
 use crate::{Dialect, commands, gate, options, results};
 
 pub fn result_file(bytes: &[u8]) {
@@ -18,8 +19,9 @@ pub fn result_file(bytes: &[u8]) {
 pub fn command_line(text: &str) {
     let words: Vec<OsString> =
         ["ringperf", "--loopback"].into_iter().chain(text.lines()).map(Into::into).collect();
-    for dialect in [Dialect::Classic, Dialect::Iperf3] {
-        let parsed = Args::parse(dialect, &words, &|_| None).ok();
+    for name in ["ringperf", "ringperf3", "iperf", "iperf3"] {
+        let parsed =
+            Args::parse(Program::started_as(name.as_ref(), Dialect::Classic), &words, &|_| None).ok();
         parsed
             .filter(|args| !["client", "username", "help", "version"].iter().any(|flag| args.has(flag)))
             .map(options::interpret);

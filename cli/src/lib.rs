@@ -9,17 +9,18 @@ mod failure;
 mod flags;
 mod gate;
 mod options;
+mod program;
 mod report;
 mod results;
 mod run;
 mod sys;
 
 use std::ffi::OsString;
-use std::path::Path;
 use std::process::ExitCode;
 
 use failure::{Failure, Status};
 use options::Invocation;
+use program::Program;
 
 /// Whose flags and report a command has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,22 +54,23 @@ mod fuzzing;
 #[doc(hidden)]
 pub fn main(dialect: Dialect) -> ExitCode {
     let arguments: Vec<OsString> = sys::arguments();
-    let dialect = match arguments.first().and_then(|name| Path::new(name).file_stem()?.to_str()) {
-        Some("iperf3" | "ringperf3") => Dialect::Iperf3,
-        Some("iperf" | "iperf2") => Dialect::Classic,
-        _ => dialect,
-    };
-    let outcome = commands::run(dialect, &arguments).unwrap_or_else(|| start(dialect, &arguments));
+    let program = Program::started_as(&arguments.first().cloned().unwrap_or_default(), dialect);
+    let outcome = commands::run(program.dialect, &arguments).unwrap_or_else(|| start(program, &arguments));
     let status = outcome.unwrap_or_else(|failure| {
-        console::complain(&failure.line(dialect));
-        failure.status(dialect)
+        console::complain(&failure.line(program));
+        failure.status(program)
     });
     ExitCode::from(status as u8)
 }
 
-fn start(dialect: Dialect, arguments: &[OsString]) -> Result<Status, Failure> {
-    match options::read(dialect, arguments)? {
+fn start(program: Program, arguments: &[OsString]) -> Result<Status, Failure> {
+    match options::read(program, arguments)? {
         Invocation::Print(text) => console::print(&text),
+        Invocation::Complain(text) => {
+            console::complain(text.trim_end());
+            Ok(Status::Failed)
+        }
+        Invocation::NoRole(word) => Err(commands::no_role(word.as_deref(), program)),
         Invocation::Client(client) => run::client(*client),
         Invocation::Server(server) => run::server(*server),
         Invocation::RemoveService => sys::remove_service(),

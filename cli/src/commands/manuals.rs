@@ -24,7 +24,7 @@ fn write_all(folder: &Path) -> std::io::Result<()> {
     std::fs::create_dir_all(&pages)?;
     std::fs::create_dir_all(&completions)?;
     for dialect in [Dialect::Classic, Dialect::Iperf3] {
-        let mut command = flags::command(dialect)
+        let mut command = flags::command(dialect.into())
             .subcommands(super::all().map(|(command, _)| command))
             .disable_help_subcommand(true);
         clap_mangen::generate_to(command.clone(), &pages)?;

@@ -10,7 +10,8 @@ use std::ffi::OsString;
 use clap::{ArgMatches, Command};
 
 use crate::failure::{Failure, Status};
-use crate::{Dialect, console};
+use crate::program::Program;
+use crate::{Dialect, console, flags};
 
 type Action = fn(&ArgMatches, Dialect) -> Result<Status, Failure>;
 
@@ -39,6 +40,18 @@ pub fn run(dialect: Dialect, arguments: &[OsString]) -> Option<Result<Status, Fa
                 cause.join(" ").trim_start_matches("error: ")
             )))
         }
+    })
+}
+
+/// The error for a command line that is neither a client's nor a server's. `word` is its first operand.
+pub fn no_role(word: Option<&str>, program: Program) -> Failure {
+    let name = program.name;
+    let names = all().map(|(command, _)| command.get_name().to_owned());
+    Failure::usage(match word {
+        Some(word) => flags::hints::for_word(word, name, &names),
+        None => format!(
+            "give -s to run a server, -c HOST to run a client, or --loopback to test this host; see {name} --help"
+        ),
     })
 }
 

@@ -1,110 +1,127 @@
 //! The flags of iperf 1.7 and 2.
 
+use super::Spelling::{Letter, PacingRate, Rate, Seconds, Size, TestTime, Whole};
 use super::{Flag, Group, flag, shared};
 
-pub(super) const ABOUT: &str = "Measure network throughput, with the flags and the wire of iperf 1.7 and 2";
+pub(super) const ABOUT: &str =
+    "Measure network throughput, with the options and the protocol of iperf 1.7 and 2";
 
-pub(super) const EXAMPLES: &str = "\
-Sizes take K, M, G (by 1024), and rates K, M, G (by 1000). A flag beats its [$VARIABLE].
-Exit status: 0 the test ran; 1 it failed; 2 wrong usage; 3 it missed a threshold.
+pub(super) const EXAMPLES: &[(&str, &str)] = &[
+    ("--loopback", "See what this host can do, without a server"),
+    ("-s --any", "Run a server for TCP, UDP and iperf3 clients"),
+    ("-c HOST -P 4 -i 1", "Use four streams, and report every second"),
+    ("-c HOST -u -b 10G -e", "Test UDP at 10 Gbit/s, in more detail"),
+    ("-c HOST -y C --report-as 2.0.5", "Print CSV exactly as iperf 2.0.5 does"),
+    ("-c HOST --assert 'rate>=9G'", "Fail a CI job below 9 Gbit/s"),
+    ("-c HOST --find-rate --frame-sizes 64,1518", "Find the highest UDP rate without loss"),
+    ("doctor HOST", "Check this host's settings for line rate"),
+    ("compare base.json new.json", "Tell a regression from noise"),
+    ("plot base.json new.json -o report.html", "Plot saved results"),
+];
 
-Examples:
-  ringperf --loopback                             what this host can do
-  ringperf -s --any                               serve every kind of iperf client
-  ringperf -c HOST -P 4 -i 1                      TCP, four streams, a line a second
-  ringperf -c HOST -u -b 10G -e                   UDP at 10 Gbit/s, with the engine's details
-  ringperf -c HOST --assert 'rate>=9G'            gate a CI job
-  ringperf -c HOST --find-rate --frame-sizes 64,1518
-  ringperf doctor HOST                            check this host for line rate
-  ringperf compare base.json new.json             tell a regression from noise
-  ringperf plot base.json new.json -o report.html";
+/// The client's flags that iperf 2 uses on a server too.
+pub(super) const ALSO_ON_A_SERVER: [&str; 3] = ["tos", "ttl", "bandwidth"];
+
+/// The flags that iperf 2 lets pass without a word at the end that cannot use them.
+pub(super) const IGNORED_ON_THE_OTHER_SIDE: [&str; 9] = [
+    "bandwidth",
+    "num",
+    "tos",
+    "ttl",
+    "singleclient",
+    "permit-key-timeout",
+    "bounceback-period",
+    "bounceback-hold",
+    "bounceback-no-quickack",
+];
 
 pub(super) const GROUPS: &[Group] = &[
     (
-        "Role",
+        "Client or server",
         &[
-            flag("server", "Serve clients, many at once and in turn").short('s').variable("IPERF_SERVER"),
-            flag("client", "Test against HOST or a multicast group; with -s, accept only HOST").short('c').takes("HOST[%DEVICE]").variable("IPERF_CLIENT"),
+            flag("server", "Run as a server").short('s').variable("IPERF_SERVER"),
+            flag("client", "Run as a client of HOST, or send to a multicast group. With -s, accept only HOST").short('c').takes("HOST[%DEVICE]").variable("IPERF_CLIENT"),
             shared::LOOPBACK,
-            flag("port", "The server's port, or a range such as 5001-5008 [5001]").short('p').takes("PORT").variable("IPERF_PORT"),
-            flag("udp", "Use UDP, not TCP").short('u').variable("IPERF_UDP"),
+            flag("port", "The server's port, or a range such as 5001-5008 (default 5001)").short('p').reads("PORT", Whole).variable("IPERF_PORT"),
+            flag("udp", "Use UDP rather than TCP").short('u').variable("IPERF_UDP"),
         ],
     ),
     (
-        "How much, and how fast",
+        "Duration and rate",
         &[
-            flag("time", "Seconds to send; 0 is until interrupted [10]. A server stops after this time").short('t').takes("SECONDS").variable("IPERF_TIME"),
-            flag("num", "Bytes for each stream to send, in place of -t").short('n').takes("SIZE").variable("IPERF_NUM").client(),
-            flag("blockcount", "Buffers or datagrams for each stream to send, in place of -t").takes("N").client(),
-            flag("bandwidth", "Each stream's rate: 10M, 1000pps, or 0 for no limit [UDP: 1048576]").short('b').takes("RATE").variable("IPERF_BANDWIDTH").client(),
-            flag("len", "The size of a read or write, or of a datagram [1470; 1450 on IPv6]").short('l').takes("SIZE").variable("IPERF_LEN"),
-            flag("parallel", "Streams [1]. A server exits after N connections").short('P').takes("N").variable("IPERF_PARALLEL"),
-            flag("omit", "Warm up for this long first, and leave it out of the totals").takes("SECONDS"),
-            flag("fileinput", "Send this file, and end with it").short('F').aliases(&["file_input"]).takes("FILE").variable("IPERF_FILE_INPUT").client(),
-            flag("stdin", "Send standard input, and end with it").short('I').aliases(&["stdin_input"]).variable("IPERF_STDIN_INPUT").client(),
-            flag("txstart-time", "Start at this Unix time").takes("SECONDS").client(),
-            flag("txdelay-time", "Start after this delay").takes("SECONDS").client(),
+            flag("time", "Seconds to send for (default 10); 0 is until interrupted. A server exits after this time").short('t').reads("SECONDS", TestTime).variable("IPERF_TIME"),
+            flag("num", "Bytes to send on each stream, instead of -t").short('n').reads("SIZE", Size).variable("IPERF_NUM").client(),
+            flag("blockcount", "Buffers or datagrams to send on each stream, instead of -t").takes("N").client(),
+            flag("bandwidth", "Target rate of each stream in bits a second, such as 10M, or 1000pps; 0 is unlimited (default 1 Mbit/s for UDP, unlimited for TCP)").short('b').reads("RATE", Rate).variable("IPERF_BANDWIDTH").client(),
+            flag("len", "Size of each read or write, or of each UDP datagram (default 1470 for UDP, 1450 on IPv6)").short('l').reads("SIZE", Size).variable("IPERF_LEN"),
+            flag("parallel", "Number of parallel streams (default 1). A server exits after N connections").short('P').reads("N", Whole).or_zero().variable("IPERF_PARALLEL"),
+            flag("omit", "Send for this long first, and leave it out of the totals").reads("SECONDS", Seconds),
+            flag("fileinput", "Send the contents of this file, and stop at its end").short('F').aliases(&["file_input"]).takes("FILE").variable("IPERF_FILE_INPUT").client(),
+            flag("stdin", "Send standard input, and stop at its end").short('I').aliases(&["stdin_input"]).variable("IPERF_STDIN_INPUT").client(),
+            flag("txstart-time", "Start sending at this Unix time").takes("SECONDS").client(),
+            flag("txdelay-time", "Wait this long before sending").reads("SECONDS", Seconds).client(),
         ],
     ),
     (
         "Direction",
         &[
-            flag("reverse", "The server sends. With -s on Windows, remove the service").short('R').aliases(&["remove"]),
-            flag("full-duplex", "Both send, on the same sockets").client(),
-            flag("dualtest", "Both send at once; the server connects back").short('d').variable("IPERF_DUALTEST").client(),
-            flag("tradeoff", "Both send in turn; the server connects back").short('r').variable("IPERF_TRADEOFF").client(),
-            flag("listenport", "The port that the server connects back to [as -p]").short('L').takes("PORT").variable("IPERF_LISTENPORT").client(),
+            flag("reverse", "The server sends and the client receives. With -s on Windows, remove the service").short('R').aliases(&["remove"]),
+            flag("full-duplex", "Send both ways at once, on the same sockets").client(),
+            flag("dualtest", "Send both ways at once; the server connects back to the client").short('d').variable("IPERF_DUALTEST").client(),
+            flag("tradeoff", "Send one way and then the other; the server connects back to the client").short('r').variable("IPERF_TRADEOFF").client(),
+            flag("listenport", "The client's port for -d and -r (default: the same as -p)").short('L').reads("PORT", Whole).variable("IPERF_LISTENPORT").client(),
         ],
     ),
     (
-        "Delay and response time",
+        "Latency and response time",
         &[
-            flag("trip-times", "Measure one-way delay; the two clocks must agree").client(),
-            flag("histograms", "Histograms of delay: bin width (ms, or with u, µs), bins, and two percentiles [100u,10000,5,95]").aliases(&["udp-histograms"]).may_take("SHAPE"),
-            flag("isochronous", "Send frames like video: FPS:MEAN,STDEV [60:20m,0]").may_take("LOAD").client(),
-            flag("bounceback", "Time TCP requests and replies, N in each period [10]").may_take("N").client(),
-            flag("bounceback-period", "Seconds between bursts; 0 is back to back [1]").takes("SECONDS").client(),
-            flag("bounceback-hold", "How long the server holds each request").takes("MS").client(),
-            flag("bounceback-request", "The size of a request [100]").takes("SIZE").client(),
-            flag("bounceback-reply", "The size of a reply [as the request]").takes("SIZE").client(),
-            flag("bounceback-no-quickack", "Leave delayed acknowledgements on").client(),
-            flag("connect-only", "Only time TCP handshakes: N rounds, or 0 for as many as fit -t [1]").may_take("N").client(),
+            flag("trip-times", "Measure one-way latency; the two hosts' clocks must be synchronised").client(),
+            flag("histograms", "Print latency histograms: the bin width (ms, or µs with u), the number of bins, and two percentiles (default 100u,10000,5,95)").aliases(&["udp-histograms"]).may_take("WIDTH,BINS,LOWER,UPPER"),
+            flag("isochronous", "Send in frames, like video: frames a second, mean rate and its deviation (default 60:20m,0)").may_take("FPS:MEAN,STDEV").client(),
+            flag("bounceback", "Measure TCP response time, with N requests in each period (default 10)").may_take("N").client(),
+            flag("bounceback-period", "Seconds between bursts of requests (default 1); 0 is no pause").takes("SECONDS").client(),
+            flag("bounceback-hold", "Have the server wait this long before each reply").takes("MS").client(),
+            flag("bounceback-request", "Size of a request (default 100)").reads("SIZE", Size).client(),
+            flag("bounceback-reply", "Size of a reply (default: the same as the request)").reads("SIZE", Size).client(),
+            flag("bounceback-no-quickack", "Do not set TCP_QUICKACK").client(),
+            flag("connect-only", "Only time the TCP handshake, N times (default 1); 0 repeats it until -t").may_take("N").client(),
         ],
     ),
     (
         "Sockets",
         &[
-            flag("bind", "The local address; on a UDP server, also a multicast group to join").short('B').takes("ADDRESS[:PORT][%DEVICE]").variable("IPERF_BIND"),
-            flag("window", "The socket buffers' size").short('w').takes("SIZE").variable("TCP_WINDOW_SIZE"),
-            flag("mss", "TCP's maximum segment size").short('M').takes("SIZE").variable("IPERF_MSS"),
-            flag("nodelay", "Turn Nagle's algorithm off").short('N').variable("IPERF_NODELAY"),
-            flag("tcp-congestion", "TCP's congestion control").short('Z').aliases(&["tcp-cca", "linux-congestion"]).takes("NAME").variable("IPERF_CONGESTION_CONTROL"),
-            flag("tos", "The type of service: 0x10, 020, 16, or a name such as ef").short('S').takes("TOS").variable("IPERF_TOS").client(),
-            flag("dscp", "The DSCP: 0 to 63, or a name such as af41").takes("DSCP").client(),
-            flag("ttl", "The time to live [1 for multicast]").short('T').takes("N").variable("IPERF_TTL").client(),
-            flag("fq-rate", "Have the kernel pace each socket at this rate").takes("RATE").client(),
-            flag("ipv6_domain", "Use IPv6; such a server takes IPv4 too").short('V').aliases(&["IPv6Version"]).variable("IPERF_IPV6_DOMAIN"),
-            flag("v4", "Use IPv4 alone").short('4'),
-            flag("v6", "Use IPv6 alone").short('6'),
-            flag("compatibility", "Send nothing that an older peer would misread").short('C').variable("IPERF_COMPAT"),
-            flag("connect-retries", "Try to connect this many more times").takes("N").client(),
-            flag("connect-retry-time", "Try to connect for this long").takes("SECONDS").client(),
-            flag("connect-retry-timer", "The pause between tries [1]").takes("SECONDS").client(),
-            flag("permit-key", "The key that a TCP client must show; a server makes one up if none is given").may_take("KEY"),
-            flag("idle-timeout", "End a stream that makes no progress for this long [60]").takes("SECONDS"),
+            flag("bind", "Bind to this local address. A UDP server joins it if it is a multicast group").short('B').takes("ADDRESS[:PORT][%DEVICE]").variable("IPERF_BIND"),
+            flag("window", "Socket buffer size, which limits the TCP window").short('w').reads("SIZE", Size).or_zero().variable("TCP_WINDOW_SIZE"),
+            flag("mss", "TCP maximum segment size").short('M').reads("SIZE", Size).variable("IPERF_MSS"),
+            flag("nodelay", "Set TCP_NODELAY, which turns off Nagle's algorithm").short('N').variable("IPERF_NODELAY"),
+            flag("tcp-congestion", "TCP congestion control algorithm").short('Z').aliases(&["tcp-cca", "linux-congestion"]).takes("NAME").variable("IPERF_CONGESTION_CONTROL"),
+            flag("tos", "IP type of service: 0x10, 020, 16, or a name such as ef").short('S').takes("TOS").variable("IPERF_TOS").client(),
+            flag("dscp", "IP DSCP: 0 to 63, or a name such as af41").takes("DSCP").client(),
+            flag("ttl", "IP time to live (default 1 for multicast)").short('T').reads("N", Whole).variable("IPERF_TTL").client(),
+            flag("fq-rate", "Have the kernel pace each socket at this rate (SO_MAX_PACING_RATE)").reads("RATE", PacingRate).client(),
+            flag("ipv6_domain", "Use IPv6. Such a server accepts IPv4 too").short('V').aliases(&["IPv6Version"]).variable("IPERF_IPV6_DOMAIN"),
+            flag("v4", "Use only IPv4").short('4'),
+            flag("v6", "Use only IPv6").short('6'),
+            flag("compatibility", "Send only what iperf 1.7 understands").short('C').variable("IPERF_COMPAT"),
+            flag("connect-retries", "Retry a failed connection this many times").reads("N", Whole).client(),
+            flag("connect-retry-time", "Retry a failed connection for this long").reads("SECONDS", Seconds).client(),
+            flag("connect-retry-timer", "Seconds between retries (default 1)").reads("SECONDS", Seconds).client(),
+            flag("permit-key", "The key that a TCP client must present. A server generates one if none is given").may_take("KEY"),
+            flag("idle-timeout", "End a stream that moves no data for this long (default 60)").takes("SECONDS"),
         ],
     ),
     (
-        "Report",
+        "Output",
         &[
-            flag("interval", "Seconds between reports [0, none]").short('i').takes("SECONDS").variable("IPERF_INTERVAL"),
-            flag("format", "Units: b k m g a (bits, by 1000) or B K M G A (bytes, by 1024); a adapts").short('f').takes("LETTER").variable("IPERF_FORMAT"),
-            flag("enhanced", "iperf 2.1's columns, and the backend, offloads, clock, cores and limit").short('e').aliases(&["enhancedreports"]).variable("IPERF_ENHANCEDREPORTS"),
-            flag("print_mss", "Print the MSS, the MTU and the common read lengths").short('m').variable("IPERF_PRINT_MSS"),
-            flag("reportstyle", "C for comma-separated values").short('y').takes("C").variable("IPERF_REPORTSTYLE"),
-            flag("reportexclude", "Leave out C(onnection), D(ata), M (the sums), S(ettings), V (server) lines").short('x').takes("CDMSV").variable("IPERF_REPORTEXCLUDE"),
-            flag("sum-only", "Print only the sums of the streams"),
-            flag("output", "Write the report to a file; a server appends").short('o').takes("FILE"),
+            flag("interval", "Seconds between periodic reports (default: none)").short('i').takes("SECONDS").variable("IPERF_INTERVAL"),
+            flag("format", "Units of the report: b, k, m or g for bits, B, K, M or G for bytes; a and A adapt (default a)").short('f').reads("LETTER", Letter).variable("IPERF_FORMAT"),
+            flag("enhanced", "Enhanced report: retransmits, RTT, packet rates and more, and what limited the rate").short('e').aliases(&["enhancedreports"]).variable("IPERF_ENHANCEDREPORTS"),
+            flag("print_mss", "Print the TCP maximum segment size, the MTU and the common read lengths").short('m').variable("IPERF_PRINT_MSS"),
+            flag("reportstyle", "C prints comma-separated values").short('y').reads("C", Letter).variable("IPERF_REPORTSTYLE"),
+            flag("report-as", "Print the report of this version of iperf, line for line: 2.0.5, 2.0.13, 2.1 or 2.2").takes("VERSION").variable("RINGPERF_REPORT_AS"),
+            flag("reportexclude", "Leave out these lines: C (connection), D (data), M (sums), S (settings), V (server report)").short('x').takes("CDMSV").variable("IPERF_REPORTEXCLUDE"),
+            flag("sum-only", "Print only the sum of parallel streams"),
+            flag("output", "Write the report to this file; a server appends to it").short('o').takes("FILE"),
             shared::JSON,
             shared::JSON_STREAM,
         ],
@@ -113,12 +130,12 @@ pub(super) const GROUPS: &[Group] = &[
         "Server",
         &[
             shared::ANY,
-            flag("daemon", "Run in the background; on Windows, install and start the service").short('D').variable("IPERF_DAEMON").server(),
-            flag("pidfile", "Write the process's id to a file").takes("FILE").server(),
+            flag("daemon", "Run as a daemon. On Windows, install and start the service").short('D').variable("IPERF_DAEMON").server(),
+            flag("pidfile", "Write the process ID to this file").takes("FILE").server(),
             flag("singleclient", "Serve one client at a time").short('1').variable("IPERF_SINGLECLIENT").server(),
-            flag("single_udp", "Read every UDP client through one socket and thread").short('U').variable("IPERF_SINGLE_UDP").server(),
-            flag("ssm-host", "Hear only this sender of the multicast group").short('H').takes("HOST").server(),
-            flag("permit-key-timeout", "How long the key is good; 0 is for ever [20]").takes("SECONDS").server(),
+            flag("single_udp", "Receive from all UDP clients on one socket and one thread").short('U').variable("IPERF_SINGLE_UDP").server(),
+            flag("ssm-host", "Receive only from this source of the multicast group").short('H').takes("HOST").server(),
+            flag("permit-key-timeout", "Seconds until the key expires (default 20); 0 is never").takes("SECONDS").server(),
         ],
     ),
     shared::LIMITS,
@@ -126,9 +143,9 @@ pub(super) const GROUPS: &[Group] = &[
     (
         shared::ENGINE.0,
         &[
-            flag("affinity", "The cores to pin streams to, such as 2,4-7").short('A').takes("LIST"),
+            flag("affinity", "Pin the streams to these CPUs, such as 2,4-7").short('A').takes("LIST"),
             flag("zerocopy", "Send TCP data without copying it"),
-            flag("realtime", "Run the streams in the real-time scheduling class").short('z'),
+            flag("realtime", "Use the real-time scheduler").short('z'),
         ],
     ),
     shared::ENGINE,

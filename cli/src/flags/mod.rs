@@ -2,16 +2,20 @@
 
 mod args;
 pub mod classic;
+pub mod hints;
 mod iperf3;
 mod shared;
+mod spelling;
 pub mod values;
 
 use clap::builder::ValueParser;
 use clap::{Arg, ArgAction, Command, ValueHint};
 
 use crate::Dialect;
+use crate::program::Program;
 
 pub use args::Args;
+use spelling::Spelling;
 
 /// Whose flag it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,6 +39,9 @@ pub struct Flag {
     short: Option<char>,
     aliases: &'static [&'static str],
     takes: Takes,
+    spelling: Spelling,
+    /// Whether iperf reads a 0 as if the flag had not been given.
+    zero_is_default: bool,
     variable: Option<&'static str>,
     side: Option<Side>,
     /// Empty for a flag that help leaves out.
@@ -44,7 +51,17 @@ pub struct Flag {
 type Group = (&'static str, &'static [Flag]);
 
 const fn flag(long: &'static str, help: &'static str) -> Flag {
-    Flag { long, short: None, aliases: &[], takes: Takes::Nothing, variable: None, side: None, help }
+    Flag {
+        long,
+        short: None,
+        aliases: &[],
+        takes: Takes::Nothing,
+        spelling: Spelling::Exact,
+        zero_is_default: false,
+        variable: None,
+        side: None,
+        help,
+    }
 }
 
 impl Flag {
@@ -58,6 +75,14 @@ impl Flag {
 
     const fn takes(self, name: &'static str) -> Self {
         Self { takes: Takes::Value(name), ..self }
+    }
+
+    const fn reads(self, name: &'static str, spelling: Spelling) -> Self {
+        Self { spelling, ..self.takes(name) }
+    }
+
+    const fn or_zero(self) -> Self {
+        Self { zero_is_default: true, ..self }
     }
 
     const fn may_take(self, name: &'static str) -> Self {
@@ -114,13 +139,38 @@ fn all_flags(dialect: Dialect) -> impl Iterator<Item = &'static Flag> {
     groups(dialect).iter().flat_map(|(_, flags)| flags.iter())
 }
 
-/// The command, without its subcommands: a host may be called `plot`.
-pub fn command(dialect: Dialect) -> Command {
-    let (about, examples) = match dialect {
-        Dialect::Classic => (classic::ABOUT, classic::EXAMPLES),
-        Dialect::Iperf3 => (iperf3::ABOUT, iperf3::EXAMPLES),
+/// Each example's arguments, and what it does.
+pub fn examples(dialect: Dialect) -> &'static [(&'static str, &'static str)] {
+    if dialect == Dialect::Classic { classic::EXAMPLES } else { iperf3::EXAMPLES }
+}
+
+/// Each environment variable that stands for a flag, and that flag.
+pub fn variables(dialect: Dialect) -> impl Iterator<Item = (&'static str, String)> {
+    all_flags(dialect)
+        .filter(|flag| !flag.help.is_empty())
+        .filter_map(|flag| Some((flag.variable?, flag.name())))
+}
+
+fn end_of_help(program: Program) -> String {
+    let suffixes = if program.stands_in_for(Dialect::Classic) {
+        "The suffixes K, M and G count by 1024, and k, m and g by 1000."
+    } else {
+        "The suffixes K, M and G count by 1024 in a size, and by 1000 in a rate."
     };
-    let program = dialect.program();
+    let usage = if program == Dialect::Classic.into() { "; 2 wrong usage" } else { ", or wrong usage" };
+    let examples: String = examples(program.dialect)
+        .iter()
+        .map(|(arguments, purpose)| format!("\n  {} {arguments:42} {purpose}", program.name))
+        .collect();
+    format!(
+        "{suffixes}\nExit status: 0 the test ran; 1 it failed{usage}; 3 it missed a threshold.\n\nExamples:{examples}"
+    )
+}
+
+/// The command, without its subcommands: a host may be called `plot`.
+pub fn command(started_as: Program) -> Command {
+    let Program { dialect, name: program } = started_as;
+    let about = if dialect == Dialect::Classic { classic::ABOUT } else { iperf3::ABOUT };
     Command::new(program)
         .version(env!("CARGO_PKG_VERSION"))
         .about(about)
@@ -128,8 +178,8 @@ pub fn command(dialect: Dialect) -> Command {
             "{program} -s [OPTIONS]\n       {program} -c HOST [OPTIONS]\n       {program} --loopback [OPTIONS]\n       \
              {program} doctor|compare|plot [ARGUMENTS]"
         ))
-        .after_help(examples)
-        .max_term_width(110)
+        .after_help(end_of_help(started_as))
+        .max_term_width(120)
         .disable_help_flag(true)
         .disable_version_flag(true)
         .infer_long_args(true)
@@ -144,8 +194,8 @@ mod tests {
     #[test]
     fn both_tables_make_a_sound_command() {
         for dialect in [Dialect::Classic, Dialect::Iperf3] {
-            command(dialect).debug_assert();
-            assert_eq!(command(dialect).get_arguments().count(), all_flags(dialect).count());
+            command(dialect.into()).debug_assert();
+            assert_eq!(command(dialect.into()).get_arguments().count(), all_flags(dialect).count());
         }
     }
 }

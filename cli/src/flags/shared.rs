@@ -2,39 +2,40 @@
 
 use super::{Flag, Group, flag};
 
-pub const LOOPBACK: Flag = flag("loopback", "Test against a built-in server: what this host can do").client();
-pub const ANY: Flag = flag("any", "Serve classic TCP, classic UDP and iperf3 clients on one port").server();
-pub const JSON: Flag = flag("json", "Print iperf3's JSON").short('J');
-pub const JSON_STREAM: Flag = flag("json-stream", "Print JSON, one event a line");
+pub const LOOPBACK: Flag =
+    flag("loopback", "Run a client against a built-in server, to see what this host can do").client();
+pub const ANY: Flag = flag("any", "Accept iperf 2 TCP, iperf 2 UDP and iperf3 clients on one port").server();
+pub const JSON: Flag = flag("json", "Print the result as JSON, in iperf3's format").short('J');
+pub const JSON_STREAM: Flag = flag("json-stream", "Print JSON as the test runs, one event on each line");
 
 pub const ENGINE: Group = (
-    "Engine",
+    "Performance",
     &[
-        flag("backend", "auto (the default), uring, mmsg or poll").takes("NAME"),
-        flag("no-offload", "Turn UDP GSO and GRO off"),
-        flag("no-pin", "Do not pin threads to cores"),
-        flag("busy-poll", "Receivers spin and do not sleep"),
+        flag("backend", "The system calls to use: uring (io_uring), mmsg (sendmmsg and recvmmsg), poll, or auto (the default)").takes("NAME"),
+        flag("no-offload", "Do not use UDP segmentation and receive offload (GSO and GRO)"),
+        flag("no-pin", "Do not pin threads to CPUs"),
+        flag("busy-poll", "Receive by busy polling instead of sleeping, which uses a whole CPU"),
     ],
 );
 
 pub const GATING: Group = (
-    "Judging a link",
+    "Thresholds and saved results",
     &[
         flag(
             "assert",
-            "Exit 3 unless all hold, as in 'rate>=9G,loss<=0.1%,jitter<=1ms,retransmits<=10,latency<=5ms'",
+            "Exit with status 3 unless the result meets these, such as 'rate>=9G,loss<=0.1%,jitter<=1ms,retransmits<=10,latency<=5ms'",
         )
         .takes("LIST")
         .client(),
-        flag("repeat", "Run N times, and give the median and a confidence interval").takes("N").client(),
-        flag("save", "Write the result to a file, for compare and plot").takes("FILE").client(),
-        flag("latency", "Probe the round trip, idle and under load").client(),
+        flag("repeat", "Run the test N times, and print the median and a confidence interval").takes("N").client(),
+        flag("save", "Save the result to this file, for compare and plot").takes("FILE").client(),
+        flag("latency", "Also measure the round-trip time, idle and under load").client(),
         flag(
             "find-rate",
-            "Search for the highest UDP rate within --max-loss; -b caps it, -t is each trial's time [2]",
+            "Find the highest UDP rate within --max-loss. -b is the upper limit, and -t the length of each trial (default 2)",
         )
         .client(),
-        flag("max-loss", "The loss that --find-rate accepts, such as 0.01% [0]").takes("PERCENT").client(),
+        flag("max-loss", "The loss that --find-rate accepts, such as 0.01% (default 0)").takes("PERCENT").client(),
         flag("frame-sizes", "Ethernet frame sizes for --find-rate, such as 64,512,1518")
             .takes("LIST")
             .client(),
@@ -42,25 +43,20 @@ pub const GATING: Group = (
 );
 
 pub const LIMITS: Group = (
-    "Limits of a server",
+    "Server limits",
     &[
-        flag("max-clients", "Tests at once [1024]").takes("N").server(),
-        flag("max-streams", "Streams at once, over all tests [4096]").takes("N").server(),
-        flag("max-duration", "The longest test [604800]").takes("SECONDS").server(),
-        flag("max-rate", "The highest rate of one test [none]").takes("RATE").server(),
-        flag("allow", "Serve only these addresses and networks, such as 192.0.2.0/24,::1")
+        flag("max-clients", "Most tests at a time (default 1024)").takes("N").server(),
+        flag("max-streams", "Most streams at a time, over all tests (default 4096)").takes("N").server(),
+        flag("max-duration", "Longest test (default 604800, a week)").takes("SECONDS").server(),
+        flag("max-rate", "Highest rate of one test (default: unlimited)").takes("RATE").server(),
+        flag("allow", "Accept only these addresses and networks, such as 192.0.2.0/24,::1")
             .takes("LIST")
             .server(),
-        flag("handshake-timeout", "The time that a client has for each step before its traffic [10]")
+        flag("handshake-timeout", "Timeout for each step of setting up a test (default 10)")
             .takes("SECONDS")
             .server(),
     ],
 );
 
-pub const ABOUT: Group = (
-    "About",
-    &[
-        flag("help", "Print this help").short('h'),
-        flag("version", "Print the version, the thread model and the backends").short('v'),
-    ],
-);
+pub const ABOUT: Group =
+    ("Help", &[flag("help", "Print this help").short('h'), flag("version", "Print the version").short('v')]);

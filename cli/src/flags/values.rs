@@ -138,6 +138,12 @@ pub fn cores(text: &str) -> Result<Vec<usize>, Allowed> {
 
 /// A host, and the interface after its `%`.
 pub fn host(text: &str) -> Result<(String, Option<String>), Allowed> {
+    let is_one_host = |host: &str| !host.contains(':') || (host.starts_with('[') && host.ends_with(']'));
+    let with_port =
+        text.rsplit_once(':').filter(|(host, port)| is_one_host(host) && port.parse::<u16>().is_ok());
+    if let Some((host, port)) = with_port {
+        return Err(format!("a host without a port; the port has its own flag: {host} -p {port}"));
+    }
     let text = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
     match text.split_once('%') {
         None if !text.is_empty() && !text.starts_with('-') => Ok((text.into(), None)),

@@ -4,8 +4,8 @@ use std::net::{IpAddr, ToSocketAddrs};
 use std::time::{Duration, SystemTime};
 
 use ringperf_engine::{
-    BackendKind, Bounceback, ByteCount, Direction, Family, Length, Measurements, Payload, Protocol,
-    ServerPlan, SocketOptions, TestPlan, Transport, Workload,
+    BackendKind, Bounceback, ByteCount, Direction, Family, HistogramShape, Length, Measurements, Payload,
+    Protocol, ServerPlan, SocketOptions, TestPlan, Transport, Workload,
 };
 
 use super::{Invocation, ServerOptions, Setting, classic_values, shared};
@@ -28,7 +28,7 @@ pub fn interpret(args: &Args, side: Side) -> Result<Invocation, Failure> {
     if let Some(flag) = flags::classic::UNSUPPORTED.iter().find(|flag| args.has(flag.long)) {
         let name = args.source(flag.long);
         return Err(Failure::usage(format_args!(
-            "{name} is not supported; leave it out (docs/compatibility.md names what to use instead)"
+            "{name} is not supported; leave it out (docs/compatibility.md lists what to use instead)"
         )));
     }
     match side {
@@ -36,54 +36,72 @@ pub fn interpret(args: &Args, side: Side) -> Result<Invocation, Failure> {
         Side::Server => server(args).map(|server| Invocation::Server(Box::new(server))),
         Side::Client => {
             let (plan, udp_if_refused) = client(args)?;
-            let setting = setting(args, side, None)?;
+            let setting = setting(args, side, &plan.socket)?;
             let client = super::ClientOptions { udp_if_refused, ..shared::client(args, plan, setting)? };
             Ok(Invocation::Client(Box::new(client)))
         }
     }
 }
 
-fn setting(
-    args: &Args,
-    side: Side,
-    permit_key: Option<(String, Option<Duration>)>,
-) -> Result<Setting, Failure> {
+fn setting(args: &Args, side: Side, socket: &SocketOptions) -> Result<Setting, Failure> {
     let csv = |text: &str| {
         if text.eq_ignore_ascii_case("c") { Ok(()) } else { Err("C, for comma-separated values".into()) }
     };
-    let mut style = Style::new(args.dialect);
-    style.units = args.get("format", Units::parse)?.unwrap_or_default();
+    let mut style = Style::new(args.program.dialect);
+    (style.generation, style.advises) = (super::generation(args)?, args.advises());
+    args.warn_unless(style.generation.has_enhanced, &["enhanced"], "on the report of iperf 2.0.5");
+    style.units = args.get_or_warn("format", Units::parse)?.unwrap_or_default();
     (style.detailed, style.print_mss, style.sum_only) =
-        (args.has("enhanced"), args.has("print_mss"), args.has("sum-only"));
-    (style.csv, style.json) = (args.get("reportstyle", csv)?.is_some(), shared::json(args));
-    style.exclusions = args.get("reportexclude", classic_values::exclusions)?.unwrap_or_default();
-    style.percentiles = args
-        .get("histograms", classic_values::histograms)?
-        .map_or(style.percentiles, |(_, percentiles)| percentiles);
-    style.intervals = args.get("interval", values::interval)?.flatten().is_some();
+        (args.has("enhanced") && style.generation.has_enhanced, args.has("print_mss"), args.has("sum-only"));
+    (style.csv, style.json) = (args.get_or_warn("reportstyle", csv)?.is_some(), shared::json(args));
+    style.exclusions = args.get_or_warn("reportexclude", classic_values::exclusions)?.unwrap_or_default();
+    let (histogram, percentiles) = args.get("histograms", classic_values::histograms)?.unzip();
+    (style.histogram, style.percentiles) = (histogram, percentiles.unwrap_or(style.percentiles));
+    style.interval = interval(args, false)?;
     style.bound = args.get("bind", values::local_address)?.and_then(|local| local.host);
-    (style.window, style.block_size) =
-        (args.get("window", size(1..=512 << 20))?, args.get("len", size(1..=16 << 20))?);
-    style.permit_key = permit_key;
+    (style.socket, style.block_size) = (socket.clone(), args.get("len", size(1..=16 << 20))?);
+    style.one_at_a_time = args.has("singleclient");
     let text_flags = ["format", "print_mss", "reportstyle", "reportexclude", "sum-only"];
     args.warn_unless(style.json.is_none(), &text_flags, "on JSON");
-    args.warn_unless(!style.csv || style.json.is_some(), &text_flags[..2], "on comma-separated values");
+    args.warn_unless(
+        style.json.is_none() || !args.is_on_command_line("report-as"),
+        &["report-as"],
+        "on JSON",
+    );
     let log = args.path("output").map(|path| LogFile { path, append: side == Side::Server });
-    Ok(Setting { style, log, timestamps: None, pid_file: args.path("pidfile"), warnings: Vec::new() })
+    Ok(Setting {
+        program: args.program,
+        style,
+        log,
+        timestamps: None,
+        pid_file: args.path("pidfile"),
+        warnings: Vec::new(),
+    })
+}
+
+/// iperf's bounceback report has intervals and a histogram without being asked.
+fn is_iperfs_bounceback(args: &Args) -> bool {
+    args.has("bounceback") && args.has("report-as")
+}
+
+fn interval(args: &Args, is_needed: bool) -> Result<Option<Duration>, Failure> {
+    let usual = (is_needed || is_iperfs_bounceback(args)).then_some(Duration::from_secs(1));
+    Ok(args.get("interval", values::interval)?.unwrap_or(usual))
 }
 
 fn measure(args: &Args, measure: &mut Measurements) -> Result<(), Failure> {
     // JSON and saved results are read for their intervals.
     let recorded = shared::json(args).is_some() || args.has("save");
-    measure.interval =
-        args.get("interval", values::interval)?.unwrap_or(recorded.then_some(Duration::from_secs(1)));
-    measure.read_lengths = args.has("print_mss");
+    measure.interval = interval(args, recorded)?;
+    measure.read_lengths = args.has("print_mss") && !args.has("report-as");
     measure.histogram = args.get("histograms", classic_values::histograms)?.map(|(shape, _)| shape);
+    measure.histogram = measure.histogram.or(is_iperfs_bounceback(args).then(HistogramShape::default));
     Ok(())
 }
 
 fn tcp_options(args: &Args, socket: &mut SocketOptions, has_tcp: bool) -> Result<(), Failure> {
-    args.warn_unless(has_tcp, &["mss", "nodelay", "tcp-congestion", "print_mss", "zerocopy"], "on UDP");
+    args.warn_unless(has_tcp, &["tcp-congestion", "zerocopy"], "on UDP");
+    args.advise_unless(has_tcp, &["mss", "nodelay", "print_mss"], "on UDP");
     (socket.mss, socket.no_delay) = (args.get("mss", size(88..=32_767))?, args.has("nodelay"));
     socket.congestion = args.text("tcp-congestion");
     Ok(())
@@ -95,7 +113,9 @@ fn server(args: &Args) -> Result<ServerOptions, Failure> {
     plan.port_count = count;
     plan.local = args.get("bind", values::local_address)?.unwrap_or_default();
     plan.port = plan.local.port.take().unwrap_or(port);
-    (plan.tcp, plan.classic_udp) = (args.has("any") || !args.has("udp"), args.has("any") || args.has("udp"));
+    // Since iperf 2.1, -U implies -u.
+    let udp = args.has("udp") || (args.has("single_udp") && args.program.is_drop_in());
+    (plan.tcp, plan.classic_udp) = (args.has("any") || !udp, args.has("any") || udp);
     plan.family = args
         .last_of(&["v4", "v6"])
         .map_or(Family::Any, |flag| if flag == "v4" { Family::V4 } else { Family::V6 });
@@ -108,14 +128,15 @@ fn server(args: &Args) -> Result<ServerOptions, Failure> {
     // An inherited IPERF_TIME is meant for clients, and would stop the server under them.
     plan.stop_after_time =
         args.get("time", seconds)?.filter(|time| !time.is_zero() && args.is_on_command_line("time"));
-    args.warn_unless(
+    args.advise_unless(
         args.is_on_command_line("time"),
         &["time"],
         "on a server; give -t to stop it after a time",
     );
     args.warn_unless(false, &["reverse"], "on a server, except to remove the Windows service");
     args.warn_unless(plan.classic_udp, &["single_udp"], "without -u");
-    args.warn_unless(args.has("permit-key"), &["permit-key-timeout"], "without --permit-key");
+    args.advise_unless(args.has("permit-key"), &["permit-key-timeout"], "without --permit-key");
+    args.warn_unless(!plan.tcp, &["bandwidth"], "on a server: it does not limit the rate of reading");
     plan.limits = shared::limits(args)?;
     if let Some((host, _)) = args.get("client", values::host)? {
         let unknown = |cause| {
@@ -132,6 +153,7 @@ fn server(args: &Args) -> Result<ServerOptions, Failure> {
         args.at_most_one(&["single_udp", "backend"])?;
     }
     plan.socket.window = args.get("window", size(1..=512 << 20))?;
+    (plan.socket.tos, plan.socket.ttl) = (args.get("tos", values::tos)?, args.get("ttl", integer(0..=255))?);
     tcp_options(args, &mut plan.socket, plan.tcp)?;
     measure(args, &mut plan.measure)?;
     plan.permit_key = match args.text("permit-key") {
@@ -140,8 +162,12 @@ fn server(args: &Args) -> Result<ServerOptions, Failure> {
     };
     plan.permit_key_lifetime =
         Some(args.get("permit-key-timeout", seconds)?.unwrap_or(KEY_LIFETIME)).filter(|time| !time.is_zero());
-    let key = plan.permit_key.clone().map(|key| (key, plan.permit_key_lifetime));
-    Ok(ServerOptions { plan, setting: setting(args, Side::Server, key)?, daemon: args.has("daemon") })
+    let mut setting = setting(args, Side::Server, &plan.socket)?;
+    setting.style.permit_key = plan.permit_key.clone().map(|key| (key, plan.permit_key_lifetime));
+    if plan.tcp && setting.style.names_read_size() {
+        plan.block_size.get_or_insert(Style::IPERF_READ_SIZE);
+    }
+    Ok(ServerOptions { plan, setting, daemon: args.has("daemon") })
 }
 
 /// The plan, and whether to run UDP if TCP is refused.
@@ -184,7 +210,7 @@ fn client(args: &Args) -> Result<(TestPlan, bool), Failure> {
         (args.get("affinity", values::cores)?.unwrap_or_default(), args.has("realtime"));
     let receives_times =
         plan.direction != Direction::Forward && (plan.classic.trip_times || args.has("isochronous"));
-    args.warn_unless(
+    args.advise_unless(
         receives_times || args.has("bounceback"),
         &["histograms"],
         "on a client that only sends; give it to the server",
@@ -209,7 +235,7 @@ fn direction(args: &Args, plan: &mut TestPlan) -> Result<(), Failure> {
         None if args.has("full-duplex") => Direction::FullDuplex,
         None => Direction::Forward,
     };
-    args.warn_unless(calls_back.is_some(), &["listenport"], "without -d or -r");
+    args.advise_unless(calls_back.is_some(), &["listenport"], "without -d or -r");
     plan.classic.listen_port =
         args.get("listenport", integer(1..=u16::MAX))?.or(args.has("loopback").then_some(0));
     Ok(())
@@ -217,7 +243,7 @@ fn direction(args: &Args, plan: &mut TestPlan) -> Result<(), Failure> {
 
 fn workload(args: &Args, plan: &mut TestPlan) -> Result<(), Failure> {
     args.at_most_one(&["isochronous", "bounceback", "connect-only", "bandwidth"])?;
-    args.warn_unless(args.has("bounceback"), &BOUNCEBACK_FLAGS, "without --bounceback");
+    args.advise_unless(args.has("bounceback"), &BOUNCEBACK_FLAGS, "without --bounceback");
     plan.classic.trip_times = args.has("trip-times");
     let count = |usual: u32, least: u32| {
         move |text: &str| if text.is_empty() { Ok(usual) } else { integer(least..=u32::MAX)(text) }
@@ -228,11 +254,8 @@ fn workload(args: &Args, plan: &mut TestPlan) -> Result<(), Failure> {
     }
     if let Some(rounds) = args.get("connect-only", count(1, 0))? {
         plan.workload = Workload::ConnectOnly(Some(rounds).filter(|&rounds| rounds > 0));
-        args.warn_unless(
-            false,
-            &["latency", "num", "blockcount", "len", "omit", "trip-times"],
-            "with --connect-only",
-        );
+        args.warn_unless(false, &["latency", "blockcount", "omit"], "with --connect-only");
+        args.advise_unless(false, &["num", "len", "trip-times"], "with --connect-only");
     }
     let mut bounce = Bounceback::default();
     if let Some(burst) = args.get("bounceback", count(bounce.burst, 1))? {
@@ -279,7 +302,7 @@ fn connecting(args: &Args, plan: &mut TestPlan) -> Result<(), Failure> {
         .map(|time| time.div_duration_f64(plan.retry_pause).ceil() as u32);
     plan.connect_retries = args.get("connect-retries", integer(0..=u32::MAX))?.or(by_time).unwrap_or(0);
     args.warn_unless(plan.transport == Transport::Tcp, &["connect-retries", "connect-retry-time"], "on UDP");
-    args.warn_unless(
+    args.advise_unless(
         plan.connect_retries > 0,
         &["connect-retry-timer"],
         "without --connect-retries or --connect-retry-time",

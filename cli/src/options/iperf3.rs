@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ringperf_engine::{
     BitRate, Credentials, Direction, Family, Keepalive, Length, LocalAddress, Padding, Payload, Protocol,
-    Rate, ServerAuth, ServerPlan, SocketOptions, TestPlan, Transport,
+    Rate, ServerAuth, ServerPlan, SocketOptions, TestPlan, Transport, host,
 };
 
 use super::{Invocation, ServerOptions, Setting, shared};
@@ -27,8 +27,8 @@ pub fn interpret(args: &Args, side: Side) -> Result<Invocation, Failure> {
         )));
     }
     args.at_most_one(&["server", "client"])?;
-    args.warn_unless(args.has("json-stream"), &["json-stream-full-output"], "without --json-stream");
-    args.warn_unless(false, &["no-fq-socket-pacing"], "here or in iperf3, which has deprecated it");
+    args.advise_unless(args.has("json-stream"), &["json-stream-full-output"], "without --json-stream");
+    args.advise_unless(false, &["no-fq-socket-pacing"], "here or in iperf3, which has deprecated it");
     Ok(match side {
         Side::Server => Invocation::Server(Box::new(ServerOptions {
             plan: server(args)?,
@@ -40,19 +40,28 @@ pub fn interpret(args: &Args, side: Side) -> Result<Invocation, Failure> {
 }
 
 fn setting(args: &Args) -> Result<Setting, Failure> {
-    let mut style = Style::new(args.dialect);
+    let mut style = Style::new(args.program.dialect);
     style.units = args.get("format", Units::parse)?.unwrap_or_default();
-    (style.detailed, style.json, style.intervals) =
-        (args.has("verbose") || args.has("debug"), shared::json(args), true);
-    style.window = args.get("window", size(1..=512 << 20))?;
-    args.warn_unless(style.json.is_none(), &["format", "timestamps"], "on JSON");
+    (style.detailed, style.json) = (args.has("verbose") || args.has("debug"), shared::json(args));
+    (style.advises, style.drop_in, style.one_off) =
+        (args.advises(), args.program.is_drop_in(), args.has("one-off"));
+    style.block_size = args.get("length", size(1..=u64::MAX)).unwrap_or_default();
+    args.warn_unless(style.json.is_none(), &["format"], "on JSON");
+    args.advise_unless(style.json.is_none(), &["timestamps"], "on JSON");
     let timestamps =
         args.text("timestamps").map(|format| if format.is_empty() { "%c ".to_owned() } else { format });
     args.get("timestamps", |format| {
         format_now(format).map_err(|_| "a strftime format, such as '%F %T '".into())
     })?;
     let log = args.path("logfile").map(|path| LogFile { path, append: true });
-    Ok(Setting { style, log, timestamps, pid_file: args.path("pidfile"), warnings: Vec::new() })
+    Ok(Setting {
+        program: args.program,
+        style,
+        log,
+        timestamps,
+        pid_file: args.path("pidfile"),
+        warnings: Vec::new(),
+    })
 }
 
 fn family(args: &Args) -> Family {
@@ -80,11 +89,11 @@ fn local(args: &Args, local: &mut LocalAddress) -> Result<(), Failure> {
 /// This end's core, and the server's.
 fn affinity(text: &str) -> Result<(Vec<usize>, Option<usize>), Allowed> {
     let (own, server) = text.split_once(',').map_or((text, None), |(own, server)| (own, Some(server)));
-    let server = server
-        .map(integer(0..=1024))
-        .transpose()
-        .map_err(|_| "N or N,M: this end's core, and the server's".to_owned())?;
-    Ok((values::cores(own)?, server))
+    let allowed = |_| {
+        let cores = host::cores();
+        format!("N or N,M, where N is this end's CPU (one of {cores:?}) and M is the server's")
+    };
+    Ok((values::cores(own).map_err(allowed)?, server.map(integer(0..=1024)).transpose().map_err(allowed)?))
 }
 
 fn keepalive(text: &str) -> Result<Keepalive, Allowed> {
@@ -168,7 +177,7 @@ fn server(args: &Args) -> Result<ServerPlan, Failure> {
         (auth.padding, auth.max_skew) =
             (padding(args), args.get("time-skew-threshold", positive_seconds)?.unwrap_or(auth.max_skew));
     }
-    args.warn_unless(
+    args.advise_unless(
         plan.auth.is_some(),
         &["time-skew-threshold", "use-pkcs1-padding"],
         "without authentication",
@@ -216,13 +225,13 @@ fn client(args: &Args) -> Result<TestPlan, Failure> {
     if args.has("repeating-payload") && !sends_file {
         plan.payload = Payload::Digits;
     }
-    args.warn_unless(!sends_file, &["repeating-payload", "zerocopy"], "with -F");
-    args.warn_unless(
+    args.advise_unless(!sends_file, &["repeating-payload", "zerocopy"], "with -F");
+    args.advise_unless(
         !udp,
         &["set-mss", "no-delay", "congestion", "zerocopy", "mptcp", "snd-timeout"],
         "on UDP",
     );
-    args.warn_unless(udp, &["dont-fragment", "udp-counters-64bit", "gsro"], "on TCP");
+    args.advise_unless(udp, &["dont-fragment", "udp-counters-64bit", "gsro"], "on TCP");
     plan.engine.zerocopy &= !udp && !sends_file;
 
     timeouts(args, &mut plan.socket)?;

@@ -10,15 +10,20 @@ use std::path::PathBuf;
 
 use ringperf_engine::{BackendKind, ServerPlan, TestPlan, host};
 
-use crate::Dialect;
 use crate::console::LogFile;
 use crate::failure::Failure;
 use crate::flags::{self, Args, Side};
 use crate::gate::Gate;
-use crate::report::Style;
+use crate::program::Program;
+use crate::report::{Generation, Style, json};
+use crate::{Dialect, sys};
 
 pub enum Invocation {
     Print(String),
+    /// Text for standard error, and a failure: how iperf 2.1 and earlier answer `-h` and `-v`.
+    Complain(String),
+    /// Neither `-s` nor `-c` was given. It holds the first word that is no flag.
+    NoRole(Option<String>),
     Client(Box<ClientOptions>),
     Server(Box<ServerOptions>),
     RemoveService,
@@ -27,6 +32,7 @@ pub enum Invocation {
 /// What a client and a server both have besides their plan.
 #[derive(Debug)]
 pub struct Setting {
+    pub program: Program,
     pub style: Style,
     pub log: Option<LogFile>,
     pub timestamps: Option<String>,
@@ -52,31 +58,32 @@ pub struct ServerOptions {
     pub daemon: bool,
 }
 
-pub fn read(dialect: Dialect, arguments: &[OsString]) -> Result<Invocation, Failure> {
-    interpret(Args::parse(dialect, arguments, &|name| std::env::var_os(name))?)
+pub fn read(program: Program, arguments: &[OsString]) -> Result<Invocation, Failure> {
+    interpret(Args::parse(program, arguments, &|name| std::env::var_os(name))?)
 }
 
 pub fn interpret(mut args: Args) -> Result<Invocation, Failure> {
-    let dialect = args.dialect;
-    if args.has("help") {
-        return Ok(Invocation::Print(flags::command(dialect).render_help().to_string()));
+    let (program, generation) = (args.program, generation(&args)?);
+    if args.has("help") || args.has("version") {
+        let text = if args.has("help") {
+            flags::command(program).render_help().to_string()
+        } else {
+            version(program, generation)
+        };
+        let fails = generation.help_fails && (program.is_drop_in() || !args.has("help"));
+        return Ok(if fails { Invocation::Complain(text) } else { Invocation::Print(text) });
     }
-    if args.has("version") {
-        return Ok(Invocation::Print(version(dialect)));
-    }
+    args.respell(generation.case_sets_base);
     let asked_for_client = args.is_on_command_line("client") || args.has("loopback");
     let side = if args.is_on_command_line("server") || (args.has("server") && !asked_for_client) {
         Side::Server
     } else if args.has("client") || args.has("loopback") {
         Side::Client
     } else {
-        let program = dialect.program();
-        return Err(Failure::usage(format_args!(
-            "give -s to serve, -c HOST to test, or --loopback to try this host; see {program} --help"
-        )));
+        return Ok(Invocation::NoRole(args.first_operand()));
     };
     args.keep_side(side)?;
-    let mut invocation = match dialect {
+    let mut invocation = match program.dialect {
         Dialect::Classic => classic::interpret(&args, side),
         Dialect::Iperf3 => iperf3::interpret(&args, side),
     }?;
@@ -88,7 +95,20 @@ pub fn interpret(mut args: Args) -> Result<Invocation, Failure> {
     Ok(invocation)
 }
 
-fn version(dialect: Dialect) -> String {
+fn generation(args: &Args) -> Result<&'static Generation, Failure> {
+    Ok(args.get("report-as", Generation::named)?.unwrap_or(&Generation::OWN))
+}
+
+fn version(program: Program, generation: &Generation) -> String {
+    let dialect = program.dialect;
+    if program.stands_in_for(Dialect::Iperf3) {
+        let features = sys::IPERF3_FEATURES.iter().chain(cfg!(feature = "auth").then_some(&"authentication"));
+        let features = features.copied().collect::<Vec<_>>().join(", ");
+        return format!("{}\n{}\nOptional features available: {features}\n", json::VERSION, host::system());
+    }
+    if program.is_drop_in() || !generation.is_own() {
+        return format!("{}\n", generation.version);
+    }
     let threads = if cfg!(windows) { "win32 threads" } else { "pthreads" };
     let compatible = if dialect == Dialect::Classic { "iperf 1.7 and 2" } else { "iperf 3.21" };
     let usable = BackendKind::ALL.iter().filter(|&&kind| host::check_backend(kind).is_ok());

@@ -70,7 +70,6 @@ pub fn plan_for_host(args: &Args, protocol: Protocol, ipv6: bool) -> Result<Test
     plan.omit = args.get("omit", values::seconds)?.unwrap_or_default();
     plan.engine = engine(args)?;
     plan.latency = args.has("latency");
-    plan.measure.progress = Console::has_terminal();
     plan.socket.window = args.get("window", values::size(1..=512 << 20))?;
     plan.socket.kernel_pacing = args.get("fq-rate", values::bit_rate)?.filter(|rate| rate.0 > 0);
     plan.socket.tos = match args.last_of(&["tos", "dscp"]) {
@@ -136,6 +135,7 @@ pub fn client(args: &Args, mut plan: TestPlan, setting: Setting) -> Result<Clien
     if gate.repeat > 1 && plan.payload == ringperf_engine::Payload::Stdin {
         args.at_most_one(&["repeat", "stdin"])?;
     }
+    plan.measure.progress = args.advises() && Console::has_terminal();
     let loopback = args.has("loopback").then(|| if args.has("port") { plan.port } else { 0 });
     Ok(ClientOptions { plan, setting, loopback, udp_if_refused: false, gate })
 }

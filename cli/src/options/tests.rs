@@ -13,7 +13,7 @@ fn invoke(dialect: Dialect, line: &str) -> Result<Invocation, Failure> {
     let lookup = |name: &str| {
         variables.iter().find_map(|word| word.strip_prefix(name)?.strip_prefix('=')).map(Into::into)
     };
-    interpret(Args::parse(dialect, &arguments, &lookup)?)
+    interpret(Args::parse(dialect.into(), &arguments, &lookup)?)
 }
 
 fn client(dialect: Dialect, line: &str) -> ClientOptions {

@@ -23,6 +23,11 @@ pub(super) fn socket_number(stream: &StreamInfo) -> u32 {
     stream.id + 2
 }
 
+/// No stream stands for a sum.
+fn label(stream: Option<&StreamInfo>) -> String {
+    stream.map_or("SUM".to_owned(), |stream| format!("{:3}", socket_number(stream)))
+}
+
 fn is_bidirectional(test: &TestInfo) -> bool {
     !matches!(test.direction, Direction::Forward | Direction::Reverse)
 }
@@ -48,7 +53,14 @@ impl Iperf3 {
         Self { style, listening: None, headed: None }
     }
 
+    fn version(out: &mut String) {
+        push_line!(out, "{}\n{}", json::VERSION, host::system());
+    }
+
     fn banner(&self, out: &mut String) {
+        if self.listening.is_some() && self.style.detailed && self.style.drop_in {
+            Self::version(out);
+        }
         self.listening.iter().for_each(|(port, tests)| {
             push_line!(out, "{RULE}\nServer listening on {port} (test #{})\n{RULE}", tests + 1)
         });
@@ -56,7 +68,7 @@ impl Iperf3 {
 
     /// The columns that every line has. A line without a stream is a sum.
     fn start(&self, test: &TestInfo, stream: Option<&StreamInfo>, flow: Flow, figures: &Figures) -> String {
-        let label = stream.map_or("SUM".to_owned(), |stream| format!("{:3}", socket_number(stream)));
+        let label = label(stream);
         let role = format!(
             "[{}-{}]",
             if flow == Flow::Sending { "TX" } else { "RX" },
@@ -148,6 +160,10 @@ impl Iperf3 {
             ends.into_iter().zip([(Flow::Sending, "sender"), (Flow::Receiving, "receiver")])
         {
             let Some(figures) = figures.filter(|_| test.role == Role::Client || end == flow) else {
+                let has_line = stream.is_some() || test.transport == Transport::Tcp;
+                if has_line && self.style.detailed && self.style.drop_in {
+                    push_line!(out, "[{}] ({name} statistics not available)", label(stream));
+                }
                 continue;
             };
             let rest = match (figures.datagrams, figures.tcp) {
@@ -216,35 +232,55 @@ impl Iperf3 {
             }
         }
         if self.style.detailed {
-            Self::details(report, out);
+            report
+                .directions
+                .iter()
+                .take(if self.style.drop_in { 2 } else { 1 })
+                .for_each(|direction| self.details(report, direction.flow, out));
+        }
+        if self.style.explains_in_report() {
+            let lines = notes::engine_lines(&report.streams).into_iter().chain(notes::findings(report, true));
+            lines.for_each(|line| push_line!(out, "{line}"));
         }
     }
 
-    fn details(report: &TestReport, out: &mut String) {
-        let sends = report.directions.first().is_some_and(|direction| direction.flow == Flow::Sending);
+    /// iperf3 gives the CPU use only at an end that sends, and on a server only its own congestion control.
+    fn details(&self, report: &TestReport, flow: Flow, out: &mut String) {
+        let (test, sends) = (&*report.info, flow == Flow::Sending);
         let roles = if sends { ["sender", "receiver"] } else { ["receiver", "sender"] };
         let ends = [("local", Some(report.cpu)), ("remote", report.remote_cpu)].into_iter().zip(roles);
         let cpu = ends.filter_map(|((end, cpu), role)| {
             let (user, system) = cpu.map(|cpu| (cpu.user.percent(), cpu.system.percent()))?;
             Some(format!("{end}/{role} {:.1}% ({user:.1}%u/{system:.1}%s)", user + system))
         });
-        push_line!(out, "CPU Utilization: {}", cpu.collect::<Vec<_>>().join(", "));
-        for (name, algorithm) in ["snd", "rcv"].into_iter().zip(json::congestion(report)) {
+        if sends || is_bidirectional(test) || !self.style.drop_in {
+            push_line!(out, "CPU Utilization: {}", cpu.collect::<Vec<_>>().join(", "));
+        }
+        let [sender, receiver] = json::congestion(report);
+        let is_shown = |own: bool| own || test.role == Role::Client || !self.style.drop_in;
+        for (name, algorithm) in
+            [("snd", sender.filter(|_| is_shown(sends))), ("rcv", receiver.filter(|_| is_shown(!sends)))]
+        {
             algorithm
                 .iter()
                 .for_each(|algorithm| push_line!(out, "{name}_tcp_congestion {}", printable(algorithm)));
         }
-        notes::engine_lines(&report.streams)
-            .iter()
-            .chain(&notes::findings(report, true))
-            .for_each(|line| push_line!(out, "{line}"));
     }
 
     fn started(&mut self, test: &TestInfo, out: &mut String) {
         self.headed = None;
         self.listening.iter_mut().for_each(|(_, tests)| *tests += 1);
         if self.style.detailed {
-            push_line!(out, "{}\n{}\nTime: {}", json::VERSION, host::system(), json::http_time(test.started));
+            if self.listening.is_none() || !self.style.drop_in {
+                Self::version(out);
+            }
+            if let Some(mss) = test.control_mss.filter(|_| self.style.drop_in && test.role == Role::Client) {
+                push_line!(out, "Control connection MSS {}", mss.0);
+                if test.transport == Transport::Udp && self.style.block_size.is_none() {
+                    push_line!(out, "Setting UDP block size to {}", test.block_size.0);
+                }
+            }
+            push_line!(out, "Time: {}", json::http_time(test.started));
         }
         let host = printable(&test.peer_name);
         match test.role {
@@ -300,7 +336,7 @@ impl Iperf3 {
         if report.info.role == Role::Client && report.failure.is_none() && !report.cancelled {
             push_line!(out, "\niperf Done.");
         }
-        if !report.cancelled {
+        if !report.cancelled && !self.style.one_off {
             self.banner(out);
         }
     }

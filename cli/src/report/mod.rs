@@ -1,7 +1,7 @@
-//! Reporters turn the engine's events into text. Each format is one file, and none of them does I/O.
+//! Reporters turn the engine's events into text. None of them writes anything itself.
 
 mod classic;
-mod csv;
+mod generation;
 mod hosts;
 mod iperf3;
 pub mod json;
@@ -10,12 +10,12 @@ mod numbers;
 
 use std::time::Duration;
 
-use ringperf_engine::{
-    ByteCount, Event, Figures, Flow, Protocol, Share, StreamInfo, StreamReport, TestInfo, Transport, Workload,
-};
+use ringperf_engine::{ByteCount, Event, Flow, HistogramShape, Share, SocketOptions, TestInfo};
 
 use crate::Dialect;
 
+pub use classic::daemon_lines;
+pub use generation::Generation;
 pub use numbers::{Units, percent, short_rate};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,20 +38,29 @@ pub struct Exclusions {
 #[derive(Clone, Debug)]
 pub struct Style {
     pub dialect: Dialect,
+    pub generation: &'static Generation,
+    /// Whether to add ringperf's advice to what iperf would say.
+    pub advises: bool,
+    /// Whether to print even those lines of iperf3 that say nothing.
+    pub drop_in: bool,
     pub units: Units,
     /// `-e`, or iperf3's `-V`.
     pub detailed: bool,
     pub csv: bool,
     pub json: Option<Json>,
-    /// Whether the text report shows the intervals that are measured.
-    pub intervals: bool,
+    /// The `-i` of a classic report. Intervals may be measured without it, for JSON.
+    pub interval: Option<Duration>,
+    /// Whether the server ends after its first test.
+    pub one_off: bool,
     pub print_mss: bool,
     pub sum_only: bool,
     pub exclusions: Exclusions,
     pub percentiles: [Share; 2],
-    /// These four are echoed in the classic banner.
+    /// The rest is echoed in the classic banner.
     pub bound: Option<String>,
-    pub window: Option<ByteCount>,
+    pub socket: SocketOptions,
+    pub histogram: Option<HistogramShape>,
+    pub one_at_a_time: bool,
     pub block_size: Option<ByteCount>,
     pub permit_key: Option<(String, Option<Duration>)>,
 }
@@ -62,20 +71,29 @@ pub trait Reporter {
 }
 
 impl Style {
+    /// iperf 2's default for a TCP read.
+    pub const IPERF_READ_SIZE: ByteCount = ByteCount(128 << 10);
+
     pub fn new(dialect: Dialect) -> Self {
         Self {
             dialect,
+            generation: &Generation::OWN,
+            advises: true,
+            drop_in: false,
             units: Units::default(),
             detailed: false,
             csv: false,
             json: None,
-            intervals: false,
+            interval: None,
+            one_off: false,
             print_mss: false,
             sum_only: false,
             exclusions: Exclusions::default(),
             percentiles: [Share(0.05), Share(0.95)],
             bound: None,
-            window: None,
+            socket: SocketOptions::default(),
+            histogram: None,
+            one_at_a_time: false,
             block_size: None,
             permit_key: None,
         }
@@ -85,67 +103,19 @@ impl Style {
     pub fn text_reporter(&self) -> Box<dyn Reporter> {
         match self.dialect {
             Dialect::Iperf3 => Box::new(iperf3::Iperf3::new(self.clone())),
-            Dialect::Classic if self.csv => Box::new(csv::Csv::new(self.clone())),
             Dialect::Classic => Box::new(classic::Classic::new(self.clone())),
         }
     }
 
-    /// As in iperf 2, tests of delay have the enhanced columns whether or not `-e` was given.
-    fn is_enhanced(&self, test: &TestInfo) -> bool {
-        self.detailed || test.trip_times || test.workload != Workload::Bulk
+    /// Whether the report itself names the backend and the limit. Otherwise advice goes to standard error.
+    pub fn explains_in_report(&self) -> bool {
+        self.detailed && self.advises && self.generation.is_own()
     }
 
-    /// The rows of an interval. A classic report has none for a test's last sliver, or for a test that is
-    /// shorter than an interval.
-    fn interval_rows(&self, test: &TestInfo, samples: &[(StreamInfo, Figures)]) -> Vec<Row> {
-        let shown = samples.iter().filter(|(_, figures)| {
-            let least = if figures.start.is_zero() && !figures.omitted { 0.9 } else { 0.1 };
-            self.intervals && figures.duration() >= test.interval.unwrap_or_default().mul_f64(least)
-        });
-        self.rows(test, shown.map(|(info, figures)| (info, figures)))
+    /// Whether a server's banner gives the size of a read, which must then be known before any test.
+    pub fn names_read_size(&self) -> bool {
+        !self.generation.is_own() && !self.csv && self.json.is_none() && classic::is_enhanced(self)
     }
-
-    /// The rows of the receiver's report. A plain TCP report has none: scripts read its last line as the sender's.
-    fn server_rows(&self, test: &TestInfo, streams: &[StreamReport]) -> Vec<Row> {
-        let wanted = !self.exclusions.server
-            && test.protocol == Protocol::Classic
-            && (test.transport == Transport::Udp || test.trip_times);
-        let sent = streams.iter().filter(|stream| wanted && stream.info.flow == Flow::Sending);
-        let style = Self { exclusions: Exclusions { data: false, ..self.exclusions }, ..self.clone() };
-        style.rows(test, sent.filter_map(|stream| Some((&stream.info, stream.remote.as_ref()?))))
-    }
-
-    /// The rows of a classic table: each stream's, then each direction's sum where it has several streams.
-    fn rows<'a>(
-        &self,
-        test: &TestInfo,
-        streams: impl Iterator<Item = (&'a StreamInfo, &'a Figures)> + Clone,
-    ) -> Vec<Row> {
-        let mut rows = Vec::new();
-        for flow in flows(test) {
-            let of_flow = streams.clone().filter(|(info, _)| info.flow == flow);
-            let (count, first) = (of_flow.clone().count(), of_flow.clone().next().map(|(info, _)| *info));
-            if !self.sum_only && !self.exclusions.data {
-                rows.extend(of_flow.clone().map(|(&info, figures)| Row {
-                    info,
-                    figures: figures.clone(),
-                    sum_of: None,
-                }));
-            }
-            let sum = Figures::sum(of_flow.map(|(_, figures)| figures))
-                .filter(|_| (count > 1 || self.sum_only) && !self.exclusions.sums);
-            rows.extend(first.zip(sum).map(|(info, figures)| Row { info, figures, sum_of: Some(count) }));
-        }
-        rows
-    }
-}
-
-/// A line of a table.
-struct Row {
-    /// The stream; for a sum, the first of them.
-    info: StreamInfo,
-    figures: Figures,
-    sum_of: Option<usize>,
 }
 
 /// Both flows, the one from the client to the server first.

@@ -13,12 +13,8 @@ pub struct Units {
     bytes: bool,
     /// A fixed prefix; else the one that fits.
     power: Option<usize>,
-}
-
-/// Three digits, in at least four places.
-fn three_digits(number: f64) -> String {
-    let decimals = if number < 9.995 { 2 } else { usize::from(number < 99.95) };
-    format!("{number:4.decimals$}")
+    /// Three decimals below 1, as since iperf 2.1.
+    fine_fractions: bool,
 }
 
 fn scaled(number: f64, base: f64, power: Option<usize>) -> (f64, &'static str) {
@@ -34,8 +30,22 @@ impl Units {
         let (Some(letter), None) = (letters.next(), letters.next()) else { return Err(Self::allowed()) };
         match "bkmgt".find(letter.to_ascii_lowercase()) {
             None if !letter.eq_ignore_ascii_case(&'a') => Err(Self::allowed()),
-            power => Ok(Self { bytes: letter.is_ascii_uppercase(), power }),
+            power => Ok(Self { bytes: letter.is_ascii_uppercase(), power, fine_fractions: false }),
         }
+    }
+
+    pub fn with_fine_fractions(self, fine_fractions: bool) -> Self {
+        Self { fine_fractions, ..self }
+    }
+
+    /// Three digits, in at least four places.
+    fn three_digits(self, number: f64) -> String {
+        let decimals = match number {
+            ..0.9995 if self.fine_fractions => 3,
+            ..9.995 => 2,
+            _ => usize::from(number < 99.95),
+        };
+        format!("{number:4.decimals$}")
     }
 
     fn allowed() -> Allowed {
@@ -49,7 +59,7 @@ impl Units {
 
     fn bytes_of(self, bytes: f64) -> String {
         let (number, prefix) = scaled(bytes, 1024.0, self.power);
-        format!("{} {prefix}Byte", three_digits(number))
+        format!("{} {prefix}Byte", self.three_digits(number))
     }
 
     /// `10.0 Mbit`, to be followed by `s/sec`.
@@ -58,7 +68,7 @@ impl Units {
             return self.bytes_of(rate.0 as f64 / 8.0);
         }
         let (number, prefix) = scaled(rate.0 as f64, 1000.0, self.power);
-        format!("{} {prefix}bit", three_digits(number))
+        format!("{} {prefix}bit", self.three_digits(number))
     }
 }
 

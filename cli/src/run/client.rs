@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::loopback::Loopback;
 use super::pid_file::PidFile;
-use super::runner::Runner;
+use super::runner::{Runner, note_interrupt};
 use super::search;
 use crate::console::Console;
 use crate::failure::{Failure, Status};
@@ -30,13 +30,14 @@ pub struct Series {
 pub fn client(options: ClientOptions) -> Result<Status, Failure> {
     let ClientOptions { mut plan, setting, loopback, udp_if_refused, gate } = options;
     let style = &setting.style;
-    let mut console = Console::open(style.dialect, setting.log.as_ref(), setting.timestamps.clone())?;
+    let mut console = Console::open(setting.program, setting.log.as_ref(), setting.timestamps.clone())?;
     setting.warnings.iter().for_each(|warning| console.note(&format!("warning: {warning}")));
     sys::make_room_for_descriptors();
     let (cancel, mut series) = (Cancel::new(), Series::default());
     let mut prepare = || {
         let save = gate.save.as_deref().map(SaveFile::check).transpose()?;
-        let pid_file = setting.pid_file.as_deref().map(PidFile::create).transpose()?;
+        let pid_file =
+            setting.pid_file.as_deref().map(|path| PidFile::create(path, setting.program)).transpose()?;
         sys::cancel_on_signal(&cancel, pid_file.as_ref().map(PidFile::remover))?;
         let server = loopback.map(|port| Loopback::start(&mut plan, port, style)).transpose();
         Ok((save, pid_file, server.map_err(|error| Failure::engine(&error, style.dialect))?))
@@ -62,9 +63,10 @@ pub fn client(options: ClientOptions) -> Result<Status, Failure> {
         (None, Some(failure)) => console.error(failure),
         (None, None) => {}
     }
+    note_interrupt(&cancel, &setting, "client", &mut console);
     saved.transpose()?;
     let missed = if series.missed { Status::Missed } else { Status::Success };
-    Ok(console.close(series.failure.map_or(missed, |failure| failure.status(style.dialect))))
+    Ok(console.close(series.failure.map_or(missed, |failure| failure.status(setting.program))))
 }
 
 /// The failure of a test that never began.

@@ -3,13 +3,16 @@
 use std::path::{Path, PathBuf};
 
 use crate::failure::Failure;
-use crate::sys;
+use crate::program::Program;
+use crate::{Dialect, sys};
 
 #[derive(Debug)]
 pub struct PidFile(PathBuf);
 
 impl PidFile {
-    pub fn create(path: &Path) -> Result<Self, Failure> {
+    pub fn create(path: &Path, program: Program) -> Result<Self, Failure> {
+        // iperf3 writes no newline.
+        let end = if program.stands_in_for(Dialect::Iperf3) { "" } else { "\n" };
         // Something other than a pid file may be named by mistake, and must not be lost.
         let old = if path.is_file() { std::fs::read(path).unwrap_or_default() } else { Vec::new() };
         let old = ringperf_engine::decode_text(&old);
@@ -22,7 +25,7 @@ impl PidFile {
                 "'{}' holds something other than a process id; remove it, or name another pid file",
                 path.display()
             ))),
-            _ => std::fs::write(path, format!("{}\n", std::process::id()))
+            _ => std::fs::write(path, format!("{}{end}", std::process::id()))
                 .map(|()| Self(path.to_owned()))
                 .map_err(|cause| Failure::file("write", path, &cause)),
         }

@@ -7,6 +7,7 @@ use serde_json::Value;
 
 use crate::Dialect;
 use crate::console::Console;
+use crate::options::Setting;
 use crate::report::json::Recorder;
 use crate::report::{Json, Style, notes, short_rate};
 
@@ -42,12 +43,23 @@ pub fn note_event(event: &Event, style: &Style, console: &mut Console) {
             }
         }
         // Pinning and offloads fall back in ordinary tests, so only the details name those.
-        Event::Finished(report) if style.json.is_none() && !style.detailed => {
+        Event::Finished(report) if style.json.is_none() && style.advises && !style.explains_in_report() => {
             let fallbacks =
                 notes::fallbacks(&report.streams).into_iter().filter(|fallback| fallback.contains("backend"));
             fallbacks.for_each(|fallback| console.note(&format!("fell back: {fallback}")));
         }
         _ => {}
+    }
+}
+
+/// iperf3 says so when a signal ends it, and scripts look for its words.
+pub fn note_interrupt(cancel: &Cancel, setting: &Setting, role: &str, console: &mut Console) {
+    if cancel.is_cancelled()
+        && setting.program.stands_in_for(Dialect::Iperf3)
+        && setting.style.json.is_none()
+        && setting.log.is_none()
+    {
+        console.note(&format!("interrupt - the {role} has terminated"));
     }
 }
 
@@ -83,8 +95,11 @@ impl Runner<'_> {
                 ));
             }
         })?;
-        if trial.is_none() && self.style.json.is_none() && (!self.style.detailed || self.style.csv) {
-            notes::findings(&report, false).iter().for_each(|line| self.console.note(line));
+        if trial.is_none() && self.style.json.is_none() && !self.style.explains_in_report() {
+            // All advice is about a direction. What is left was asked for, with a flag such as --latency.
+            let mut shown = report.clone();
+            shown.directions.retain(|_| self.style.advises);
+            notes::findings(&shown, false).iter().for_each(|line| self.console.note(line));
         }
         Ok((report, document))
     }

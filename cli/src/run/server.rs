@@ -3,13 +3,13 @@
 use ringperf_engine::{Cancel, ErrorKind, Event, Server, ServerOutput, TestReport};
 
 use super::pid_file::PidFile;
-use super::runner::note_event;
-use crate::console::Console;
+use super::runner::{note_event, note_interrupt};
+use crate::console::{Console, complain};
 use crate::failure::{Failure, Status};
 use crate::options::ServerOptions;
 use crate::report::json::{self, Recorder};
-use crate::report::{Json, Style};
-use crate::sys;
+use crate::report::{Json, Style, daemon_lines};
+use crate::{Dialect, sys};
 
 /// Renders a test's events for a client that asks for the server's output.
 pub fn renderer(style: Style) -> impl Fn(&[Event]) -> ServerOutput + Send + Sync {
@@ -42,7 +42,7 @@ pub fn server(options: ServerOptions) -> Result<Status, Failure> {
 fn serve(options: ServerOptions, cancel: &Cancel) -> Result<Status, Failure> {
     let ServerOptions { plan, setting, .. } = options;
     let (style, dialect) = (&setting.style, setting.style.dialect);
-    let mut console = Console::open(dialect, setting.log.as_ref(), setting.timestamps.clone())?;
+    let mut console = Console::open(setting.program, setting.log.as_ref(), setting.timestamps.clone())?;
     setting.warnings.iter().for_each(|warning| console.note(&format!("warning: {warning}")));
     let mut server =
         Server::bind(&plan).map_err(|error| Failure::engine(&error, dialect)).inspect_err(|failure| {
@@ -53,8 +53,12 @@ fn serve(options: ServerOptions, cancel: &Cancel) -> Result<Status, Failure> {
                 .for_each(|_| console.data(&json::pretty(&json::failed_run(failure))));
         })?;
     server.render_output_with(renderer(style.clone()));
-    let pid_file = setting.pid_file.as_deref().map(PidFile::create).transpose()?;
+    let pid_file =
+        setting.pid_file.as_deref().map(|path| PidFile::create(path, setting.program)).transpose()?;
     sys::cancel_on_signal(cancel, pid_file.as_ref().map(PidFile::remover))?;
+    if sys::is_daemon() && setting.program.stands_in_for(Dialect::Classic) {
+        daemon_lines(style).iter().for_each(|line| complain(line));
+    }
     sys::report_ready(console.log_file())?;
 
     let streams = matches!(style.json, Some(Json::Stream { .. }));
@@ -80,6 +84,7 @@ fn serve(options: ServerOptions, cancel: &Cancel) -> Result<Status, Failure> {
         }
     });
     served.map_err(|error| Failure::engine(&error, dialect))?;
+    note_interrupt(cancel, &setting, "server", &mut console);
     // A server that was there for a set number of tests answers for them.
     let finite = plan.stop_after_connections.or(plan.stop_after_tests).is_some();
     Ok(console.close(if finite && any_incomplete { Status::Failed } else { Status::Success }))
@@ -88,12 +93,12 @@ fn serve(options: ServerOptions, cancel: &Cancel) -> Result<Status, Failure> {
 /// Marks a test that is incomplete, and says whether it failed.
 fn conclude(report: &TestReport, style: &Style, console: &mut Console) -> bool {
     let Some(error) = &report.failure else { return false };
-    if style.json.is_none() {
-        console.error(&Failure::other(format_args!(
-            "the test with {} is incomplete: {error}",
-            report.info.peer
-        )));
+    // A real client that is interrupted, or whose file ends, closes early in just this way. iperf 2 says nothing.
+    let closed_early = error.kind() == ErrorKind::EndedEarly || report.cancelled;
+    let is_quiet = closed_early && !style.advises && style.dialect == Dialect::Classic;
+    if style.json.is_none() && !is_quiet {
+        let peer = report.info.peer;
+        console.error(&Failure::other(format_args!("the test with {peer} is incomplete: {error}")));
     }
-    // A real client that is interrupted, or whose file ends, closes early in just this way.
-    error.kind() != ErrorKind::EndedEarly && !report.cancelled
+    !closed_early
 }

@@ -1,8 +1,10 @@
 //! Signals and daemons on Unix.
 
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{Read, Write};
 use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -67,13 +69,25 @@ pub fn is_daemon() -> bool {
     std::env::var_os(DAEMON_MARK).is_some()
 }
 
+/// This executable, by the link that it was started through. A process is named after the path that it is started
+/// by, and scripts stop a daemon by its name.
+fn own_path(started_as: &OsStr) -> std::io::Result<PathBuf> {
+    let executable = std::env::current_exe()?;
+    let folders = std::env::var_os("PATH").unwrap_or_default();
+    let mut candidates =
+        std::env::split_paths(&folders).chain([".".into()]).map(|folder| folder.join(started_as));
+    let real = executable.canonicalize().ok();
+    Ok(candidates.find(|path| real.is_some() && path.canonicalize().ok() == real).unwrap_or(executable))
+}
+
 /// Runs this command again in the background, and waits until it listens or has failed. Until then it shares
 /// this standard error, so its failure reaches the terminal.
 pub fn start_daemon() -> Result<Status, Failure> {
     let failed = |cause| Failure::other(format_args!("cannot start the daemon: {cause}"));
     let mut arguments = std::env::args_os();
-    let mut command = Command::new(std::env::current_exe().map_err(failed)?);
-    command.arg0(arguments.next().unwrap_or_default()).args(arguments).env(DAEMON_MARK, "1");
+    let started_as = arguments.next().unwrap_or_default();
+    let mut command = Command::new(own_path(&started_as).map_err(failed)?);
+    command.arg0(started_as).args(arguments).env(DAEMON_MARK, "1");
     let mut daemon = command.stdin(Stdio::null()).stdout(Stdio::piped()).spawn().map_err(failed)?;
     let mut said = Vec::new();
     daemon

@@ -1,142 +1,232 @@
-//! The text report of iperf 1.7 and 2.0.5, and with `-e` that of 2.1.
+//! iperf 2's report, as text or as CSV. This file decides when there is something to print, and the generation's
+//! templates decide what.
 
-mod banner;
-mod columns;
 mod extras;
+mod fields;
+mod rows;
+mod template;
 
-use ringperf_engine::{Direction, Event, Flow, Protocol, Role, StreamInfo, StreamReport, TestInfo, Workload};
+use std::collections::HashMap;
+use std::net::SocketAddr;
 
-use super::{Reporter, Row, Style, notes, push_line};
-use columns::Columns;
-pub(super) use columns::{decimals, per_second};
+use ringperf_engine::{
+    Direction, Event, Figures, Flow, Protocol, Role, StreamInfo, StreamReport, TestInfo, TestReport,
+};
+
+use super::{Reporter, Style, notes, push_line};
+use fields::Scope;
+use rows::{Kind, Row, Sample};
+use template::Templates;
 
 pub struct Classic {
     style: Style,
-    /// The heading that the last line stood under.
-    heading: Option<String>,
-    /// A client's banner waits for its first stream, whose buffer size it names.
-    banner_due: bool,
+    templates: Templates,
+    /// The headings that have been printed, the latest last.
+    headings: Vec<String>,
+    /// The number of each open connection, by its test and its two ends.
+    serials: HashMap<(u64, SocketAddr, SocketAddr), u64>,
+    connections: u64,
+    /// The tests whose client banner has been printed. It waits for a stream, whose buffer size it names.
+    announced: Vec<u64>,
+}
+
+/// What `iperf -s -D` says as it goes to the background.
+pub fn daemon_lines(style: &Style) -> Vec<String> {
+    Templates::parse(style.generation.files).all("daemon", &Scope::new(style))
+}
+
+/// Whether every test gets the enhanced report.
+pub fn is_enhanced(style: &Style) -> bool {
+    Templates::parse(style.generation.files).holds("enhanced", &Scope::new(style))
 }
 
 impl Classic {
     pub fn new(style: Style) -> Self {
-        Self { style, heading: None, banner_due: false }
-    }
-
-    fn label(&self, test: &TestInfo, info: &StreamInfo) -> String {
-        // iperf 2.1 stars the streams from the server to the client.
-        let starred = !test.is_forward(info.flow)
-            && (self.style.is_enhanced(test) || test.direction == Direction::FullDuplex);
-        format!("[{:>3}]", format!("{}{}", if starred { "*" } else { "" }, info.id))
-    }
-
-    fn row(&mut self, test: &TestInfo, row: &Row, flow: Flow, whole: bool, out: &mut String) {
-        let columns = Columns::of(&self.style, test, &row.figures, flow);
-        let (label, first) = match row.sum_of {
-            Some(count) if self.style.sum_only => (format!("[SUM-{count}]"), "[SUM-cnt]"),
-            Some(_) => ("[SUM]".to_owned(), "[ ID]"),
-            None => (self.label(test, &row.info), "[ ID]"),
-        };
-        // The old layout has one heading for a test, even if its lines are of two kinds.
-        let heading = format!("{first} {}", columns.heading);
-        if self.heading.as_ref().is_none_or(|last| *last != heading && self.style.is_enhanced(test)) {
-            push_line!(out, "{}", self.heading.insert(heading));
+        let templates = Templates::parse(style.generation.files);
+        Self {
+            style,
+            templates,
+            headings: Vec::new(),
+            serials: HashMap::new(),
+            connections: 0,
+            announced: Vec::new(),
         }
-        let (start, note) =
-            (format!("{label} {}", columns.span), if row.figures.omitted { " (omitted)" } else { "" });
-        push_line!(out, "{start}  {}{note}", columns.values);
-        extras::disorder(&start, &row.figures, out);
-        extras::histograms(&self.style, &start, &row.figures, whole, out);
+    }
+
+    fn scope<'a>(&'a self, test: &'a TestInfo, stream: &'a StreamInfo) -> Scope<'a> {
+        let serial = self.serials.get(&(test.id, stream.local, stream.peer)).copied();
+        Scope {
+            test: Some(test),
+            stream: Some(stream),
+            serial: serial.or(Some(0)),
+            ..Scope::new(&self.style)
+        }
+    }
+
+    /// The lines that stand around the table. CSV has none.
+    fn lines(&self, section: &str, scope: &Scope<'_>, out: &mut String) {
+        let lines = if self.style.csv { Vec::new() } else { self.templates.all(section, scope) };
+        lines.iter().for_each(|line| push_line!(out, "{line}"));
+    }
+
+    fn connected(&mut self, test: &TestInfo, stream: &StreamInfo, out: &mut String) {
+        self.serials.entry((test.id, stream.local, stream.peer)).or_insert_with(|| {
+            self.connections += 1;
+            self.connections
+        });
+        let (scope, exclusions) = (self.scope(test, stream), self.style.exclusions);
+        let announces = !self.announced.contains(&test.id) && self.templates.holds("connects", &scope);
+        if announces && !exclusions.settings {
+            self.lines("client_banner", &scope, out);
+        }
+        let second_half = test.direction == Direction::FullDuplex
+            && !test.is_forward(stream.flow)
+            && test.protocol == Protocol::Classic;
+        if !exclusions.connection && !self.style.sum_only && !second_half {
+            self.lines("connected", &scope, out);
+        }
+        if self.templates.holds("connection_repeats_headings", &scope) {
+            self.headings.clear();
+        }
+        self.announced.extend(announces.then_some(test.id));
+    }
+
+    /// `totals` are the streams' reports, if the row is a total.
+    fn row(&mut self, test: &TestInfo, row: &Row, totals: Option<&[StreamReport]>, out: &mut String) {
+        let scope = Scope { row: Some(row), is_total: totals.is_some(), ..self.scope(test, &row.info) };
+        let (templates, exclusions) = (&self.templates, self.style.exclusions);
+        let excluded = match row.kind {
+            _ if row.relayed && exclusions.server => true,
+            Kind::Stream => exclusions.data && !row.relayed,
+            _ => exclusions.sums,
+        };
+        let section = if self.style.csv { "csv_row" } else { "row" };
+        let shown = !excluded && templates.holds("shown", &scope);
+        let Some(text) = shown.then(|| templates.first(section, &scope)).flatten() else { return };
+        self.lines("above_row", &scope, out);
+        let (heading, line) = text.split_once('\n').unwrap_or(("", &text));
+        let is_due = !heading.is_empty()
+            && match templates.first("heading_rule", &scope).as_deref() {
+                Some("only the first") => self.headings.is_empty(),
+                Some("each once") => !self.headings.iter().any(|printed| printed == heading),
+                _ => self.headings.last().is_none_or(|last| last != heading),
+            };
+        push_line!(out, "{}", if is_due { &text } else { line });
+        if !self.style.csv {
+            let start = templates.first("note_start", &scope).unwrap_or_default();
+            extras::disorder(&start, &row.figures, out);
+            extras::histograms(
+                &self.style,
+                &start,
+                &row.figures,
+                templates.holds("final_histogram", &scope),
+                out,
+            );
+            self.lines("below_row", &scope, out);
+        }
+        if let Some(label) = templates.first("mss_label", &scope).filter(|label| !label.is_empty()) {
+            let stream = totals.into_iter().flatten().find(|stream| stream.info == row.info);
+            stream.into_iter().for_each(|stream| extras::segments(&label, stream, out));
+        }
+        if is_due {
+            self.headings.retain(|printed| printed != heading);
+            self.headings.push(heading.to_owned());
+        }
+    }
+
+    /// There are no rows for a test's last sliver, or for a test that is shorter than an interval.
+    fn interval(&mut self, test: &TestInfo, samples: &[(StreamInfo, Figures)], out: &mut String) {
+        let is_shown = |figures: &Figures| {
+            let least = if figures.start.is_zero() && !figures.omitted { 0.9 } else { 0.1 };
+            figures.duration() >= test.interval.unwrap_or_default().mul_f64(least)
+        };
+        let shown: Vec<Sample<'_>> = samples
+            .iter()
+            .map(|(info, figures)| (info, figures))
+            .filter(|sample| is_shown(sample.1))
+            .collect();
+        rows::of(test, &shown, false).iter().for_each(|row| self.row(test, row, None, out));
     }
 
     fn summary(&mut self, test: &TestInfo, streams: &[StreamReport], out: &mut String) {
-        for row in self.style.rows(test, streams.iter().map(|stream| (&stream.info, &stream.local))) {
-            self.row(test, &row, row.info.flow, true, out);
-            let label =
-                row.sum_of.map_or_else(|| self.label(test, &row.info), |count| format!("[SUM-{count}]"));
-            let counts_sent = row.info.flow == Flow::Sending && (row.sum_of.is_none() || self.style.sum_only);
-            if let Some(counts) = row.figures.datagrams.filter(|_| counts_sent) {
-                push_line!(out, "{label} Sent {} datagrams", counts.total);
-            }
-            let stream =
-                streams.iter().find(|stream| stream.info == row.info).filter(|_| row.sum_of.is_none());
-            stream
-                .filter(|_| self.style.print_mss)
-                .into_iter()
-                .for_each(|stream| extras::segments(&label, stream, out));
+        let own: Vec<Sample<'_>> = streams.iter().map(|stream| (&stream.info, &stream.local)).collect();
+        let sent = streams.iter().filter(|stream| stream.info.flow == Flow::Sending);
+        let relayed: Vec<Sample<'_>> = sent
+            .filter(|_| test.protocol == Protocol::Classic)
+            .filter_map(|stream| Some((&stream.info, stream.remote.as_ref()?)))
+            .collect();
+        for row in rows::of(test, &own, false).iter().chain(&rows::of(test, &relayed, true)) {
+            self.row(test, row, Some(streams), out);
         }
-        for row in self.style.server_rows(test, streams) {
-            if row.sum_of.is_none() || self.style.sum_only {
-                push_line!(
-                    out,
-                    "{} Server Report:",
-                    row.sum_of.map_or_else(|| self.label(test, &row.info), |count| format!("[SUM-{count}]"))
-                );
-            }
-            self.row(test, &row, Flow::Receiving, true, out);
-        }
-        if self.style.detailed {
+        if self.style.explains_in_report() {
             notes::engine_lines(streams).iter().for_each(|line| push_line!(out, "{line}"));
         }
     }
 
-    fn connected(&mut self, test: &TestInfo, stream: &StreamInfo, out: &mut String) {
-        if std::mem::take(&mut self.banner_due) && !self.style.exclusions.settings {
-            banner::client(&self.style, test, stream, out);
+    fn finished(&mut self, report: &TestReport, out: &mut String) {
+        let test = &*report.info;
+        self.serials.retain(|key, _| key.0 != test.id);
+        self.announced.retain(|&id| id != test.id);
+        if self.templates.holds("connect_summary", &Scope { test: Some(test), ..Scope::new(&self.style) }) {
+            let opened = |stream: &&StreamReport| {
+                test.role == Role::Client && test.is_forward(stream.info.flow)
+                    || test.direction == Direction::Reverse
+            };
+            let times: Vec<_> =
+                report.streams.iter().filter(opened).filter_map(|stream| stream.info.connect_time).collect();
+            match &report.connects {
+                Some((times, failures)) => extras::connects(times, *failures, out),
+                None => connect_summary(&times, out),
+            }
         }
-        self.heading = None;
-        let second_half = test.direction == Direction::FullDuplex
-            && !test.is_forward(stream.flow)
-            && test.protocol == Protocol::Classic;
-        if self.style.exclusions.connection || self.style.sum_only || second_half {
-            return;
+        if self.style.explains_in_report() {
+            notes::findings(report, true).iter().for_each(|line| push_line!(out, "{line}"));
         }
-        let (local, peer) = (stream.local, stream.peer);
-        let marks = [
-            (test.direction == Direction::Reverse, " (reverse)".to_owned()),
-            (test.direction == Direction::FullDuplex, " (full-duplex)".to_owned()),
-            (matches!(test.workload, Workload::Isochronous(_)), " (isoch)".to_owned()),
-            (test.trip_times, " (trip-times)".to_owned()),
-            (
-                stream.connect_time.is_some() && self.style.is_enhanced(test),
-                format!(" (ct={:.2} ms)", stream.connect_time.unwrap_or_default().as_secs_f64() * 1e3),
-            ),
-        ];
-        let marks: String = marks.into_iter().filter_map(|(shown, mark)| shown.then_some(mark)).collect();
-        push_line!(
-            out,
-            "[{:3}] local {} port {} connected with {} port {}{marks}",
-            stream.id,
-            local.ip(),
-            local.port(),
-            peer.ip(),
-            peer.port()
-        );
     }
+}
+
+/// The line that sums up the handshakes of parallel streams.
+fn connect_summary(times: &[std::time::Duration], out: &mut String) {
+    let (millis, count) = (times.iter().map(|time| time.as_secs_f64() * 1e3), times.len());
+    if count < 2 {
+        return;
+    }
+    let mean = millis.clone().sum::<f64>() / count as f64;
+    let deviation =
+        (millis.clone().map(|time| (time - mean).powi(2)).sum::<f64>() / (count - 1) as f64).sqrt();
+    let (least, most) = (millis.clone().fold(f64::INFINITY, f64::min), millis.fold(0.0, f64::max));
+    push_line!(
+        out,
+        "[ CT] final connect times (min/avg/max/stdev) = {least:.3}/{mean:.3}/{most:.3}/{deviation:.3} ms (tot/err) = {count}/0"
+    );
 }
 
 impl Reporter for Classic {
     fn report(&mut self, event: &Event, out: &mut String) {
         match event {
             Event::Listening(port) if !self.style.exclusions.settings => {
-                banner::server(&self.style, port, out)
+                self.lines("server_banner", &Scope { listening: Some(port), ..Scope::new(&self.style) }, out);
             }
-            Event::Started(test) => self.banner_due = test.role == Role::Client,
             Event::Connected(test, stream) => self.connected(test, stream, out),
-            Event::Interval(test, samples) => {
-                self.style
-                    .interval_rows(test, samples)
-                    .iter()
-                    .for_each(|row| self.row(test, row, row.info.flow, false, out));
+            Event::Interval(test, samples) if self.style.interval.is_some() => {
+                self.interval(test, samples, out)
             }
             Event::Summary(test, streams) => self.summary(test, streams, out),
-            Event::Finished(report) => {
-                report.connects.iter().for_each(|(times, failures)| extras::connects(times, *failures, out));
-                if self.style.detailed {
-                    notes::findings(report, true).iter().for_each(|line| push_line!(out, "{line}"));
-                }
-            }
+            Event::Finished(report) => self.finished(report, out),
             _ => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::report::Generation;
+
+    #[test]
+    fn every_name_in_a_generation_is_one_field_or_one_section() {
+        for generation in Generation::REAL.iter().chain([&Generation::OWN]) {
+            assert_eq!(Templates::parse(generation.files).bad_names(), [""; 0], "{}", generation.version);
         }
     }
 }
