@@ -5,6 +5,7 @@ mod errors;
 mod gates;
 mod generations;
 mod iperf3;
+mod manuals;
 mod real_iperf2;
 mod real_iperf3;
 mod result_files;
