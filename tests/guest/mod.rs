@@ -4,6 +4,7 @@
 //! two hosts that work like those of `Pair::new`. `scripts/test-guest` runs them.
 
 mod cores;
+mod diagnosis;
 mod paths;
 mod quota;
 mod sweep;

@@ -112,9 +112,11 @@ fn one_saturated_stream_among_eight_names_its_core() {
              nft add table inet t; nft 'add chain inet t out { type filter hook output priority 0; }'
              nft add rule inet t out tcp sport 7000 meta priority set 1:0",
         );
+        // A receiver that waits for its own core must not stop the sender.
+        pair.server.shell("echo 4096 33554432 33554432 > /proc/sys/net/ipv4/tcp_rmem");
         let server = Server::on(&pair.server, RINGPERF3, "");
         let core = ringperf_engine::host::cores()[0];
-        let flags = format!("-J -P 8 -l 64 -t 1.5 --cport 7000 -A {core}");
+        let flags = format!("-J -P 8 -l 16 -t 2 --cport 7000 -A {core}");
         let result = json(across(&pair, &server, RINGPERF3, &flags).succeeded());
         let busy: f64 =
             (0..8).map(|index| number(&result, &format!("ringperf.streams.{index}.busy_percent"))).sum();

@@ -2,7 +2,7 @@
 
 mod batches;
 mod crowds;
-mod diagnosis;
+pub mod diagnosis;
 mod exhaustion;
 mod loss;
 mod manual;

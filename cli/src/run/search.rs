@@ -60,7 +60,7 @@ fn limit_of(direction: &DirectionReport, queue_grew: bool) -> Blame {
         // The sender's queue overflows when its link is full, and that is the figure that was sought.
         _ if sending.is_some_and(HostReport::link_was_full) => on("path", None),
         (Some(split), _) if most(split.sender) => on("sending host", sending),
-        (Some(split), _) if split.receiver.is_some() && receiving.is_some() => on("path", None),
+        (Some(split), _) if split.path.is_some() && sending.and(receiving).is_some() => on("path", None),
         (_, Limit::SenderCore | Limit::SenderQuota | Limit::SenderQueue) => on("sending host", sending),
         (_, Limit::Path) => on("path", None),
         _ if queue_grew && shaped => on("sending host", sending),

@@ -12,6 +12,8 @@ use crate::units::ByteCount;
 const SATURATED: f64 = 0.85;
 /// A limit that held for this much of the time is the one to lift first.
 const HELD_BACK: f64 = 0.3;
+/// A paced sender waits for a shaper only as long as the time that it falls behind by.
+const NOTICEABLY: f64 = 0.02;
 /// A quota stops the whole process, so less of it tells.
 const THROTTLED: f64 = 0.1;
 /// A saturated core that gives interrupts this much is saturated by them.
@@ -138,24 +140,23 @@ impl Case<'_> {
             let queued = senders.count(Cause::Qdisc) + loss::transmit_drops(senders, receivers) > 0;
             self.cap().or(when(queued, Limit::SenderQueue))
         } else {
-            // Only a receiver that has read its own counters can say that the loss was not its own.
-            self.cap().or(when(receivers.host.is_some() && split.receiver.is_some(), Limit::Path))
+            // Only a host that has read its own counters can say that the loss was not its own.
+            let both_looked = senders.host.is_some() && receivers.host.is_some() && split.path.is_some();
+            self.cap().or(when(both_looked || split.damaged > Some(lost / 2), Limit::Path))
         }
     }
 
     fn of_udp(&self) -> Option<Verdict> {
         let senders = self.senders;
-        let holder = if senders.is_shaped() { Limit::SenderQueue } else { Limit::Path };
-        // A sender that a shaper refuses is busy with trying again.
-        let refused = senders.is_shaped() && senders.count(Cause::Qdisc) > 0;
-        let blocked = senders.exceeds(|evidence| evidence.blocked, HELD_BACK);
+        let blocked = |level: f64| senders.exceeds(|evidence| evidence.blocked, level);
+        // A sender that a shaper refuses may be busy with trying again.
+        let shaped = senders.is_shaped() && (blocked(NOTICEABLY) || senders.count(Cause::Qdisc) > 0);
         senders
             .quota()
-            .or_else(|| when(refused || (blocked && senders.is_shaped()), holder))
-            .or_else(|| senders.saturated_by_interrupts().filter(|_| blocked))
-            .or_else(|| when(blocked, holder))
-            .or_else(|| senders.saturated_thread())
+            .or_else(|| when(shaped, Limit::SenderQueue))
+            .or_else(|| senders.saturated_thread().filter(|_| !blocked(HELD_BACK)))
             .or_else(|| senders.saturated_by_interrupts())
+            .or_else(|| when(blocked(HELD_BACK), Limit::Path))
     }
 
     fn of_tcp(&self) -> Option<Verdict> {

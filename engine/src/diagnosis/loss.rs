@@ -58,11 +58,16 @@ fn socket_claim(receivers: &Side<'_>) -> Option<Claim> {
     let drops = receivers.total(|evidence| Some(evidence.drops? as f64))?;
     let weighed =
         receivers.total(|evidence| Some(evidence.drops? as f64 * evidence.drop_weight.unwrap_or(1.0)))?;
+    let damaged = receivers.count(Cause::BadChecksum) as f64;
+    if damaged == 0.0 {
+        return Some(Claim { certain: drops as u64, likely: weighed });
+    }
     // A socket counts a bad checksum as a drop too, unless the kernel found it earlier.
-    let certain = (drops - receivers.count(Cause::BadChecksum) as f64).max(0.0);
-    let overflows = receivers.count(Cause::SocketBuffer) + receivers.count(Cause::SocketMemory);
-    let likely = certain.max(drops.min(overflows as f64)) * weighed / drops.max(1.0);
-    Some(Claim { certain: certain as u64, likely })
+    let overflows = (receivers.count(Cause::SocketBuffer) + receivers.count(Cause::SocketMemory)) as f64;
+    Some(Claim {
+        certain: 0,
+        likely: weighed * (overflows / drops.min(overflows + damaged).max(1.0)).min(1.0),
+    })
 }
 
 /// Whether the receiver dropped more before its sockets than at them.

@@ -129,6 +129,8 @@ fn a_bad_checksum_is_damage_on_the_path() {
     let damaged = || udp(86, 84).moved("UdpInCsumErrors", 84).moved("IpInHdrErrors", 1);
     assert_eq!(verdict(udp(0, 0), damaged()), ([0, 86, 0], Limit::Path));
     assert_eq!(judge(udp(0, 0), damaged()).loss.unwrap().damaged, Some(85));
+    // The first ones came before the host's counters were read.
+    assert_eq!(verdict(udp(0, 0), udp(86, 86).moved("UdpInCsumErrors", 80)).0, [0, 86, 0]);
     // A short datagram is checked before it reaches the socket.
     let both = udp(300, 200).moved("UdpInCsumErrors", 100).moved("UdpRcvbufErrors", 200);
     assert_eq!(verdict(udp(0, 0), both), ([0, 100, 200], Limit::ReceiveWindow));
@@ -143,10 +145,11 @@ fn dropped_batches_are_weighed() {
 }
 
 #[test]
-fn without_the_receivers_counters_no_one_is_blamed() {
+fn without_both_hosts_counters_no_one_is_blamed() {
     let report = judge(udp(0, 0), End { figures: udp(500, 0).figures, ..End::default() });
     assert_eq!((report.loss.unwrap().path, report.limit), (None, Limit::Unknown));
     assert_eq!(judge(udp(0, 0), End { host: None, ..udp(500, 0) }).limit, Limit::Unknown);
+    assert_eq!(judge(End { host: None, ..udp(0, 0) }, udp(500, 0)).limit, Limit::Unknown);
     // A firewall's refusals are the sender's, and no queue's.
     assert_eq!(verdict(udp(0, 500), udp(500, 0)), ([500, 0, 0], Limit::Unknown));
 }
@@ -172,6 +175,12 @@ fn a_shaper_is_told_from_a_full_link() {
     let blocked = || udp(0, 0).with(|evidence| evidence.blocked = Some(Share(0.9)));
     assert_eq!(judge(blocked(), udp(0, 0)).limit, Limit::Path);
     assert_eq!(judge(blocked().moved("qdisc overlimits", 900), udp(0, 0)).limit, Limit::SenderQueue);
+    let paced =
+        |share| udp(0, 0).moved("qdisc overlimits", 9).with(|evidence| evidence.blocked = Some(Share(share)));
+    assert_eq!(
+        [0.2, 0.0].map(|share| judge(paced(share), udp(0, 0)).limit),
+        [Limit::SenderQueue, Limit::Unknown]
+    );
     let retrying = udp(0, 0).busy(1.0).moved("qdisc overlimits", 900).moved("qdisc dropped", 900);
     assert_eq!(judge(retrying, udp(0, 0)).limit, Limit::SenderQueue);
     let full = |end: End| end.on(|host| host.link_use = Some(Share(0.99)));

@@ -26,6 +26,16 @@ fn read(source: CounterSource) -> Option<Reading> {
     Some((clock::now(), counters))
 }
 
+/// A reading taken under traffic has the right times, but comes after the first drops.
+fn with_drops_of(earlier: HostCounters, mut later: HostCounters) -> HostCounters {
+    for (then, now) in
+        earlier.devices.into_iter().zip(&mut later.devices).filter(|(then, now)| then.name == now.name)
+    {
+        (now.counts, now.qdiscs) = (then.counts, then.qdiscs);
+    }
+    HostCounters { stack: earlier.stack, ..later }
+}
+
 #[derive(Debug, Default)]
 pub(super) struct HostWatch {
     running: AtomicUsize,
@@ -60,7 +70,10 @@ impl HostWatch {
             return;
         }
         let mut state = lock(&self.state);
-        let fresh = omit.is_zero() && state.before.as_ref().is_some_and(|(at, _)| clock::now() < *at + STALE);
+        if !omit.is_zero() {
+            state.before = None;
+        }
+        let fresh = state.before.as_ref().is_some_and(|(at, _)| clock::now() < *at + STALE);
         let Some(source) = state.source.filter(|_| !fresh) else { return };
         let (keep, kept) = mpsc::channel();
         let work =
@@ -80,7 +93,10 @@ impl HostWatch {
             drop(keep);
             thread.join().ok()?
         });
-        state.before = later.or(state.before.take());
+        state.before = match (state.before.take(), later) {
+            (Some((_, earlier)), Some((at, later))) => Some((at, with_drops_of(earlier, later))),
+            (earlier, later) => later.or(earlier),
+        };
         let (source, (began, before)) = state.source.zip(state.before.as_ref())?;
         let holds_data = |link: &Link| sys::unacknowledged(&link.socket).is_some_and(|queued| queued.0 > 0);
         let deadline = clock::now() + DRAIN_LIMIT;

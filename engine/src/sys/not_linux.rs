@@ -48,10 +48,6 @@ pub(crate) fn cpu_quota() -> Option<CpuQuota> {
     None
 }
 
-pub(crate) fn throttled_time() -> Option<Duration> {
-    None
-}
-
 pub(crate) fn query_nic(_name: &str) -> NicState {
     NicState::default()
 }

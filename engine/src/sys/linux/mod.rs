@@ -19,7 +19,7 @@ use socket2::{Protocol, Socket};
 use super::{LimitedTimes, RawOption, TcpState, check, set_option};
 use crate::units::{BitRate, ByteCount};
 
-pub(crate) use cgroup::{cpu_quota, throttled_time};
+pub(crate) use cgroup::cpu_quota;
 pub(crate) use counters::{CounterSource, move_off_this_core, pacing_rate, receive_queue};
 pub(crate) use nic::query_nic;
 pub(crate) use waiting::time_waiting_for_core;

@@ -106,3 +106,23 @@ pub(crate) fn query_nic(name: &str) -> NicState {
             .collect(),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    #[ignore = "needs network namespaces"]
+    fn a_drivers_counter_is_read_by_its_name() {
+        if std::env::var_os("HAS_VETH").is_some() {
+            let counters = driver_counters("near", |name| name == "peer_ifindex");
+            return assert_eq!(counters, [("peer_ifindex".into(), 77)]);
+        }
+        let script = "PATH=$PATH:/usr/sbin:/sbin; ip link add far index 77 type veth peer name near &&
+                      HAS_VETH=1 exec \"$0\" --ignored a_drivers_counter";
+        let mut again = std::process::Command::new("unshare");
+        let output =
+            again.args(["-rn", "sh", "-c", script]).arg(std::env::current_exe().unwrap()).output().unwrap();
+        assert!(String::from_utf8_lossy(&output.stdout).contains(" 1 passed"), "{output:?}");
+    }
+}
