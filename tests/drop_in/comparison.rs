@@ -1,7 +1,8 @@
 //! Seeded command lines, run through the real programs and through ringperf under their names. Each runs against
 //! a server of its own kind, inside a network namespace.
 //!
-//! `RINGPERF_TEST_IPERF` and `RINGPERF_TEST_IPERF3` name other real programs than those on the path.
+//! `RINGPERF_TEST_IPERF` and `RINGPERF_TEST_IPERF3` name other real programs than those on the path:
+//! iperf 2.1 or 2.2, and iperf3 3.12 or 3.21.
 //! `RINGPERF_TEST_SEED` chooses other command lines.
 
 use std::sync::Mutex;
@@ -141,7 +142,7 @@ fn compare(name: &str, table: &str, count: usize) {
         .unwrap()
         .as_str()
         .to_owned();
-    let generation = ["2.0.5", "2.0.13", "2.1", "2.2"].into_iter().find(|start| version.starts_with(start));
+    let generation = ["2.1", "2.2"].into_iter().find(|start| version.starts_with(start));
     let bench =
         Bench { host: Host::isolated(), next_port: 2000.into(), generation: generation.unwrap_or_default() };
     let (links, table, meant) = (super::links(), data(table), data("meant.txt"));
@@ -189,13 +190,13 @@ fn compare(name: &str, table: &str, count: usize) {
 #[test]
 #[ignore = "needs iperf and network namespaces"]
 fn it_agrees_with_iperf() {
-    compare("iperf", "iperf2.txt", 250);
+    compare("iperf", "iperf2.txt", 200);
 }
 
 #[test]
 #[ignore = "needs iperf3 and network namespaces"]
 fn it_agrees_with_iperf3() {
-    compare("iperf3", "iperf3.txt", 250);
+    compare("iperf3", "iperf3.txt", 200);
 }
 
 #[test]

@@ -1,5 +1,7 @@
 //! iperf3's text report.
 
+use std::collections::HashMap;
+
 use ringperf_engine::{
     Direction, Event, Figures, Flow, Length, Role, ServerOutput, StreamInfo, TestInfo, TestReport, Transport,
     host, printable,
@@ -16,6 +18,8 @@ pub struct Iperf3 {
     listening: Option<(u16, u64)>,
     /// The test whose intervals the last heading was for.
     headed: Option<u64>,
+    /// How many streams of each test must still connect before its "Starting Test" line.
+    unconnected: HashMap<u64, u32>,
 }
 
 /// iperf3 names a stream by its file descriptor, which starts at 5.
@@ -50,7 +54,7 @@ fn quote(text: &str, out: &mut String) {
 
 impl Iperf3 {
     pub fn new(style: Style) -> Self {
-        Self { style, listening: None, headed: None }
+        Self { style, listening: None, headed: None, unconnected: HashMap::new() }
     }
 
     fn version(out: &mut String) {
@@ -300,6 +304,14 @@ impl Iperf3 {
             (None, mss) => push_line!(out, "      TCP MSS: {} (default)", mss.unwrap_or_default().0),
         }
         test.rate.iter().for_each(|rate| push_line!(out, "      Target Bitrate: {}", rate.0));
+        if self.style.drop_in {
+            self.unconnected.insert(test.id, test.streams * if is_bidirectional(test) { 2 } else { 1 });
+        } else {
+            Self::starting(test, out);
+        }
+    }
+
+    fn starting(test: &TestInfo, out: &mut String) {
         let length = match test.length {
             Length::Bytes(amount) => format!("{} bytes to send", amount.0),
             Length::Blocks(count) => format!("{count} blocks to send"),
@@ -317,6 +329,7 @@ impl Iperf3 {
     }
 
     fn finished(&mut self, report: &TestReport, out: &mut String) {
+        self.unconnected.remove(&report.info.id);
         if !report.streams.is_empty() {
             self.totals(report, out);
         }
@@ -365,6 +378,10 @@ impl Reporter for Iperf3 {
                     peer.ip(),
                     peer.port()
                 );
+                if let Some(left @ 1..) = self.unconnected.get_mut(&test.id) {
+                    *left -= 1;
+                    (*left == 0).then(|| Self::starting(test, &mut text));
+                }
                 test
             }
             Event::Interval(test, samples) => {
