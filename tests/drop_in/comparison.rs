@@ -78,7 +78,8 @@ impl Bench {
     }
 
     fn run(&self, program: &str, case: &Case) -> Outcome {
-        let port = self.next_port.fetch_add(2, Ordering::Relaxed);
+        // Parallel streams take the ports after that of --cport.
+        let port = self.next_port.fetch_add(8, Ordering::Relaxed);
         let mut server = self.start(program, &format!("-s{}", case.server), port);
         let has_port = |table: &str| {
             let sockets = std::fs::read_to_string(format!("/proc/{}/net/{table}", self.host.id()));
