@@ -6,6 +6,7 @@ pub mod diagnosis;
 mod exhaustion;
 mod loss;
 mod manual;
+mod mesh;
 mod multicast;
 mod quota;
 mod reflection;

@@ -3,6 +3,7 @@
 pub mod compare;
 mod doctor;
 mod manuals;
+mod mesh;
 mod plot;
 
 use std::ffi::OsString;
@@ -15,11 +16,12 @@ use crate::{Dialect, console, flags};
 
 type Action = fn(&ArgMatches, Dialect) -> Result<Status, Failure>;
 
-fn all() -> [(Command, Action); 4] {
+fn all() -> [(Command, Action); 5] {
     [
         (doctor::command(), doctor::run),
         (compare::command(), compare::run),
         (plot::command(), plot::run),
+        (mesh::command(), mesh::run),
         (manuals::command(), manuals::run),
     ]
 }
@@ -79,7 +81,7 @@ fn check_output<'a>(
         .is_ok_and(|output| inputs.any(|input| input.canonicalize().is_ok_and(|input| input == output)))
     {
         return Err(Failure::usage(format_args!(
-            "'{}' is one of the inputs; give -o another name",
+            "'{}' is one of the inputs; give the output another name",
             output.display()
         )));
     }

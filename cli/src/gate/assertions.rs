@@ -52,6 +52,10 @@ pub fn parse_assertions(text: &str) -> Result<Vec<Assertion>, Allowed> {
 }
 
 impl Assertion {
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
     /// A verdict for each direction, on the median of the runs. Without runs, nothing was measured.
     pub fn judge(&self, runs: &[Run]) -> Vec<Verdict> {
         let directions = if self.metric.has_direction() { directions(runs) } else { vec![(false, "")] };

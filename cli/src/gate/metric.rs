@@ -1,5 +1,6 @@
 //! The figures that can be judged.
 
+use super::statistics::Median;
 use crate::report::short_rate;
 use crate::results::{Point, Run};
 
@@ -72,6 +73,11 @@ impl Metric {
             .map(|run| self.of(run, second))
             .collect::<Option<Vec<_>>>()
             .filter(|values| !values.is_empty())
+    }
+
+    /// The median of one-way runs.
+    pub fn median(self, runs: &[Run]) -> Option<f64> {
+        Median::of(&self.of_all(runs, false)?).map(|median| median.value)
     }
 
     pub fn of_interval(self, point: &Point) -> Option<f64> {

@@ -1,6 +1,7 @@
 //! Results as files: saving them, reading them back, and the figures that gates and plots take from them.
 
 mod input;
+pub mod mesh;
 mod object;
 mod read;
 mod run;
@@ -9,7 +10,7 @@ mod setup;
 
 #[cfg(feature = "internals")]
 pub use read::parse;
-pub use read::read;
+pub use read::{Results, read};
 pub use run::{Point, Run, Way};
 pub use save::{SaveFile, saved_result};
 pub use setup::Setup;

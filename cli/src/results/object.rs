@@ -8,15 +8,18 @@ use serde::de::{Deserialize, DeserializeSeed, Deserializer, IgnoredAny, MapAcces
 use serde_json::{Value, json};
 
 use super::input::Allowance;
+use super::mesh::{FailedPair, Mesh, Pair};
 use super::run::{Intervals, Run, figure};
 use super::{MARK, VERSION};
 
-/// A run, an event of `--json-stream`, or a saved result.
+/// A run, an event of `--json-stream`, a saved result, or a mesh.
 #[derive(Default)]
 pub struct Object {
     pub members: Value,
     pub intervals: Intervals,
     pub runs: Vec<Found>,
+    pub pairs: Option<Vec<Pair>>,
+    failed_pairs: Vec<FailedPair>,
 }
 
 /// A run, or what is wrong with it, in words that follow the file's name.
@@ -28,6 +31,15 @@ pub fn has_unknown_version(members: &Value) -> bool {
 }
 
 impl Object {
+    pub fn into_mesh(self) -> Result<Mesh, String> {
+        let rest =
+            Mesh::deserialize(self.members).map_err(|cause| format!("is a damaged mesh result ({cause})"))?;
+        match self.pairs.filter(|pairs| !pairs.is_empty()) {
+            Some(pairs) => Ok(Mesh { pairs, failed_pairs: self.failed_pairs, ..rest }),
+            None => Err("is from a mesh in which no pair has a result; run it again".to_owned()),
+        }
+    }
+
     pub fn into_run(self) -> Found {
         if let Some(error) = self.members.get("error") {
             let reason = error.as_str().unwrap_or("no reason given");
@@ -60,6 +72,7 @@ impl<'de> Visitor<'de> for ObjectParser<'_> {
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Object, A::Error> {
         let (mut members, mut intervals, mut runs) = (json!({}), Intervals::default(), Vec::new());
+        let (mut pairs, mut failed_pairs) = (None::<Vec<Pair>>, Vec::new());
         while let Some(key) = map.next_key::<String>()? {
             let event = members.get("event").and_then(Value::as_str).filter(|_| key == "data");
             match key.as_str() {
@@ -80,13 +93,25 @@ impl<'de> Visitor<'de> for ObjectParser<'_> {
                         runs.push(run);
                     }
                 }))?,
-                MARK | "start" | "end" | "title" | "error" | "ringperf" | "event" | "data" => {
+                "pairs" => {
+                    let pairs = pairs.insert(Vec::new());
+                    map.next_value_seed(List(PhantomData, |pair: Pair| {
+                        pairs.push(pair);
+                        self.0.renew();
+                    }))?
+                }
+                "failed_pairs" => map.next_value_seed(List(PhantomData, |pair: FailedPair| {
+                    failed_pairs.push(pair);
+                    self.0.renew();
+                }))?,
+                MARK | "start" | "end" | "title" | "error" | "ringperf" | "event" | "data" | "hosts"
+                | "outliers" => {
                     members[key] = map.next_value()?;
                 }
                 _ => map.next_value::<Skipped>().map(drop)?,
             }
         }
-        Ok(Object { members, intervals, runs })
+        Ok(Object { members, intervals, runs, pairs, failed_pairs })
     }
 }
 

@@ -9,6 +9,7 @@ use serde_json::Value;
 use serde_json::error::Category;
 
 use super::input::{Allowance, EXPECTED, Input, MAX_FILE, too_large};
+use super::mesh::Mesh;
 use super::object::{Found, Object, ObjectParser, has_unknown_version};
 use super::{MARK, Run, VERSION};
 use crate::failure::Failure;
@@ -18,21 +19,39 @@ const MAX_DEPTH: u32 = 128;
 /// After this many failed or damaged runs in a row, a file is not searched for a good one.
 const MAX_BAD_RUNS: usize = 10_000;
 
-/// The runs of a file, and warnings about those that were skipped.
-pub fn read(path: &Path) -> Result<(Vec<Run>, Vec<String>), Failure> {
+/// What a file holds.
+pub struct Results {
+    /// Empty where there is a mesh.
+    pub runs: Vec<Run>,
+    /// The file's last result, if that is of a mesh.
+    pub mesh: Option<Mesh>,
+    /// About what was skipped.
+    pub warnings: Vec<String>,
+}
+
+pub fn read(path: &Path) -> Result<Results, Failure> {
     let search =
         |file: File| if file.metadata()?.len() > MAX_FILE { Err(too_large()) } else { find_runs(file) };
-    let found = File::open(path).and_then(search).map_err(|cause| Failure::file("read", path, &cause))?;
+    let Log { found, mesh, meshes, .. } =
+        File::open(path).and_then(search).map_err(|cause| Failure::file("read", path, &cause))?;
+    let skipped = found.len() + meshes - usize::from(mesh.is_some());
+    let only_last =
+        format!("the other results in '{}' were skipped: a mesh needs a file of its own", path.display());
+    let mut warnings = Vec::from_iter((meshes > 0 && skipped > 0).then_some(only_last));
+    if mesh.is_some() {
+        return Ok(Results { runs: Vec::new(), mesh, warnings });
+    }
     let (runs, problems) =
         usable(found).map_err(|problem| Failure::other(format_args!("'{}' {problem}", path.display())))?;
     let warning =
         |problem: String| format!("an earlier run in '{}' was skipped: it {problem}", path.display());
-    Ok((runs, problems.into_iter().map(warning).collect()))
+    warnings.extend(problems.into_iter().map(warning));
+    Ok(Results { runs, mesh, warnings })
 }
 
 #[cfg(any(test, feature = "internals"))]
 pub fn parse(bytes: &[u8]) -> Result<(Vec<Run>, Vec<String>), String> {
-    usable(find_runs(bytes).map_err(|cause| cause.to_string())?)
+    usable(find_runs(bytes).map_err(|cause| cause.to_string())?.found)
 }
 
 fn usable(mut found: Vec<Found>) -> Result<(Vec<Run>, Vec<String>), String> {
@@ -46,7 +65,7 @@ fn too_deep(line: u64) -> String {
     format!("is nested too deep at line {line}: no result has {MAX_DEPTH} levels; {EXPECTED}")
 }
 
-fn find_runs(source: impl Read) -> io::Result<Vec<Found>> {
+fn find_runs(source: impl Read) -> io::Result<Log> {
     let allowance = Allowance::new();
     let mut input = Input::new(source, MAX_FILE, &allowance);
     let (mut log, mut damaged) = (Log::default(), false);
@@ -64,9 +83,9 @@ fn find_runs(source: impl Read) -> io::Result<Vec<Found>> {
         }
     }
     log.end_stream();
-    let no_result = log.other_content.filter(|_| log.found.is_empty());
+    let no_result = log.other_content.filter(|_| log.found.is_empty() && log.mesh.is_none());
     log.found.extend(no_result.map(|content| Err(format!("holds no result: it is {content}; {EXPECTED}"))));
-    Ok(log.found)
+    Ok(log)
 }
 
 /// Why an object could not be parsed. If the next run began inside it, `input` is left at that run.
@@ -102,6 +121,9 @@ const OTHER_JSON: &str = "JSON of another kind";
 /// What a file has held so far.
 #[derive(Default)]
 struct Log {
+    /// The last mesh, unless something came after it, and how many there were.
+    mesh: Option<Mesh>,
+    meshes: usize,
     found: Vec<Found>,
     /// How many of the last of them are problems.
     bad_runs: usize,
@@ -119,6 +141,7 @@ impl Log {
     fn push(&mut self, run: Found) {
         self.bad_runs = if run.is_ok() { 0 } else { self.bad_runs + 1 };
         self.found.push(run);
+        self.mesh = None;
     }
 
     /// Skips warnings and other text, and the brackets and commas of an array of runs. After damage, an
@@ -155,6 +178,10 @@ impl Log {
             ))),
             Some(_) if object.runs.is_empty() => self.push(Err("is damaged: it has no runs".to_owned())),
             Some(_) => object.runs.into_iter().for_each(|run| self.push(run)),
+            None if object.pairs.is_some() => match object.into_mesh() {
+                Ok(mesh) => (self.mesh, self.meshes) = (Some(mesh), self.meshes + 1),
+                Err(problem) => self.push(Err(problem)),
+            },
             None if members["event"].is_string() => self.take_event(object.members, allowance),
             None if members.get("end").or(members.get("error")).is_some() => {
                 // With --json-stream-full-output, the document repeats the events before it.

@@ -1,9 +1,11 @@
 //! What a run tested, and whether two runs tested the same.
 
+use std::sync::Arc;
+
 use serde_json::Value;
 
 /// Runs that differ in one of these measure different things, so no figure of theirs can be compared.
-const ESSENTIAL: [&str; 3] = ["protocol", "direction", "test type"];
+const ESSENTIAL: [&str; 4] = ["protocol", "direction", "test type", "pattern"];
 const BLOCK_SIZE: &str = "block size";
 
 /// The UDP lengths that are used without `-l`, which a result does not tell from chosen ones.
@@ -18,7 +20,7 @@ const DEFAULT_DATAGRAMS: [&str; 15] = [
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Setup {
     /// A value is `None` where the program that ran the test does not record it.
-    settings: Vec<(&'static str, Option<String>)>,
+    settings: Arc<[(&'static str, Option<String>)]>,
     real_iperf3: bool,
 }
 
@@ -46,10 +48,11 @@ impl Setup {
             None if own["round_trip"].is_object() => ("--bounceback", None),
             None => ("throughput", test("target_bitrate").or(text(&start["target_bitrate"]))),
         };
-        let settings = vec![
+        let settings = [
             ("protocol", test("protocol").map(|name| name.trim().to_uppercase())),
             ("direction", Some(direction.to_owned())),
             ("test type", Some(kind.to_owned())),
+            ("pattern", text(&start["pattern"])),
             ("streams", test("num_streams")),
             (BLOCK_SIZE, test("blksize")),
             ("target bitrate", bitrate),
@@ -62,7 +65,7 @@ impl Setup {
             ("congestion control", text(&end["sender_tcp_congestion"])),
             ("peer", text(&start["connecting_to"]["host"]).or(text(&start["accepted_connection"]["host"]))),
         ];
-        Self { settings, real_iperf3: own.is_null() }
+        Self { settings: settings.into(), real_iperf3: own.is_null() }
     }
 
     pub fn get(&self, name: &str) -> &str {
@@ -75,7 +78,7 @@ impl Setup {
             setup.get("protocol") == "UDP" && DEFAULT_DATAGRAMS.contains(&setup.get(BLOCK_SIZE))
         };
         let default_sizes = self.real_iperf3 != other.real_iperf3 && is_default(self) && is_default(other);
-        let both = self.settings.iter().zip(&other.settings);
+        let both = self.settings.iter().zip(other.settings.iter());
         both.filter_map(|((name, own), (_, other))| Some((*name, own.as_ref()?, other.as_ref()?)))
             .filter(|&(name, own, other)| own != other && !(name == BLOCK_SIZE && default_sizes))
             .map(|(name, own, other)| Difference {

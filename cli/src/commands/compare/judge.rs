@@ -22,7 +22,8 @@ pub struct Row {
     pub name: String,
     pub metric: Metric,
     pub base: f64,
-    pub new: f64,
+    /// `None` if the test failed.
+    pub new: Option<f64>,
     /// The difference that chance could make.
     pub margin: Option<f64>,
     pub verdict: Verdict,
@@ -107,32 +108,35 @@ fn verdict(metric: Metric, base: f64, new: f64, margin: Option<f64>, tolerance: 
     }
 }
 
+/// A row for each figure that both sets of runs of one test have. Its name starts with `test`.
+pub fn rows_of(test: &str, base: &[Run], new: &[Run], tolerance: Share) -> Vec<Row> {
+    let row = |((second, which), metric): ((bool, &str), Metric)| {
+        let both = estimate(metric, base, second).zip(estimate(metric, new, second));
+        let (base, new) = both.filter(|_| !second || metric.has_direction())?;
+        let margin = base.margin(new);
+        Some(Row {
+            name: format!("{test}{}{}", metric.name(), if metric.has_direction() { which } else { "" }),
+            metric,
+            base: base.mean,
+            new: Some(new.mean),
+            margin,
+            verdict: verdict(metric, base.mean, new.mean, margin, tolerance),
+        })
+    };
+    let figures =
+        directions(new).into_iter().flat_map(|direction| Metric::USUAL.map(|metric| (direction, metric)));
+    figures.filter_map(row).collect()
+}
+
 pub fn compare(base: &[Run], new: &[Run], tolerance: Share) -> Comparison {
     let Pairing { pairs, mut warnings, mut refusal } = Pairing::of(base, new);
-    let mut rows = Vec::new();
+    let mut rows = Vec::<Row>::new();
     for (base, new) in &pairs {
         let test = if pairs.len() > 1 { format!("{}: ", label(&new[0].setup)) } else { String::new() };
-        for ((second, which), metric) in
-            directions(new).into_iter().flat_map(|direction| Metric::USUAL.map(|metric| (direction, metric)))
-        {
-            let both = estimate(metric, base, second).zip(estimate(metric, new, second));
-            let Some((base, new)) = both.filter(|_| !second || metric.has_direction()) else { continue };
-            let (margin, name) = (
-                base.margin(new),
-                format!("{test}{}{}", metric.name(), if metric.has_direction() { which } else { "" }),
-            );
-            if margin.is_none() && metric == Metric::Rate {
-                warnings.push(format!("each file has one short run, so the noise is unknown and only the tolerance applies to {name}; use --repeat"));
-            }
-            rows.push(Row {
-                name,
-                metric,
-                base: base.mean,
-                new: new.mean,
-                margin,
-                verdict: verdict(metric, base.mean, new.mean, margin, tolerance),
-            });
-        }
+        rows.extend(rows_of(&test, base, new, tolerance));
+    }
+    for Row { name, .. } in rows.iter().filter(|row| row.margin.is_none() && row.metric == Metric::Rate) {
+        warnings.push(format!("each file has one short run, so the noise is unknown and only the tolerance applies to {name}; use --repeat"));
     }
     if rows.iter().all(|row| row.verdict == Verdict::Information) {
         refusal.get_or_insert_with(|| "they have no measurement in common".to_owned());

@@ -2,6 +2,7 @@
 
 pub mod judge;
 mod junit;
+mod mesh;
 mod pairing;
 mod tables;
 
@@ -51,9 +52,10 @@ pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
     let paths: [PathBuf; 2] = ["BASE", "NEW"].map(|name| matches.get_one(name).cloned().unwrap_or_default());
     let output: Option<&PathBuf> = matches.get_one("output");
     let file = output.map(|output| super::check_output(output, paths.iter())).transpose()?;
-    let ((base, base_warnings), (new, new_warnings)) = (results::read(&paths[0])?, results::read(&paths[1])?);
-    let mut comparison =
-        judge::compare(&base, &new, matches.get_one("tolerance").copied().unwrap_or(Share(0.0)));
+    let (base, new) = (results::read(&paths[0])?, results::read(&paths[1])?);
+    let tolerance = matches.get_one("tolerance").copied().unwrap_or(Share(0.0));
+    let mut comparison = mesh::compare(base.mesh.as_ref(), new.mesh.as_ref(), tolerance)
+        .unwrap_or_else(|| judge::compare(&base.runs, &new.runs, tolerance));
     if let Some(reason) = &comparison.refusal {
         return Err(Failure::usage(format_args!(
             "cannot compare '{}' with '{}': {reason}; run both tests with the same options",
@@ -61,7 +63,7 @@ pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
             paths[1].display()
         )));
     }
-    comparison.warnings.extend(base_warnings.into_iter().chain(new_warnings));
+    comparison.warnings.extend(base.warnings.into_iter().chain(new.warnings));
     comparison.warnings.iter().for_each(|warning| {
         console::complain(&format!("{}: warning: {}", dialect.program(), printable(warning)))
     });

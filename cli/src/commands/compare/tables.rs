@@ -2,11 +2,26 @@
 
 use ringperf_engine::printable;
 
-use super::judge::{Comparison, Row};
+use super::judge::{Comparison, Row, Verdict};
 use crate::gate::Metric;
 use crate::report::push_line;
 
 const HEADINGS: [&str; 6] = ["Figure", "Base", "New", "Change", "Noise", "Verdict"];
+
+/// A longer table, such as a mesh's, shows only what has changed.
+const MAX_FULL_TABLE: usize = 60;
+
+/// The rows to show, and the conclusion.
+fn shown(comparison: &Comparison) -> (Vec<[String; 6]>, String) {
+    let (rows, conclusion) = (&comparison.rows, comparison.conclusion());
+    let has_changed = |row: &Row| !matches!(row.verdict, Verdict::Unchanged | Verdict::Information);
+    let shown: Vec<_> =
+        rows.iter().filter(|row| rows.len() <= MAX_FULL_TABLE || has_changed(row)).map(cells).collect();
+    match rows.len() - shown.len() {
+        0 => (shown, conclusion),
+        hidden => (shown, format!("{conclusion} {hidden} other figures are ok or not judged.")),
+    }
+}
 
 pub fn cells(row: &Row) -> [String; 6] {
     // A rate changes by a share of itself; the others lie near zero, where shares say little.
@@ -17,16 +32,18 @@ pub fn cells(row: &Row) -> [String; 6] {
     [
         printable(&row.name),
         row.metric.show(row.base),
-        row.metric.show(row.new),
-        format!("{}{}", if row.new < row.base { '-' } else { '+' }, amount((row.new - row.base).abs())),
+        row.new.map_or("no result".to_owned(), |new| row.metric.show(new)),
+        row.new.map_or("unknown".to_owned(), |new| {
+            format!("{}{}", if new < row.base { '-' } else { '+' }, amount((new - row.base).abs()))
+        }),
         row.margin.map_or("unknown".to_owned(), |margin| format!("+/-{}", amount(margin))),
         row.verdict.words().to_owned(),
     ]
 }
 
 pub fn text(comparison: &Comparison) -> String {
-    let rows: Vec<[String; 6]> =
-        [HEADINGS.map(String::from)].into_iter().chain(comparison.rows.iter().map(cells)).collect();
+    let (mut rows, conclusion) = shown(comparison);
+    rows.insert(0, HEADINGS.map(String::from));
     let widths: [usize; 6] =
         std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
     let mut out = String::new();
@@ -35,7 +52,7 @@ pub fn text(comparison: &Comparison) -> String {
             row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
         push_line!(out, "{}", padded.join("  ").trim_end());
     }
-    out + &comparison.conclusion() + "\n"
+    out + &conclusion + "\n"
 }
 
 fn escape(text: &str) -> String {
@@ -51,11 +68,9 @@ fn escape(text: &str) -> String {
 
 pub fn markdown(comparison: &Comparison) -> String {
     let mut out = format!("| {} |\n|---|--:|--:|--:|--:|---|\n", HEADINGS.join(" | "));
-    comparison
-        .rows
-        .iter()
-        .for_each(|row| push_line!(out, "| {} |", cells(row).map(|cell| escape(&cell)).join(" | ")));
-    push_line!(out, "\n**{}**", comparison.conclusion());
+    let (rows, conclusion) = shown(comparison);
+    rows.into_iter().for_each(|row| push_line!(out, "| {} |", row.map(|cell| escape(&cell)).join(" | ")));
+    push_line!(out, "\n**{conclusion}**");
     comparison.warnings.iter().for_each(|warning| push_line!(out, "\n> Warning: {}", escape(warning)));
     out
 }

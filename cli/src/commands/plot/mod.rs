@@ -1,6 +1,7 @@
-//! `plot`: one self-contained page of charts, with the runs overlaid.
+//! `plot`: one self-contained page of charts, with the runs overlaid, and heat maps of meshes.
 
 mod chart;
+mod heat_map;
 
 use std::path::PathBuf;
 
@@ -11,7 +12,7 @@ use super::escape_markup;
 use crate::failure::{Failure, Status};
 use crate::gate::{self, Metric};
 use crate::report::push_line;
-use crate::results::{self, Run, Way};
+use crate::results::{self, Results, Run, Way};
 use crate::{Dialect, console};
 use chart::{CHARTS, colour};
 
@@ -30,7 +31,7 @@ struct Line<'a> {
 
 pub fn command() -> Command {
     Command::new("plot")
-        .about("Plot results over time, in one HTML page that works offline")
+        .about("Plot results over time, or a mesh as a heat map, in one HTML page that works offline")
         .arg(
             Arg::new("FILE")
                 .required(true)
@@ -56,8 +57,9 @@ pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
         paths.iter().copied(),
     )?;
     let files = paths.iter().map(|path| results::read(path)).collect::<Result<Vec<_>, _>>()?;
-    let mut lines = Vec::new();
-    for (path, (runs, warnings)) in paths.iter().zip(&files) {
+    let (mut lines, mut maps) = (Vec::new(), String::new());
+    for (path, Results { runs, mesh, warnings }) in paths.iter().zip(&files) {
+        maps.extend(mesh.iter().map(|mesh| heat_map::section(&path.display().to_string(), mesh)));
         let garbled = runs.iter().flat_map(|run| &run.title).any(|title| title.contains('\u{fffd}')).then(|| {
             format!(
                 "a title in '{}' is in a legacy code page, so some of its letters are missing; convert the file to UTF-8",
@@ -79,7 +81,8 @@ pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
             }
         }
     }
-    output.write(&page(&lines)?).map(|()| Status::Success)
+    let charts = if lines.is_empty() { String::new() } else { charts(&lines)? };
+    output.write(&page(&(maps + &charts))).map(|()| Status::Success)
 }
 
 fn table(lines: &[Line<'_>], out: &mut String) {
@@ -102,12 +105,18 @@ fn table(lines: &[Line<'_>], out: &mut String) {
     push_line!(out, "</table>");
 }
 
-fn page(lines: &[Line<'_>]) -> Result<String, Failure> {
-    let mut out = format!(
+fn page(body: &str) -> String {
+    format!(
         "<!DOCTYPE html>\n<html lang=\"en\"><head><meta charset=\"utf-8\"><meta name=\"viewport\" content=\"width=device-width\">\n\
          <meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">\n\
-         <title>ringperf results</title><style>{STYLE}</style></head><body>\n<h1>ringperf results</h1>\n"
-    );
+         <title>ringperf results</title><style>{STYLE}{}</style></head><body>\n<h1>ringperf results</h1>\n\
+         {body}</body></html>\n",
+        heat_map::STYLE
+    )
+}
+
+fn charts(lines: &[Line<'_>]) -> Result<String, Failure> {
+    let mut out = String::new();
     table(lines, &mut out);
     let ways: Vec<&Way> = lines.iter().map(|line| line.way).collect();
     let (mut missing, mut sections) = (Vec::new(), String::new());
@@ -132,5 +141,5 @@ fn page(lines: &[Line<'_>]) -> Result<String, Failure> {
     } else {
         format!("<p>Not measured in these runs: {}.</p>\n", missing.join(", "))
     };
-    Ok(format!("{out}<main>\n{sections}</main>\n{missing}</body></html>\n"))
+    Ok(format!("{out}<main>\n{sections}</main>\n{missing}"))
 }

@@ -1,0 +1,197 @@
+//! `mesh --agent`: the ringperf on each host. It serves the others, and runs the tests that it is told to.
+//! It ends with its standard input, or when the controller falls silent.
+
+use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs, UdpSocket};
+use std::sync::mpsc;
+use std::time::{Duration, Instant, SystemTime};
+
+use ringperf_engine::{
+    Cancel, Client, Error, Event, Figures, Length, Server, ServerPlan, TestPlan, TestReport, Transport,
+};
+
+use super::client_flags;
+use super::messages::{self, Order, Reply, TestId, Tested, VERSION};
+use crate::failure::{Failure, Status};
+use crate::report::notes;
+use crate::results::mesh::Measured;
+use crate::{Dialect, console, sys};
+
+/// Until the controller names its own timeout.
+const FIRST_TIMEOUT: Duration = Duration::from_secs(60);
+
+struct Agent {
+    /// The zero of its clock.
+    epoch: Instant,
+    timeout: Duration,
+    /// What each test starts from, once the server listens.
+    plan: Option<(TestPlan, Dialect)>,
+    round: HashMap<TestId, Cancel>,
+}
+
+fn reply(reply: &Reply) {
+    // If the controller is gone, standard input ends too.
+    let _ = console::print(&messages::encode(reply));
+}
+
+fn spawn(work: impl FnOnce() + Send + 'static) -> Result<(), Failure> {
+    let spawned = std::thread::Builder::new().spawn(work);
+    spawned.map(drop).map_err(|cause| Failure::other(format_args!("cannot start a thread: {cause}")))
+}
+
+pub fn run() -> Result<Status, Failure> {
+    sys::make_room_for_descriptors();
+    let mut agent =
+        Agent { epoch: Instant::now(), timeout: FIRST_TIMEOUT, plan: None, round: HashMap::new() };
+    let (sender, lines) = mpsc::sync_channel(0);
+    spawn(move || drop(messages::lines(std::io::stdin().lock()).try_for_each(|line| sender.send(line))))?;
+    reply(&Reply::Hello { version: VERSION.into() });
+    while let Ok(line) = lines.recv_timeout(agent.timeout) {
+        let Some(order) = messages::decode(&line) else { continue };
+        let order = order.map_err(|cause| Failure::other(format_args!("cannot read an order: {cause}")));
+        if let Err(failure) = order.and_then(|order| agent.obey(order)) {
+            reply(&Reply::Failed(failure.message()));
+            return Ok(Status::Failed);
+        }
+    }
+    Ok(Status::Success)
+}
+
+impl Agent {
+    fn obey(&mut self, order: Order) -> Result<(), Failure> {
+        match order {
+            Order::Ping { asked, timeout } => {
+                self.timeout = timeout;
+                reply(&Reply::Pong { asked, now: self.epoch.elapsed() });
+            }
+            Order::Resolve { host, name } => spawn(move || {
+                let found = (name.as_str(), 0).to_socket_addrs().into_iter().flatten();
+                reply(&Reply::Resolved { host, addresses: found.map(|found| found.ip()).collect() });
+            })?,
+            Order::Serve { iperf3, flags, address, allowed } => self.serve(
+                if iperf3 { Dialect::Iperf3 } else { Dialect::Classic },
+                &flags,
+                address,
+                &allowed,
+            )?,
+            Order::Run { start, tests } => self.start_round(start, tests)?,
+            Order::Cancel(test) => self.round.get(&test).into_iter().for_each(Cancel::cancel),
+        }
+        Ok(())
+    }
+
+    fn serve(
+        &mut self,
+        dialect: Dialect,
+        flags: &[String],
+        address: IpAddr,
+        allowed: &[IpAddr],
+    ) -> Result<(), Failure> {
+        let failed = move |error: Error| Failure::engine(&error, dialect);
+        let mut plan = client_flags::read(dialect, flags)?.plan;
+        // The tests must leave from the address that the other servers admit. Behind NAT they do so by themselves.
+        let owns_address = UdpSocket::bind((address, 0)).is_ok();
+        plan.local.host = owns_address.then(|| address.to_string());
+        let mut serving = server_for(&plan);
+        // An empty list would admit everyone.
+        let mut admitted = allowed.iter().chain([&address]);
+        admitted.try_for_each(|host| serving.limits.allow(&host.to_string())).map_err(failed)?;
+        let server = Server::bind(&serving).map_err(failed)?;
+        let port = server.address().port();
+        spawn(move || {
+            if let Err(error) = server.run(&Cancel::new(), |_| {}) {
+                reply(&Reply::Failed(failed(error).message()));
+            }
+        })?;
+        self.plan = Some((plan, dialect));
+        reply(&Reply::Listening { port, owns_address });
+        Ok(())
+    }
+
+    fn start_round(&mut self, start: Duration, tests: Vec<(TestId, SocketAddr)>) -> Result<(), Failure> {
+        let (plan, dialect) =
+            self.plan.clone().ok_or(Failure::other("a test was ordered before a server"))?;
+        let (epoch, start_at) =
+            (self.epoch, SystemTime::now().checked_add(start.saturating_sub(self.epoch.elapsed())));
+        self.round.clear();
+        for (test, server) in tests {
+            let (mut plan, cancel) = (plan.clone(), self.round.entry(test).or_default().clone());
+            (plan.host, plan.port, plan.start_at) = (server.ip().to_string(), server.port(), start_at);
+            let run = move || run_test(plan, &cancel, epoch, dialect).map_err(|failure| failure.message());
+            spawn(move || reply(&Reply::Tested(test, run())))?;
+        }
+        Ok(())
+    }
+}
+
+/// One command sets both ends, as the same flags on a real server would.
+fn server_for(plan: &TestPlan) -> ServerPlan {
+    let mut serving = ServerPlan::new(plan.port);
+    (serving.port_count, serving.local, serving.family) = (plan.port_count, plan.local.clone(), plan.family);
+    serving.classic_udp = plan.transport == Transport::Udp;
+    serving.engine = plan.engine.clone();
+    (serving.engine.cores, serving.engine.zerocopy) = (Vec::from_iter(plan.iperf3.server_core), false);
+    (serving.socket.window, serving.socket.mptcp) = (plan.socket.window, plan.socket.mptcp);
+    let limits = &mut serving.limits;
+    (limits.max_clients, limits.max_streams, limits.max_duration) = (u32::MAX, u32::MAX, Duration::MAX);
+    limits.idle_timeout = plan.idle_timeout;
+    serving
+}
+
+fn run_test(
+    plan: TestPlan,
+    cancel: &Cancel,
+    epoch: Instant,
+    dialect: Dialect,
+) -> Result<Box<Tested>, Failure> {
+    let (mut ready, mut samples, period) = (Duration::ZERO, Vec::new(), plan.measure.interval);
+    let on_event = |event: Event| match event {
+        Event::Connected(..) => ready = epoch.elapsed(),
+        Event::Interval(_, streams) => {
+            let sum = Figures::sum(streams.iter().map(|(_, figures)| figures));
+            let whole = sum.filter(|sum| !sum.omitted && Some(sum.duration() * 2) > period);
+            samples.extend(whole.map(|sum| sum.rate().0));
+        }
+        _ => {}
+    };
+    let report = Client::new(plan).and_then(|client| client.run(cancel, on_event));
+    let report = report.and_then(|report| report.failure.clone().map_or(Ok(report), Err));
+    // The usual advice, to check the server and its port, does not fit servers that the mesh has started.
+    let report = report.map_err(|error| match error.kind() {
+        ringperf_engine::ErrorKind::Refused => Failure::other(error),
+        _ => Failure::engine(&error, dialect),
+    })?;
+    let measured = measure(&report, samples).ok_or(Failure::other("the receiver sent no figures"))?;
+    let fallbacks = notes::fallbacks(&report.streams).into_iter().map(str::to_owned).collect();
+    Ok(Box::new(Tested { measured, ready, fallbacks }))
+}
+
+fn measure(report: &TestReport, interval_bits_per_second: Vec<u64>) -> Option<Measured> {
+    let direction = report.directions.first()?;
+    // What TCP's sender counts was acknowledged.
+    let acknowledged = direction.sender.as_ref().filter(|sent| sent.datagrams.is_none());
+    let received = direction.receiver.as_ref().or(acknowledged)?;
+    let (counts, millis) = (received.datagrams, |time: Duration| time.as_secs_f64() * 1e3);
+    let loaded = report.latency.as_ref().and_then(|latency| latency.loaded);
+    // A receiver's time begins with its first data. A stream that was held up must not seem the faster for it.
+    let sending = direction.sender.as_ref().filter(|_| counts.is_some()).map(Figures::duration);
+    let planned = if let Length::Time(time) = report.info.length { Some(time) } else { None };
+    let time = received.duration().max(planned.or(sending).unwrap_or_default());
+    Some(Measured {
+        bits_per_second: received.bytes.per(time).0 as f64,
+        bytes: received.bytes.0,
+        seconds: time.as_secs_f64(),
+        packets: counts.map(|counts| counts.total),
+        lost_packets: counts.map(|counts| counts.lost),
+        lost_percent: counts.filter(|counts| counts.total > 0).map(|counts| counts.loss().percent()),
+        jitter_ms: counts.filter(|counts| counts.received() > 0).map(|counts| millis(counts.jitter)),
+        retransmits: direction.sender.as_ref().and_then(|sent| sent.tcp).map(|tcp| tcp.retransmits),
+        latency_p50_ms: loaded.map(|trips| millis(trips.p50)),
+        latency_p99_ms: loaded.map(|trips| millis(trips.p99)),
+        latency_max_ms: loaded.map(|trips| millis(trips.max)),
+        limit: notes::limit_name(direction.limit).to_owned(),
+        rate_reached: report.info.rate.map(|_| direction.missed_rate.is_none()),
+        late_ms: 0.0,
+        interval_bits_per_second,
+    })
+}

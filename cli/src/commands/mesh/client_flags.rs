@@ -1,0 +1,101 @@
+//! The client's flags in a mesh. The controller and every agent read the same words to the same plan.
+
+use std::ffi::OsString;
+use std::time::Duration;
+
+use ringperf_engine::{ByteCount, Client, EngineOptions, Length, Protocol, TestPlan};
+
+use crate::Dialect;
+use crate::failure::Failure;
+use crate::flags::Args;
+use crate::options::{self, ClientOptions, Invocation};
+
+/// Stands for the server, until a test names it.
+const NO_HOST: &str = "mesh.invalid";
+/// A test's rate is sampled this often, so that `compare` knows its noise.
+const SAMPLES: u32 = 10;
+const SHORTEST_SAMPLE: Duration = Duration::from_millis(100);
+
+const REFUSED: [(&[&str], &str); 6] = [
+    (&["server", "loopback", "bind", "cport"], "HOSTS names the addresses"),
+    (
+        &["reverse", "bidir", "full-duplex", "dualtest", "tradeoff"],
+        "--pattern sets the directions, and `--pattern all` loads both at once",
+    ),
+    (&["txstart-time", "txdelay-time"], "it sets the start itself"),
+    (&["username", "permit-key"], "its servers admit the hosts by their addresses"),
+    (&["json-stream", "reportstyle", "help", "version"], "it prints a matrix, or JSON with -J"),
+    (
+        &["find-rate", "bounceback", "connect-only", "trip-times", "stdin", "fileinput", "file"],
+        "it runs plain throughput tests",
+    ),
+];
+
+/// Flags of a single test's report, and of iperf3's wire.
+const IDLE: &[&str] = &[
+    "interval",
+    "format",
+    "enhanced",
+    "verbose",
+    "debug",
+    "print_mss",
+    "reportexclude",
+    "sum-only",
+    "histograms",
+    "title",
+    "extra-data",
+    "get-server-output",
+    "pidfile",
+    "report-as",
+    "udp-counters-64bit",
+    "pacing-timer",
+    "cntl-ka",
+    "skip-rx-copy",
+];
+
+/// Only the classic wire tells the server when the traffic starts. Its amounts are for each stream.
+fn use_classic_wire(plan: &mut TestPlan) {
+    let was_iperf3 = std::mem::replace(&mut plan.protocol, Protocol::Classic) == Protocol::Iperf3;
+    let streams = if was_iperf3 { plan.streams.into() } else { 1 };
+    plan.length = match plan.length {
+        Length::Bytes(amount) => Length::Bytes(ByteCount(amount.0.div_ceil(streams))),
+        Length::Blocks(count) => Length::Blocks(count.div_ceil(streams)),
+        other => other,
+    };
+}
+
+/// Variables such as `IPERF_TIME` are not read, since each host has its own.
+pub fn read(dialect: Dialect, flags: &[String]) -> Result<ClientOptions, Failure> {
+    let words = [dialect.program(), "-c", NO_HOST].into_iter().chain(flags.iter().map(String::as_str));
+    let args = Args::parse(dialect.into(), &words.map(OsString::from).collect::<Vec<_>>(), &|_| None)?;
+    let refuse = |flag: &str, reason: &str| {
+        Failure::usage(format_args!("a mesh does not take {flag}: {reason}; leave it out"))
+    };
+    for (longs, reason) in REFUSED {
+        longs
+            .iter()
+            .find(|long| args.has(long))
+            .map_or(Ok(()), |long| Err(refuse(&args.source(long), reason)))?;
+    }
+    args.warn_unless(false, IDLE, "in a mesh");
+    let has_port = args.has("port");
+    let mut options = match options::interpret(args)? {
+        Invocation::Client(options) if options.plan.host == NO_HOST => *options,
+        _ => return Err(refuse("-c", REFUSED[0].1)),
+    };
+    let plan = &mut options.plan;
+    (plan.measure, plan.iperf3.server_output) = Default::default();
+    use_classic_wire(plan);
+    match plan.length {
+        Length::Endless => return Err(refuse("-t 0", "each round must end")),
+        Length::Time(time) => plan.measure.interval = Some(SHORTEST_SAMPLE.max(time / SAMPLES)),
+        _ => {}
+    }
+    // Backends and cores are for each host to check.
+    let mut anywhere = plan.clone();
+    anywhere.engine = EngineOptions::default();
+    Client::new(anywhere).map_err(|error| Failure::engine(&error, dialect))?;
+    // Any free port keeps clear of a server that already runs there.
+    plan.port = if has_port { plan.port } else { 0 };
+    Ok(options)
+}

@@ -1,0 +1,67 @@
+//! What a mesh's results come to: the total, the warnings and the verdicts.
+
+use serde_json::{Value, json};
+
+use super::matrix::abridge;
+use crate::gate::Assertion;
+use crate::results::mesh::{Grid, Mesh};
+
+/// Streams that start within this many milliseconds start together.
+const TOGETHER_MS: f64 = 20.0;
+
+/// The rate of tests that ran at once. Some take longer to drain, so their rates cannot simply be added.
+pub fn total_rate(mesh: &Mesh) -> Option<f64> {
+    let rounds = mesh.pairs.chunk_by(|first, second| first.round == second.round);
+    let seconds: f64 =
+        rounds.map(|round| round.iter().map(|pair| pair.measured.seconds).fold(0.0, f64::max)).sum();
+    let bytes: f64 = mesh.pairs.iter().map(|pair| pair.measured.bytes as f64).sum();
+    (seconds > 0.0).then(|| bytes * 8.0 / seconds)
+}
+
+pub fn warnings(mesh: &Mesh) -> Vec<String> {
+    let late: Vec<f64> =
+        mesh.pairs.iter().map(|pair| pair.measured.late_ms).filter(|&late| late > TOGETHER_MS).collect();
+    let short = mesh.pairs.iter().filter(|pair| pair.measured.rate_reached == Some(false)).count();
+    let unsure =
+        mesh.hosts.iter().max_by(|first, second| first.clock_error_ms.total_cmp(&second.clock_error_ms));
+    let late = late.iter().copied().reduce(f64::max).map(|latest| {
+        format!("{} test(s) connected up to {latest:.0} ms after their round's start", late.len())
+    });
+    let unsure = unsure.filter(|host| host.clock_error_ms > TOGETHER_MS).map(|host| {
+        format!(
+            "host {} answers slowly, so its starts may be up to {:.0} ms off",
+            host.name, host.clock_error_ms
+        )
+    });
+    let short = (short > 0).then(|| format!("the asked rate was not reached in {short} test(s)"));
+    [late, unsure, short].into_iter().flatten().collect()
+}
+
+pub struct Verdicts {
+    pub lines: Vec<String>,
+    pub json: Value,
+    pub missed: bool,
+}
+
+/// Judges every pair, on the median of its repeats. One with a failed test never passes.
+pub fn judge(assertions: &[Assertion], grid: &Grid<'_>) -> Verdicts {
+    let (mut lines, mut entries) = (Vec::new(), Vec::new());
+    for assertion in assertions {
+        let (mut missed, mut failures) = (Vec::new(), Vec::new());
+        for (&(from, to), cell) in &grid.cells {
+            let (from, to) = (grid.names[from], grid.names[to]);
+            let runs = if cell.error.is_some() { Vec::new() } else { cell.runs() };
+            for verdict in assertion.judge(&runs).into_iter().filter(|verdict| !verdict.passed) {
+                missed.push(format!("{} ({from} -> {to})", verdict.line));
+                failures.push(json!({ "from": from, "to": to, "measured": verdict.json["measured"] }));
+            }
+        }
+        let (text, pairs, passed) =
+            (assertion.text(), grid.cells.len(), missed.is_empty() && !grid.cells.is_empty());
+        let outcome = if passed { "PASS" } else { "FAIL" };
+        let summary = format!("{outcome} {text}: it holds for {} of {pairs} pairs", pairs - missed.len());
+        lines.extend(abridge(missed).into_iter().chain([summary]));
+        entries.push(json!({ "assertion": text, "passed": passed, "failures": failures }));
+    }
+    Verdicts { lines, missed: entries.iter().any(|entry| entry["passed"] == false), json: entries.into() }
+}

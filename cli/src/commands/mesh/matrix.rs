@@ -1,0 +1,146 @@
+//! A mesh's result as text.
+
+use std::collections::{BTreeMap, HashSet};
+
+use ringperf_engine::printable;
+
+use crate::gate::Metric;
+use crate::report::{push_line, short_rate};
+use crate::results::mesh::{FailedPair, Grid, Mesh, commonest};
+
+/// A larger matrix has a digit for each pair, and one that is larger still fits no terminal.
+const MAX_HOSTS_IN_FIGURES: usize = 16;
+const MAX_HOSTS_IN_DIGITS: usize = 128;
+const MAX_LINES: usize = 40;
+
+/// The first lines of a long list, and the number of the others.
+pub fn abridge(mut lines: Vec<String>) -> Vec<String> {
+    let more = lines.drain(MAX_LINES.min(lines.len())..).count();
+    lines.extend((more > 0).then(|| format!("and {more} more; -J lists them all")));
+    lines
+}
+
+pub fn render(mesh: &Mesh, grid: &Grid<'_>) -> String {
+    let mut out = String::new();
+    let mut rates: Vec<f64> =
+        grid.cells.values().filter_map(|cell| Metric::Rate.median(&cell.runs())).collect();
+    rates.sort_by(f64::total_cmp);
+    let (Some(&slowest), Some(&fastest)) = (rates.first(), rates.last()) else { return out };
+    table(grid, fastest, &mut out);
+    let [slowest, median, fastest] = [slowest, rates[rates.len() / 2], fastest].map(short_rate);
+    let limit = commonest(mesh.pairs.iter().map(|pair| &pair.measured.limit[..])).replace('_', " ");
+    push_line!(
+        out,
+        "\n{} of {} pairs in {} round(s): slowest {slowest}, median {median}, fastest {fastest}; usual limit: {}",
+        rates.len(),
+        grid.cells.len(),
+        mesh.rounds,
+        printable(&limit)
+    );
+    mesh.total_bits_per_second.iter().for_each(|&rate| push_line!(out, "Together: {}", short_rate(rate)));
+    let [packets, lost] = mesh.pairs.iter().fold([0.0; 2], |sums, pair| {
+        let counts = [pair.measured.packets, pair.measured.lost_packets];
+        [0, 1].map(|index| sums[index] + counts[index].unwrap_or(0) as f64)
+    });
+    if packets > 0.0 {
+        push_line!(
+            out,
+            "Lost: {lost} of {packets} datagrams ({})",
+            Metric::Loss.show(lost / packets * 100.0)
+        );
+    }
+    let outliers = abridge(mesh.outliers.iter().map(|outlier| printable(&outlier.text)).collect());
+    outliers.iter().for_each(|line| push_line!(out, "{line}"));
+    if outliers.is_empty() && rates.len() > 1 {
+        push_line!(out, "No measured host or link stands out.");
+    }
+    out
+}
+
+fn table(grid: &Grid<'_>, fastest: f64, out: &mut String) {
+    let (hosts, in_figures) = (grid.names.len(), grid.names.len() <= MAX_HOSTS_IN_FIGURES);
+    if hosts > MAX_HOSTS_IN_DIGITS {
+        return push_line!(
+            out,
+            "{hosts} hosts are too many for a matrix here; use --save and `ringperf plot`."
+        );
+    }
+    let units = [(1e9, "G"), (1e6, "M"), (1e3, "K")];
+    let (scale, prefix) = units.into_iter().find(|&(scale, _)| fastest >= scale).unwrap_or((1.0, ""));
+    let unit = match in_figures {
+        true => format!("{prefix}bit/s received"),
+        false => format!("Received, in whole tenths of {} (# is 9 or 10)", short_rate(fastest)),
+    };
+    let failed = if grid.cells.values().any(|cell| cell.pairs.is_empty()) { "; x has no result" } else { "" };
+    push_line!(out, "{unit}, from the row's host to the column's{failed}");
+    let cell = |from: usize, to: usize| match grid
+        .cells
+        .get(&(from, to))
+        .map(|cell| Metric::Rate.median(&cell.runs()))
+    {
+        None => "-".to_owned(),
+        Some(None) => "x".to_owned(),
+        Some(Some(rate)) if in_figures => {
+            format!("{:.*}", 3 - ((rate / scale).max(1.0).log10() as usize).min(3), rate / scale)
+        }
+        Some(Some(rate)) if rate > 0.0 && rate >= fastest * 0.9 => "#".to_owned(),
+        Some(Some(rate)) => ((rate / fastest * 10.0) as u8).to_string(),
+    };
+    // Columns are headed by the names where those are short, and else by the rows' numbers.
+    let widest = grid.names.iter().map(|name| name.len()).max().unwrap_or(0);
+    let by_name = in_figures && hosts * (widest + 2) + widest <= 120;
+    let width = if by_name {
+        widest.max(5) + 2
+    } else if in_figures {
+        7
+    } else {
+        1
+    };
+    let label = |host: usize| match by_name {
+        true => format!("{:widest$}", grid.names[host]),
+        false => format!("{:3} {:widest$} ", host + 1, grid.names[host]),
+    };
+    let heading: String = match (by_name, in_figures) {
+        (true, _) => grid.names.iter().map(|name| format!("{name:>width$}")).collect(),
+        (_, true) => (1..=hosts).map(|number| format!("{number:width$}")).collect(),
+        _ => (1..=hosts).step_by(10).map(|number| format!("{number:<10}")).collect(),
+    };
+    push_line!(out, "{:indent$}{}", "", heading.trim_end(), indent = label(0).len());
+    for from in 0..hosts {
+        let cells: String = (0..hosts).map(|to| format!("{:>width$}", cell(from, to))).collect();
+        push_line!(out, "{}{cells}", label(from));
+    }
+}
+
+/// A line for each test that failed between hosts that were not lost, or one for a host with no good test.
+pub fn failures(mesh: &Mesh) -> Vec<String> {
+    let lost: HashSet<_> =
+        mesh.hosts.iter().filter(|host| host.error.is_some()).map(|host| &host.name).collect();
+    let mut failed: Vec<&FailedPair> = mesh
+        .failed_pairs
+        .iter()
+        .filter(|pair| !lost.contains(&pair.from) && !lost.contains(&pair.to))
+        .collect();
+    let mut lines = Vec::new();
+    for (side, word) in [(1, "to"), (0, "from")] {
+        let working: HashSet<&str> =
+            mesh.pairs.iter().map(|pair| &[&pair.from, &pair.to][side][..]).collect();
+        let mut by_host = BTreeMap::<&str, Vec<&FailedPair>>::new();
+        failed
+            .into_iter()
+            .for_each(|pair| by_host.entry([&pair.from, &pair.to][side]).or_default().push(pair));
+        failed = Vec::new();
+        for (host, own) in by_host {
+            match own[..] {
+                [first, _, ..] if !working.contains(host) => {
+                    lines.push(format!("every test {word} host {host} failed: {}", first.error))
+                }
+                _ => failed.extend(own),
+            }
+        }
+    }
+    lines.extend(
+        failed.iter().map(|pair| format!("link {} -> {} failed: {}", pair.from, pair.to, pair.error)),
+    );
+    abridge(lines)
+}

@@ -1,0 +1,207 @@
+//! `mesh`: tests between many hosts. This controller starts an agent on each through the user's launcher, and
+//! talks to it over that process's standard input and output.
+
+mod agent;
+mod client_flags;
+mod clock;
+mod conclusion;
+mod fleet;
+mod hosts;
+mod launcher;
+mod matrix;
+mod messages;
+mod outliers;
+mod pattern;
+mod rounds;
+mod servers;
+
+use std::io::BufWriter;
+use std::path::PathBuf;
+use std::time::{Duration, SystemTime};
+
+use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
+use ringperf_engine::{Cancel, Length, TestPlan};
+use serde_json::{Value, json};
+
+use crate::console::Console;
+use crate::failure::{Failure, Status};
+use crate::options::ClientOptions;
+use crate::report::json::{self, number};
+use crate::results::SaveFile;
+use crate::results::mesh::{Grid, Mesh};
+use crate::{Dialect, sys};
+use fleet::Fleet;
+use launcher::Launcher;
+use pattern::Pattern;
+
+/// The client's flags that may also stand before the `--`.
+const GATE_FLAGS: [(&str, &str, &str); 3] = [
+    ("assert", "LIST", "Exit 3 unless every pair holds these, as in 'rate>=9G,retransmits<=10'"),
+    ("save", "FILE", "Write the result to a file, for compare and plot"),
+    ("repeat", "N", "Run the pattern N times, and take each pair's median"),
+];
+
+const EXAMPLES: &str = "\
+Examples:
+  ringperf mesh hosts.txt -- -t 2 -P 4
+  ringperf mesh hosts.txt --pattern incast:node1 --save incast.json
+  ringperf mesh pods.txt --via 'kubectl exec -i {host} --' --assert 'rate>=9G'";
+
+pub fn command() -> Command {
+    let valued = |(name, value, help): (&'static str, &'static str, &'static str)| {
+        Arg::new(name).long(name).value_name(value).help(help)
+    };
+    Command::new("mesh")
+        .about("Test between many hosts, through ssh or another launcher")
+        .after_help(EXAMPLES)
+        .arg(
+            Arg::new("HOSTS")
+                .required_unless_present("agent")
+                .value_parser(value_parser!(PathBuf))
+                .help("A file with a line NAME [ADDRESS] for each host, or - for standard input"),
+        )
+        .arg(
+            valued(("via", "TEMPLATE", "The command that runs a command on {host}"))
+                .default_value("ssh {host}"),
+        )
+        .arg(valued(("pattern", "PATTERN", "pairs, all, ring or incast:NAME")).default_value("pairs"))
+        .arg(valued(("ringperf", "PATH", "Where ringperf is on the hosts")).default_value("ringperf"))
+        .arg(
+            valued(("timeout", "SECONDS", "Give up a host that is silent for this long"))
+                .value_parser(value_parser!(u64).range(1..=86_400))
+                .default_value("30"),
+        )
+        .arg(Arg::new("json").short('J').long("json").action(ArgAction::SetTrue).help("Print JSON"))
+        .args(GATE_FLAGS.map(valued))
+        .arg(Arg::new("agent").long("agent").action(ArgAction::SetTrue).exclusive(true).hide(true))
+        .arg(
+            Arg::new("CLIENT FLAGS")
+                .num_args(0..)
+                .last(true)
+                .help("The flags of each test, such as -t 2 -P 4"),
+        )
+}
+
+fn flag_words(matches: &ArgMatches) -> Vec<String> {
+    let gates = GATE_FLAGS
+        .iter()
+        .filter_map(|(name, ..)| Some(format!("--{name}={}", matches.get_one::<String>(name)?)));
+    let given = matches.get_many::<String>("CLIENT FLAGS").into_iter().flatten().cloned();
+    gates.chain(matches.get_flag("json").then(|| "--json".to_owned())).chain(given).collect()
+}
+
+pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
+    if matches.get_flag("agent") {
+        return agent::run();
+    }
+    let text = |name: &str| matches.get_one::<String>(name).map_or("", String::as_str);
+    let invalid = |name: &str, allowed: String| {
+        Failure::usage(format_args!("invalid value '{}' for --{name}: expected {allowed}", text(name)))
+    };
+    let flags = flag_words(matches);
+    let options = client_flags::read(dialect, &flags)?;
+    let ClientOptions { plan, setting, gate, .. } = &options;
+    let launcher = Launcher::new(text("via"), text("ringperf")).map_err(|allowed| invalid("via", allowed))?;
+    let hosts = hosts::read(&matches.get_one::<PathBuf>("HOSTS").cloned().unwrap_or_default())?;
+    let names: Vec<&str> = hosts.iter().map(|host| &host.name[..]).collect();
+    let pattern = Pattern::parse(text("pattern"), &names).map_err(|allowed| invalid("pattern", allowed))?;
+    let save =
+        gate.save.as_deref().map(|path| super::check_output(path, matches.get_one("HOSTS").into_iter()));
+    let save = save.transpose()?;
+    let mut console = Console::open(dialect.into(), setting.log.as_ref(), setting.timestamps.clone())?;
+    setting.warnings.iter().for_each(|warning| console.note(&format!("warning: {warning}")));
+    sys::make_room_for_descriptors();
+    let cancel = Cancel::new();
+    sys::cancel_on_signal(&cancel, None::<fn()>)?;
+
+    let mut mesh = Mesh { start: start_of(plan, text("pattern")), ..Mesh::default() };
+    let timeout = Duration::from_secs(matches.get_one("timeout").copied().unwrap_or_default());
+    let mut fleet = Fleet::new(hosts, timeout, &mut console, &cancel);
+    fleet.launch(&launcher)?;
+    let servers = servers::start(&mut fleet, dialect, &flags, plan.family);
+    rounds::run(&mut fleet, &servers, pattern, gate.repeat, &mut mesh);
+    drop(fleet);
+
+    mesh.total_bits_per_second = conclusion::total_rate(&mesh).filter(|_| pattern != Pattern::Pairs);
+    let status = conclude(&mut mesh, &options, cancel.is_cancelled(), &mut console);
+    match save {
+        Some(_) if cancel.is_cancelled() || mesh.pairs.is_empty() => {
+            console.note("nothing was saved; an earlier file of that name is unchanged")
+        }
+        save => save.iter().try_for_each(|file: &SaveFile| file.write(&mesh))?,
+    }
+    Ok(console.close(status))
+}
+
+/// The settings that all tests share, under iperf3's keys.
+fn start_of(plan: &TestPlan, pattern: &str) -> Value {
+    let rate = match plan.rate {
+        Some(ringperf_engine::Rate::Bits(rate)) => json!(rate.0),
+        Some(ringperf_engine::Rate::Packets(rate)) => json!(format!("{}pps", rate.0)),
+        _ => json!(0),
+    };
+    json!({
+        "pattern": pattern,
+        "timestamp": { "time": json::http_time(SystemTime::now()) },
+        "sock_bufsize": plan.socket.window.unwrap_or_default().0,
+        "test_start": {
+            "protocol": plan.transport.name(),
+            "num_streams": plan.streams * u32::from(plan.port_count),
+            "blksize": plan.block_size.map(|size| size.0),
+            "omit": number(plan.omit.as_secs_f64()),
+            "duration": number(if let Length::Time(time) = plan.length { time.as_secs_f64() } else { 0.0 }),
+            "bytes": if let Length::Bytes(amount) = plan.length { amount.0 } else { 0 },
+            "blocks": if let Length::Blocks(count) = plan.length { count } else { 0 },
+            "tos": plan.socket.tos.unwrap_or(0),
+            "target_bitrate": rate,
+        },
+    })
+}
+
+/// Completes the result with what follows from its pairs, and prints it.
+fn conclude(mesh: &mut Mesh, options: &ClientOptions, cancelled: bool, console: &mut Console) -> Status {
+    let grid = Grid::of(mesh);
+    let (outliers, verdicts) = (outliers::find(&grid), conclusion::judge(&options.gate.assertions, &grid));
+    let lost: Vec<&str> =
+        mesh.hosts.iter().filter(|host| host.error.is_some()).map(|host| &*host.name).collect();
+    let lost = if lost.is_empty() { String::new() } else { format!("; lost host(s): {}", lost.join(", ")) };
+    mesh.error = match mesh.failed_pairs.len() {
+        _ if cancelled => Some("the mesh was interrupted".to_owned()),
+        0 if lost.is_empty() => None,
+        failed => Some(format!("{failed} of {} tests have no result{lost}", failed + mesh.pairs.len())),
+    };
+    mesh.outliers = outliers;
+    mesh.ringperf = json!({ "version": env!("CARGO_PKG_VERSION"), "complete": mesh.error.is_none(), "assertions": verdicts.json });
+    if options.setting.style.json.is_some() {
+        // The console keeps a failure to write for the exit status.
+        let _ = json::write_pretty(&*mesh, BufWriter::new(Output(console)));
+    } else {
+        console.report(&matrix::render(mesh, &Grid::of(mesh)));
+    }
+    let warnings = conclusion::warnings(mesh).into_iter().map(|warning| format!("warning: {warning}"));
+    // A part of the pairs proves nothing.
+    let judged = verdicts.lines.into_iter().filter(|line| !cancelled || !line.starts_with("PASS"));
+    warnings.chain(matrix::failures(mesh)).chain(judged).for_each(|line| console.note(&line));
+    match &mesh.error {
+        Some(error) => {
+            console.error(&Failure::other(error));
+            Status::Failed
+        }
+        None if verdicts.missed => Status::Missed,
+        None => Status::Success,
+    }
+}
+
+/// Takes JSON in pieces, so that a million pairs are never one string. Each piece is whole UTF-8.
+struct Output<'a>(&'a mut Console);
+
+impl std::io::Write for Output<'_> {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        self.0.data(&String::from_utf8_lossy(bytes));
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,180 @@
+//! The hosts and links that stand out from their peers, by a low rate or by loss.
+
+use std::collections::{BTreeMap, HashSet};
+
+use crate::gate::Metric;
+use crate::results::mesh::{Cell, Grid, Outlier, commonest};
+
+/// This many median absolute deviations are three standard deviations.
+const DEVIATIONS: f64 = 4.5;
+/// However alike or unlike its peers are, a rate stands out when it is this much lower.
+const RATE_SHORTFALL: (f64, f64) = (0.15, 0.5);
+/// In percentage points.
+const LEAST_EXTRA_LOSS: f64 = 0.5;
+
+/// What is usual among some figures, and how far from it is still usual.
+#[derive(Clone, Copy)]
+struct Norm {
+    metric: Metric,
+    usual: f64,
+    slack: f64,
+}
+
+/// Of two middle values the better one, since of two hosts it is the worse that stands out.
+fn median(metric: Metric, values: &mut [f64]) -> Option<f64> {
+    values.sort_by(f64::total_cmp);
+    values.get(values.len().checked_sub(usize::from(metric != Metric::Rate))? / 2).copied()
+}
+
+impl Norm {
+    fn of(metric: Metric, values: impl Iterator<Item = f64>) -> Option<Self> {
+        let mut values: Vec<f64> = values.collect();
+        let usual = median(metric, &mut values)?;
+        values.iter_mut().for_each(|value| *value = (*value - usual).abs());
+        let spread = DEVIATIONS * median(Metric::Loss, &mut values)?;
+        let slack = match metric {
+            Metric::Rate => spread.max(usual * RATE_SHORTFALL.0).min(usual * RATE_SHORTFALL.1),
+            _ => spread.max(LEAST_EXTRA_LOSS),
+        };
+        Some(Self { metric, usual, slack })
+    }
+
+    fn is_missed_by(self, value: f64) -> bool {
+        (if self.metric == Metric::Rate { self.usual - value } else { value - self.usual }) > self.slack
+    }
+
+    fn outlier(self, ends: [Option<&str>; 2], value: f64, limit: &str) -> Outlier {
+        let (subject, verb) = match ends {
+            [Some(from), Some(to)] => (format!("link {from} -> {to}"), "carries"),
+            [Some(from), None] => (format!("host {from}"), "sends"),
+            [None, to] => (format!("host {}", to.unwrap_or_default()), "receives"),
+        };
+        let [shown, usual] = [value, self.usual].map(|value| self.metric.show(value));
+        let finding = match self.metric {
+            Metric::Rate => format!("{verb} {shown}"),
+            _ => format!("loses {shown} of what it {}", verb.replace("receives", "is sent")),
+        };
+        let [from, to] = ends.map(|name| name.map(str::to_owned));
+        Outlier {
+            text: format!(
+                "{subject} {finding}, against {usual} for its peers; limit: {}",
+                limit.replace('_', " ")
+            ),
+            from,
+            to,
+            figure: self.metric.key().to_owned(),
+            value,
+            usual: self.usual,
+            limit: limit.to_owned(),
+        }
+    }
+}
+
+/// Hosts first. A link is named only if neither of its hosts explains it, and nothing is named twice.
+pub fn find(grid: &Grid<'_>) -> Vec<Outlier> {
+    let (mut found, mut named) = (Vec::new(), HashSet::new());
+    for metric in [Metric::Rate, Metric::Loss] {
+        let mut links: Vec<([usize; 2], f64, &Cell<'_>)> = (grid.cells.iter())
+            .filter_map(|(&(from, to), cell)| Some(([from, to], metric.median(&cell.runs())?, cell)))
+            .collect();
+        let mut name = |norm: Norm, ends: [Option<usize>; 2], value: f64, limit: &str| {
+            let names = ends.map(|end| end.map(|host| grid.names[host]));
+            found.extend(named.insert(ends).then(|| norm.outlier(names, value, limit)));
+        };
+        // The norm among its own links, for each sender and receiver that stands out.
+        let mut odd_hosts = BTreeMap::new();
+        for side in [0, 1] {
+            let mut by_host = BTreeMap::<usize, Vec<_>>::new();
+            links.iter().for_each(|link| by_host.entry(link.0[side]).or_default().push(link));
+            let norms: BTreeMap<usize, Norm> = (by_host.iter())
+                .filter_map(|(&host, own)| Some((host, Norm::of(metric, own.iter().map(|link| link.1))?)))
+                .collect();
+            let Some(peers) = Norm::of(metric, norms.values().map(|norm| norm.usual)) else { continue };
+            // With one link, the fault may be at either end.
+            for (host, own) in norms.into_iter().filter(|(host, _)| by_host[host].len() > 1) {
+                if peers.is_missed_by(own.usual) {
+                    let limit = commonest(by_host[&host].iter().map(|link| link.2.limit()));
+                    name(peers, [0, 1].map(|end| (end == side).then_some(host)), own.usual, limit);
+                    odd_hosts.insert((side, host), own);
+                }
+            }
+        }
+        let norms_of = |ends: [usize; 2]| {
+            [0, 1]
+                .into_iter()
+                .filter_map(|side| odd_hosts.get(&(side, ends[side])))
+                .copied()
+                .collect::<Vec<_>>()
+        };
+        let ordinary = links.iter().filter(|link| norms_of(link.0).is_empty());
+        let Some(peers) = Norm::of(metric, ordinary.map(|link| link.1)) else { continue };
+        links.retain(|&(ends, value, _)| {
+            norms_of(ends).iter().chain([&peers]).all(|norm| norm.is_missed_by(value))
+        });
+        links.sort_by(|first, second| {
+            (second.1 - peers.usual).abs().total_cmp(&(first.1 - peers.usual).abs())
+        });
+        links.into_iter().for_each(|(ends, value, cell)| name(peers, ends.map(Some), value, cell.limit()));
+    }
+    found
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::commands::mesh::pattern::Pattern;
+    use crate::results::mesh::{Measured, Mesh, Pair};
+
+    /// `link` gives a rate and a loss.
+    fn named(
+        pattern: Pattern,
+        hosts: usize,
+        mut link: impl FnMut(usize, usize) -> (f64, f64),
+    ) -> Vec<String> {
+        let pair = |(from, to): (usize, usize)| {
+            let (bits_per_second, loss) = link(from, to);
+            let measured = Measured { bits_per_second, lost_percent: Some(loss), ..Measured::default() };
+            Pair { from: from.to_string().into(), to: to.to_string().into(), round: 1, measured }
+        };
+        let mesh =
+            Mesh { pairs: pattern.routes(hosts, 0).into_iter().map(pair).collect(), ..Mesh::default() };
+        let words =
+            |found: Outlier| format!("{}>{}", found.from.unwrap_or_default(), found.to.unwrap_or_default());
+        find(&Grid::of(&mesh)).into_iter().map(words).collect()
+    }
+
+    fn slow_if(is_slow: bool) -> (f64, f64) {
+        (if is_slow { 1e9 } else { 9e9 }, 0.0)
+    }
+
+    #[test]
+    fn a_slow_host_is_named_in_place_of_its_links() {
+        for hosts in [3, 8] {
+            assert_eq!(named(Pattern::All, hosts, |from, to| slow_if(from == 2 || to == 2)), ["2>", ">2"]);
+        }
+        assert_eq!(
+            named(Pattern::All, 8, |from, to| slow_if(from == 2 || (from, to) == (4, 5))),
+            ["2>", "4>5"]
+        );
+    }
+
+    #[test]
+    fn with_one_link_to_a_host_the_link_is_named() {
+        assert_eq!(named(Pattern::All, 2, |from, _| slow_if(from == 1)), ["1>0"]);
+        assert_eq!(named(Pattern::Ring, 8, |from, _| slow_if(from == 7)), ["7>0"]);
+        assert_eq!(named(Pattern::Incast(0), 8, |from, _| slow_if(from == 3)), ["3>0"]);
+    }
+
+    #[test]
+    fn loss_stands_out_where_the_rate_does_not() {
+        assert_eq!(named(Pattern::All, 8, |_, to| if to == 6 { (0.97e9, 3.0) } else { (1e9, 0.0) }), [">6"]);
+    }
+
+    #[test]
+    fn noise_alone_names_no_one() {
+        let mut random = fastrand::Rng::with_seed(18);
+        for noise in [0.0, 0.1, 0.5] {
+            assert!(named(Pattern::All, 32, |_, _| (1e9 * (1.0 - noise * random.f64()), noise)).is_empty());
+        }
+    }
+}
