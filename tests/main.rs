@@ -6,6 +6,7 @@ mod gates;
 mod generations;
 mod iperf3;
 mod manuals;
+mod metrics;
 mod real_iperf2;
 mod real_iperf3;
 mod result_files;

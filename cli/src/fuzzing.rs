@@ -23,7 +23,9 @@ pub fn command_line(text: &str) {
         let parsed =
             Args::parse(Program::started_as(name.as_ref(), Dialect::Classic), &words, &|_| None).ok();
         parsed
-            .filter(|args| !["client", "username", "help", "version"].iter().any(|flag| args.has(flag)))
+            .filter(|args| {
+                !["client", "metrics", "username", "help", "version"].iter().any(|flag| args.has(flag))
+            })
             .map(options::interpret);
     }
 }

@@ -8,6 +8,7 @@ mod console;
 mod failure;
 mod flags;
 mod gate;
+mod metrics;
 mod options;
 mod program;
 mod report;

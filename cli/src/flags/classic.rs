@@ -130,6 +130,7 @@ pub(super) const GROUPS: &[Group] = &[
         "Server",
         &[
             shared::ANY,
+            shared::METRICS,
             flag("daemon", "Run as a daemon. On Windows, install and start the service").short('D').variable("IPERF_DAEMON").server(),
             flag("pidfile", "Write the process ID to this file").takes("FILE").server(),
             flag("singleclient", "Serve one client at a time").short('1').variable("IPERF_SINGLECLIENT").server(),

@@ -92,6 +92,7 @@ pub(super) const GROUPS: &[Group] = &[
         "Server",
         &[
             shared::ANY,
+            shared::METRICS,
             flag("daemon", "Run as a daemon").short('D').server(),
             flag("pidfile", "Write the process ID to this file").short('I').takes("FILE"),
             flag("one-off", "Serve one test, then exit").short('1').server(),

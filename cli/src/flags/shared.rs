@@ -5,6 +5,8 @@ use super::{Flag, Group, flag};
 pub const LOOPBACK: Flag =
     flag("loopback", "Run a client against a built-in server, to see what this host can do").client();
 pub const ANY: Flag = flag("any", "Accept iperf 2 TCP, iperf 2 UDP and iperf3 clients on one port").server();
+pub const METRICS: Flag =
+    flag("metrics", "Serve Prometheus metrics at http://ADDRESS:PORT/metrics").takes("ADDRESS:PORT").server();
 pub const JSON: Flag = flag("json", "Print the result as JSON, in iperf3's format").short('J');
 pub const JSON_STREAM: Flag = flag("json-stream", "Print JSON as the test runs, one event on each line");
 

@@ -167,7 +167,12 @@ fn server(args: &Args) -> Result<ServerOptions, Failure> {
     if plan.tcp && setting.style.names_read_size() {
         plan.block_size.get_or_insert(Style::IPERF_READ_SIZE);
     }
-    Ok(ServerOptions { plan, setting, daemon: args.has("daemon") })
+    Ok(ServerOptions {
+        plan,
+        setting,
+        daemon: args.has("daemon"),
+        metrics: args.get("metrics", crate::metrics::address)?,
+    })
 }
 
 /// The plan, and whether to run UDP if TCP is refused.

@@ -34,6 +34,7 @@ pub fn interpret(args: &Args, side: Side) -> Result<Invocation, Failure> {
             plan: server(args)?,
             setting: setting(args)?,
             daemon: args.has("daemon"),
+            metrics: args.get("metrics", crate::metrics::address)?,
         })),
         Side::Client => Invocation::Client(Box::new(shared::client(args, client(args)?, setting(args)?)?)),
     })

@@ -56,6 +56,7 @@ pub struct ServerOptions {
     pub plan: ServerPlan,
     pub setting: Setting,
     pub daemon: bool,
+    pub metrics: Option<std::net::SocketAddr>,
 }
 
 pub fn read(program: Program, arguments: &[OsString]) -> Result<Invocation, Failure> {

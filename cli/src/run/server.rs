@@ -53,6 +53,7 @@ fn serve(options: ServerOptions, cancel: &Cancel) -> Result<Status, Failure> {
                 .for_each(|_| console.data(&json::pretty(&json::failed_run(failure))));
         })?;
     server.render_output_with(renderer(style.clone()));
+    let mut metrics = options.metrics.map(crate::metrics::serve).transpose()?;
     let pid_file =
         setting.pid_file.as_deref().map(|path| PidFile::create(path, setting.program)).transpose()?;
     sys::cancel_on_signal(cancel, pid_file.as_ref().map(PidFile::remover))?;
@@ -67,6 +68,7 @@ fn serve(options: ServerOptions, cancel: &Cancel) -> Result<Status, Failure> {
         (style.text_reporter(), Recorder::new(dialect, streams, prints_document));
     let mut any_incomplete = false;
     let served = server.run(cancel, |event| {
+        metrics.iter_mut().for_each(|metrics| metrics.record(&event));
         let mut text = String::new();
         if style.json.is_none() {
             reporter.report(&event, &mut text);
