@@ -4,7 +4,7 @@ use std::hint::black_box;
 use std::time::Duration;
 
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
-use ringperf_engine::internals::datagram::{Dialect, Layout};
+use ringperf_engine::internals::datagram::{HeaderFormat, Layout};
 use ringperf_engine::internals::{Jitter, Moment, Pacer, Stamp, Tracker, clock};
 use ringperf_engine::{BitRate, ByteCount};
 
@@ -24,8 +24,9 @@ fn pacer(criterion: &mut Criterion) {
 fn header(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("header");
     group.throughput(Throughput::Elements(BATCH as u64));
-    for (layout, first_id) in [(Layout::Classic12, 0), (Layout::Classic16, 0), (Layout::Iperf3, 1)] {
-        let (mut batch, dialect): (Vec<u8>, Dialect) = (vec![0; BATCH * SIZE], Dialect { layout, first_id });
+    for (layout, first_id) in [(Layout::Classic12, 0), (Layout::Id64, 0), (Layout::Iperf3, 1)] {
+        let (mut batch, dialect): (Vec<u8>, Dialect) =
+            (vec![0; BATCH * SIZE], HeaderFormat { unused_length: None, layout, first_id });
         group.bench_function(format!("write {layout:?}"), |bencher| {
             bencher.iter(|| layout.stamp(black_box(&mut batch), SIZE, 7, Stamp(1)))
         });

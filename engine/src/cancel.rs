@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, Weak};
 
-use crate::lock;
+use crate::lock::lock;
 use crate::sys::Waker;
 
 /// Asks whatever it was given to to stop. A test that is stopped still reports what it measured.

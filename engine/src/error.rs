@@ -2,16 +2,32 @@
 
 use std::fmt::Display;
 use std::io;
+use std::net::SocketAddr;
 use std::path::Path;
+use std::sync::Arc;
 
 use crate::text::printable;
 
 /// Why a test could not run, or did not finish. Its text is one line, and safe to print.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{message}")]
+/// Where the system failed, its error is the [`source`](std::error::Error::source).
+#[derive(Clone, Debug)]
 pub struct Error {
     kind: ErrorKind,
     message: String,
+    operation: Option<Operation>,
+    source: Option<Arc<io::Error>>,
+}
+
+/// What failed, where an [`ErrorKind`] has several causes with different remedies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Operation {
+    /// Connecting to the peer.
+    Connect,
+    /// Sending to the peer's UDP port.
+    SendDatagram,
+    /// Opening a backend.
+    OpenBackend,
 }
 
 /// The cause of an [`Error`], for callers that react to it.
@@ -48,13 +64,17 @@ pub enum ErrorKind {
     File,
     /// Any other failure of the operating system.
     System,
+    /// The peer was connected, and did not send its next message in time.
+    TimedOut,
+    /// The caller cancelled the test before it began.
+    Cancelled,
 }
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl Display) -> Self {
-        Self { kind, message: printable(&message.to_string()) }
+        Self { kind, message: printable(&message.to_string()), operation: None, source: None }
     }
 
     /// An operating system error, behind what was being done: `cannot bind port 5001: ...`.
@@ -72,8 +92,29 @@ impl Error {
             }
             _ => ErrorKind::System,
         };
-        let cause = cause.to_string();
-        Self::new(kind, format!("{doing}: {}", cause.split(" (os error").next().unwrap_or_default()))
+        let text = cause.to_string();
+        Self::new(kind, format!("{doing}: {}", text.split(" (os error").next().unwrap_or_default()))
+            .caused_by(cause)
+    }
+
+    pub(crate) fn connect(peer: SocketAddr, cause: &io::Error) -> Self {
+        Self::io(format_args!("cannot connect to {} port {}", peer.ip(), peer.port()), cause)
+            .during(Operation::Connect)
+    }
+
+    pub(crate) fn cancelled() -> Self {
+        Self::new(ErrorKind::Cancelled, "the test was cancelled")
+    }
+
+    pub(crate) fn caused_by(self, cause: &io::Error) -> Self {
+        let copy = cause
+            .raw_os_error()
+            .map_or_else(|| io::Error::new(cause.kind(), cause.to_string()), io::Error::from_raw_os_error);
+        Self { source: Some(Arc::new(copy)), ..self }
+    }
+
+    pub(crate) fn during(self, operation: Operation) -> Self {
+        Self { operation: Some(operation), ..self }
     }
 
     pub(crate) fn refused_by_server(reason: impl Display) -> Self {
@@ -82,6 +123,7 @@ impl Error {
 
     pub(crate) fn udp_port_closed() -> Self {
         Self::new(ErrorKind::Refused, "connection refused: nothing listens on the peer's UDP port")
+            .during(Operation::SendDatagram)
     }
 
     pub(crate) fn file(doing: &str, path: &Path, cause: &io::Error) -> Self {
@@ -96,7 +138,36 @@ impl Error {
     pub fn kind(&self) -> ErrorKind {
         self.kind
     }
+
+    /// What failed, where that is one of the operations that callers tell apart.
+    pub fn operation(&self) -> Option<Operation> {
+        self.operation
+    }
 }
+
+impl Display for Error {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        self.source.as_deref().map(|source| source as _)
+    }
+}
+
+impl PartialEq for Error {
+    fn eq(&self, other: &Self) -> bool {
+        (self.kind, &self.message) == (other.kind, &other.message)
+    }
+}
+
+impl Eq for Error {}
+
+// The source is never changed, and is a number or a text.
+impl std::panic::UnwindSafe for Error {}
+impl std::panic::RefUnwindSafe for Error {}
 
 pub(crate) trait Context<T> {
     fn doing(self, what: impl Display) -> Result<T>;
@@ -111,6 +182,13 @@ impl<T> Context<T> for io::Result<T> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_systems_error_is_kept() {
+        let error = Error::connect(([127, 0, 0, 1], 1).into(), &io::Error::from_raw_os_error(2));
+        let source = std::error::Error::source(&error).and_then(|source| source.downcast_ref::<io::Error>());
+        assert_eq!((source.unwrap().raw_os_error(), error.operation()), (Some(2), Some(Operation::Connect)));
+    }
 
     #[test]
     fn messages_are_one_harmless_line() {

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use crate::backend;
 use crate::cancel::Cancel;
 use crate::error::{Context, Error, ErrorKind, Result};
-use crate::net::Dialer;
+use crate::net;
 use crate::plan::{BackendKind, EngineOptions, Protocol, TestPlan, Transport};
 use crate::sys::clock::Clock;
 use crate::sys::topology::Card;
@@ -54,8 +54,8 @@ impl Interface {
 pub fn interfaces(peer: Option<&str>) -> Result<Vec<Interface>> {
     let mut found = match peer {
         Some(peer) => {
-            let dialers = Dialer::for_plan(&TestPlan::new(Protocol::Classic, peer), &Cancel::new())?;
-            let (link, _) = dialers[0].connect(Transport::Udp, 0)?;
+            let plan = TestPlan { transport: Transport::Udp, ..TestPlan::new(Protocol::Classic, peer) };
+            let (link, _) = net::connect(&net::dials(&plan)?[0], plan.connect_timeout, &Cancel::new())?;
             let local: IpAddr = link.addresses().doing("cannot find the route")?.0.ip();
             interfaces::with_address(local).into_iter().collect()
         }

@@ -34,33 +34,31 @@
 #[allow(unsafe_code)]
 mod backend;
 mod cancel;
-mod classic;
 mod client;
 mod diagnosis;
+mod driver;
 mod error;
+mod files;
 pub mod host;
-mod iperf3;
-mod latency;
-mod listen;
+mod lock;
 mod net;
 mod pacer;
 mod plan;
+mod protocol;
 mod report;
 mod server;
-mod session;
 mod stats;
 mod stream;
 #[allow(unsafe_code)]
 mod sys;
+mod task;
 mod text;
 mod units;
 mod wire;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
 pub use cancel::Cancel;
 pub use client::Client;
-pub use error::{Error, ErrorKind};
+pub use error::{Error, ErrorKind, Operation};
 pub use plan::{
     BackendKind, Bounceback, ClassicOptions, Credentials, Direction, EngineOptions, Family, HistogramShape,
     Iperf3Options, Isochronous, Keepalive, Length, Limits, LocalAddress, Measurements, Padding, Payload,
@@ -68,8 +66,8 @@ pub use plan::{
 };
 pub use report::{
     Accuracy, Cause, CoreLoad, Counter, CpuUse, DatagramFigures, DirectionReport, EngineReport, Event,
-    Figures, Flow, FrameFigures, HostReport, Latency, Limit, Listening, LossSplit, Role, RoundTrips,
-    ServerOutput, StreamInfo, StreamReport, TcpFigures, TestInfo, TestReport,
+    Figures, Flow, FrameFigures, HostReport, Latency, Limit, Listening, LossSplit, RefusalReason, Refused,
+    Role, RoundTrips, ServerOutput, StreamInfo, StreamReport, TcpFigures, TestInfo, TestReport,
 };
 pub use server::Server;
 pub use stats::{Histogram, Spread};
@@ -82,22 +80,11 @@ pub use units::{BitRate, ByteCount, PacketRate, ParseQuantityError, Seconds, Sha
 pub mod internals {
     pub use crate::backend::{Backend, BackendUser, Message, Opened, Rejected, Work};
     pub use crate::pacer::Pacer;
+    pub use crate::protocol::{arrival, classic, iperf3};
     pub use crate::stats::{Jitter, Tracker};
     pub use crate::sys::{Link, clock};
     pub use crate::units::{Moment, Stamp};
-    pub use crate::wire::{account, datagram, frames, iperf3, opening, server_report, settings, side};
-}
-
-/// One thread's panic must not take the server's other tests with it.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-/// Bytes that no one can guess.
-fn random_bytes<const N: usize>() -> error::Result<[u8; N]> {
-    let mut bytes = [0; N];
-    let failed = |cause| Error::new(ErrorKind::System, format!("cannot get random bytes: {cause}"));
-    getrandom::fill(&mut bytes).map_err(failed).map(|()| bytes)
+    pub use crate::wire::{account, datagram, frames};
 }
 
 /// Property tests try the same cases on every run.

@@ -134,6 +134,28 @@ pub struct Moment(pub i64);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Stamp(pub i64);
 
+/// The wall clock's distance from the monotonic one at some instant. A later step does not move it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct WallOffset(pub i64);
+
+impl WallOffset {
+    #[inline]
+    pub fn stamp(self, moment: Moment) -> Stamp {
+        Stamp(moment.0.saturating_add(self.0))
+    }
+
+    #[inline]
+    pub fn moment(self, stamp: Stamp) -> Moment {
+        Moment(stamp.0.saturating_sub(self.0))
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct CpuTime {
+    pub user: Duration,
+    pub system: Duration,
+}
+
 pub(crate) fn nanos(span: Duration) -> i64 {
     i64::try_from(span.as_nanos()).unwrap_or(i64::MAX)
 }

@@ -2,20 +2,21 @@
 
 #![no_main]
 
-use ringperf_engine::internals::datagram::{Dialect, Header};
+use ringperf_engine::internals::classic::{datagram, opening, server_report, settings, side};
+use ringperf_engine::internals::datagram::Header;
 use ringperf_engine::internals::{
-    Jitter, Moment, Tracker, account, frames, opening, server_report, settings, side,
+    Jitter, Moment, Tracker, account, arrival, frames,
 };
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    let _ = (opening::Opening::read(bytes), opening::Greeting::read(bytes), side::Side::decode(bytes));
+    let _ = (arrival::sniff(bytes, false), opening::Greeting::read(bytes), side::Side::decode(bytes));
     let _ = (settings::Settings::from_udp(bytes), settings::Settings::from_tcp(bytes));
     let _ = (server_report::ServerReport::decode(bytes), account::Account::decode(bytes));
     let _ = frames::Frame::read_burst_header(bytes);
-    let (dialect, mut tracker, mut jitter) =
-        (Dialect::recognise(bytes), Tracker::default(), Jitter::default());
+    let (format, mut tracker, mut jitter) =
+        (datagram::recognise(bytes), Tracker::default(), Jitter::default());
     for datagram in bytes.chunks(20) {
-        match dialect.decode(datagram, tracker.expected()) {
+        match format.decode(datagram, tracker.expected()) {
             Header::Data { sequence, sent } => {
                 tracker.record(sequence);
                 jitter.record(sent, Moment(0));

@@ -11,7 +11,7 @@ mod uring;
 use std::io;
 use std::time::Duration;
 
-use crate::error::{Error, ErrorKind};
+use crate::error::{Error, ErrorKind, Operation};
 use crate::plan::BackendKind;
 use crate::report::EngineReport;
 use crate::sys::{Ancillary, Link};
@@ -168,6 +168,7 @@ pub(crate) fn cannot_run(kind: BackendKind, cause: &io::Error) -> Error {
     };
     Error::io(format_args!("the {} backend cannot run{why}", kind.name()), cause)
         .with_kind(ErrorKind::Unsupported)
+        .during(Operation::OpenBackend)
 }
 
 /// Whether this build has the backend at all.

@@ -4,10 +4,10 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV6};
 use std::time::Duration;
 
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, Socket, TcpKeepalive, Type};
 
 use crate::error::{Context, Error, ErrorKind, Result};
-use crate::plan::{SocketOptions, Transport};
+use crate::plan::{Keepalive, SocketOptions, Transport};
 use crate::sys::{self, fast, interfaces};
 use crate::units::{BitRate, ByteCount};
 
@@ -41,12 +41,30 @@ pub(crate) fn open(
     Ok(socket)
 }
 
-pub(crate) fn apply(
+/// Sets options on a socket that is already connected.
+pub(crate) fn configure(
     socket: &Socket,
     transport: Transport,
     ipv6: bool,
     options: &SocketOptions,
 ) -> Result<()> {
+    // A segment size in the peer's SYN already binds both directions, but the BSDs send none.
+    apply(socket, transport, ipv6, &SocketOptions { mss: None, ..options.clone() })?;
+    limit_mss(socket, options)?;
+    if transport == Transport::Tcp && options.window.is_some() {
+        sys::open_receive_window(socket);
+    }
+    Ok(())
+}
+
+pub(crate) fn keep_alive(socket: &Socket, Keepalive { idle, interval, count }: Keepalive) -> Result<()> {
+    let keepalive = idle.into_iter().fold(TcpKeepalive::new(), TcpKeepalive::with_time);
+    sys::keepalive_probes(keepalive, interval, count)
+        .and_then(|keepalive| socket.set_tcp_keepalive(&keepalive))
+        .doing("cannot set the control connection's keepalive")
+}
+
+fn apply(socket: &Socket, transport: Transport, ipv6: bool, options: &SocketOptions) -> Result<()> {
     if let Some(size) = options.window {
         set_largest(size, |size| socket.set_send_buffer_size(size)).doing("cannot set the send buffer")?;
         set_largest(size, |size| socket.set_recv_buffer_size(size)).doing("cannot set the receive buffer")?;

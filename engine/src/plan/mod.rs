@@ -1,5 +1,6 @@
 //! A description of a test, whichever flags it came from.
 
+mod address;
 mod options;
 mod server;
 mod validate;
@@ -9,6 +10,7 @@ use std::time::{Duration, SystemTime};
 
 use crate::units::{BitRate, ByteCount, PacketRate};
 
+pub(crate) use address::is_global;
 pub use options::{
     BackendKind, EngineOptions, Family, HistogramShape, Keepalive, LocalAddress, Measurements, SocketOptions,
 };
@@ -211,7 +213,7 @@ pub struct TestPlan {
     pub block_size: Option<ByteCount>,
     /// The bytes to send.
     pub payload: Payload,
-    /// A file that takes what a TCP stream receives.
+    /// A file that takes what a TCP stream of an iperf3 test receives.
     pub output_file: Option<PathBuf>,
     /// The shape of the traffic.
     pub workload: Workload,
@@ -306,6 +308,12 @@ impl Rate {
     }
 }
 
+impl Isochronous {
+    pub(crate) fn is_in_range(&self) -> bool {
+        (0.01..=10_000.0).contains(&self.frame_rate) && self.mean.0 > 0
+    }
+}
+
 impl Default for Isochronous {
     fn default() -> Self {
         Self { frame_rate: 60.0, mean: BitRate(20_000_000), deviation: BitRate(0) }
@@ -377,4 +385,6 @@ impl TestPlan {
     }
 }
 
+/// iperf's TCP block. It is what a count of blocks counts and what reports show, whatever the engine writes at once.
+pub(crate) const USUAL_TCP_BLOCK: ByteCount = ByteCount(128 << 10);
 pub(crate) const DEFAULT_UDP_RATE: BitRate = BitRate(1 << 20);

@@ -1,5 +1,6 @@
-//! The checks that a plan passes before any socket is opened.
+//! The checks that a plan passes before any socket is opened. Some wait until its names are resolved.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use super::{Direction, Length, Measurements, Payload, Protocol, ServerPlan, TestPlan, Transport, Workload};
@@ -83,6 +84,8 @@ impl TestPlan {
         let shares_socket = matches!(self.direction, Direction::Reverse | Direction::FullDuplex);
         let too_little =
             udp && self.protocol == Protocol::Classic && matches!(self.length, Length::Bytes(n) if n < least);
+        let both_ways = self.protocol == Protocol::Iperf3 && self.direction == Direction::FullDuplex;
+        let sockets = self.stream_count().saturating_mul(if both_ways { 2 } else { 1 });
         first_broken(&[
             (self.port == 0, "the server's port cannot be 0"),
             (!(1..=MAX_STREAMS).contains(&self.stream_count()), "a test has 1 to 10,000 streams"),
@@ -124,13 +127,24 @@ impl TestPlan {
                 "zero-copy sends need a plain TCP test with the built-in payload",
             ),
             (udp && classic.permit_key.is_some(), "a permit key needs TCP"),
+            (
+                self.protocol == Protocol::Classic
+                    && (self.output_file.is_some() || self.iperf3.credentials.is_some()),
+                "receiving into a file, and logging in, need iperf3's protocol",
+            ),
+            (
+                self.local
+                    .port
+                    .is_some_and(|first| first != 0 && u32::from(first).saturating_add(sockets) > 1 << 16),
+                "the source ports run past 65535",
+            ),
             (udp && self.output_file.is_some(), "receiving into a file needs TCP"),
             (
                 classic.compatibility && (shares_socket || needs_header),
                 "this kind of test needs a header that compatibility mode leaves out",
             ),
             (
-                matches!(self.workload, Workload::Isochronous(load) if !(0.01..=10_000.0).contains(&load.frame_rate) || load.mean.0 == 0),
+                matches!(self.workload, Workload::Isochronous(load) if !load.is_in_range()),
                 "isochronous traffic has 0.01 to 10,000 frames a second, and a load above zero",
             ),
             (
@@ -159,9 +173,34 @@ impl TestPlan {
             ),
         ])
     }
+
+    pub(crate) fn validate_peer(&self, peer: IpAddr) -> Result<()> {
+        let group = peer.is_multicast();
+        first_broken(&[
+            (
+                group && (self.transport, self.protocol) != (Transport::Udp, Protocol::Classic),
+                "a multicast group takes only classic UDP tests",
+            ),
+            (
+                group && (self.direction != Direction::Forward || self.latency),
+                "a multicast group cannot send back, or answer latency probes",
+            ),
+            (peer.is_ipv4() && self.socket.flow_label.is_some(), "a flow label needs IPv6"),
+        ])
+    }
 }
 
 impl ServerPlan {
+    pub(crate) fn validate_address(&self, local: IpAddr) -> Result<()> {
+        first_broken(&[
+            (local.is_multicast() && self.tcp, "a multicast group needs a UDP server"),
+            (
+                !local.is_multicast() && self.multicast_source.is_some(),
+                "a multicast source needs a group to bind to",
+            ),
+        ])
+    }
+
     pub(crate) fn validate(&self) -> Result<()> {
         check_shared(self.port, self.port_count, self.block_size, self.permit_key.as_deref(), &self.measure)?;
         let limits = &self.limits;

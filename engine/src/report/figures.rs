@@ -130,6 +130,23 @@ impl Figures {
         self.bytes.per(self.duration())
     }
 
+    /// This span and the next as one. What describes a span's end is the later one's.
+    pub(crate) fn followed_by(&self, mut later: Self) -> Self {
+        let mut sum = Self::sum([self, &later]).unwrap_or_default();
+        merge(&mut later.histogram, &self.histogram, Histogram::merge);
+        merge(&mut later.frames, &self.frames, |later, earlier| {
+            merge(&mut later.histogram, &earlier.histogram, Histogram::merge);
+        });
+        sum.frames.iter_mut().zip(later.frames).for_each(|(sum, later)| sum.histogram = later.histogram);
+        sum.datagrams.iter_mut().zip(later.datagrams).for_each(|(sum, later)| sum.jitter = later.jitter);
+        let tcp = later.tcp.zip(self.tcp).map(|(later, earlier)| TcpFigures {
+            retransmits: earlier.retransmits + later.retransmits,
+            reorderings: earlier.reorderings + later.reorderings,
+            ..later
+        });
+        Self { tcp, histogram: later.histogram, ..sum }
+    }
+
     /// Parallel streams as one: counts add up, jitter and round-trip time are means, and there is no histogram.
     pub fn sum<'a>(streams: impl IntoIterator<Item = &'a Self>) -> Option<Self> {
         let mut streams = streams.into_iter();

@@ -45,6 +45,55 @@ pub enum Event {
     Notice(String),
     /// This many events were dropped, because the caller took too long over earlier ones.
     Dropped(u64),
+    /// A server turned a test, or one of its streams, away. Unlike the notice of it, none is left out under a flood.
+    Refused(Refused),
+}
+
+/// A client that was turned away.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Refused {
+    /// The protocol that it spoke.
+    pub protocol: Protocol,
+    /// Its address.
+    pub peer: SocketAddr,
+    /// Why.
+    pub reason: RefusalReason,
+}
+
+/// Why a server turns a client away.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum RefusalReason {
+    /// It has no room at the moment.
+    Busy,
+    /// The address, the permit key or the login is not accepted.
+    NotAllowed,
+    /// The test has more streams than the limit.
+    Streams,
+    /// The test is longer than the limit.
+    Duration,
+    /// The test is faster than the limit.
+    Rate,
+    /// What the client asked for is malformed, or cannot be done.
+    Parameters,
+    /// The handshake failed, or the server did.
+    Failure,
+}
+
+impl RefusalReason {
+    /// Its name in snake case.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Busy => "busy",
+            Self::NotAllowed => "not_allowed",
+            Self::Streams => "streams",
+            Self::Duration => "duration",
+            Self::Rate => "rate",
+            Self::Parameters => "parameters",
+            Self::Failure => "failure",
+        }
+    }
 }
 
 /// A port that is open.
@@ -259,7 +308,7 @@ impl TestInfo {
             socket: SocketOptions::default(),
             offload: false,
             file: None,
-            started: SystemTime::now(),
+            started: SystemTime::UNIX_EPOCH,
             cookie: None,
             control_mss: None,
             title: None,

@@ -1,58 +1,58 @@
 //! Decides what becomes of each arrival: a new test, a stream of a running one, or a refusal.
 
-use std::net::{IpAddr, SocketAddr};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, TryLockError};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use super::classic::{self, Shape};
-use super::limits::{Refusal, Ticket};
-use super::slot::Slot;
-use super::{Shared, iperf3};
 use crate::cancel::Cancel;
+use crate::driver::listen::{ArrivalQueue, Incoming, Listener};
+use crate::driver::{Connection, Driver, Outbox};
 use crate::error::Result;
-use crate::listen::{Arrival, Doors};
-use crate::lock;
-use crate::plan::{Protocol, Transport};
-use crate::report::{Role, TestInfo};
-use crate::session::Session;
-use crate::sys::clock;
+use crate::files;
+use crate::lock::lock;
+use crate::plan::{Protocol, ServerPlan};
+use crate::protocol::arrival::Arrival;
+use crate::protocol::context::{Renderer, ServerContext};
+use crate::protocol::endpoints::{self, Purpose, TestKey};
+use crate::protocol::io::{Refusal, SocketId};
+use crate::protocol::iperf3::auth::Verifier;
+use crate::protocol::limits::{Occupancy, Ticket};
+use crate::protocol::liveness::TICK;
+use crate::report::{Event, RefusalReason};
+use crate::sys::{Waker, clock, cores};
 use crate::units::Moment;
-use crate::wire::iperf3::{Cookie, code};
-use crate::wire::opening::{Opening, SideRequest};
 
 /// Classic streams that do not name their test are of one if they come this close together.
 const JOIN_WINDOW: Duration = Duration::from_secs(1);
 /// Before it exits, a UDP server waits this long for a client whose report was lost to ask again.
 const REPORT_LINGER: Duration = Duration::from_millis(600);
 
-#[derive(Debug, PartialEq)]
-enum Key {
-    Classic(IpAddr, Shape),
-    Iperf3(Cookie),
-}
-
-/// A test's thread gets these.
-pub(super) struct Commission {
-    pub shared: Arc<Shared>,
-    pub session: Session,
-    pub slot: Arc<Slot>,
-    /// Given up before the client hears of the end, so that its next test finds room.
-    pub ticket: Option<Ticket>,
+/// What a server has for each of its tests.
+pub(super) struct Services {
+    pub plan: Arc<ServerPlan>,
+    pub verifier: Option<Arc<Verifier>>,
+    pub renderer: Option<Arc<Renderer>>,
 }
 
 struct Running {
-    key: Key,
-    slot: Arc<Slot>,
+    key: TestKey,
+    arrivals: Arc<ArrivalQueue>,
     streams: u32,
     last_arrival: Moment,
     done: Arc<AtomicBool>,
     thread: JoinHandle<()>,
 }
 
-struct Dispatcher<'a> {
-    shared: &'a Arc<Shared>,
+struct Dispatcher {
+    listener: Listener,
+    services: Services,
+    outbox: Outbox,
+    /// Ends every test.
+    stop: Cancel,
+    occupancy: Arc<Mutex<Occupancy>>,
+    /// Held by the test that runs, where they take turns.
+    turn: Arc<Mutex<()>>,
     running: Vec<Running>,
     tests: u64,
     connections: u64,
@@ -60,49 +60,51 @@ struct Dispatcher<'a> {
     last_active: Moment,
 }
 
-pub(super) fn serve(mut doors: Doors, shared: &Arc<Shared>, cancel: &Cancel) -> Result<()> {
-    cancel.wakes(doors.site.waker());
-    let began = clock::now();
-    let mut dispatcher =
-        Dispatcher { shared, running: Vec::new(), tests: 0, connections: 0, began, last_active: began };
+/// Tells the dispatcher that a test's thread is done, however it ended.
+struct OnExit(Arc<AtomicBool>, Arc<Waker>);
+
+impl Drop for OnExit {
+    fn drop(&mut self) {
+        self.0.store(true, Ordering::Release);
+        self.1.wake();
+    }
+}
+
+pub(super) fn serve(listener: Listener, services: Services, outbox: Outbox, cancel: &Cancel) -> Result<()> {
+    listener.listening.iter().for_each(|listening| outbox.post(Event::Listening(listening.clone())));
+    cancel.wakes(&listener.queue().waker);
+    let (began, (stop, occupancy, turn, running, tests, connections)) = (clock::now(), Default::default());
+    let mut server = Dispatcher {
+        listener,
+        services,
+        outbox,
+        stop,
+        occupancy,
+        turn,
+        running,
+        tests,
+        connections,
+        began,
+        last_active: began,
+    };
     let result = loop {
-        dispatcher.reap();
-        let (now, stop) = (clock::now(), dispatcher.stop_time());
+        server.reap();
+        let (now, stop) = (clock::now(), server.stop_time());
         if cancel.is_cancelled() || stop.is_some_and(|stop| now >= stop) {
             break Ok(());
         }
-        match doors.next(stop.map(|stop| stop.since(now))) {
-            Ok(arrivals) => arrivals.into_iter().for_each(|arrival| dispatcher.dispatch(arrival)),
+        match server.listener.next(stop.map(|stop| stop.since(now))) {
+            Ok(arrivals) => arrivals.into_iter().for_each(|incoming| server.dispatch(incoming)),
             Err(error) => break Err(error),
         }
+        server.listener.queue().take_notices().into_iter().for_each(|line| server.outbox.log(line));
     };
-    shared.stop.cancel();
-    dispatcher.running.drain(..).for_each(|test| drop(test.thread.join()));
+    server.stop.cancel();
+    server.running.drain(..).for_each(|test| drop(test.thread.join()));
     result
 }
 
-/// Tells a client why, as far as its protocol can.
-pub(super) fn refuse(shared: &Shared, arrival: Arrival, refusal: &Refusal) {
-    let peer = match arrival {
-        Arrival::Tcp(call) => {
-            match &call.opening {
-                Opening::Iperf3(cookie) => {
-                    iperf3::send_refusal(&call.link, refusal, cookie.is_probably_ringperf())
-                }
-                opening => classic::send_refusal(&call.link, opening, refusal),
-            }
-            call.peer
-        }
-        Arrival::ClassicUdp(flow) => {
-            flow.lease.refuse(&flow.link, &refusal.reason);
-            flow.peer
-        }
-        Arrival::Oddity(_) => return,
-    };
-    shared.log(format_args!("refused {peer}: {}", refusal.reason));
-}
-
-impl Dispatcher<'_> {
+impl Dispatcher {
     fn reap(&mut self) {
         for test in self.running.extract_if(.., |test| test.done.load(Ordering::Acquire)) {
             // Its panic has been printed, and the server goes on.
@@ -112,22 +114,22 @@ impl Dispatcher<'_> {
     }
 
     fn key_expiry(&self) -> Option<Moment> {
-        let plan = self.shared.plan();
+        let plan = &self.services.plan;
         plan.permit_key.as_ref().and(plan.permit_key_lifetime).map(|lifetime| self.began + lifetime)
     }
 
     fn has_had_its_connections(&self) -> bool {
-        self.shared.plan().stop_after_connections.is_some_and(|most| self.connections >= most)
+        self.services.plan.stop_after_connections.is_some_and(|most| self.connections >= most)
     }
 
     fn has_had_its_tests(&self) -> bool {
         self.has_had_its_connections()
-            || self.shared.plan().stop_after_tests.is_some_and(|most| self.tests >= most)
+            || self.services.plan.stop_after_tests.is_some_and(|most| self.tests >= most)
     }
 
     /// When to stop, as things stand.
     fn stop_time(&self) -> Option<Moment> {
-        let plan = self.shared.plan();
+        let plan = &self.services.plan;
         let linger = if plan.classic_udp { REPORT_LINGER } else { Duration::ZERO };
         let once_idle = [
             self.has_had_its_tests().then_some(self.last_active + linger),
@@ -138,52 +140,44 @@ impl Dispatcher<'_> {
         once_idle.chain(plan.stop_after_time.map(|time| self.began + time)).min()
     }
 
-    fn dispatch(&mut self, arrival: Arrival) {
-        let (peer, key) = match &arrival {
-            Arrival::Oddity(line) => return self.shared.log(line),
-            Arrival::ClassicUdp(flow) => (flow.peer, Key::Classic(flow.peer.ip(), Shape::of(&arrival))),
-            Arrival::Tcp(call) => match &call.opening {
-                Opening::Iperf3(cookie) => (call.peer, Key::Iperf3(cookie.clone())),
-                Opening::Side(SideRequest::Accounts(id)) => {
-                    let asked_for = |test: &&Running| matches!(&test.key, Key::Classic(_, shape) if shape.test == Some(*id));
-                    return drop(
-                        self.running.iter().find(asked_for).map(|test| test.slot.offer(arrival, false)),
-                    );
-                }
-                Opening::Side(SideRequest::Echo) => return,
-                _ => (call.peer, Key::Classic(call.peer.ip(), Shape::of(&arrival))),
-            },
+    fn dispatch(&mut self, incoming: Incoming) {
+        let key = match Purpose::of(&incoming.arrival) {
+            Purpose::Stream(key) => key,
+            Purpose::Question(name) => {
+                let asked = |test: &&Running| test.key.shape().is_some_and(|shape| shape.test == Some(name));
+                return drop(
+                    self.running.iter().find(asked).map(|test| test.arrivals.offer(incoming, false)),
+                );
+            }
         };
-        if let Err(refusal) = self.check_access(peer, &key, &arrival) {
-            return refuse(self.shared, arrival, &refusal);
+        if let Err(refusal) = self.check_access(&key, &incoming.arrival) {
+            return self.refuse(&key, incoming, &refusal);
         }
-        let Some(arrival) = self.join(&key, arrival) else { return };
-        match self.admit(&key) {
-            Ok(ticket) => self.begin(peer, key, arrival, ticket),
-            Err(refusal) => refuse(self.shared, arrival, &refusal),
+        let Some(incoming) = self.join(&key, incoming) else { return };
+        match self.admit(&key).and_then(|ticket| Ok((ticket, ArrivalQueue::new()?))) {
+            Ok((ticket, arrivals)) => self.begin(key, incoming, ticket, arrivals),
+            Err(refusal) => self.refuse(&key, incoming, &refusal),
         }
     }
 
-    fn check_access(
-        &self,
-        peer: SocketAddr,
-        key: &Key,
-        arrival: &Arrival,
-    ) -> std::result::Result<(), Refusal> {
-        let plan = self.shared.plan();
-        let shown = match arrival {
-            Arrival::Tcp(crate::listen::TcpArrival { opening: Opening::Classic(settings), .. }) => {
-                settings.permit_key.as_deref()
-            }
-            _ => None,
-        };
+    fn refuse(&self, key: &TestKey, Incoming { arrival, link, flow }: Incoming, refusal: &Refusal) {
+        let mut connection = Connection::accepted(link, flow);
+        for command in endpoints::refuse(SocketId(0), &arrival.hello, refusal) {
+            // The close tells the client in any case.
+            connection.execute(command, &self.services.plan.socket, &mut drop);
+        }
+        self.outbox.refused(key.protocol(), arrival.peer, refusal);
+    }
+
+    fn check_access(&self, key: &TestKey, arrival: &Arrival) -> std::result::Result<(), Refusal> {
+        let (plan, shown) = (&self.services.plan, arrival.hello.settings().permit_key);
         // Every byte is compared, so that the time taken does not tell how many were right.
         let same = |shown: &[u8], key: &[u8]| {
             shown.len() == key.len() && shown.iter().zip(key).fold(0, |sum, (a, b)| sum | (a ^ b)) == 0
         };
-        let reason = match (&plan.permit_key, shown) {
-            _ if !plan.limits.admits(peer.ip()) => "this address is not allowed",
-            _ if plan.auth.is_some() && matches!(key, Key::Classic(..)) => {
+        let reason = match (&plan.permit_key, shown.as_deref()) {
+            _ if !plan.limits.admits(arrival.peer.ip()) => "this address is not allowed",
+            _ if plan.auth.is_some() && key.protocol() == Protocol::Classic => {
                 "the server takes only iperf3 clients that log in"
             }
             (Some(wanted), shown) if !shown.is_some_and(|shown| same(shown, wanted.as_bytes())) => {
@@ -195,78 +189,79 @@ impl Dispatcher<'_> {
             (None, Some(_)) => "the server has no permit key",
             _ => return Ok(()),
         };
-        Err(Refusal::new(code::AUTH, reason))
+        Err(Refusal::new(RefusalReason::NotAllowed, reason))
     }
 
     /// Gives a stream to the test that it belongs to, or hands it back.
-    fn join(&mut self, key: &Key, mut arrival: Arrival) -> Option<Arrival> {
+    fn join(&mut self, key: &TestKey, mut incoming: Incoming) -> Option<Incoming> {
         let (now, full) = (clock::now(), self.has_had_its_connections());
         for test in self.running.iter_mut().filter(|test| test.key == *key) {
-            let Key::Classic(_, shape) = key else {
-                // A connection that comes too late for its iperf3 test is dropped.
-                return test.slot.offer(arrival, true).and(None);
-            };
+            // A connection that comes too late for the test that it names is dropped.
+            let Some(shape) = key.shape() else { return test.arrivals.offer(incoming, true).and(None) };
             let in_time = shape.test.is_some() || now.since(test.last_arrival) < JOIN_WINDOW;
             if !full && in_time && shape.streams.is_none_or(|streams| test.streams < streams) {
-                let Some(returned) = test.slot.offer(arrival, true) else {
+                let Some(returned) = test.arrivals.offer(incoming, true) else {
                     (test.streams, test.last_arrival) = (test.streams + 1, now);
                     self.connections += 1;
                     return None;
                 };
-                arrival = returned;
+                incoming = returned;
             }
         }
-        Some(arrival)
+        Some(incoming)
     }
 
-    fn admit(&self, key: &Key) -> std::result::Result<Ticket, Refusal> {
-        let waits_its_turn = matches!(key, Key::Classic(_, shape) if shape.transport == Transport::Tcp);
-        let taken =
-            self.shared.plan().one_at_a_time && !waits_its_turn && lock(&self.shared.occupancy).clients > 0;
-        if self.has_had_its_tests() {
-            return Err(Refusal::new(
-                code::DENIED,
-                "the server is busy with its last test, and takes no more",
-            ));
-        }
-        if taken {
-            return Err(Refusal::new(
-                code::DENIED,
-                "the server is busy: it runs one test at a time; try again later",
-            ));
-        }
-        Ticket::issue(self.shared)
+    fn admit(&self, key: &TestKey) -> std::result::Result<Ticket, Refusal> {
+        let plan = &self.services.plan;
+        let reason = if self.has_had_its_tests() {
+            "the server is busy with its last test, and takes no more"
+        } else if plan.one_at_a_time && !key.can_wait() && lock(&self.occupancy).clients > 0 {
+            "the server is busy: it runs one test at a time; try again later"
+        } else {
+            return Ticket::issue(&self.occupancy, &plan.limits);
+        };
+        Err(Refusal::new(RefusalReason::Busy, reason))
     }
 
-    fn begin(&mut self, peer: SocketAddr, key: Key, arrival: Arrival, ticket: Ticket) {
-        let (protocol, transport) = match &key {
-            Key::Classic(_, shape) => (Protocol::Classic, shape.transport),
-            Key::Iperf3(_) => (Protocol::Iperf3, Transport::Tcp),
-        };
-        let socket = self.shared.plan().socket.clone();
-        let info =
-            TestInfo { id: self.tests + 1, socket, ..TestInfo::new(Role::Server, protocol, transport, peer) };
-        let session = Session::new(info, self.shared.outbox.clone());
-        let (slot, done) = (Arc::new(Slot::new(session.nudge())), Arc::new(AtomicBool::new(false)));
-        // The arrival waits in the slot, so that it can still be refused if there is no thread for it.
-        slot.offer(arrival, true);
-        let commission = Commission {
-            shared: Arc::clone(self.shared),
-            session,
-            slot: Arc::clone(&slot),
-            ticket: Some(ticket),
-        };
-        let on_exit = OnExit { shared: Arc::clone(self.shared), done: Arc::clone(&done) };
+    fn begin(&mut self, key: TestKey, incoming: Incoming, ticket: Ticket, arrivals: Arc<ArrivalQueue>) {
+        let (id, peer, done) = (self.tests + 1, incoming.arrival.peer, Arc::new(AtomicBool::new(false)));
+        // The arrival waits in the queue, so that it can still be refused if there is no thread for it.
+        arrivals.offer(incoming, true);
+        let Services { plan, verifier, renderer } = &self.services;
+        let (plan, verifier, renderer) = (Arc::clone(plan), verifier.clone(), renderer.clone());
+        let (own_key, queue, ports) = (key.clone(), Arc::clone(&arrivals), Arc::clone(&self.listener.udp));
+        let (outbox, stop, turn) = (self.outbox.clone(), self.stop.clone(), Arc::clone(&self.turn));
+        let on_exit = OnExit(Arc::clone(&done), Arc::clone(&self.listener.queue().waker));
         let work = move || {
-            let _on_exit = on_exit;
-            if protocol == Protocol::Classic { classic::serve(commission) } else { iperf3::serve(commission) }
+            let (_on_exit, mut waited_its_turn) = (on_exit, false);
+            let _turn = (plan.one_at_a_time && own_key.shape().is_some()).then(|| {
+                loop {
+                    match turn.try_lock() {
+                        Err(TryLockError::WouldBlock) if !stop.is_cancelled() => std::thread::sleep(TICK / 4),
+                        taken => return taken.ok(),
+                    }
+                    waited_its_turn = true;
+                }
+            });
+            let verifier = verifier.zip(plan.auth.as_ref().map(|auth| files::read_text(&auth.users)));
+            let context = ServerContext {
+                plan,
+                ticket: Some(ticket),
+                verifier,
+                renderer,
+                can_use_core: cores::can_use,
+                waited_its_turn,
+            };
+            let endpoint = endpoints::server(context, &own_key, id, peer, clock::now(), clock::wall_offset());
+            // A test that never began has been logged as refused.
+            let _ = Driver::new(endpoint, None, Some(ports), queue, outbox).run(&stop);
         };
         match std::thread::Builder::new().name("test".into()).spawn(work) {
             Ok(thread) => {
-                (self.tests, self.connections) = (self.tests + 1, self.connections + 1);
+                (self.tests, self.connections) = (id, self.connections + 1);
                 self.running.push(Running {
                     key,
-                    slot,
+                    arrivals,
                     streams: 1,
                     last_arrival: clock::now(),
                     done,
@@ -274,22 +269,9 @@ impl Dispatcher<'_> {
                 });
             }
             Err(_) => {
-                let refusal = Refusal::new(code::DENIED, "the server cannot start another thread");
-                slot.close().into_iter().for_each(|arrival| refuse(self.shared, arrival, &refusal));
+                let refusal = Refusal::new(RefusalReason::Busy, "the server cannot start another thread");
+                arrivals.take().into_iter().for_each(|incoming| self.refuse(&key, incoming, &refusal));
             }
         }
-    }
-}
-
-/// Tells the dispatcher that a test's thread is done, however it ended.
-struct OnExit {
-    shared: Arc<Shared>,
-    done: Arc<AtomicBool>,
-}
-
-impl Drop for OnExit {
-    fn drop(&mut self) {
-        self.done.store(true, Ordering::Release);
-        self.shared.site.waker().wake();
     }
 }

@@ -87,6 +87,11 @@ impl Histogram {
         }
     }
 
+    pub(crate) fn merge(&mut self, other: &Self) {
+        self.bins.iter_mut().zip(&other.bins).for_each(|(bin, more)| *bin += more);
+        (self.below, self.above) = (self.below + other.below, self.above + other.above);
+    }
+
     pub(crate) fn clear(&mut self) {
         self.bins.fill(0);
         (self.below, self.above) = (0, 0);

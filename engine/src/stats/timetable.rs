@@ -18,17 +18,14 @@ pub struct Timetable {
     zero: Moment,
     omit: Option<Duration>,
     interval: Option<Duration>,
-    /// No interval is cut here or later: the stream's last one takes the rest.
-    planned: Option<Duration>,
     elapsed: Duration,
     next_cut: Moment,
 }
 
 impl Timetable {
-    pub fn new(start: Moment, omit: Duration, interval: Option<Duration>, planned: Option<Duration>) -> Self {
+    pub fn new(start: Moment, omit: Duration, interval: Option<Duration>) -> Self {
         let omit = Some(omit).filter(|span| !span.is_zero());
-        let mut timetable =
-            Self { zero: start, omit, interval, planned, elapsed: Duration::ZERO, next_cut: start };
+        let mut timetable = Self { zero: start, omit, interval, elapsed: Duration::ZERO, next_cut: start };
         timetable.schedule();
         timetable
     }
@@ -37,7 +34,7 @@ impl Timetable {
         let regular = self.interval.map(|interval| self.elapsed + interval);
         let end = match self.omit {
             Some(omit) => Some(regular.map_or(omit, |regular| regular.min(omit))),
-            None => regular.filter(|&regular| self.planned.is_none_or(|planned| regular < planned)),
+            None => regular,
         };
         self.next_cut = end.map_or(Moment::NEVER, |end| self.zero + end);
     }
@@ -80,9 +77,9 @@ mod tests {
     #[test]
     fn the_clock_restarts_after_the_warm_up() {
         let millis = Duration::from_millis;
-        let mut timetable = Timetable::new(Moment(5), millis(1500), Some(millis(1000)), Some(millis(2000)));
+        let mut timetable = Timetable::new(Moment(5), millis(1500), Some(millis(1000)));
         let mut spans = Vec::new();
-        while timetable.next_cut() != Moment::NEVER {
+        while timetable.next_cut() < Moment(5) + millis(3500) {
             spans.push(timetable.cut());
         }
         spans.push(timetable.rest(Moment(5) + millis(3504)));

@@ -2,48 +2,20 @@
 
 use std::time::Duration;
 
-use super::run::Run;
+use super::run::{MAX_LAST_GAP, Run};
 use super::stride::Stride;
-use crate::error::Result;
 use crate::pacer::Pacer;
 use crate::plan::Isochronous;
 use crate::sys::cores;
-use crate::units::{BitRate, ByteCount, Moment};
+use crate::task::{Load, Pace};
+use crate::units::Moment;
 use crate::wire::frames::Frame;
 
-/// A paced stream's last block owns the gap after it, so that the rate is exact, unless the gap is this long.
-pub(super) const MAX_LAST_GAP: Duration = Duration::from_millis(50);
 /// A sender that sleeps between its turns leaves this much time between them, for each stream on its core. Each
 /// turn costs a timer and a wake-up at both ends, and on TCP an acknowledgement.
 const DATAGRAM_TURN: Duration = Duration::from_micros(100);
 const BYTE_TURN: Duration = Duration::from_micros(250);
 const MAX_FRAME_BYTES: f64 = (1u32 << 30) as f64;
-
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Pace {
-    Flat,
-    Steady { rate: BitRate, burst: Option<u32> },
-    Frames(Isochronous),
-}
-
-/// What a sender is to send.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Load {
-    pub pace: Pace,
-    pub block: ByteCount,
-    /// The engine chose the block's size, so a TCP write may be larger.
-    pub any_block: bool,
-    /// The peer counts only whole blocks of this size.
-    pub peer_block: Option<ByteCount>,
-    /// How much, after the warm-up.
-    pub amount: Option<ByteCount>,
-}
-
-impl Pace {
-    pub fn at(rate: Option<BitRate>, burst: Option<u32>) -> Self {
-        rate.map_or(Self::Flat, |rate| Self::Steady { rate, burst })
-    }
-}
 
 /// Leave to send.
 #[derive(Clone, Copy, Debug)]
@@ -91,14 +63,14 @@ impl Frames {
     }
 
     /// Waits for the next frame's time, and skips the frames whose time has gone.
-    fn start_next(&mut self, run: &mut Run<'_>, smallest: u64) -> Result<bool> {
+    fn start_next(&mut self, run: &mut Run<'_>, smallest: u64) -> bool {
         let due = run.start + self.frame.period * self.frame.id;
         // The period is cut to whole microseconds, so a frame can fall a hair before the end.
         if due + self.frame.period / 2 > run.deadline && self.frame.id > 0 {
-            run.wait_until(run.deadline, false)?;
-            return Ok(false);
+            run.wait_until(run.deadline, false);
+            return false;
         }
-        let Some(now) = run.wait_until(due, true)? else { return Ok(false) };
+        let Some(now) = run.wait_until(due, true) else { return false };
         let skipped = (now.since(due).as_nanos() / self.frame.period.as_nanos()) as u32;
         self.previous_id = self.frame.id;
         self.frame.id = self.frame.id.saturating_add(1 + skipped);
@@ -108,7 +80,7 @@ impl Frames {
         run.meter.counts.frames += 1;
         run.meter.counts.frames_missed += u64::from(skipped);
         run.meter.counts.frames_slipped += u64::from(skipped > 0);
-        Ok(true)
+        true
     }
 }
 
@@ -142,7 +114,7 @@ impl Cadence {
 
     /// Waits for the next turn; `None` at the stream's end. That of a lone paced block comes up to `lead` early.
     #[inline]
-    pub fn next(&mut self, run: &mut Run<'_>, batch: usize, lead: Duration) -> Result<Option<Turn>> {
+    pub fn next(&mut self, run: &mut Run<'_>, batch: usize, lead: Duration) -> Option<Turn> {
         let counted = !run.meter.timetable.is_omitting();
         let mut remaining =
             self.load.amount.filter(|_| counted).map_or(u64::MAX, |all| all.0.saturating_sub(self.spent));
@@ -159,7 +131,8 @@ impl Cadence {
                     None => pacer.room_before(run.deadline),
                 };
                 if room == 0 || remaining == 0 {
-                    return Self::end_paced(run, pacer.position(), remaining == 0).map(|()| None);
+                    Self::end_paced(run, pacer.position(), remaining == 0);
+                    return None;
                 }
                 let sleeps = !self.datagrams || !run.seat.may_spin();
                 let turn = if self.datagrams { DATAGRAM_TURN } else { BYTE_TURN };
@@ -167,35 +140,34 @@ impl Cadence {
                 pacer.keep_apart(least_gap.min(MAX_LAST_GAP));
                 let due = pacer.due().min(run.deadline);
                 let early = if pacer.burst() == 1 && run.seat.may_spin() { due - lead } else { due };
-                let at = run.wait_until(early, self.datagrams)?.map(|now| now.max(due));
+                let at = run.wait_until(early, self.datagrams).map(|now| now.max(due));
                 let burst = pacer.burst() as u64 * block;
                 // The last write completes the receiver's block.
                 (at, if room < burst + unit.unwrap_or(0) { room } else { burst })
             }
-            _ if remaining == 0 => return Ok(None),
+            _ if remaining == 0 => return None,
             Schedule::Flat(stride) => (Some(run.clock.now()), stride.of(batch) as u64 * block),
             Schedule::Frames(frames) => {
-                if frames.unsent == 0 && !frames.start_next(run, self.smallest)? {
-                    return Ok(None);
+                if frames.unsent == 0 && !frames.start_next(run, self.smallest) {
+                    return None;
                 }
                 remaining = remaining.min(frames.unsent);
                 (Some(run.clock.now()), batch as u64 * block)
             }
         };
-        Ok(at.map(|at| Turn { at, bytes: bytes.min(remaining), remaining }))
+        at.map(|at| Turn { at, bytes: bytes.min(remaining), remaining })
     }
 
     /// Lets the last block's gap pass.
     #[cold]
-    fn end_paced(run: &mut Run<'_>, position: Moment, amount_sent: bool) -> Result<()> {
+    fn end_paced(run: &mut Run<'_>, position: Moment, amount_sent: bool) {
         let earliest = if amount_sent { run.clock.now() } else { run.deadline };
         let end = if position.since(earliest) <= MAX_LAST_GAP { position.max(earliest) } else { earliest };
         let (planned, behind) = (std::mem::replace(&mut run.deadline, Moment::NEVER), run.clock.now());
-        run.wait_until(end, false)?;
+        run.wait_until(end, false);
         // An order to stop does not take back a gap that is already owed.
         run.end = (end.since(run.clock.now()) <= MAX_LAST_GAP).then_some(end.max(behind));
         run.deadline = planned;
-        Ok(())
     }
 
     /// Records what a turn sent, and how long that kept the core busy if it never had to wait.

@@ -1,7 +1,6 @@
 //! The moments and the readings that a session's streams share.
 
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicI64, Ordering};
 
 use super::host_watch::HostWatch;
 use crate::report::Flow;
@@ -13,18 +12,12 @@ pub(crate) struct Cues {
     pub gate: OnceLock<Moment>,
     /// When data first came to a receiver that had to wait for it.
     first_data: OnceLock<Moment>,
-    last_delivery: AtomicI64,
     hosts: [HostWatch; 2],
 }
 
 impl Cues {
     pub(super) fn host(&self, flow: Flow) -> &HostWatch {
         &self.hosts[flow as usize]
-    }
-
-    /// Notes that an ending TCP sender last got somewhere `at`, and returns when any of them did.
-    pub(super) fn delivered(&self, at: Moment) -> Moment {
-        Moment(self.last_delivery.fetch_max(at.0, Ordering::Relaxed)).max(at)
     }
 
     /// Notes that the peer has begun to send, which starts any sender that is still held. Returns when the

@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
+use super::control::Order;
 use super::meter::{Counts, Kind};
 use super::run::Run;
-use super::{Note, Order, Outcome};
 use crate::report::{EngineReport, Evidence, Flow};
-use crate::sys::{self, CpuTime, clock};
-use crate::units::{ByteCount, Share};
+use crate::sys::{self, clock};
+use crate::task::{Note, Outcome};
+use crate::units::{ByteCount, CpuTime, Share};
 
 /// The readings from before the loop.
 pub(super) struct Baseline {
@@ -18,7 +19,7 @@ impl Baseline {
     /// Before the stream is ready, so that no time it takes is the test's.
     pub fn prepare(run: &Run<'_>) -> Self {
         let (flow, under_way) =
-            (flow_of(run.meter.kind), run.timing.start.is_some_and(|start| start <= clock::now()));
+            (flow_of(run.meter.kind), run.control.start.get().is_some_and(|start| start.at <= clock::now()));
         run.cues.host(flow).join(run.link, flow, !under_way);
         Self { usage: usage(&run.outcome.engine) }
     }
@@ -44,14 +45,14 @@ fn usage(engine: &EngineReport) -> (Duration, CpuTime) {
 pub(super) fn conclude(mut run: Run<'_>, kind: Kind, baseline: &Baseline, fixed_buffer: bool) -> Outcome {
     let before = baseline.usage;
     let (now, (active, cpu)) = (run.clock.now(), usage(&run.outcome.engine));
-    let end = run.end.unwrap_or(now);
+    let end = run.control.end().or(run.end).unwrap_or(now);
     // An interval that would end within a hair of the stream is the last one.
     run.advance(end - run.measure.interval.unwrap_or_default() / 100);
     let (last, total, counts) = run.meter.finish(end);
+    let last = run.overtime.iter().rev().fold(last, |later, earlier| earlier.followed_by(later));
     if run.measure.interval.is_some() && (last.bytes.0 > 0 || !last.duration().is_zero()) {
         (run.notify)(Note::Interval(Box::new(last)));
     }
-    (run.notify)(Note::Measured);
 
     let (socket, flow) = (&run.link.socket, flow_of(kind));
     let lifetime = end.since(run.start);

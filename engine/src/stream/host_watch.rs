@@ -7,7 +7,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use super::host_change;
-use crate::lock;
+use crate::lock::lock;
 use crate::report::{Counter, Flow, HostReport};
 use crate::sys::counters::HostCounters;
 use crate::sys::{self, CounterSource, Link, clock};

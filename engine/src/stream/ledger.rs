@@ -2,26 +2,30 @@
 
 use std::time::Duration;
 
-use super::Fin;
 use super::run::Run;
 use crate::backend::Message;
 use crate::stats::Tracker;
 use crate::sys::{Abridgement, fast};
+use crate::task::{DatagramReceiver, Fin, Note};
 use crate::units::{Moment, Stamp};
-use crate::wire::datagram::{Dialect, Header};
+use crate::wire::datagram::{Header, HeaderFormat};
 use crate::wire::frames::{Frame, FrameFields};
-use crate::wire::server_report;
 
 /// The end of a stream can overtake its last datagrams. They get this long, or more once reordering was seen.
 const STRAGGLER_WAIT: Duration = Duration::from_millis(40);
 const REORDERED_WAIT: Duration = Duration::from_millis(200);
 /// A stream whose datagrams come alone gets its filter after this many. For a short stream it would not pay.
 const LONE_BEFORE_ABRIDGING: u64 = 64;
-// A report that shares the stream's socket is read whole.
-const _: () = assert!(server_report::FULL_LEN < Abridgement::SMALLEST);
+/// The datagrams that are passed on to the session at once, and how often one more may be. Noise must not flood it.
+const PASSED_AT_ONCE: u32 = 16;
+const PASSING_PERIOD: Duration = Duration::from_millis(50);
 
 pub(super) struct Ledger {
-    dialect: Option<Dialect>,
+    recognise: fn(&[u8]) -> HeaderFormat,
+    format: Option<HeaderFormat>,
+    /// When the first datagram was sent, and when it came.
+    first: Option<(Stamp, Moment)>,
+    next_to_pass: Moment,
     waiting_for_first: bool,
     frames: Option<(FrameFields, Frame, u64)>,
     last_sent: Stamp,
@@ -34,11 +38,14 @@ pub(super) struct Ledger {
 }
 
 impl Ledger {
-    pub fn new(dialect: Option<Dialect>, starts_on_arrival: bool, frames: Option<FrameFields>) -> Self {
+    pub fn new(job: &DatagramReceiver) -> Self {
         Self {
-            dialect,
-            waiting_for_first: starts_on_arrival,
-            frames: frames.map(|fields| (fields, Frame::default(), 0)),
+            recognise: job.recognise,
+            format: None,
+            first: None,
+            next_to_pass: Moment(i64::MIN),
+            waiting_for_first: job.starts_on_arrival,
+            frames: job.frames.map(|fields| (fields, Frame::default(), 0)),
             last_sent: Stamp(0),
             last_arrival: Moment(0),
             fin: None,
@@ -46,6 +53,22 @@ impl Ledger {
             messages: 0,
             datagrams: 0,
         }
+    }
+
+    #[cold]
+    fn pass_on(&mut self, run: &Run<'_>, datagram: &[u8], now: Moment) {
+        if now >= self.next_to_pass {
+            self.next_to_pass = self.next_to_pass.max(now - PASSING_PERIOD * PASSED_AT_ONCE) + PASSING_PERIOD;
+            (run.notify)(Note::Datagram(datagram[..datagram.len().min(Abridgement::SMALLEST)].to_vec()));
+        }
+    }
+
+    #[inline]
+    pub fn publish(&self, run: &Run<'_>) {
+        let Some((sent, arrived)) = self.first else { return };
+        run.control.publish(run.meter.counts.bytes, run.last_progress);
+        run.control
+            .publish_queueing(run.last_progress.since(arrived).saturating_sub(self.last_sent.since(sent)));
     }
 
     pub fn has_fin(&self) -> bool {
@@ -66,10 +89,10 @@ impl Ledger {
         let (first, mut rest) = bytes.split_at(size.min(bytes.len()));
         self.record(run, arrived, [whole(first)].into_iter());
         let plain = self.frames.is_none() && run.meter.delay.is_none() && !self.waiting_for_first;
-        if let (true, Some(dialect), Some(tracker)) =
-            (plain && rest.len() > size, self.dialect, &mut run.meter.tracker)
+        if let (true, Some(format), Some(tracker)) =
+            (plain && rest.len() > size, self.format, &mut run.meter.tracker)
         {
-            let count = dialect.count_in_order(&rest[..rest.len() - 1], size, tracker.expected());
+            let count = format.count_in_order(&rest[..rest.len() - 1], size, tracker.expected());
             tracker.record_in_order(count as u64);
             self.count_unread(run, arrived, count as u64, count * size);
             (self.datagrams, rest) = (self.datagrams + count as u64, &rest[count * size..]);
@@ -86,11 +109,11 @@ impl Ledger {
 
     #[cold]
     fn abridge(&mut self, run: &mut Run<'_>, model: &[u8]) {
-        let Some(dialect) = self.dialect else { return };
+        let Some(format) = self.format else { return };
         let abridgement = Abridgement {
             size: model.len(),
-            counter_offset: dialect.layout.counter_offset(),
-            lone_head: dialect.unused_length(model),
+            counter_offset: format.layout.counter_offset(),
+            lone_head: format.unused_length,
         };
         self.abridgement = Some(abridgement);
         if let Err(cause) = fast::abridge_batches(&run.link.socket, abridgement) {
@@ -114,7 +137,7 @@ impl Ledger {
             return;
         }
         let (first, count) =
-            (self.dialect.map(|dialect| dialect.decode(head, expected)), whole.div_ceil(size) as u64);
+            (self.format.map(|format| format.decode(head, expected)), whole.div_ceil(size) as u64);
         self.datagrams += count - 1;
         if let (Some(Header::Data { sequence, .. }), Some(tracker)) = (first, &mut run.meter.tracker) {
             let new = tracker.record_run(sequence + 1..sequence + count);
@@ -147,20 +170,28 @@ impl Ledger {
         for (datagram, length) in datagrams {
             self.datagrams += 1;
             let Some(tracker) = &mut run.meter.tracker else { return };
-            let dialect = self.dialect.unwrap_or_else(|| Dialect::recognise(datagram));
-            let (sequence, sent) = match dialect.decode(datagram, tracker.expected()) {
+            let format = self.format.unwrap_or_else(|| (self.recognise)(datagram));
+            let (sequence, sent) = match format.decode(datagram, tracker.expected()) {
                 Header::Data { sequence, sent } => (sequence, sent),
                 Header::Fin { total, sent, counted } if self.fin.is_none() => {
-                    self.fin = Some((Fin { layout: dialect.layout, total, sent, length }, arrived));
+                    self.fin = Some((Fin { layout: format.layout, total, sent, length }, arrived));
                     if !counted {
                         tracker.expect(total);
                         continue;
                     }
                     (total - 1, sent)
                 }
-                _ => continue,
+                Header::Fin { .. } => continue,
+                Header::Other => {
+                    self.pass_on(run, datagram, arrived);
+                    continue;
+                }
             };
-            self.dialect = Some(dialect);
+            if self.format.is_none() {
+                (self.format, self.first) = (Some(format), Some((sent, arrived)));
+                self.pass_on(run, datagram, arrived);
+            }
+            let Some(tracker) = &mut run.meter.tracker else { return };
             if !tracker.record(sequence) {
                 continue;
             }
@@ -176,6 +207,7 @@ impl Ledger {
         if count > 0 {
             if std::mem::take(&mut self.waiting_for_first) {
                 run.begin(arrived);
+                run.control.publish_start(arrived);
             }
             run.meter.counts.bytes += bytes as u64;
             run.meter.counts.calls += count;

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use super::Omitted;
 use crate::plan::HistogramShape;
 use crate::report::{DatagramFigures, Figures, FrameFigures, TcpFigures};
 use crate::stats::{Histogram, Jitter, Span, Spread, Timetable, Tracker};
 use crate::sys::{self, Link, TcpState, fast};
+use crate::task::Omitted;
 use crate::units::{ByteCount, Moment, Seconds};
 
 /// Counts since the stream began. A span's figures are the difference of two of these.
@@ -73,6 +73,8 @@ pub(super) struct Meter {
     pub jitter: Jitter,
     /// A TCP sender counts what it wrote, acknowledged or not.
     pub counts_queued: bool,
+    /// What it had queued before the acknowledgement that is being counted.
+    pub queued: Option<ByteCount>,
     pub delay: Option<Times>,
     pub round_trip: Option<Times>,
     pub frame_delay: Option<Times>,
@@ -92,6 +94,7 @@ impl Meter {
             tracker: (kind == Kind::UdpReceiver).then(Tracker::default),
             jitter: Jitter::default(),
             counts_queued: false,
+            queued: None,
             delay: None,
             round_trip: None,
             frame_delay: None,
@@ -111,8 +114,11 @@ impl Meter {
         }
         if self.kind == Kind::TcpSender && !self.counts_queued {
             // What is still queued was not delivered, and may never be. A lone FIN is no data.
-            let queued =
-                sys::unacknowledged(&self.link.socket).filter(|queued| queued.0 > 1).unwrap_or_default();
+            let queued = self
+                .queued
+                .or_else(|| sys::unacknowledged(&self.link.socket))
+                .filter(|queued| queued.0 > 1)
+                .unwrap_or_default();
             counts.bytes = counts.bytes.saturating_sub(queued.0).max(self.at_last_cut.bytes);
         }
         if matches!(self.kind, Kind::TcpSender | Kind::Requests) {

@@ -8,9 +8,7 @@ use std::time::Duration;
 
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::plan::Payload;
-
-/// The most that one write takes from a built-in payload.
-pub(super) const PATTERN_LEN: usize = 1 << 20;
+use crate::task::PATTERN_LEN;
 
 pub(crate) enum Source {
     /// Shared by every stream, and never changed.

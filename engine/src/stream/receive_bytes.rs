@@ -5,28 +5,17 @@ use std::io::{self, Write};
 use std::time::Duration;
 
 use super::bulk::Bulk;
-use super::run::{Run, Watch, broken};
+use super::run::{Run, broken};
 use crate::backend::Backend;
 use crate::error::{Error, ErrorKind, Result};
 use crate::sys::{self, cores};
+use crate::task::{ByteReceiver, Start};
 use crate::units::{ByteCount, Moment, Stamp};
 use crate::wire::frames::{BURST_HEADER_LEN, Frame};
 
 const LARGE_READ: ByteCount = ByteCount(4 << 20);
 /// iperf's size, for tests that look at single reads.
 const USUAL_READ: ByteCount = ByteCount(128 << 10);
-
-pub(crate) struct ByteReceiver {
-    pub read_size: Option<ByteCount>,
-    /// Data that was read before the stream was known for what it is.
-    pub already_read: ByteCount,
-    /// The data is made of bursts with headers.
-    pub bursts: bool,
-    pub trip_times: bool,
-    pub frames: bool,
-    pub output: Option<File>,
-    pub watch: Watch,
-}
 
 /// Follows the bursts of a stream.
 struct Bursts {
@@ -36,7 +25,22 @@ struct Bursts {
     unread: usize,
 }
 
+/// How a stream is read.
+struct Reads {
+    size: usize,
+    bulk: Bulk,
+    bursts: Option<Bursts>,
+    output: Option<File>,
+}
+
 impl Bursts {
+    /// `start` is the part of the first header that has been read.
+    fn new(start: &[u8]) -> Self {
+        let mut header = [0; BURST_HEADER_LEN];
+        header[..start.len()].copy_from_slice(start);
+        Self { header, header_read: start.len(), current: Default::default(), unread: 0 }
+    }
+
     fn read(&mut self, backend: &mut impl Backend, size: usize, patience: Duration) -> io::Result<usize> {
         if self.header_read < BURST_HEADER_LEN {
             return backend.read(&mut self.header[self.header_read..], patience);
@@ -72,14 +76,23 @@ impl Bursts {
 }
 
 impl ByteReceiver {
-    pub(super) fn run(self, run: &mut Run<'_>, backend: &mut impl Backend, fixed_buffer: bool) -> Result<()> {
+    pub(super) fn run(
+        self,
+        run: &mut Run<'_>,
+        backend: &mut impl Backend,
+        output: Option<File>,
+        start: &Start,
+        fixed_buffer: bool,
+    ) -> Result<()> {
         let single_reads = self.bursts || run.measure.read_lengths || self.output.is_some();
         let size = self.read_size.unwrap_or(if single_reads { USUAL_READ } else { LARGE_READ }).as_usize();
         let mut lengths = vec![0u32; if run.measure.read_lengths { size + 1 } else { 0 }];
         // Data that waits in a small fixed buffer would close the window.
         let allowed = !single_reads && !fixed_buffer && cores::crowding() <= 2;
         let bulk = Bulk::new(allowed, run);
-        let result = self.receive(run, backend, size, bulk, &mut lengths);
+        let bursts = self.bursts.then(|| Bursts::new(&start.burst_start));
+        run.meter.counts.bytes += start.already_read.0;
+        let result = self.receive(run, backend, Reads { size, bulk, bursts, output }, &mut lengths);
         let counted = lengths.iter().enumerate().filter(|&(_, &count)| count > 0);
         run.outcome.read_lengths =
             counted.map(|(length, &count)| (ByteCount(length as u64), count.into())).collect();
@@ -87,28 +100,20 @@ impl ByteReceiver {
     }
 
     fn receive(
-        mut self,
+        self,
         run: &mut Run<'_>,
         backend: &mut impl Backend,
-        size: usize,
-        mut bulk: Bulk,
+        Reads { size, mut bulk, mut bursts, mut output }: Reads,
         lengths: &mut [u32],
     ) -> Result<()> {
         (run.meter.delay, run.meter.frame_delay) = (run.times(self.trip_times), run.times(self.frames));
-        run.meter.counts.bytes += self.already_read.0;
-        let mut kept = vec![0; if self.output.is_some() { size } else { 0 }];
-        let mut bursts = self.bursts.then_some(Bursts {
-            header: [0; BURST_HEADER_LEN],
-            header_read: 0,
-            current: Default::default(),
-            unread: 0,
-        });
+        let mut kept = vec![0; if output.is_some() { size } else { 0 }];
         loop {
             let before = run.clock.now();
             let patience = bulk.bound(run.read_patience(before));
             let read = match &mut bursts {
                 Some(bursts) => bursts.read(backend, size, patience),
-                None if self.output.is_some() => backend.read(&mut kept, patience),
+                None if output.is_some() => backend.read(&mut kept, patience),
                 None => backend.discard(size, patience),
             };
             let now = run.clock.now();
@@ -121,15 +126,15 @@ impl ByteReceiver {
                     run.meter.counts.read_eighths[(length - 1) * 8 / size.max(length)] += 1;
                     lengths.get_mut(length).into_iter().for_each(|count| *count = count.saturating_add(1));
                     bursts.iter_mut().try_for_each(|bursts| bursts.took(length, now, run))?;
-                    let saved = self.output.iter_mut().try_for_each(|file| file.write_all(&kept[..length]));
+                    let saved = output.iter_mut().try_for_each(|file| file.write_all(&kept[..length]));
                     saved.map_err(|error| {
                         Error::io("cannot write the file", &error).with_kind(ErrorKind::File)
                     })?;
-                    run.keep_receiving(now, &self.watch, run.meter.counts.bytes)
+                    run.keep_receiving(self.most, run.meter.counts.bytes)
                 }
                 Err(error) if sys::is_transient(&error) => {
                     run.spun += if patience.is_zero() { now.since(before) } else { Duration::ZERO };
-                    run.keep_waiting(before, &self.watch, run.meter.counts.bytes)?
+                    run.keep_waiting(before, run.meter.counts.bytes)
                 }
                 Err(error) => return Err(broken(&error)),
             };

@@ -3,16 +3,15 @@
 use std::io;
 use std::time::Duration;
 
-use super::Order;
+use super::control::Order;
 use super::inbox::Inbox;
 use super::ledger::Ledger;
-use super::run::{Run, Watch};
+use super::run::Run;
 use crate::backend::Backend;
 use crate::error::{Error, ErrorKind, Result};
 use crate::sys::clock::ArrivalClock;
 use crate::sys::{self, cores, fast};
-use crate::wire::datagram::Dialect;
-use crate::wire::frames::FrameFields;
+use crate::task::DatagramReceiver;
 
 /// Waking a sleeping receiver costs the sender, so the receiver of a fast stream naps and drains in bulk.
 /// The kernel's stamps keep the nap out of jitter and delay.
@@ -25,27 +24,22 @@ const FAST_GAP: Duration = Duration::from_micros(50);
 /// A fast stream comes in bursts, so its receiver goes on napping through a silence this long.
 const LONGEST_LULL: Duration = Duration::from_millis(1);
 
-pub(crate) struct DatagramReceiver {
-    /// iperf3's is agreed on. A classic stream's is recognised from its first datagram.
-    pub dialect: Option<Dialect>,
-    /// The stream's time starts with its first datagram.
-    pub starts_on_arrival: bool,
-    pub inbox: Option<Inbox>,
-    pub trip_times: bool,
-    pub frames: Option<FrameFields>,
-    pub watch: Watch,
-}
-
 impl DatagramReceiver {
-    pub(super) fn run(self, run: &mut Run<'_>, backend: &mut impl Backend, stamped: bool) -> Result<()> {
+    pub(super) fn run(
+        self,
+        run: &mut Run<'_>,
+        backend: &mut impl Backend,
+        inbox: Option<&Inbox>,
+        stamped: bool,
+    ) -> Result<()> {
         (run.meter.delay, run.meter.frame_delay) =
             (run.times(self.trip_times), run.times(self.frames.is_some()));
-        let mut ledger = Ledger::new(self.dialect, self.starts_on_arrival, self.frames);
-        let result = self.receive(run, backend, &mut ledger, stamped);
-        if let (Some(tracker), Some(total)) = (&mut run.meter.tracker, run.control.expected()) {
+        let mut ledger = Ledger::new(&self);
+        let result = self.receive(run, backend, &mut ledger, inbox, stamped);
+        if let (Some(tracker), Some((_, Some(total), _))) = (&mut run.meter.tracker, run.control.finish()) {
             tracker.expect(total);
         }
-        run.meter.counts.drops += self.inbox.as_ref().map_or(0, Inbox::dropped);
+        run.meter.counts.drops += inbox.map_or(0, Inbox::dropped);
         let evidence = &mut run.outcome.local.evidence;
         evidence.drops = fast::socket_drops(&run.link.socket).filter(|_| run.link.route.is_none()).map(|_| 0);
         let mean_batch = ledger.datagrams as f64 / ledger.messages.max(1) as f64;
@@ -58,6 +52,7 @@ impl DatagramReceiver {
         run: &mut Run<'_>,
         backend: &mut impl Backend,
         ledger: &mut Ledger,
+        inbox: Option<&Inbox>,
         stamped: bool,
     ) -> Result<()> {
         let mut arrivals = ArrivalClock::new();
@@ -68,13 +63,13 @@ impl DatagramReceiver {
         loop {
             let (before, messages_before, previous_arrival) = (now, ledger.messages, run.last_progress);
             let patience = if hot { Duration::ZERO } else { run.read_patience(now) };
-            let more = match self.read(run, backend, ledger, &mut arrivals, patience) {
+            let more = match Self::read(run, backend, ledger, inbox, &mut arrivals, patience) {
                 Ok(more) => more,
                 Err(error) if sys::is_transient(&error) => false,
                 Err(error) => tolerate(run, &error, ledger.has_fin())?,
             };
             now = run.clock.now();
-            run.control.publish(run.meter.counts.bytes);
+            ledger.publish(run);
             if ledger.is_over(run, (!more).then_some(before)) {
                 return Ok(());
             }
@@ -82,13 +77,13 @@ impl DatagramReceiver {
             let messages = ledger.messages - messages_before;
             let go_on = if run.last_progress > previous_arrival || (more && run.control.order() == Order::Run)
             {
-                run.keep_receiving(now, &self.watch, received) || ledger.has_fin()
+                run.keep_receiving(self.most, received) || ledger.has_fin()
             } else if ledger.has_fin() {
                 true
             } else {
                 arrivals.seen_empty(before);
                 run.spun += if patience.is_zero() && !hot { now.since(before) } else { Duration::ZERO };
-                run.keep_waiting(before, &self.watch, received)?
+                run.keep_waiting(before, received)
             };
             if !go_on {
                 return Ok(());
@@ -106,19 +101,19 @@ impl DatagramReceiver {
     /// Accounts for what has arrived, and says whether more may be queued.
     #[inline]
     fn read(
-        &self,
         run: &mut Run<'_>,
         backend: &mut impl Backend,
         ledger: &mut Ledger,
+        inbox: Option<&Inbox>,
         arrivals: &mut ArrivalClock,
         patience: Duration,
     ) -> io::Result<bool> {
         let shared = run.link.route.is_some();
         // What the listener read is older than anything in the stream's own socket.
-        if let Some(parcel) =
-            self.inbox.as_ref().and_then(|inbox| inbox.take(if shared { patience } else { Duration::ZERO }))
+        if let Some(message) =
+            inbox.and_then(|inbox| inbox.take(if shared { patience } else { Duration::ZERO }))
         {
-            ledger.record(run, parcel.arrived, parcel.datagrams());
+            ledger.record(run, message.arrived, message.datagrams());
             ledger.messages += 1;
             return Ok(true);
         }

@@ -3,55 +3,39 @@
 use std::io;
 use std::time::Duration;
 
-use super::cadence::MAX_LAST_GAP;
+use super::control::{Control, Order};
+use super::cues::Cues;
 use super::meter::{Meter, Times};
 use super::spin::{SpinMargin, allow_for_slack};
-use super::{Control, Cues, Handshake, Note, Order, Outcome, Timing};
+use super::unsent::UnsentLimit;
 use crate::backend::Backend;
 use crate::error::{Error, ErrorKind, Result};
 use crate::plan::{EngineOptions, Measurements};
+use crate::report::Figures;
 use crate::stats::Timetable;
-use crate::sys::clock::{Clock, WallOffset};
+use crate::sys::clock::Clock;
 use crate::sys::cores::{self, Seat};
-use crate::sys::{self, Link, TcpState};
-use crate::units::{ByteCount, Moment};
+use crate::sys::{self, Link, TcpState, fast};
+use crate::task::{Note, Outcome, Timing};
+use crate::units::{ByteCount, Moment, WallOffset};
 
 /// The longest that a thread waits before it looks at its orders.
 const TICK: Duration = Duration::from_millis(10);
-const CHECK_PERIOD: Duration = Duration::from_millis(100);
-/// How long past its planned end a stream waits for its peer.
-pub(crate) const GRACE: Duration = Duration::from_secs(2);
-/// How long a receiver that was told to finish goes on, if data keeps coming.
-const MAX_FINISH: Duration = Duration::from_secs(5);
+/// A stream that runs no longer than this past its planned end has that time in its last interval.
+const SHORT_OVERTIME: Duration = Duration::from_millis(500);
 /// The round trip below which a path counts as near.
 const NEAR: Duration = Duration::from_millis(1);
+/// A paced stream's last block owns the gap after it, so that the rate is exact, unless the gap is this long.
+pub(super) const MAX_LAST_GAP: Duration = Duration::from_millis(50);
 
 /// What a sender in a crowd writes before it gives up its core. The scheduler's own turns are so long that a
 /// thousand streams take seconds to go round: some starve, the sockets fill the memory, and the test ends late.
 const CROWDED_TURN: usize = 256 << 10;
 
-/// When a receiver gives up.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Watch {
-    /// The time that the sender may rightly leave between two blocks.
-    pub gap: Duration,
-    /// Blocks are whole datagrams, so the last one's gap is part of the stream.
-    pub datagrams: bool,
-    /// Past the planned end, this much more silence means that the sender is gone.
-    pub overdue: Duration,
-    /// After [`Order::Finish`], this much silence means that nothing more is on its way.
-    pub linger: Duration,
-    /// End soon after the planned time, even if data still comes.
-    pub cut_off: bool,
-    /// End once more than this has come.
-    pub most: Option<ByteCount>,
-}
-
 pub(super) struct Run<'a> {
     pub link: &'a Link,
     pub control: &'a Control,
     pub cues: &'a Cues,
-    pub handshake: &'a mut dyn Handshake,
     pub seat: &'a Seat,
     pub engine: &'a EngineOptions,
     pub measure: &'a Measurements,
@@ -62,24 +46,28 @@ pub(super) struct Run<'a> {
     pub meter: Meter,
     pub outcome: Outcome,
     pub start: Moment,
-    /// The planned end.
+    pub planned_end: Moment,
+    /// When a sender stops.
     pub deadline: Moment,
     /// The end of the measured time, where that is not when the loop returns.
     pub end: Option<Moment>,
+    /// The intervals from the planned end on, until it is known that the overtime is not short.
+    pub overtime: Vec<Figures>,
     pub last_progress: Moment,
     pub spun: Duration,
     pub blocked: Duration,
-    pub next_check: Moment,
     pub spin_margin: SpinMargin,
+    pub unsent: Option<UnsentLimit>,
 }
 
 impl Run<'_> {
     /// Starts the stream's clock, or starts it again.
     pub fn begin(&mut self, start: Moment) {
-        let Timing { omit, planned, .. } = self.timing;
-        self.meter.timetable = Timetable::new(start, omit, self.measure.interval, planned);
-        self.deadline = planned.map_or(Moment::NEVER, |planned| start + omit + planned);
-        (self.start, self.last_progress, self.next_check) = (start, start, start + TICK);
+        let Timing { omit, planned, open_ended, .. } = self.timing;
+        self.meter.timetable = Timetable::new(start, omit, self.measure.interval);
+        self.planned_end = planned.map_or(Moment::NEVER, |planned| start + omit + planned);
+        self.deadline = if open_ended { Moment::NEVER } else { self.planned_end };
+        (self.start, self.last_progress) = (start, start);
     }
 
     pub fn times(&self, wanted: bool) -> Option<Times> {
@@ -94,12 +82,34 @@ impl Run<'_> {
     /// Cuts the intervals that ended by `moment`. What happened at `moment` is counted after this.
     #[inline]
     pub fn advance(&mut self, moment: Moment) {
-        while moment >= self.meter.timetable.next_cut() {
+        if moment >= self.meter.timetable.next_cut() || !self.overtime.is_empty() {
+            self.cut(moment);
+        }
+    }
+
+    #[cold]
+    fn cut(&mut self, moment: Moment) {
+        while let Some(boundary) =
+            Some(self.meter.timetable.next_cut()).filter(|&boundary| boundary <= moment)
+        {
             let figures = self.meter.cut();
-            if self.measure.interval.is_some() {
+            if boundary >= self.planned_end {
+                self.overtime.push(figures);
+            } else if self.measure.interval.is_some() {
                 (self.notify)(Note::Interval(Box::new(figures)));
             }
         }
+        if moment >= self.planned_end + SHORT_OVERTIME {
+            self.overtime.drain(..).for_each(|figures| (self.notify)(Note::Interval(Box::new(figures))));
+        }
+    }
+
+    /// Notes that nothing could move at `moment`. A stream that waits past its planned end may never move again, so
+    /// only data cuts intervals there.
+    #[inline]
+    pub fn waited(&mut self, moment: Moment) {
+        self.control.publish_wait(moment);
+        self.advance(moment.min(self.planned_end - Duration::from_nanos(1)));
     }
 
     /// Counts data that moved at `moment`.
@@ -109,50 +119,47 @@ impl Run<'_> {
         self.meter.counts.bytes += bytes as u64;
         self.meter.counts.calls += calls as u64;
         self.last_progress = moment;
-        self.control.publish(self.meter.counts.bytes);
+        self.control.publish(self.meter.counts.bytes, moment);
     }
 
     /// How long a wait that begins now may last.
     #[inline]
     pub fn patience(&self, now: Moment) -> Duration {
         let tick = cores::tick(TICK);
-        let deadline = if self.deadline > now { self.deadline } else { Moment::NEVER };
-        self.meter.timetable.next_cut().min(deadline).since(now).clamp(Duration::from_micros(1), tick)
+        let next = if self.planned_end > now {
+            self.meter.timetable.next_cut().min(self.planned_end)
+        } else {
+            Moment::NEVER
+        };
+        next.since(now).clamp(Duration::from_micros(1), tick)
     }
 
-    /// Does a sender's chores, and says whether it is to go on.
+    /// Cuts a sender's intervals, and says whether it is to go on.
     #[inline]
-    pub fn keep_sending(&mut self, now: Moment) -> Result<bool> {
-        self.advance(now);
-        if now >= self.next_check {
-            self.next_check = now + CHECK_PERIOD;
-            self.handshake.check(self.link)?;
-        }
-        Ok(now < self.deadline && self.control.order() == Order::Run)
+    pub fn keep_sending(&mut self, now: Moment) -> bool {
+        self.advance(now.min(self.planned_end - Duration::from_nanos(1)));
+        now < self.deadline && self.control.order() == Order::Run
     }
 
-    /// Like [`Run::keep_sending`], for a sender that has got nowhere since `since`.
-    pub fn keep_trying(&mut self, since: Moment) -> Result<bool> {
+    /// The same, for a sender that has got nowhere.
+    pub fn keep_trying(&mut self) -> bool {
         let now = self.clock.now();
-        if now.since(since) > self.timing.idle_timeout {
-            let message = format!("nothing could be sent for {:.1} s", now.since(since).as_secs_f64());
-            return Err(Error::new(ErrorKind::PeerGone, message));
-        }
+        self.waited(now);
         self.keep_sending(now)
     }
 
     /// Waits until `due`, and returns the time; `None` if the sender is to stop instead.
     #[inline]
-    pub fn wait_until(&mut self, due: Moment, precisely: bool) -> Result<Option<Moment>> {
+    pub fn wait_until(&mut self, due: Moment, precisely: bool) -> Option<Moment> {
         let mut now = self.clock.now();
         let spins = precisely && now < due && self.seat.may_spin();
         let margin = if spins { self.spin_margin.for_wait(due.since(now)) } else { Duration::ZERO };
         while now < due {
             if due.since(now) <= margin {
-                return Ok(Some(self.spin(now, due)));
+                return Some(self.spin(now, due));
             }
-            if !self.keep_sending(now)? {
-                return Ok(None);
+            if !self.keep_sending(now) {
+                return None;
             }
             now = self.clock.now();
             let nap = due.since(now + margin).min(self.patience(now));
@@ -162,7 +169,7 @@ impl Run<'_> {
             self.spin_margin.overslept(woken.since(now + nap));
             now = woken;
         }
-        Ok(Some(now))
+        Some(now)
     }
 
     /// Spins until `due`, and returns the time.
@@ -184,82 +191,73 @@ impl Run<'_> {
         mut bytes: &[u8],
         mut now: Moment,
     ) -> Result<bool> {
-        let mut stuck_since = now;
         while !bytes.is_empty() {
             let crowded = cores::is_crowded();
-            let piece = if crowded { &bytes[..bytes.len().min(CROWDED_TURN)] } else { bytes };
+            let most = self.unsent.as_ref().map_or(usize::MAX, UnsentLimit::largest_write);
+            let piece = &bytes[..bytes.len().min(if crowded { most.min(CROWDED_TURN) } else { most })];
             match backend.write(piece, self.patience(now)) {
                 Ok(written) => {
                     // The kernel took these before any cut that is now due, and the cut asks it what is unsent.
                     self.meter.counts.bytes += written as u64;
                     now = self.clock.now();
                     self.count(now, 0, 1);
-                    (bytes, stuck_since) = (&bytes[written..], now);
-                    if crowded && written >= CROWDED_TURN {
+                    bytes = &bytes[written..];
+                    if let Some(unsent) = &mut self.unsent
+                        && unsent.wrote(written, now)
+                    {
+                        fast::limit_unsent(&self.link.socket, unsent.limit());
+                    }
+                    if crowded && self.meter.counts.bytes % (CROWDED_TURN as u64) < written as u64 {
                         std::thread::yield_now();
                         // The test may have ended while the others had their turns.
                         now = self.clock.now();
                     }
-                    if !self.keep_sending(now)? {
+                    if !self.keep_sending(now) {
                         return Ok(false);
                     }
                 }
                 Err(error) if !sys::may_write_again(&error) => return Err(broken(&error)),
-                Err(_) if !self.keep_trying(stuck_since)? => return Ok(false),
+                Err(_) if !self.keep_trying() => return Ok(false),
                 Err(_) => now = self.clock.now(),
             }
         }
         Ok(true)
     }
 
-    /// Whether a receiver that has just had data is to go on.
+    /// Whether a receiver that has just had data is to go on. `received` is in the unit that it is told to expect.
     #[inline]
-    pub fn keep_receiving(&mut self, now: Moment, watch: &Watch, received: u64) -> bool {
-        let over = match self.control.order() {
-            Order::Run => {
-                (watch.cut_off && now > self.deadline + GRACE)
-                    || watch.most.is_some_and(|most| self.meter.counts.bytes > most.0)
+    pub fn keep_receiving(&mut self, most: Option<ByteCount>, received: u64) -> bool {
+        match (self.control.order(), self.control.finish()) {
+            (Order::Run, _) => most.is_none_or(|most| self.meter.counts.bytes <= most.0),
+            (Order::Finish, Some((at, Some(total), _))) if received >= total => {
+                self.end = Some(self.ordered_end(at));
+                false
             }
-            Order::Finish => {
-                let all_here = self.control.expected().is_some_and(|total| received >= total);
-                all_here || now > self.control.ordered_at() + MAX_FINISH
-            }
-            Order::Abort => true,
-        };
-        if over && self.control.order() == Order::Finish {
-            self.end = Some(self.ordered_end(watch));
+            (order, _) => order == Order::Finish,
         }
-        !over
     }
 
-    /// The end of a stream that was told to finish. The time that the order took to come is not part of it.
-    fn ordered_end(&self, watch: &Watch) -> Moment {
-        let sending_ended =
-            if self.timing.planned.is_some() { self.deadline } else { self.last_progress + watch.gap };
-        let last_gap = if watch.datagrams && watch.gap <= MAX_LAST_GAP { watch.gap } else { Duration::ZERO };
-        (self.last_progress + last_gap).max(sending_ended.min(self.control.ordered_at()))
+    /// The end of a stream that was told to finish `at`. The time that the order took to come is not part of it.
+    fn ordered_end(&self, at: Moment) -> Moment {
+        let Timing { planned, gap, .. } = self.timing;
+        let sending_ended = if planned.is_some() { self.planned_end } else { self.last_progress + gap };
+        // The last datagram's gap is part of the stream.
+        let last_gap = if self.meter.tracker.is_some() && gap <= MAX_LAST_GAP { gap } else { Duration::ZERO };
+        (self.last_progress + last_gap).max(sending_ended.min(at))
     }
 
     /// Whether a receiver that found nothing to read is to go on. `empty_at` is from before the read: data may
     /// have come since, while the thread was held up.
-    pub fn keep_waiting(&mut self, empty_at: Moment, watch: &Watch, received: u64) -> Result<bool> {
-        self.control.publish_empty(empty_at);
-        let silence = empty_at.since(self.last_progress);
-        if self.control.order() == Order::Finish {
-            let lingered = empty_at >= self.last_progress.max(self.control.ordered_at()) + watch.linger;
-            self.end = lingered.then(|| self.ordered_end(watch));
-            return Ok(!lingered && self.keep_receiving(empty_at, watch, received));
+    pub fn keep_waiting(&mut self, empty_at: Moment, received: u64) -> bool {
+        match self.control.finish() {
+            Some((at, _, linger)) if empty_at >= self.last_progress.max(at) + linger => {
+                self.end = Some(self.ordered_end(at));
+                return false;
+            }
+            Some(_) => {}
+            None => self.waited(empty_at),
         }
-        self.advance(empty_at);
-        let overdue = empty_at.since(self.deadline).min(silence) > watch.gap + watch.overdue;
-        if overdue || silence > self.timing.idle_timeout.max(watch.gap * 3) {
-            // A client reports the time that it asked for; a server, the time in which it got data.
-            self.end = Some(if watch.cut_off { empty_at.min(self.deadline) } else { self.last_progress });
-            let message =
-                format!("the sender went silent: nothing arrived for {:.1} s", silence.as_secs_f64());
-            return Err(Error::new(ErrorKind::PeerGone, message));
-        }
-        Ok(self.control.order() != Order::Abort)
+        self.keep_receiving(None, received)
     }
 
     /// How long a receiver's next read may wait. Busy polling does not wait, and its time is not work.

@@ -3,107 +3,80 @@
 use std::net::Shutdown;
 use std::time::Duration;
 
-use super::Order;
-use super::cadence::{Cadence, Load, Pace};
-use super::payload::{PATTERN_LEN, Source};
-use super::run::{GRACE, Run, broken};
-use crate::backend::{Backend, Work};
-use crate::error::{Error, ErrorKind, Result};
+use super::cadence::Cadence;
+use super::control::Order;
+use super::payload::Source;
+use super::run::{Run, broken};
+use super::unsent::UnsentLimit;
+use crate::backend::Backend;
+use crate::error::Result;
 use crate::sys::{self, cores, fast};
+use crate::task::{ByteSender, Ending, PATTERN_LEN, Pace};
 use crate::units::{BitRate, ByteCount};
 use crate::wire::frames::{BURST_HEADER_LEN, Frame};
 
-/// What a paced stream writes at once, where the user names no size: this much time's worth.
-const PACED_WRITE: Duration = Duration::from_millis(1);
 /// With little waiting in the socket, data leaves while it is in the cache, a test ends on time,
 /// and a crowd takes less memory.
 const MAX_UNSENT: ByteCount = ByteCount(128 << 10);
 /// Where segments are large, as on loopback, the queue still holds this many.
 const UNSENT_SEGMENTS: u64 = 64;
 const FILLING_TIME: Duration = Duration::from_millis(100);
-/// A sender that was held up itself has missed what the peer did meanwhile, so it watches this long to judge it.
-const LEAST_WATCH: Duration = Duration::from_millis(500);
-const MIN_PACED_WRITE: u64 = 1 << 10;
+/// The longest that a receiver holds an acknowledgement back.
+const DELAYED_ACK: Duration = Duration::from_millis(200);
 /// A larger segment is the loopback's, and crosses no wire.
 const JUMBO_SEGMENT: ByteCount = ByteCount(16 << 10);
 const ETHERNET_SEGMENT: ByteCount = ByteCount(1460);
 /// The receiver expects a write for each block, and bears this much more silence.
 const LONGEST_SEGMENT_GAP: Duration = Duration::from_secs(1);
-/// A timed burst's size, where the user names none, as in iperf 2.
-const BURST: ByteCount = ByteCount(128 << 10);
-
-pub(crate) struct ByteSender {
-    pub load: Load,
-    pub source: Source,
-    /// The protocol's header, which goes first.
-    pub preamble: Vec<u8>,
-    /// How much of the header, sent here or earlier, counts as data.
-    pub header_data: ByteCount,
-    /// Start each block, or each frame, with a header that carries its time.
-    pub bursts: bool,
-    pub ending: Ending,
-}
-
-/// What a sender does after its last write.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Ending {
-    /// Sends a FIN, which is how a classic receiver learns of the end, and waits until all is acknowledged.
-    HalfClose,
-    /// Waits until all is acknowledged.
-    Drain,
-    /// The same, until told to finish: a real iperf3 client then stops reading.
-    DrainUntilTold,
-}
 
 impl ByteSender {
-    /// The size of a write, where the user names none. A paced sender rounds it to whole segments.
-    pub fn choose_block(pace: Pace, bursts: bool) -> ByteCount {
-        match pace {
-            Pace::Steady { rate, .. } => {
-                let most = if bursts { BURST.0 } else { PATTERN_LEN as u64 };
-                ByteCount(rate.bytes_in(PACED_WRITE).0.clamp(MIN_PACED_WRITE, most))
-            }
-            _ if bursts => BURST,
-            _ => ByteCount(PATTERN_LEN as u64),
-        }
-    }
-
-    pub(super) fn work(&self, zerocopy: bool) -> Work {
-        Work::SendBytes { zerocopy: self.source.pattern().filter(|_| zerocopy && !self.bursts) }
-    }
-
-    pub(super) fn run(mut self, run: &mut Run<'_>, backend: &mut impl Backend) -> Result<()> {
+    pub(super) fn run(
+        mut self,
+        run: &mut Run<'_>,
+        backend: &mut impl Backend,
+        mut source: Source,
+    ) -> Result<()> {
         let socket = &run.link.socket;
-        if cores::is_crowded() {
-            fast::limit_unsent(socket, MAX_UNSENT);
-        } else if let Some(state) = run.state_if_near() {
-            // On a longer path the queue is left to the kernel: it takes a whole window to ride out a pause.
-            fast::limit_unsent(socket, MAX_UNSENT.max(ByteCount(state.mss.0 * UNSENT_SEGMENTS)));
+        let mss = sys::mss(socket).or_else(|| Some(sys::tcp_state(socket)?.mss)).filter(|mss| mss.0 > 0);
+        let mss = mss.unwrap_or(ETHERNET_SEGMENT);
+        if let (Pace::Steady { rate, burst: None }, true) = (self.load.pace, self.load.any_block) {
+            self.load.block = whole_segments(self.load.block, mss, rate);
         }
-        run.link.send_all(&self.preamble, run.timing.idle_timeout).map_err(|error| broken(&error))?;
+        // On a longer path a fast stream's queue is left to the kernel: it takes a whole window to ride out a pause.
+        let near = run.state_if_near().map(|_| MAX_UNSENT.max(ByteCount(mss.0 * UNSENT_SEGMENTS)));
+        // A paced block that the peer counts only whole is not left half written.
+        let whole =
+            self.load.peer_block.filter(|_| !matches!(self.load.pace, Pace::Flat)).unwrap_or_default();
+        let unsent = UnsentLimit::new(
+            whole.max(mss + mss),
+            if cores::is_crowded() { Some(MAX_UNSENT) } else { near },
+            run.start,
+        );
+        run.link.send_all(&self.preamble, FILLING_TIME).map_err(|error| broken(&error))?;
+        fast::limit_unsent(socket, unsent.limit());
+        run.unsent = Some(unsent);
         run.meter.counts.bytes += self.header_data.0;
         if run.timing.omit.is_zero() {
             self.load.amount =
                 self.load.amount.map(|amount| ByteCount(amount.0.saturating_sub(self.header_data.0)));
         }
-        self.send(run, backend)?;
+        self.send(run, backend, &mut source)?;
         if self.ending == Ending::Drain {
-            self.complete_block(run, backend)?;
+            self.complete_block(run, backend, &source)?;
         }
-        if run.control.order() == Order::Abort {
-            run.link.reset_on_close();
-            return Ok(());
-        }
-        if self.ending == Ending::HalfClose {
+        if run.control.order() != Order::Abort && self.ending == Ending::HalfClose {
             run.link.socket.shutdown(Shutdown::Write).map_err(|error| broken(&error))?;
         }
-        drain(run, self.ending).inspect_err(|_| run.link.reset_on_close())
+        let drained = drain(run, self.ending);
+        if drained.is_err() || run.control.order() == Order::Abort {
+            run.link.reset_on_close();
+        }
+        drained
     }
 
     /// Ends a timed stream on a whole block of the peer's, unless that would show in its time or its pace.
-    fn complete_block(&self, run: &mut Run<'_>, backend: &mut impl Backend) -> Result<()> {
-        let (Some(block), Some(pattern), None) =
-            (self.load.peer_block, self.source.pattern(), self.load.amount)
+    fn complete_block(&self, run: &mut Run<'_>, backend: &mut impl Backend, source: &Source) -> Result<()> {
+        let (Some(block), Some(pattern), None) = (self.load.peer_block, source.pattern(), self.load.amount)
         else {
             return Ok(());
         };
@@ -118,28 +91,23 @@ impl ByteSender {
         written.map(drop)
     }
 
-    fn send(&mut self, run: &mut Run<'_>, backend: &mut impl Backend) -> Result<()> {
-        if let (Pace::Steady { rate, burst: None }, true) = (self.load.pace, self.load.any_block) {
-            let socket = &run.link.socket;
-            let mss = sys::mss(socket).or_else(|| Some(sys::tcp_state(socket)?.mss)).filter(|mss| mss.0 > 0);
-            self.load.block = whole_segments(self.load.block, mss.unwrap_or(ETHERNET_SEGMENT), rate);
-        }
+    fn send(&self, run: &mut Run<'_>, backend: &mut impl Backend, source: &mut Source) -> Result<()> {
         let mut cadence = Cadence::new(run, self.load, false, 1, BURST_HEADER_LEN);
-        let joins_blocks = self.load.any_block && !self.bursts && self.source.pattern().is_some();
+        let joins_blocks = self.load.any_block && !self.bursts && source.pattern().is_some();
         let block = if joins_blocks { PATTERN_LEN } else { self.load.block.as_usize() };
         let write = block.min(PATTERN_LEN);
-        let mut own = match self.source.pattern() {
+        let mut own = match source.pattern() {
             Some(pattern) if self.bursts => pattern[..write.max(BURST_HEADER_LEN)].to_vec(),
             Some(_) => Vec::new(),
             None => vec![0; write],
         };
         let mut bursts = 0;
-        while let Some(turn) = cadence.next(run, 1, Duration::ZERO)? {
+        while let Some(turn) = cadence.next(run, 1, Duration::ZERO) {
             let (mut sent, mut go_on) = (0, true);
             while go_on && sent < turn.bytes {
                 let now = turn.at.max(run.last_progress);
                 let length = ByteCount(turn.bytes - sent).as_usize().min(block);
-                match &mut self.source {
+                match source {
                     Source::Input(input) => {
                         let wanted = length.min(write);
                         let Some(filled) = input.fill(&mut own[..wanted], run.patience(now))? else {
@@ -173,7 +141,7 @@ impl ByteSender {
             }
             cadence.sent(run, turn, sent, None);
             let now = run.clock.now();
-            if !go_on || !run.keep_sending(now)? {
+            if !go_on || !run.keep_sending(now) {
                 break;
             }
         }
@@ -190,49 +158,38 @@ fn whole_segments(block: ByteCount, mss: ByteCount, rate: BitRate) -> ByteCount 
 /// Waits until the peer has acknowledged everything. That time is part of the transfer.
 fn drain(run: &mut Run<'_>, ending: Ending) -> Result<()> {
     let socket = &run.link.socket;
-    let state = sys::tcp_state(socket).unwrap_or_default();
-    let mut end = run.end.unwrap_or_else(|| run.clock.now());
-    let (mut least, mut moved_at, began) = (None, run.last_progress, run.clock.now());
-    let mut pause = Duration::from_micros(50) * cores::crowding().min(200) as u32;
+    let mss = sys::tcp_state(socket).unwrap_or_default().mss;
+    let (mut end, mut pause) = (
+        run.end.unwrap_or_else(|| run.clock.now()),
+        Duration::from_micros(50) * cores::crowding().min(200) as u32,
+    );
+    let mut before = sys::unacknowledged(socket);
     // The FIN takes up one byte.
-    while let Some(queued) = sys::unacknowledged(socket).filter(|queued| queued.0 > 1) {
-        let now = run.clock.now();
-        if ending == Ending::DrainUntilTold && run.control.order() == Order::Finish {
+    while let Some(queued) = before.filter(|queued| queued.0 > 1) {
+        match run.control.order() {
+            Order::Abort => break,
             // The peer may yet read some of it, and must not seem to have received more than was sent.
-            run.meter.counts_queued = true;
-            break;
+            Order::Finish if ending == Ending::DrainUntilTold => {
+                run.meter.counts_queued = true;
+                break;
+            }
+            _ => std::thread::sleep(pause),
         }
         if let Ok(Some(error)) = socket.take_error() {
             return Err(broken(&error));
         }
-        if least.replace(queued).is_some_and(|before| queued < before) {
-            moved_at = now;
+        let now = run.clock.now();
+        (before, pause) = (sys::unacknowledged(socket), (pause + pause / 8).min(Duration::from_millis(10)));
+        if before >= Some(queued) {
+            run.waited(now);
+            continue;
         }
-        // A test that was told to stop, or whose time is up, does not wait long for a dead link.
-        let hurried = now >= run.deadline || run.control.order() != Order::Run;
-        // In a crowd one stream can wait long for its turn, but the link lives while any moves.
-        let dead = now.since(run.cues.delivered(moved_at)) > GRACE + state.rtt * 4;
-        let idle = now.since(moved_at) > run.timing.idle_timeout;
-        if (idle || (hurried && dead)) && now.since(began) > LEAST_WATCH {
-            run.end = Some(now.min(run.deadline));
-            let silence = now.since(moved_at).as_secs_f64();
-            return Err(Error::new(
-                ErrorKind::PeerGone,
-                format!("the peer acknowledged nothing for {silence:.1} s"),
-            ));
-        }
-        if run.control.order() == Order::Abort {
-            break;
-        }
-        // The last two segments may only be waiting for a delayed acknowledgement.
-        if queued.0 > 2 * state.mss.0 + 1 {
-            end = now;
-            run.advance(now);
-        }
-        std::thread::sleep(pause);
-        pause = (pause + pause / 8).min(Duration::from_millis(10));
+        // The last two segments may only have waited for a delayed acknowledgement.
+        end = end.max(if queued.0 > 2 * mss.0 + 1 { now } else { now - DELAYED_ACK });
+        run.meter.queued = Some(queued);
+        run.count(end, 0, 0);
+        run.meter.queued = None;
     }
-    run.cues.delivered(run.clock.now());
     run.end = Some(end);
     Ok(())
 }

@@ -3,51 +3,21 @@
 use std::io;
 use std::time::Duration;
 
-use super::Fin;
-use super::cadence::{Cadence, Load, Pace, Turn};
+use super::cadence::{Cadence, Turn};
 use super::payload::{Input, Source};
 use super::run::Run;
 use super::send_queue::SendQueue;
 use super::stage::Stage;
-use crate::backend::{Backend, Rejected, Work};
+use crate::backend::{Backend, Rejected};
 use crate::error::{Error, ErrorKind, Result};
 use crate::sys::{self, Interest, fast};
+use crate::task::{DatagramSender, Entry, Fin, Pace};
 use crate::units::Moment;
 use crate::wire::datagram::Layout;
-use crate::wire::frames::FrameFields;
 
 /// The pause before another try, when the system has no buffers or no route.
 const NO_BUFFERS_PAUSE: Duration = Duration::from_micros(100);
 const NO_ROUTE_PAUSE: Duration = Duration::from_millis(10);
-
-pub(crate) struct DatagramSender {
-    pub load: Load,
-    pub source: Source,
-    pub layout: Layout,
-    /// The start of every datagram. Its number and time are filled in.
-    pub header: Vec<u8>,
-    /// The least that a datagram may be cut to.
-    pub smallest: usize,
-    pub frame_fields: FrameFields,
-    /// The receiver takes each datagram's delay, so none may wait behind other messages with its time stamped.
-    pub trip_times: bool,
-    /// Any ICMP error ends the stream, since nothing proves that the peer wants it.
-    pub stops_on_icmp: bool,
-    pub entry: Option<Entry>,
-}
-
-/// How one of several streams enters a server that takes them one by one.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Entry {
-    /// The wait before each of the first two sends, since iperf 2.2 takes a stream from its second
-    /// datagram. It is part of the stream's time.
-    pub hold: Duration,
-}
-
-impl Entry {
-    /// For this long, a closed port is only a server between two listening sockets.
-    const PATIENCE: Duration = Duration::from_millis(100);
-}
 
 /// The next batch's length, and the size of its datagrams, such that none is smaller than `smallest`
 /// and that `remaining` is met exactly.
@@ -78,16 +48,20 @@ struct Sending<'a, B> {
 }
 
 impl DatagramSender {
-    pub(super) fn work(&self, offload: bool, sole_sender: bool) -> Work {
-        Work::SendDatagrams { size: self.load.block.as_usize(), offload, sole_sender }
-    }
-
     pub(super) fn run<B: Backend>(
-        mut self,
+        self,
         run: &mut Run<'_>,
         backend: &mut B,
+        mut source: Source,
         fixed_buffer: bool,
     ) -> Result<()> {
+        for datagram in &self.preamble {
+            if run.link.send(datagram).is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
+                && self.entry.is_none()
+            {
+                return Err(Error::udp_port_closed());
+            }
+        }
         let sees_drops = run.link.route.is_none() && fast::report_local_drops(&run.link.socket, true);
         let (layout, stops_on_icmp) = (self.layout, self.stops_on_icmp);
         let mut sending = Sending {
@@ -101,7 +75,7 @@ impl DatagramSender {
             stage: Stage::default(),
             queue: SendQueue::new(run.link, &self.load, fixed_buffer, run.start),
         };
-        let result = self.send(run, &mut sending);
+        let result = self.send(run, &mut sending, &mut source);
         fast::report_local_drops(&run.link.socket, false);
         run.outcome.engine.fallbacks.extend(sending.queue.finish());
 
@@ -125,27 +99,32 @@ impl DatagramSender {
         result
     }
 
-    fn send<B: Backend>(&mut self, run: &mut Run<'_>, sending: &mut Sending<'_, B>) -> Result<()> {
+    fn send<B: Backend>(
+        &self,
+        run: &mut Run<'_>,
+        sending: &mut Sending<'_, B>,
+        source: &mut Source,
+    ) -> Result<()> {
         let size = self.load.block.as_usize();
         let room = sending.backend.batch_limit();
-        let mut buffer = self.lay_out(room, size);
+        let mut buffer = self.lay_out(room, size, source);
         let mut cadence = Cadence::new(run, self.load, true, room, self.smallest);
         let mut holds = self.entry.into_iter().flat_map(|entry| [entry.hold; 2]);
         let stages = sending.backend.can_stage()
-            && self.source.pattern().is_some()
+            && source.pattern().is_some()
             && matches!(self.load.pace, Pace::Steady { .. });
         loop {
             let (hold, backend) = (holds.next(), &*sending.backend);
             let batch = if self.trip_times { backend.message_limit() } else { backend.batch_limit() };
             let lead = if stages && hold.is_none() { sending.stage.lead() } else { Duration::ZERO };
-            let Some(mut turn) = cadence.next(run, room.min(batch), lead)? else { break };
+            let Some(mut turn) = cadence.next(run, room.min(batch), lead) else { break };
             if let Some(hold) = hold {
                 std::thread::sleep(hold);
                 turn.at = run.clock.now();
             }
             let (length, size) = fit(turn, size as u64, self.smallest as u64);
             let (mut length, size) = (length as usize, size as usize);
-            if let Source::Input(input) = &mut self.source {
+            if let Source::Input(input) = source {
                 let patience = run.patience(turn.at);
                 let wanted = length.min(room * size);
                 let Some(filled) = fill(input, &mut buffer[..wanted], size, self.header.len(), patience)?
@@ -154,9 +133,9 @@ impl DatagramSender {
                 };
                 length = filled;
             }
-            if let Some((frame, previous_id, unsent)) = cadence.frame() {
+            if let Some((fields, (frame, previous_id, unsent))) = self.frame_fields.zip(cadence.frame()) {
                 for (index, datagram) in buffer[..length].chunks_mut(size).enumerate() {
-                    self.frame_fields.write(
+                    fields.write(
                         datagram,
                         frame,
                         previous_id,
@@ -168,7 +147,7 @@ impl DatagramSender {
                 turn.at = sending.await_turn(run, &mut buffer[..length], turn.at)?;
             }
             // Reading the input takes time, and the stamp is to be the time of sending.
-            let at = if matches!(self.source, Source::Input(_)) { run.clock.now() } else { turn.at };
+            let at = if matches!(source, Source::Input(_)) { run.clock.now() } else { turn.at };
             let blocked_before = run.blocked;
             let (mut unsent, mut now, mut go_on) = (length, at, true);
             // A burst that the user fixed may be longer than the buffer.
@@ -183,7 +162,7 @@ impl DatagramSender {
                 length as u64,
                 (run.blocked == blocked_before).then(|| now.since(turn.at)),
             );
-            if !go_on || !run.keep_sending(now)? {
+            if !go_on || !run.keep_sending(now) {
                 break;
             }
         }
@@ -191,9 +170,9 @@ impl DatagramSender {
     }
 
     /// `count` datagrams that lack only their numbers, with room for the last to grow.
-    fn lay_out(&self, count: usize, size: usize) -> Vec<u8> {
+    fn lay_out(&self, count: usize, size: usize, source: &Source) -> Vec<u8> {
         let mut buffer = vec![0; count * size + self.smallest];
-        if let Some(pattern) = self.source.pattern() {
+        if let Some(pattern) = source.pattern() {
             buffer.chunks_mut(size).for_each(|datagram| datagram.copy_from_slice(&pattern[..datagram.len()]));
         }
         let header = &self.header[..self.header.len().min(size)];
@@ -257,7 +236,7 @@ impl<B: Backend> Sending<'_, B> {
             self.backend.limit_messages(self.queue.message_limit());
             let mut most = self.backend.batch_limit();
             if let Some(due) = self.queue.next_spaced(now) {
-                let woken = run.wait_until(due, false)?;
+                let woken = run.wait_until(due, false);
                 run.blocked += run.clock.now().since(now);
                 let Some(woken) = woken else { return Ok(false) };
                 (now, most) = (woken, 1);
@@ -276,7 +255,7 @@ impl<B: Backend> Sending<'_, B> {
                     sent
                 }
                 Err(rejected) => match self.recover(run, rejected, now)? {
-                    0 if !run.keep_trying(began.max(run.last_progress))? => return Ok(false),
+                    0 if !run.keep_trying() => return Ok(false),
                     0 => 0,
                     dropped => {
                         run.count(now, limit.min(dropped * size), 0);
@@ -345,7 +324,7 @@ impl<B: Backend> Sending<'_, B> {
     fn judge(&self, run: &mut Run<'_>, cause: io::Error) -> Result<()> {
         let error = Error::io("cannot send to the peer", &cause);
         run.meter.counts.write_errors += 1;
-        let entering = self.entry.is_some() && run.clock.now() < run.start + Entry::PATIENCE;
+        let entering = self.entry.is_some() && run.clock.now() < run.start + Entry::GRACE;
         match error.kind() {
             ErrorKind::Refused if entering => Ok(()),
             ErrorKind::Refused | ErrorKind::PeerGone => Err(Error::udp_port_closed()),
@@ -357,7 +336,7 @@ impl<B: Backend> Sending<'_, B> {
             // The path's MTU has shrunk, and the kernel fragments from here on.
             _ if sys::is_too_long(&cause) => Ok(()),
             ErrorKind::Unreachable => {
-                run.outcome.failure.get_or_insert(error);
+                run.outcome.trouble.get_or_insert(error);
                 Ok(())
             }
             _ => Err(error),

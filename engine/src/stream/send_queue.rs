@@ -6,8 +6,8 @@
 
 use std::time::Duration;
 
-use super::cadence::{Load, Pace};
 use crate::sys::{self, Link};
+use crate::task::{Load, Pace};
 use crate::units::{ByteCount, Moment, Seconds};
 
 /// Linux's default send buffer, which is iperf's. Sizes here are the kernel's: twice what is asked for.

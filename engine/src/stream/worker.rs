@@ -1,21 +1,27 @@
 //! The life of a stream's thread: take a core, open a backend, run the loop, and report.
 
+use std::fs::File;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::control::{Control, Order};
+use super::cues::Cues;
 use super::evidence::{Baseline, conclude};
+use super::inbox::Inbox;
 use super::meter::{Kind, Meter};
+use super::payload::Source;
 use super::run::Run;
 use super::spin::SpinMargin;
-use super::{Control, Cues, Job, Note, Order, Outcome, Task};
 use crate::backend::{self, Backend, BackendUser, Opened, Work, cannot_run};
 use crate::error::{Context, Result};
+use crate::files;
 use crate::plan::{BackendKind, EngineOptions};
-use crate::report::EngineReport;
+use crate::report::{EngineReport, Flow};
 use crate::stats::Timetable;
-use crate::sys::clock::{Clock, WallOffset};
+use crate::sys::clock::{self, Clock};
 use crate::sys::cores::{self, Seat};
-use crate::sys::{self, Link, fast};
+use crate::sys::{self, Interest, Link, fast};
+use crate::task::{ByteReceiver, Job, Note, Outcome, Start, Task};
 use crate::units::Moment;
 
 /// A thread's exit interrupts every core, so in a crowd it waits until the others have ended their streams.
@@ -24,6 +30,9 @@ const CROWD_EXIT_DELAY: Duration = Duration::from_millis(500);
 /// One stream, ready to be given a thread.
 pub(crate) struct Worker {
     pub task: Task,
+    pub link: Link,
+    /// What a listener reads on a UDP receiver's behalf.
+    pub inbox: Option<Inbox>,
     pub seat: Seat,
     pub control: Arc<Control>,
     pub cues: Arc<Cues>,
@@ -63,6 +72,10 @@ fn open_backend(
 
 struct Loop<'a, 'b> {
     job: Job,
+    source: Source,
+    output: Option<File>,
+    inbox: Option<Inbox>,
+    start: &'a Start,
     run: &'a mut Run<'b>,
     fixed_buffer: bool,
 }
@@ -70,47 +83,84 @@ struct Loop<'a, 'b> {
 impl BackendUser for Loop<'_, '_> {
     type Output = Result<()>;
 
-    fn run(self, mut backend: impl Backend, kind: BackendKind) -> Result<()> {
+    fn run(self, mut backend: impl Backend, _: BackendKind) -> Result<()> {
         let run = self.run;
         let socket = Arc::clone(&run.link.socket);
         if run.engine.busy_poll {
             fast::poll_driver(&socket);
         }
         let result = match self.job {
-            Job::SendBytes(job) => job.run(run, &mut backend),
-            Job::ReceiveBytes(job) => job.run(run, &mut backend, self.fixed_buffer),
-            Job::SendDatagrams(job) => job.run(run, &mut backend, self.fixed_buffer),
+            Job::SendBytes(job) => job.run(run, &mut backend, self.source),
+            Job::ReceiveBytes(job) => job.run(run, &mut backend, self.output, self.start, self.fixed_buffer),
+            Job::SendDatagrams(job) => job.run(run, &mut backend, self.source, self.fixed_buffer),
             Job::ReceiveDatagrams(job) => {
-                let wanted = run.engine.offload && kind != BackendKind::Poll;
                 let own = run.link.route.is_none();
-                run.outcome.engine.offload = own && fast::join_received_datagrams(&socket, wanted);
-                if wanted && !run.outcome.engine.offload {
-                    run.outcome.engine.fallbacks.push("GRO is off: this kernel has no UDP GRO".to_owned());
-                }
-                job.run(run, &mut backend, own && sys::stamp_arrivals(&socket))
+                job.run(run, &mut backend, self.inbox.as_ref(), own && sys::stamp_arrivals(&socket))
             }
-            Job::Bounce(job) => job.run(run, &mut backend),
-            Job::Echo(job) => job.run(run, &mut backend),
+            Job::Request(job) => job.run(run, &mut backend),
+            Job::Respond(job) => job.run(run, &mut backend),
         };
         backend.describe(&mut run.outcome.engine);
         result
     }
 }
 
+/// The payload that a job sends, and the file that it receives into.
+fn open_files(job: &Job) -> Result<(Source, Option<File>)> {
+    Ok(match job {
+        Job::SendBytes(job) => (Source::open(&job.payload)?, None),
+        Job::SendDatagrams(job) => (Source::open(&job.payload)?, None),
+        Job::ReceiveBytes(ByteReceiver { output: Some(output), .. }) => {
+            let file = files::open_to_append(&output.path)?;
+            // A device or a pipe has no length to reset.
+            let _ = output.truncate.then(|| file.set_len(0));
+            (Source::Pattern(&[]), Some(file))
+        }
+        _ => (Source::Pattern(&[]), None),
+    })
+}
+
+/// Says whether it had to wait.
+fn await_data(run: &mut Run<'_>) -> bool {
+    let mut waited = false;
+    while run.control.order() == Order::Run
+        && run.link.peek(&mut [0]).is_err_and(|error| sys::is_transient(&error))
+    {
+        run.control.publish_wait(run.clock.now());
+        // An error ends the wait as data does.
+        waited = run.link.wait(Interest::Read, cores::tick(Duration::from_millis(25))).is_ok();
+    }
+    waited
+}
+
 impl Worker {
     /// Runs the stream on the calling thread. The last note is always [`Note::Done`].
     pub fn run(self, notify: &dyn Fn(Note)) {
-        let Self { task, seat, control, cues } = self;
-        let Task { link, job, mut handshake, timing, engine, measure, fixed_buffer, .. } = task;
+        let outcome = self.work(notify).map_or_else(Outcome::failed, Box::new);
+        let lingers = cores::is_crowded();
+        notify(Note::Done(outcome));
+        if lingers {
+            std::thread::sleep(CROWD_EXIT_DELAY);
+        }
+    }
+
+    /// An error means that the stream never began.
+    fn work(self, notify: &dyn Fn(Note)) -> Result<Outcome> {
+        let Self { task, link, inbox, seat, control, cues } = self;
+        let Task { job, timing, at_barrier, engine, measure, fixed_buffer } = task;
+        let (source, output) = open_files(&job)?;
         let (work, kind) = match &job {
-            Job::SendBytes(job) => (job.work(engine.zerocopy), Kind::TcpSender),
-            Job::ReceiveBytes(_) => (Work::ReceiveBytes, Kind::TcpReceiver),
+            Job::SendBytes(job) => (
+                Work::SendBytes { zerocopy: source.pattern().filter(|_| engine.zerocopy && !job.bursts) },
+                Kind::TcpSender,
+            ),
             Job::SendDatagrams(job) => {
-                (job.work(engine.offload, !handshake.shares_socket()), Kind::UdpSender)
+                let (size, sole_sender) = (job.load.block.as_usize(), job.sole_sender);
+                (Work::SendDatagrams { size, offload: engine.offload, sole_sender }, Kind::UdpSender)
             }
             Job::ReceiveDatagrams(_) => (Work::ReceiveDatagrams, Kind::UdpReceiver),
-            Job::Bounce(_) => (Work::ReceiveBytes, Kind::Requests),
-            Job::Echo(_) => (Work::ReceiveBytes, Kind::TcpReceiver),
+            Job::Request(_) => (Work::ReceiveBytes, Kind::Requests),
+            Job::ReceiveBytes(_) | Job::Respond(_) => (Work::ReceiveBytes, Kind::TcpReceiver),
         };
         let mut report =
             EngineReport { clock: Clock::name(), core: seat.occupy(), ..EngineReport::default() };
@@ -122,70 +172,72 @@ impl Worker {
             report.fallbacks.push(format!("the thread is not pinned: {why}"));
         }
         sys::sharpen_timers();
-        let realtime = if engine.realtime { sys::make_thread_realtime() } else { Ok(()) };
-        let opened = realtime
-            .doing("cannot run in real time")
-            .and_then(|()| open_backend(&engine, &link, work, &mut report));
+        if engine.realtime {
+            sys::make_thread_realtime().doing("cannot run in real time")?;
+        }
+        let opened = open_backend(&engine, &link, work, &mut report)?;
+        // Before any data comes: a batch that was joined earlier would be read as one datagram once GRO is off.
+        if kind == Kind::UdpReceiver {
+            let wanted = engine.offload && !matches!(opened, Opened::Poll(_));
+            report.offload = link.route.is_none() && fast::join_received_datagrams(&link.socket, wanted);
+            if wanted && !report.offload {
+                report.fallbacks.push("GRO is off: this kernel has no UDP GRO".to_owned());
+            }
+        }
         let mut run = Run {
-            meter: Meter::new(kind, link.clone(), Timetable::new(Moment(0), Duration::ZERO, None, None)),
+            meter: Meter::new(kind, link.clone(), Timetable::new(Moment(0), Duration::ZERO, None)),
             link: &link,
             control: &control,
             cues: &cues,
-            handshake: &mut *handshake,
             seat: &seat,
             engine: &engine,
             measure: &measure,
             timing,
             notify,
             clock: Clock::default(),
-            wall: WallOffset::measure(),
+            wall: clock::wall_offset(),
             outcome: Outcome { engine: report, ..Outcome::default() },
             start: Moment(0),
+            planned_end: Moment::NEVER,
             deadline: Moment::NEVER,
             end: None,
+            overtime: Vec::new(),
             last_progress: Moment(0),
             spun: Duration::ZERO,
             blocked: Duration::ZERO,
-            next_check: Moment(0),
             spin_margin: SpinMargin::new(engine.realtime),
+            unsent: None,
         };
         let mut baseline = Baseline::prepare(&run);
         let ready = run.clock.now();
         notify(Note::Ready);
 
-        let start = timing.start.unwrap_or_else(|| ready.max(*cues.gate.wait()));
-        while run.clock.now() < start && control.order() == Order::Run {
-            std::thread::sleep(start.since(run.clock.now()).min(Duration::from_millis(20)));
+        let start =
+            if at_barrier { Start::at(ready.max(*cues.gate.wait())) } else { control.start.wait().clone() };
+        while run.clock.now() < start.at && control.order() == Order::Run {
+            std::thread::sleep(start.at.since(run.clock.now()).min(Duration::from_millis(20)));
         }
         baseline.start(&run);
-        let opening = opened.and_then(|opened| Ok((opened, run.handshake.open(&link, &control)?)));
-        let now = run.clock.now();
-        let waited = opening.as_ref().is_ok_and(|(_, read)| read.is_some());
-        let sends = kind != Kind::TcpReceiver && kind != Kind::UdpReceiver;
-        let shared_start = if sends { start } else { cues.receiver_begins(start, now, waited) };
+        let waited = start.with_data && await_data(&mut run);
+        let (now, sends) = (run.clock.now(), job.flow() == Flow::Sending);
+        let shared_start = if sends { start.at } else { cues.receiver_begins(start.at, now, waited) };
         // A lone stream's time begins when it can send or has data, so that its wake-up is no debt to repay.
         run.begin(if (sends || waited) && seat.wakes_at_once() { now } else { shared_start.min(now) });
-        let result = opening.and_then(|(opened, already_read)| {
-            run.meter.counts.bytes += already_read.unwrap_or_default().0;
-            if control.order() == Order::Abort {
-                return Ok(());
-            }
-            opened.hand_to(Loop { job, run: &mut run, fixed_buffer })
-        });
-        // What the peer said explains more than the broken socket does.
-        let result = result.map_err(|error| run.handshake.check(&link).err().unwrap_or(error));
-        let mut outcome = conclude(run, kind, &baseline, fixed_buffer);
-        let lingers = cores::is_crowded();
-        drop(seat);
-        let passing_trouble = std::mem::replace(&mut outcome.failure, result.err());
-        if let Err(error) = handshake.close(&link, &control, &mut outcome) {
-            // A route that was missing for a while matters only if the stream then failed to end well.
-            outcome.failure.get_or_insert(passing_trouble.unwrap_or(error));
+        if !matches!(&job, Job::ReceiveDatagrams(job) if job.starts_on_arrival) {
+            control.publish_start(run.start);
         }
-        drop((handshake, link));
-        notify(Note::Done(Box::new(outcome)));
-        if lingers {
-            std::thread::sleep(CROWD_EXIT_DELAY);
-        }
+        let result = match control.order() {
+            Order::Abort => Ok(()),
+            _ => opened.hand_to(Loop {
+                job,
+                source,
+                output,
+                inbox,
+                start: &start,
+                run: &mut run,
+                fixed_buffer,
+            }),
+        };
+        Ok(Outcome { failure: result.err(), ..conclude(run, kind, &baseline, fixed_buffer) })
     }
 }

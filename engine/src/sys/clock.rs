@@ -3,7 +3,7 @@
 use std::sync::OnceLock;
 use std::time::{Duration, Instant, SystemTime};
 
-use crate::units::{Moment, Stamp, nanos};
+use crate::units::{Moment, Stamp, WallOffset, nanos};
 
 const FIRST_ANCHOR: Duration = Duration::from_millis(10);
 const ANCHOR_PERIOD: Duration = Duration::from_millis(100);
@@ -18,7 +18,7 @@ pub(crate) fn stamp_of(time: SystemTime) -> Stamp {
     Stamp(nanos(time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()))
 }
 
-pub(crate) fn wall() -> Stamp {
+fn wall() -> Stamp {
     stamp_of(SystemTime::now())
 }
 
@@ -30,25 +30,9 @@ fn simultaneous<T: Copy>(mut clock: impl FnMut() -> i64, other: impl Fn() -> T) 
     (before.wrapping_add(after.wrapping_sub(before) / 2), value)
 }
 
-/// The wall clock's distance from the monotonic one at some instant. A later step does not move it.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct WallOffset(i64);
-
-impl WallOffset {
-    pub fn measure() -> Self {
-        let (moment, stamp) = simultaneous(|| now().0, wall);
-        Self(stamp.0 - moment)
-    }
-
-    #[inline]
-    pub fn stamp(self, moment: Moment) -> Stamp {
-        Stamp(moment.0.saturating_add(self.0))
-    }
-
-    #[inline]
-    pub fn moment(self, stamp: Stamp) -> Moment {
-        Moment(stamp.0.saturating_sub(self.0))
-    }
+pub(crate) fn wall_offset() -> WallOffset {
+    let (moment, stamp) = simultaneous(|| now().0, wall);
+    WallOffset(stamp.0 - moment)
 }
 
 /// Turns the kernel's receive stamps, which are on the wall clock, into monotonic time.
@@ -63,7 +47,7 @@ impl ArrivalClock {
     const DISORDER: Duration = Duration::from_millis(1);
 
     pub fn new() -> Self {
-        Self { offset: WallOffset::measure(), latest: now() - Duration::from_secs(1) }
+        Self { offset: wall_offset(), latest: now() - Duration::from_secs(1) }
     }
 
     /// Notes that the socket had nothing queued at `moment`.
@@ -80,7 +64,7 @@ impl ArrivalClock {
         let mut arrival = self.offset.moment(stamp);
         if !possible.contains(&arrival) {
             // The wall clock may have stepped, before or after this stamp was taken.
-            self.offset = WallOffset::measure();
+            self.offset = wall_offset();
             arrival = self.offset.moment(stamp);
             if !(*possible.start() - Duration::from_millis(100)..=*possible.end()).contains(&arrival) {
                 return read_at;

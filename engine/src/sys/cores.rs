@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use super::topology::{self, Card, Core};
 use super::{CAN_PIN, CpuQuota, fast, interfaces};
-use crate::lock;
+use crate::lock::lock;
 
 /// The streams that run in this process.
 static STREAMS: AtomicUsize = AtomicUsize::new(0);

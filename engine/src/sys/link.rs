@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use socket2::{SockRef, Socket};
 
-use super::family::{poll, poll_entry};
+use super::family::{PollEntry, poll, poll_entry};
 use super::{Interest, clock};
 
 /// A non-blocking socket: connected, or shared and with a route.
@@ -47,11 +47,33 @@ pub(crate) fn wait(socket: &Socket, interest: Interest, patience: Duration) -> i
     Ok(entries[0].revents != 0)
 }
 
-/// For each socket, whether it can be read.
-pub(crate) fn wait_any(sockets: &[&Socket], patience: Option<Duration>) -> io::Result<Vec<bool>> {
-    let mut entries: Vec<_> = sockets.iter().map(|socket| poll_entry(socket, Interest::Read)).collect();
-    poll(&mut entries, patience)?;
-    Ok(entries.iter().map(|entry| entry.revents != 0).collect())
+/// Sockets to wait on together. It is filled anew for each wait, and keeps its memory.
+#[derive(Default)]
+pub(crate) struct PollSet(Vec<PollEntry>);
+
+impl PollSet {
+    pub fn wait<'a>(
+        &mut self,
+        sockets: impl Iterator<Item = (&'a Socket, Interest)>,
+        patience: Option<Duration>,
+    ) -> io::Result<()> {
+        self.0.clear();
+        self.0.extend(sockets.map(|(socket, interest)| poll_entry(socket, interest)));
+        poll(&mut self.0, patience)
+    }
+
+    /// For each socket of the last wait, whether it is ready.
+    pub fn ready(&self) -> impl Iterator<Item = bool> {
+        self.0.iter().map(|entry| entry.revents != 0)
+    }
+}
+
+pub(crate) fn wait_any<'a>(
+    sockets: impl Iterator<Item = (&'a Socket, Interest)>,
+    patience: Option<Duration>,
+) -> io::Result<Vec<bool>> {
+    let mut set = PollSet::default();
+    set.wait(sockets, patience).map(|()| set.ready().collect())
 }
 
 impl Link {
@@ -112,20 +134,6 @@ impl Link {
             }
         }
         Ok(())
-    }
-
-    /// Reads a TCP connection until the peer closes it, within `limit` and `most` bytes.
-    pub(crate) fn receive_to_end(&self, limit: Duration, most: usize) -> io::Result<Vec<u8>> {
-        let (deadline, mut bytes, mut buffer) = (clock::now() + limit, Vec::new(), [0; 4096]);
-        while clock::now() < deadline && bytes.len() <= most {
-            match self.patiently(Interest::Read, deadline.since(clock::now()), || self.receive(&mut buffer)) {
-                Ok(0) => return Ok(bytes),
-                Ok(length) => bytes.extend(&buffer[..length]),
-                Err(error) if !is_transient(&error) => return Err(error),
-                Err(_) => {}
-            }
-        }
-        Err(io::ErrorKind::TimedOut.into())
     }
 
     /// The local and the peer's address.

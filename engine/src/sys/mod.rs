@@ -35,7 +35,7 @@ use crate::units::{BitRate, ByteCount, Stamp};
 
 pub(crate) use family::*;
 pub use link::Link;
-pub(crate) use link::{Route, Waker, is_transient, may_write_again, wait, wait_any};
+pub(crate) use link::{PollSet, Route, Waker, is_transient, may_write_again, wait, wait_any};
 pub(crate) use options::*;
 #[cfg(unix)]
 pub(crate) use os::*;
@@ -109,7 +109,7 @@ impl SourceGroup {
     }
 }
 
-/// A TCP sender's state.
+/// A TCP connection's state.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct TcpState {
     pub retransmits: u64,
@@ -121,6 +121,10 @@ pub(crate) struct TcpState {
     pub rtt_variation: Duration,
     pub reorderings: u64,
     pub limited: Option<LimitedTimes>,
+    pub receiver_rtt: Duration,
+    /// Data segments that reached either end, in order or not.
+    pub data_segments: Option<u64>,
+    pub segments_in: Option<u64>,
 }
 
 /// How long a TCP sender had data out, and for how much of that each limit held it.
@@ -129,12 +133,6 @@ pub(crate) struct LimitedTimes {
     pub sending: Duration,
     pub by_window: Duration,
     pub by_buffer: Duration,
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct CpuTime {
-    pub user: Duration,
-    pub system: Duration,
 }
 
 /// The CPU time that a control group may use in each period, on all cores together.

@@ -29,6 +29,9 @@ pub(crate) fn multipath_tcp() -> io::Result<Protocol> {
     unsupported()
 }
 
+/// The window follows the buffer.
+pub(crate) fn open_receive_window(_socket: &Socket) {}
+
 /// There is no such hint to give.
 pub(crate) fn acknowledge_at_once(_socket: &Socket) {}
 

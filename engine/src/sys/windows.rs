@@ -11,8 +11,8 @@ use windows_sys::Win32::Foundation::FILETIME;
 use windows_sys::Win32::Networking::WinSock as winsock;
 use windows_sys::Win32::System::Threading as threading;
 
-use super::{Ancillary, CpuTime, Envelope, Interest, Route, TcpState, unsupported};
-use crate::units::ByteCount;
+use super::{Ancillary, Envelope, Interest, Route, TcpState, unsupported};
+use crate::units::{ByteCount, CpuTime};
 
 pub(crate) use super::not_linux::*;
 
@@ -48,6 +48,8 @@ pub(crate) fn socket_pair() -> io::Result<(Socket, Socket)> {
         }
     }
 }
+
+pub(super) type PollEntry = winsock::WSAPOLLFD;
 
 pub(super) fn poll(entries: &mut [winsock::WSAPOLLFD], patience: Option<Duration>) -> io::Result<()> {
     let millis = patience.map_or(-1, |span| span.as_micros().div_ceil(1000).min(i32::MAX as u128) as i32);

@@ -35,7 +35,7 @@ pub(crate) fn force_receive_buffer(_socket: &Socket, _size: ByteCount) -> bool {
     false
 }
 
-pub(crate) fn limit_unsent(_socket: &Socket, _size: ByteCount) {}
+pub(crate) fn limit_unsent(_socket: &Socket, _size: Option<ByteCount>) {}
 
 pub(crate) fn wake_after(_socket: &Socket, _size: ByteCount) -> bool {
     false

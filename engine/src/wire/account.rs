@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Fields, FieldsMut, MAGIC};
+use super::fields::{Fields, FieldsMut, MAGIC};
 use crate::report::{CoreLoad, Counter, DatagramFigures, End, Evidence, Figures, HostReport, TcpFigures};
 use crate::stats::Spread;
 use crate::units::{BitRate, ByteCount, Seconds, Share};
@@ -108,7 +108,7 @@ impl Account {
     }
 
     /// Makes an encoded account that was cut short a whole one of fewer numbers.
-    pub(super) fn mend(bytes: &mut [u8]) {
+    pub(crate) fn mend(bytes: &mut [u8]) {
         if bytes.len() >= 8 && bytes.u32_at(0) == MAGIC {
             bytes.put_u32(4, bytes.u32_at(4).min(bytes.len() as u32 / 8 - 1));
         }

@@ -1,10 +1,8 @@
-//! Frames within a classic stream: isochronous fields on UDP, and burst headers on TCP.
+//! Frames within a stream: isochronous fields on UDP, and burst headers on TCP.
 
 use std::time::Duration;
 
-use super::datagram::HAS_LENGTH;
-use super::settings::{EXTENDED, LENGTH_BITS};
-use super::{Fields, FieldsMut, saturate_u32};
+use super::fields::{Fields, FieldsMut, saturate_u32};
 use crate::units::Stamp;
 
 /// The header before each timed burst of TCP data.
@@ -21,9 +19,9 @@ pub struct Frame {
     pub first_due: Stamp,
 }
 
-/// Where a datagram's frame fields start: iperf 2.2 moved them by four bytes.
+/// Where a datagram's frame fields start.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct FrameFields(usize);
+pub struct FrameFields(pub(crate) usize);
 
 impl Frame {
     /// When this frame was due, by its sender's clock.
@@ -53,17 +51,7 @@ impl Frame {
     }
 }
 
-/// The length of the settings that a server sends before its bursts, from their first four bytes.
-pub(crate) fn leading_settings_len(start: &[u8]) -> usize {
-    let flags = start.u32_at(0);
-    if flags & EXTENDED != 0 && flags & HAS_LENGTH != 0 { (flags & LENGTH_BITS) as usize / 2 } else { 0 }
-}
-
 impl FrameFields {
-    pub(crate) fn of_version(version: Option<[u16; 3]>) -> Self {
-        Self(if version >= Some([2, 2, 0]) { 80 } else { 76 })
-    }
-
     /// `remaining` counts the frame's bytes from this datagram on.
     pub(crate) fn write(self, datagram: &mut [u8], frame: &Frame, previous_id: u32, remaining: u32) {
         datagram.put_u32(self.0, saturate_u32(frame.period.as_micros() as u64));

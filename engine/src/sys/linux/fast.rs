@@ -75,9 +75,9 @@ pub(crate) fn force_receive_buffer(socket: &Socket, size: ByteCount) -> bool {
 }
 
 /// Bounds the data that waits to be sent. The data in flight is not bounded, so no path is capped.
-pub(crate) fn limit_unsent(socket: &Socket, size: ByteCount) {
+pub(crate) fn limit_unsent(socket: &Socket, size: Option<ByteCount>) {
     // Without it the stream only takes longer to drain.
-    let _ = set_option(socket, IPPROTO_TCP, libc::TCP_NOTSENT_LOWAT, as_int(size));
+    let _ = set_option(socket, IPPROTO_TCP, libc::TCP_NOTSENT_LOWAT, size.map_or(0, as_int));
 }
 
 /// Wakes a TCP reader only once this much has arrived, or the window is about to close.

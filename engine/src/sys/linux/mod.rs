@@ -84,6 +84,14 @@ pub(crate) fn multipath_tcp() -> io::Result<Protocol> {
     Ok(Protocol::MPTCP)
 }
 
+/// Lets a connection's window grow to a buffer that was set after its handshake. Older kernels, 6.1 among them, keep
+/// it to what the buffer held at that time.
+pub(crate) fn open_receive_window(socket: &Socket) {
+    let size = socket.recv_buffer_size().ok().and_then(|size| c_int::try_from(size).ok());
+    // A Multipath socket refuses it, and has no such bound.
+    let _ = size.map(|size| set_option(socket, IPPROTO_TCP, libc::TCP_WINDOW_CLAMP, size));
+}
+
 /// The kernel leaves this mode by itself, so it is set before each read.
 pub(crate) fn acknowledge_at_once(socket: &Socket) {
     // It is only a hint.
@@ -115,6 +123,9 @@ pub(crate) fn tcp_state(socket: &Socket) -> Option<TcpState> {
         rtt_variation: Duration::from_micros(info.u32_at(72)?),
         reorderings: info.u32_at(220).unwrap_or(0),
         limited: limited(),
+        receiver_rtt: Duration::from_micros(info.u32_at(92)?),
+        data_segments: info.u32_at(152).map(|received| received + info.u32_at(192).unwrap_or(0)),
+        segments_in: info.u32_at(140),
     })
 }
 

@@ -12,8 +12,8 @@ use std::time::Duration;
 use libc::c_int;
 use socket2::{Domain, MsgHdr, SockAddr, SockAddrStorage, Socket, Type};
 
-use super::{CpuTime, Envelope, Interest, Route};
-use crate::units::ByteCount;
+use super::{Envelope, Interest, Route};
+use crate::units::{ByteCount, CpuTime};
 
 /// A connected UDP socket takes its peer's datagrams from a wildcard socket on the same port.
 pub(crate) const CONNECTED_UDP_SHARES_PORT: bool = true;
@@ -62,6 +62,8 @@ impl RawOption {
 pub(crate) fn socket_pair() -> io::Result<(Socket, Socket)> {
     Socket::pair(Domain::UNIX, Type::STREAM, None)
 }
+
+pub(super) type PollEntry = libc::pollfd;
 
 pub(super) fn poll(entries: &mut [libc::pollfd], patience: Option<Duration>) -> io::Result<()> {
     let millis = patience.map_or(-1, |span| span.as_micros().div_ceil(1000).min(c_int::MAX as u128) as c_int);

@@ -1,0 +1,65 @@
+//! All of a server's ports.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::queue::{ArrivalQueue, Incoming};
+use super::site::Site;
+use super::tcp::TcpListeners;
+use super::udp::{UdpPort, UdpPorts};
+use crate::error::{ErrorKind, Result};
+use crate::plan::{ServerPlan, Transport};
+use crate::report::Listening;
+
+pub(crate) struct Listener {
+    site: Arc<Site>,
+    pub listening: Vec<Listening>,
+    tcp: TcpListeners,
+    pub udp: Arc<UdpPorts>,
+    /// The UDP ports that are always open. Tests open others while they need them.
+    _held: Vec<Arc<UdpPort>>,
+}
+
+impl Listener {
+    pub fn open(plan: &Arc<ServerPlan>) -> Result<Self> {
+        // A free port of one IP version or transport may be taken in another.
+        let mut attempts_left = if plan.port == 0 { 20 } else { 0 };
+        loop {
+            match Self::open_once(plan) {
+                Err(error) if error.kind() == ErrorKind::AddressInUse && attempts_left > 0 => {
+                    attempts_left -= 1
+                }
+                opened => return opened,
+            }
+        }
+    }
+
+    fn open_once(plan: &Arc<ServerPlan>) -> Result<Self> {
+        let site = Arc::new(Site::new(plan)?);
+        let (tcp, udp) = (TcpListeners::open(&site)?, Arc::new(UdpPorts::new(&site)));
+        let port = tcp.first().map_or(plan.port, |(address, _)| address.port());
+        let ports = (0..plan.port_count).filter(|_| plan.classic_udp).map(|offset| udp.open(port + offset));
+        let held: Vec<_> = ports.collect::<Result<_>>()?;
+        let firsts = [(Transport::Tcp, tcp.first()), (Transport::Udp, held.first().map(|port| port.first()))];
+        let listening = firsts.into_iter().filter_map(|(transport, first)| {
+            first.map(|(address, buffer)| Listening {
+                transport,
+                address,
+                port_count: plan.port_count,
+                buffer,
+            })
+        });
+        Ok(Self { site, listening: listening.collect(), tcp, udp, _held: held })
+    }
+
+    pub fn queue(&self) -> &Arc<ArrivalQueue> {
+        &self.site.arrivals
+    }
+
+    /// Waits for arrivals, for the queue's waker, or until `timeout` runs out.
+    pub fn next(&mut self, timeout: Option<Duration>) -> Result<Vec<Incoming>> {
+        let mut arrivals = self.tcp.next(timeout)?;
+        arrivals.extend(self.site.arrivals.take());
+        Ok(arrivals)
+    }
+}

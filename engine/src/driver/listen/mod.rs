@@ -1,0 +1,14 @@
+//! Open ports, and what arrives at them. Nothing here costs an unknown client a thread, or knows a protocol.
+
+mod demultiplexer;
+mod listener;
+mod queue;
+mod routes;
+mod site;
+mod tcp;
+mod udp;
+
+pub(crate) use listener::Listener;
+pub(crate) use queue::{ArrivalQueue, Incoming};
+pub(crate) use routes::FlowLease;
+pub(crate) use udp::{Turn, UdpPort, UdpPorts};

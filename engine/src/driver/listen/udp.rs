@@ -1,0 +1,139 @@
+//! A server's UDP ports. Each has a thread, which gives every new stream a connected socket of its own.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, Mutex, Weak};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use socket2::Socket;
+
+use super::demultiplexer::{Demultiplexer, Port};
+use super::queue::ArrivalQueue;
+use super::routes::{Routes, Tables};
+use super::site::{Site, cannot_listen, receive_buffer};
+use crate::error::{Context, ErrorKind, Result};
+use crate::lock::lock;
+use crate::net;
+use crate::plan::{SocketOptions, Transport};
+use crate::protocol::arrival::UdpGate;
+use crate::sys::{self, Waker};
+use crate::units::ByteCount;
+
+pub(crate) struct UdpPorts {
+    site: Arc<Site>,
+    open: Mutex<HashMap<u16, Weak<UdpPort>>>,
+}
+
+/// Closed when dropped.
+pub(crate) struct UdpPort {
+    port: Arc<Port>,
+    thread: Option<JoinHandle<()>>,
+    stream_buffer: ByteCount,
+}
+
+/// One test's turn to take the streams that come from an address, and do not name their test.
+pub(crate) struct Turn(Arc<Port>, IpAddr);
+
+fn bind_listener(site: &Site, address: SocketAddr) -> Result<Socket> {
+    // A stream with its own socket gets the user's buffer size there; here it would only lose its first datagrams.
+    let reads_streams = site.plan.single_udp_socket || !sys::CONNECTED_UDP_SHARES_PORT;
+    let options = SocketOptions {
+        window: site.plan.socket.window.filter(|_| reads_streams),
+        ..site.plan.socket.clone()
+    };
+    let socket = site.open_udp(address, &options, true)?;
+    net::size_udp_buffers(&socket, &options, None);
+    let bound = if address.ip().is_multicast() {
+        sys::share_port(&socket).and_then(|()| socket.bind(&sys::group_bind_address(address).into()))
+    } else {
+        // Sharing is turned on after the bind, so that a second server still finds the port taken.
+        socket
+            .bind(&address.into())
+            .and_then(|()| if reads_streams { Ok(()) } else { sys::share_port(&socket) })
+    };
+    bound.doing(cannot_listen(Transport::Udp, address))?;
+    if address.ip().is_multicast() {
+        net::join_group(&socket, address, site.multicast_source, site.plan.local.device.as_deref())?;
+    }
+    Ok(socket)
+}
+
+impl UdpPorts {
+    pub(super) fn new(site: &Arc<Site>) -> Self {
+        Self { site: Arc::clone(site), open: Mutex::default() }
+    }
+
+    /// The port of this number, opened now if nothing holds it open.
+    pub fn open(&self, number: u16) -> Result<Arc<UdpPort>> {
+        let mut open = lock(&self.open);
+        let mut attempts_left = match open.get(&number).map(Weak::upgrade) {
+            Some(Some(port)) => return Ok(port),
+            // The last test's sockets may be closing at this moment.
+            Some(None) => 20,
+            None => 0,
+        };
+        let port = loop {
+            match UdpPort::open(&self.site, number) {
+                Err(error) if error.kind() == ErrorKind::AddressInUse && attempts_left > 0 => {
+                    attempts_left -= 1
+                }
+                opened => break Arc::new(opened?),
+            }
+            std::thread::sleep(Duration::from_millis(10));
+        };
+        open.insert(port.first().0.port(), Arc::downgrade(&port));
+        Ok(port)
+    }
+}
+
+impl UdpPort {
+    fn open(site: &Arc<Site>, number: u16) -> Result<Self> {
+        let bound = site.bind_all(number, |address| bind_listener(site, address))?;
+        let sample = net::open(Transport::Udp, bound[0].1, None, &site.plan.socket)?;
+        net::size_udp_buffers(&sample, &site.plan.socket, None);
+        let routes = Arc::new(Routes {
+            listeners: bound.into_iter().map(|(socket, address)| (Arc::new(socket), address)).collect(),
+            tables: Mutex::new(Tables { routes: HashMap::new(), gate: UdpGate::new(&site.plan) }),
+            waker: Waker::new().doing("cannot open a socket")?,
+        });
+        let port = Arc::new(Port { routes, awaited: Mutex::default(), closing: false.into() });
+        let demultiplexer = Demultiplexer::new(Arc::clone(site), Arc::clone(&port));
+        let thread = std::thread::Builder::new().name("udp-port".into()).spawn(|| demultiplexer.run());
+        Ok(Self {
+            port,
+            thread: Some(thread.doing("cannot start a thread")?),
+            stream_buffer: receive_buffer(&sample),
+        })
+    }
+
+    /// Its first address, and the receive buffer that a stream will get.
+    pub(super) fn first(&self) -> (SocketAddr, ByteCount) {
+        (self.port.routes.listeners[0].1, self.stream_buffer)
+    }
+
+    /// `None` while another test from this address has its turn.
+    pub fn take_turn(&self, address: IpAddr, arrivals: &Arc<ArrivalQueue>) -> Option<Turn> {
+        let mut awaited = lock(&self.port.awaited);
+        let Entry::Vacant(free) = awaited.entry(address) else { return None };
+        free.insert(Arc::clone(arrivals));
+        Some(Turn(Arc::clone(&self.port), address))
+    }
+}
+
+impl Drop for UdpPort {
+    fn drop(&mut self) {
+        self.port.closing.store(true, Ordering::SeqCst);
+        self.port.routes.waker.wake();
+        // There is nothing more to do about a panic of that thread.
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        let _queue = lock(&self.0.awaited).remove(&self.1);
+    }
+}

@@ -1,0 +1,116 @@
+//! The way from the engine's threads to the caller. Posting never waits, so a slow caller slows no test.
+
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::mpsc::{self, Sender};
+use std::sync::{Arc, Mutex};
+
+use super::log::LogBudget;
+use crate::error::{Context, Result};
+use crate::lock::lock;
+use crate::plan::Protocol;
+use crate::protocol::io::Refusal;
+use crate::report::{Event, Figures, Refused};
+use crate::sys::clock;
+use crate::text::printable;
+
+/// Roughly the bytes of events that may wait for a stalled caller. Later ones are dropped, and counted.
+const CAPACITY: usize = 32 << 20;
+const BYTES_PER_STREAM: usize = 1 << 10;
+/// Stream numbers start where iperf's file descriptors do.
+const FIRST_STREAM_ID: u32 = 3;
+
+#[derive(Debug, Default)]
+struct Shared {
+    waiting: AtomicUsize,
+    dropped: AtomicU64,
+    /// How many stream numbers were ever handed out, and those that are free again.
+    ids: Mutex<(u32, BTreeSet<u32>)>,
+    log: Mutex<LogBudget>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Outbox {
+    events: Sender<(Event, usize)>,
+    shared: Arc<Shared>,
+}
+
+fn weight_of(event: &Event) -> usize {
+    let bins = |figures: &Figures| figures.histogram.as_ref().map_or(0, |histogram| histogram.memory());
+    match event {
+        Event::Interval(_, samples) => {
+            samples.iter().map(|(_, figures)| BYTES_PER_STREAM + bins(figures)).sum()
+        }
+        Event::Summary(_, streams) => streams.len() * BYTES_PER_STREAM,
+        Event::Finished(report) => (report.streams.len() + 2) * BYTES_PER_STREAM,
+        _ => BYTES_PER_STREAM,
+    }
+}
+
+impl Outbox {
+    /// Runs `work` on a thread of its own, and hands its events to `on_event` on this one.
+    pub fn relay<T: Send>(
+        work: impl FnOnce(Self) -> Result<T> + Send,
+        on_event: &mut dyn FnMut(Event),
+    ) -> Result<T> {
+        let ((events, posted), shared) = (mpsc::channel(), Arc::<Shared>::default());
+        let outbox = Self { events, shared: Arc::clone(&shared) };
+        std::thread::scope(|scope| {
+            let builder = std::thread::Builder::new().name("engine".into());
+            let worker = builder.spawn_scoped(scope, || work(outbox)).doing("cannot start a thread")?;
+            for (event, weight) in posted {
+                on_event(event);
+                shared.waiting.fetch_sub(weight, Ordering::Relaxed);
+                match shared.dropped.swap(0, Ordering::Relaxed) {
+                    0 => {}
+                    count => on_event(Event::Dropped(count)),
+                }
+            }
+            worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        })
+    }
+
+    pub fn post(&self, event: Event) {
+        // Totals matter most, so intervals give way first.
+        let room = if matches!(event, Event::Interval(..) | Event::Progress(..) | Event::Refused(_)) {
+            CAPACITY / 2
+        } else {
+            CAPACITY
+        };
+        if self.shared.waiting.load(Ordering::Relaxed) > room {
+            self.shared.dropped.fetch_add(1, Ordering::Relaxed);
+            return;
+        }
+        let weight = weight_of(&event);
+        self.shared.waiting.fetch_add(weight, Ordering::Relaxed);
+        // The receiver outlives every sender, unless the caller panicked.
+        let _ = self.events.send((event, weight));
+    }
+
+    /// Logs something that anyone can cause at will, as long as the budget lasts.
+    pub fn log(&self, mut line: String) {
+        let Some(skipped) = lock(&self.shared.log).spend(clock::now()) else { return };
+        if skipped > 0 {
+            line += &format!(" ({skipped} earlier lines like this were left out)");
+        }
+        self.post(Event::Notice(printable(&line)));
+    }
+
+    pub fn refused(&self, protocol: Protocol, peer: SocketAddr, refusal: &Refusal) {
+        self.post(Event::Refused(Refused { protocol, peer, reason: refusal.kind }));
+        self.log(format!("refused {peer}: {}", refusal.reason));
+    }
+
+    pub fn take_stream_id(&self) -> u32 {
+        let (issued, free) = &mut *lock(&self.shared.ids);
+        free.pop_first().unwrap_or_else(|| {
+            *issued += 1;
+            FIRST_STREAM_ID + *issued - 1
+        })
+    }
+
+    pub fn return_stream_id(&self, id: u32) {
+        lock(&self.shared.ids).1.insert(id);
+    }
+}

@@ -1,0 +1,182 @@
+//! The one loop that runs a test: for both protocols, and at both ends.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::connection::Connection;
+use super::latency::Prober;
+use super::listen::{ArrivalQueue, Incoming, Turn, UdpPort, UdpPorts};
+use super::outbox::Outbox;
+use super::sockets::Sockets;
+use super::threads::Threads;
+use crate::cancel::Cancel;
+use crate::error::Result;
+use crate::protocol::io::{Command, Input, SocketId};
+use crate::protocol::liveness::TICK;
+use crate::protocol::machine::Endpoint;
+use crate::report::{Event, TestReport};
+use crate::sys::clock;
+use crate::task::{Note, Outcome};
+
+/// How often a test looks whether it is its turn to take UDP streams.
+const TURN_PAUSE: Duration = Duration::from_millis(2);
+
+pub(crate) struct Driver {
+    endpoint: Endpoint,
+    inputs: Vec<Input>,
+    sockets: Sockets,
+    threads: Threads,
+    arrivals: Arc<ArrivalQueue>,
+    outbox: Outbox,
+    prober: Option<Prober>,
+    udp_ports: Option<Arc<UdpPorts>>,
+    /// The port that UDP streams come to, the peer that they are awaited from, and this test's turn to take them.
+    udp: Option<(Arc<UdpPort>, Option<SocketAddr>, Option<Turn>)>,
+}
+
+impl Driver {
+    /// A client brings its `first` connection, and a server its `udp_ports`.
+    pub fn new(
+        endpoint: Endpoint,
+        first: Option<Connection>,
+        udp_ports: Option<Arc<UdpPorts>>,
+        arrivals: Arc<ArrivalQueue>,
+        outbox: Outbox,
+    ) -> Self {
+        let (mut sockets, threads) =
+            (Sockets::default(), Threads::new(Arc::clone(&arrivals.waker), outbox.clone()));
+        first.into_iter().for_each(|first| sockets.insert(SocketId(0), first));
+        Self {
+            endpoint,
+            inputs: Vec::new(),
+            sockets,
+            threads,
+            arrivals,
+            outbox,
+            prober: None,
+            udp_ports,
+            udp: None,
+        }
+    }
+
+    /// An error means that the test never began.
+    pub fn run(mut self, cancel: &Cancel) -> Result<TestReport> {
+        cancel.wakes(&self.arrivals.waker);
+        let mut next_tick = clock::now();
+        let result = loop {
+            let (now, tell) = (clock::now(), &mut |input| self.inputs.push(input));
+            self.endpoint.session.advance(now);
+            if now >= next_tick {
+                self.sockets.serve(&self.endpoint.session, &self.arrivals.waker, Duration::ZERO, true, tell);
+                self.sockets.sample(&self.endpoint.session, tell);
+                next_tick = now + TICK;
+            }
+            self.threads.collect(tell);
+            self.inputs.extend(cancel.is_cancelled().then_some(Input::Cancel));
+            self.feed();
+            let result = self.endpoint.step();
+            std::mem::take(&mut self.endpoint.session.commands)
+                .into_iter()
+                .for_each(|command| self.execute(command));
+            if let Some(result) = result {
+                break result;
+            }
+            self.sockets.connect(&mut |input| self.inputs.push(input));
+            let mut timeout =
+                self.endpoint.session.deadline.min(next_tick).since(clock::now()).min(self.take_turn());
+            if !self.inputs.is_empty() {
+                timeout = Duration::ZERO;
+            }
+            let tell = &mut |input| self.inputs.push(input);
+            self.sockets.serve(&self.endpoint.session, &self.arrivals.waker, timeout, false, tell);
+        };
+        self.arrivals.close();
+        let report = TestReport { latency: self.prober.take().map(Prober::finish), ..result? };
+        self.outbox.post(Event::Finished(Box::new(report.clone())));
+        Ok(report)
+    }
+
+    fn feed(&mut self) {
+        let (session, mut ended) = (&mut self.endpoint.session, Vec::new());
+        for input in self.inputs.drain(..) {
+            if let Input::Stream(id, Note::Done(_)) = input {
+                ended.push(session.stream(id).socket);
+            }
+            session.take(input);
+        }
+        // What the peer said explains more than the stream that it broke.
+        for id in ended {
+            if let (Some(connection), wanted @ 1..) = (self.sockets.get(id), session.to_read(id)) {
+                connection.read(id, wanted, &mut |input| session.take(input));
+            }
+        }
+        for Incoming { arrival, link, flow } in self.arrivals.take() {
+            let connection = Connection::accepted(link, flow);
+            // One that has been reset already has no addresses.
+            if let Ok(info) = connection.info() {
+                let id = session.adopt(info);
+                self.sockets.insert(id, connection);
+                self.endpoint.machine.arrive(session, id, arrival);
+            }
+        }
+    }
+
+    /// Returns the time until the next try.
+    fn take_turn(&mut self) -> Duration {
+        let Some((port, Some(peer), turn @ None)) = &mut self.udp else { return Duration::MAX };
+        *turn = port.take_turn(peer.ip(), &self.arrivals);
+        self.inputs.extend(turn.is_some().then_some(Input::AcceptingUdp(Ok(()))));
+        TURN_PAUSE
+    }
+
+    fn execute(&mut self, command: Command) {
+        let (session, tell) = (&self.endpoint.session, &mut |input| self.inputs.push(input));
+        match command {
+            Command::Connect(id, dial) => self.sockets.dial(id, dial),
+            Command::Close(id) => self.sockets.close(id),
+            Command::Configure(id, _)
+            | Command::NoDelay(id)
+            | Command::SizeBuffers(id, _)
+            | Command::KeepAlive { socket: id, .. }
+            | Command::Send(id, _)
+            | Command::Reset(id)
+            | Command::CloseFlow(id, _) => {
+                if let Some(connection) = self.sockets.get(id) {
+                    connection.execute(command, &session.info.socket, tell);
+                }
+            }
+            Command::AcceptUdp { port, peer } => {
+                match self.udp_ports.as_ref().map(|ports| ports.open(port)) {
+                    Some(Ok(port)) => self.udp = Some((port, Some(peer), None)),
+                    Some(Err(error)) => tell(Input::AcceptingUdp(Err(error))),
+                    None => {}
+                }
+            }
+            Command::StopAccepting => {
+                self.arrivals.close();
+                self.udp = self.udp.take().map(|(port, ..)| (port, None, None));
+            }
+            Command::Launch(id, socket, task) => {
+                tell(match self.threads.launch(id, self.sockets.get(socket), *task, &session.info) {
+                    Ok(info) => Input::Launched(id, info),
+                    Err(error) => Input::Stream(id, Note::Done(Outcome::failed(error))),
+                });
+            }
+            Command::StartTogether(at) => self.threads.start_together(at),
+            Command::Start(id, start) => self.threads.start(id, start),
+            Command::Order(id, order) => self.threads.order(id, order),
+            // The test goes on without the probes.
+            Command::ProbeIdle(dial, echo) => {
+                let unmeasured = |error: &crate::Error| self.outbox.post(Event::Notice(error.to_string()));
+                self.prober = Prober::new(&dial, echo).inspect_err(unmeasured).ok();
+            }
+            Command::ProbeLoaded(from, until) => {
+                self.prober.iter_mut().for_each(|prober| prober.begin_load(from, until))
+            }
+            Command::StopProbing => self.prober.iter().for_each(Prober::stop),
+            Command::Refused(peer, refusal) => self.outbox.refused(session.info.protocol, peer, &refusal),
+            Command::Post(event) => self.outbox.post(event),
+        }
+    }
+}

@@ -1,0 +1,235 @@
+//! Tells the protocols apart on a port that serves both. The listeners ask here, and know no protocol themselves.
+
+use std::net::{IpAddr, SocketAddr};
+
+use super::classic::opening::{self, Opening, SideRequest};
+pub(crate) use super::classic::pending::FlowKey;
+use super::classic::pending::{FlowRequest, PendingFlows, Verdict};
+use super::classic::settings::Settings;
+use super::io::ClosedFlow;
+use super::iperf3::messages::{COOKIE_LEN, Cookie, UDP_WELCOME, is_udp_hello};
+use crate::plan::ServerPlan;
+use crate::units::{BitRate, Moment};
+use crate::wire::headers::Headers;
+
+/// How load balancers and orchestrators begin a health check that says anything: HTTP, the PROXY protocol's two
+/// versions, and TLS.
+const HEALTH_CHECKS: [&[u8]; 7] =
+    [b"GET /", b"HEAD /", b"OPTIONS ", b"PRI * HTTP", b"PROXY ", b"\r\n\r\n\0\r\nQUIT\n", b"\x16\x03"];
+
+/// Someone who has said enough to be served or refused.
+#[derive(Clone, Debug)]
+pub(crate) struct Arrival {
+    pub peer: SocketAddr,
+    pub hello: Hello,
+    /// When its first byte came.
+    pub at: Moment,
+    /// Counts TCP connections in the order in which they were accepted.
+    pub serial: u64,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Hello {
+    /// With the bytes that were read to find that out.
+    ClassicTcp(Opening, Vec<u8>),
+    ClassicUdp(Box<FlowRequest>),
+    Iperf3Tcp(Cookie),
+    Iperf3Udp,
+}
+
+/// What a connection's first bytes mean.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Sniffed {
+    /// It takes this many bytes in all to say more.
+    Need(usize),
+    /// It wants its bytes echoed, to time round trips.
+    Echo,
+    HealthCheck,
+    Test(Hello),
+}
+
+/// `ended` says that no more bytes will come in time.
+pub fn sniff(bytes: &[u8], ended: bool) -> Sniffed {
+    let need = |length: usize| {
+        if ended {
+            Sniffed::Test(Hello::ClassicTcp(Opening::Plain, bytes.to_vec()))
+        } else {
+            Sniffed::Need(length)
+        }
+    };
+    if (ended && bytes.is_empty()) || HEALTH_CHECKS.iter().any(|start| bytes.starts_with(start)) {
+        return Sniffed::HealthCheck;
+    }
+    if bytes.len() < opening::LEAST_LEN {
+        return need(opening::LEAST_LEN);
+    }
+    if Cookie::may_start_with(bytes) && !opening::is_side_request(bytes) {
+        match Cookie::read(bytes) {
+            Some(cookie) => return Sniffed::Test(Hello::Iperf3Tcp(cookie)),
+            None if bytes.len() < COOKIE_LEN => return need(COOKIE_LEN),
+            None => {}
+        }
+    }
+    match Opening::read(bytes) {
+        Err(length) => need(length),
+        Ok(Opening::Side(SideRequest::Echo)) => Sniffed::Echo,
+        Ok(opening) => Sniffed::Test(Hello::ClassicTcp(opening, bytes.to_vec())),
+    }
+}
+
+impl Hello {
+    /// What a classic client asks for; the defaults if it says nothing.
+    pub(crate) fn settings(&self) -> Settings {
+        match self {
+            Self::ClassicTcp(Opening::Settings(settings), _) => (**settings).clone(),
+            Self::ClassicUdp(flow) => flow.settings.clone(),
+            _ => Settings::default(),
+        }
+    }
+
+    /// The rate to size a new stream's buffers for, and whether its datagrams may be joined. Real clients announce
+    /// their default rate when they have no limit.
+    pub(crate) fn udp_needs(&self) -> (Option<BitRate>, bool) {
+        let settings = self.settings();
+        (
+            settings.ringperf.and(settings.rate).filter(|rate| rate.0 > 0),
+            settings.ringperf.is_none_or(|own| !own.no_offload),
+        )
+    }
+
+    /// Whether it is for the test that awaits UDP streams from its address, and not for admission.
+    pub(crate) fn is_awaited(&self) -> bool {
+        *self == Self::Iperf3Udp
+    }
+
+    /// The answer to a datagram that only repeats this hello.
+    pub(crate) fn answer_to_repeat(&self, datagram: &Headers) -> Option<&'static [u8]> {
+        (self.is_awaited() && is_udp_hello(datagram.first())).then_some(&UDP_WELCOME)
+    }
+}
+
+/// What becomes of a datagram from a sender that has no stream.
+pub(crate) enum Sorted {
+    Ignore,
+    Reply(Vec<u8>),
+    /// A stream has begun at this moment, and these datagrams are its first.
+    Open(Hello, Moment, Vec<Headers>),
+}
+
+/// Sorts the datagrams that reach one UDP port.
+pub(crate) struct UdpGate {
+    classic: Option<PendingFlows>,
+}
+
+impl UdpGate {
+    pub fn new(plan: &ServerPlan) -> Self {
+        Self { classic: plan.classic_udp.then(|| PendingFlows::new(plan.limits.clone())) }
+    }
+
+    /// `is_awaited` says whether a test awaits streams from an address.
+    pub fn sort(&mut self, key: FlowKey, datagram: Headers, is_awaited: impl Fn(IpAddr) -> bool) -> Sorted {
+        if is_udp_hello(datagram.first()) && is_awaited(key.0.ip()) {
+            return Sorted::Open(Hello::Iperf3Udp, datagram.arrived, Vec::new());
+        }
+        match self.classic.as_mut().map(|pending| pending.consider(key, datagram)) {
+            None | Some(Verdict::Ignore) => Sorted::Ignore,
+            Some(Verdict::Reply(bytes)) => Sorted::Reply(bytes),
+            Some(Verdict::Admit(request, first)) => {
+                Sorted::Open(Hello::ClassicUdp(request), first[0].arrived, first)
+            }
+        }
+    }
+
+    pub fn close(&mut self, key: FlowKey, closed: ClosedFlow, now: Moment) {
+        self.classic.iter_mut().for_each(|pending| pending.close(key, closed.clone(), now));
+    }
+
+    /// Turns away a stream that could not be given a socket.
+    pub fn refuse(&mut self, key: FlowKey, hello: &Hello, reason: &str, now: Moment) {
+        if let Hello::ClassicUdp(request) = hello {
+            self.close(key, ClosedFlow::Refused(request.refusal(reason)), now);
+        }
+    }
+
+    /// Forgets what is too old to matter, and says whether anything is left.
+    pub fn expire(&mut self, now: Moment) -> bool {
+        self.classic.as_mut().is_some_and(|pending| pending.expire(now))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    /// Reads as a listener does: never more than it was told to.
+    fn read_stepwise(stream: &[u8]) -> (Sniffed, usize) {
+        let mut have = 0;
+        loop {
+            match sniff(&stream[..have], have == stream.len()) {
+                Sniffed::Need(more) => {
+                    assert!(more > have);
+                    have = more.min(stream.len());
+                }
+                verdict => return (verdict, have),
+            }
+        }
+    }
+
+    fn is_plain(stream: &[u8]) -> bool {
+        matches!(read_stepwise(stream).0, Sniffed::Test(Hello::ClassicTcp(Opening::Plain, _)))
+    }
+
+    #[test]
+    fn a_header_is_read_to_its_end_and_no_further() {
+        let settings =
+            Settings { streams: 1, port: 5001, permit_key: Some(b"sesame".to_vec()), ..Settings::default() };
+        let header = settings.to_tcp();
+        let (Sniffed::Test(hello), consumed) = read_stepwise(&[&header[..], &[7; 500]].concat()) else {
+            panic!()
+        };
+        assert_eq!((hello.settings().permit_key, consumed), (settings.permit_key, header.len()));
+    }
+
+    #[test]
+    fn common_files_are_plain_data() {
+        let starts: [&[u8]; 6] =
+            [b"", b"\x7fELF\x02\x01\x01", b"\x89PNG\r\n", b"Dear all,\n", b"\xff\xfe", b"\x80\0\0\x01"];
+        for start in starts {
+            for fill in [0, b'7', b'a', 0xFF] {
+                assert!(is_plain(&[start, &[fill; 400]].concat()), "{start:?} {fill}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_cookie_may_start_with_any_host_name() {
+        for name in ["host".as_bytes(), "büro-pc".as_bytes(), "服务器".as_bytes(), b"b\xfcro", b"my laptop"]
+        {
+            let mut cookie = [name, b".1797727902.320000.6b8b4567327b23c6.12345"].concat();
+            cookie.splice(36.., [0]);
+            assert!(matches!(read_stepwise(&cookie), (Sniffed::Test(Hello::Iperf3Tcp(_)), 37)), "{name:?}");
+        }
+    }
+
+    #[test]
+    fn a_health_check_is_not_a_test() {
+        let checks: [&[u8]; 6] = [
+            b"",
+            b"GET /healthz HTTP/1.1\r\nHost: 198.18.0.2:5201\r\nUser-Agent: kube-probe/1.31\r\n\r\n",
+            b"OPTIONS / HTTP/1.0\r\n\r\n",
+            b"PROXY TCP4 198.18.0.1 198.18.0.2 40000 5201\r\n",
+            b"\r\n\r\n\0\r\nQUIT\n\x20\0\0\0",
+            b"\x16\x03\x01\x02\0\x01\0\x01\xfc\x03\x03",
+        ];
+        checks.iter().for_each(|check| assert_eq!(read_stepwise(check).0, Sniffed::HealthCheck, "{check:?}"));
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+        #[test]
+        fn random_bytes_are_plain_data(bytes in proptest::collection::vec(any::<u8>(), 400)) {
+            prop_assert!(is_plain(&bytes));
+        }
+    }
+}

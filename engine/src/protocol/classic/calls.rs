@@ -1,0 +1,125 @@
+//! The second half of a dual or tradeoff test, in which the server connects back to its client.
+
+use super::announced::Announced;
+use super::flows::Connections;
+use super::opening;
+use super::request::Request;
+use super::settings::Extension;
+use super::tcp::{self, HELD_CONNECTIONS, TcpConnection};
+use super::udp::{self, Report, UdpConnection};
+use crate::plan::{Payload, ServerPlan, Transport};
+use crate::protocol::arrival::{Arrival, Hello};
+use crate::protocol::io::{Command, Dial, SocketId, SocketInfo};
+use crate::protocol::negotiated::Negotiated;
+use crate::protocol::session::Session;
+use crate::task::{ByteReceiver, DatagramReceiver, Job, Start};
+use crate::units::ByteCount;
+
+/// A server rounds its amount up to whole writes, which are no larger than this.
+const OVERSHOOT: ByteCount = ByteCount(1 << 20);
+
+/// A call that a server owes.
+pub(super) struct Call {
+    request: Request,
+    pub dial: Dial,
+}
+
+impl Call {
+    /// The call that the stream on this socket asks for.
+    pub fn new(plan: &ServerPlan, request: &Request, socket: &SocketInfo) -> Self {
+        let (mut local, mut peer) = (socket.local, socket.peer);
+        local.set_port(0);
+        peer.set_port(request.settings.port);
+        let (device, options) = (plan.local.device.clone(), request.options.clone());
+        Self {
+            request: request.clone(),
+            dial: Dial { transport: socket.transport, peer, local: Some(local), device, options },
+        }
+    }
+
+    /// Senders that began one by one would keep the cores from the calls still to be made and taken up. Only
+    /// ringperf's client is sure to take many at once.
+    pub fn starts_with_others(&self) -> bool {
+        self.request.settings.ringperf.is_some_and(|own| own.streams > HELD_CONNECTIONS)
+            && self.request.start.is_none()
+    }
+
+    /// The header that lets the client take up a TCP call ahead of its data.
+    fn header_ahead(&self, session: &Session) -> Option<Vec<u8>> {
+        let asked = self
+            .request
+            .settings
+            .ringperf
+            .filter(|asked| self.starts_with_others() && !asked.header_uncounted)?;
+        let mut settings = self.request.own_settings(session);
+        settings.ringperf = Some(Extension { streams: asked.streams, ..Extension::default() });
+        Some(settings.to_tcp())
+    }
+
+    /// Gives the call, now connected, its stream.
+    pub fn launch(&self, session: &mut Session, socket: SocketId, connections: &mut Connections) {
+        let (request, negotiated) = (&self.request, &self.request.negotiated);
+        let start = (!self.starts_with_others()).then(|| request.start.unwrap_or_default().max(session.now));
+        if negotiated.transport == Transport::Udp {
+            session.command(Command::SizeBuffers(socket, negotiated.rate));
+            let mut connection = UdpConnection::new(socket, None);
+            connection.sender = Some(request.launch_udp_sender(session, socket, Report::Optional, start));
+            connection.ringperf = request.settings.ringperf.is_some();
+            return connections.udp.push(connection);
+        }
+        let task = match self.header_ahead(session) {
+            Some(header) => {
+                let task = tcp::sender(negotiated, &Payload::Digits, Vec::new(), header.len());
+                session.send(socket, header);
+                task
+            }
+            None => request.tcp_sender(session, Vec::new()),
+        };
+        connections
+            .tcp
+            .push(TcpConnection::sending(socket, session.launch_at(socket, task, start.map(Start::at))));
+    }
+}
+
+/// Gives a call that has reached the client its stream.
+pub(super) fn answer(
+    session: &mut Session,
+    socket: SocketId,
+    arrival: Arrival,
+    asked: &Negotiated,
+    connections: &mut Connections,
+) {
+    // iperf 2.0.5 takes a count of bytes for a time, and would send for hours.
+    let most = asked.load().amount.filter(|_| asked.omit.is_zero()).map(|amount| amount + OVERSHOOT);
+    // Only a server that times its bursts, or that holds its data back, says so in a header.
+    let (announced, header) = (Announced::of(asked), arrival.hello.settings());
+    match arrival.hello {
+        Hello::ClassicTcp(_, read) => {
+            let frames = asked.frames.filter(|_| header.frames.is_some());
+            let receiver =
+                Negotiated { trip_times: header.trip_times, frames, ..asked.clone() }.byte_receiver();
+            let with_data = header.ringperf.is_some_and(|own| own.streams > 1);
+            if with_data {
+                session.send(socket, opening::ack(None));
+            }
+            let start =
+                Start { with_data, already_read: ByteCount(read.len() as u64), ..Start::at(arrival.at) };
+            let task = asked.task(Job::ReceiveBytes(ByteReceiver { most, ..receiver }));
+            let mut connection = TcpConnection::new(socket);
+            connection.receiver = Some((session.launch_at(socket, task, Some(start)), announced));
+            connections.tcp.push(connection);
+        }
+        Hello::ClassicUdp(flow) => {
+            let task =
+                asked.task(Job::ReceiveDatagrams(DatagramReceiver { most, ..udp::receiver(asked, None) }));
+            let stream = session.launch_at(socket, task, Some(Start::at(arrival.at)));
+            let mut connection = UdpConnection::new(socket, Some(flow));
+            connection
+                .receiver
+                .insert(udp::Receiver::new(stream, announced, Some(arrival.at)))
+                .wants_account = true;
+            connections.udp.push(connection);
+        }
+        _ => session.close(socket),
+    }
+}

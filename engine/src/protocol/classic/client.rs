@@ -1,0 +1,261 @@
+//! A classic test, from the client's side.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::calls;
+use super::flows::Connections;
+use super::opening::SideRequest;
+use super::proposal::Proposal;
+use super::side::Side;
+use super::tcp::ANSWER_WAIT;
+use super::udp::{self, LONGEST_MESSAGE};
+use crate::error::{Error, ErrorKind, Result};
+use crate::plan::{Direction, Transport, is_global};
+use crate::protocol::arrival::{Arrival, Hello};
+use crate::protocol::context::ClientContext;
+use crate::protocol::io::{Command, SocketId};
+use crate::protocol::liveness::{GRACE, LEAST_WATCH};
+use crate::protocol::machine::{Machine, Step};
+use crate::protocol::session::Session;
+use crate::report::{End, Event, Flow};
+use crate::task::Order;
+use crate::units::Moment;
+use crate::wire::account::Account;
+use crate::wire::datagram::Layout;
+
+const TOKEN_WAIT: Duration = Duration::from_millis(200);
+const TOKEN_TRIES: u32 = 3;
+const CALL_WAIT: Duration = Duration::from_secs(4);
+
+enum Phase {
+    /// A ringperf server sends UDP to a routable address only once the client has shown that it is there.
+    Token {
+        tries: u32,
+        asked_at: Moment,
+    },
+    Connecting(Vec<SocketId>),
+    /// The server takes up the connections, and makes its calls, before any traffic competes for the cores.
+    Preparing,
+    Running {
+        start: Moment,
+        first_half: bool,
+    },
+    /// A ringperf server is asked what it measured. Without its answer, the report has this end's figures alone.
+    Accounts {
+        socket: SocketId,
+        asked: bool,
+    },
+}
+
+pub(crate) struct Client {
+    context: ClientContext,
+    proposal: Proposal,
+    phase: Phase,
+    /// When the phase began, or the last call came.
+    since: Moment,
+    connections: Connections,
+    calls: Vec<(SocketId, Arrival)>,
+    missing_calls: u32,
+}
+
+impl Client {
+    pub fn new(context: ClientContext, session: &mut Session) -> Self {
+        let (plan, peer) = (&context.plan, context.dial.peer.ip());
+        let port = context.listening.first().map_or(plan.port, |listening| listening.address.port());
+        let test = context.random.iter().take(8).fold(0, |test, &byte| test << 8 | u64::from(byte));
+        let start = session.wall.stamp(context.start_at.unwrap_or_default().max(session.now));
+        let proposal = Proposal::new(plan, peer, port, test, start);
+        proposal.negotiated.describe(Arc::make_mut(&mut session.info));
+        let forgeable =
+            plan.transport == Transport::Udp && plan.direction.server_sends() && !plan.classic.compatibility;
+        let routed = is_global(peer)
+            || session.socket(context.first).info.is_some_and(|info| is_global(info.local.ip()));
+        Self {
+            phase: Phase::Token {
+                tries: if forgeable && routed { TOKEN_TRIES } else { 0 },
+                asked_at: session.now - TOKEN_WAIT,
+            },
+            missing_calls: if plan.direction.calls_back() { plan.stream_count() } else { 0 },
+            context,
+            proposal,
+            since: session.now,
+            connections: Connections::default(),
+            calls: Vec::new(),
+        }
+    }
+
+    /// A real server never answers, and needs no token.
+    fn fetch_token(&mut self, session: &mut Session, tries: u32, asked_at: Moment) -> Result<Option<Phase>> {
+        let socket = self.context.first;
+        if let Some(closed) =
+            udp::take_error(session, socket).filter(|error| error.kind() == ErrorKind::Refused)
+        {
+            return Err(closed);
+        }
+        let answer = session.socket(socket).datagrams.drain(..).find_map(|datagram| Side::decode(&datagram));
+        match answer {
+            Some(Side::Token(token)) => self.proposal.own.token = token,
+            _ if !session.reached(asked_at + TOKEN_WAIT) => return Ok(None),
+            _ if tries > 0 => {
+                session.socket(socket).wanted = LONGEST_MESSAGE;
+                session.send(socket, Side::TokenRequest.encode(Layout::Id64));
+                return Ok(Some(Phase::Token { tries: tries - 1, asked_at: session.now }));
+            }
+            _ => {}
+        }
+        let plan = &self.context.plan;
+        self.context.probe_idle(session, Some(plan.transport));
+        self.context.listening.iter().for_each(|listening| session.post(Event::Listening(listening.clone())));
+        session.announce();
+        let others = (1..plan.stream_count()).map(|index| self.context.connect_stream(session, index));
+        Ok(Some(Phase::Connecting([socket].into_iter().chain(others).collect())))
+    }
+
+    fn answer_calls(&mut self, session: &mut Session) {
+        for (socket, arrival) in std::mem::take(&mut self.calls) {
+            let expected = matches!(arrival.hello, Hello::ClassicTcp(..) | Hello::ClassicUdp(_));
+            if expected && self.missing_calls > 0 && arrival.peer.ip() == self.context.dial.peer.ip() {
+                calls::answer(session, socket, arrival, &self.proposal.negotiated, &mut self.connections);
+                (self.missing_calls, self.since) = (self.missing_calls - 1, session.now);
+            } else {
+                session.close(socket);
+            }
+        }
+    }
+
+    fn is_prepared(&mut self, session: &mut Session) -> bool {
+        self.connections.step(session, None);
+        let direction = self.context.plan.direction;
+        if !self.proposal.sends_headers_ahead() || session.cancel_asked || session.failure.is_some() {
+            return session.is_ready();
+        }
+        // Any server answers a full-duplex test, so there a slow ringperf need not be taken for a real iperf.
+        let unanswered = self.connections.tcp.first().is_some_and(|first| first.ringperf.is_none());
+        let first_awaited =
+            direction == Direction::FullDuplex && unanswered && !session.path.is_late(self.since, GRACE);
+        let others_awaited =
+            self.connections.await_greetings() && !session.path.is_silent(self.since, ANSWER_WAIT);
+        let calls_ahead =
+            self.connections.greeted && direction == Direction::Dual && !self.proposal.own.header_uncounted;
+        if calls_ahead {
+            self.answer_calls(session);
+        }
+        let calls_awaited =
+            calls_ahead && self.missing_calls > 0 && !session.path.is_silent(self.since, LEAST_WATCH);
+        session.is_ready() && !first_awaited && !others_awaited && !calls_awaited
+    }
+
+    fn run(&mut self, session: &mut Session, start: Moment, first_half: bool) -> Option<Phase> {
+        self.connections.step(session, Some(start));
+        session.cancelled |= session.cancel_asked;
+        let ending = session.cancelled || session.failure.is_some();
+        if ending {
+            session.order_all(Some(Flow::Sending), Order::FINISH);
+            session.order_all(Some(Flow::Receiving), Order::ABORT);
+            self.missing_calls = 0;
+        }
+        if first_half && self.connections.are_closed() {
+            session.summarise();
+            return Some(Phase::Running { start, first_half: false });
+        }
+        if !first_half {
+            self.answer_calls(session);
+        }
+        let waiting_since = self.since.max(start).max(session.path.last_keepalive().min(start + CALL_WAIT));
+        if !first_half && self.missing_calls > 0 && session.path.is_late(waiting_since, CALL_WAIT) {
+            let message = format!("the server did not connect back to port {}", self.proposal.settings.port);
+            session.fail(Error::new(ErrorKind::NoCallback, message));
+            session.step_again();
+        }
+        if !session.is_running(None) && self.missing_calls == 0 {
+            session.command(Command::StopProbing);
+        }
+        None
+    }
+
+    /// Says whether there is nothing more to wait for.
+    fn fetch_accounts(&mut self, session: &mut Session, socket: SocketId, asked: bool) -> bool {
+        let (count, silent) = (session.streams.len(), session.path.is_silent(self.since, GRACE * 2));
+        match session.connected(socket) {
+            Ok(Some(_)) if !asked => {
+                session.send(socket, SideRequest::Accounts(self.proposal.own.test).encode().to_vec());
+                self.phase = Phase::Accounts { socket, asked: true };
+            }
+            Ok(_) => {}
+            Err(_) => return true,
+        }
+        let state = session.socket(socket);
+        state.wanted = count * Account::LEN * 4;
+        if !state.eof {
+            return silent || state.error.is_some() || state.bytes.len() >= state.wanted;
+        }
+        let (bytes, mut accounts) = (std::mem::take(&mut state.bytes), Vec::new());
+        let mut rest = &bytes[..];
+        while let Some((account, after)) = Account::decode(rest) {
+            accounts.push(account);
+            rest = after;
+        }
+        // The server lists what it received, then what it sent.
+        let (sent, received): (Vec<_>, Vec<_>) =
+            session.streams.iter_mut().partition(|stream| stream.flow == Flow::Sending);
+        for (stream, account) in
+            sent.into_iter().chain(received).zip(&accounts).filter(|_| accounts.len() == count)
+        {
+            stream.outcome.iter_mut().for_each(|outcome| outcome.remote = Some(End::from_account(account)));
+        }
+        true
+    }
+}
+
+impl Machine for Client {
+    fn arrive(&mut self, _: &mut Session, socket: SocketId, arrival: Arrival) {
+        self.calls.push((socket, arrival));
+    }
+
+    fn step(&mut self, session: &mut Session) -> Result<Step> {
+        let direction = self.context.plan.direction;
+        let next = match self.phase {
+            Phase::Token { .. } | Phase::Connecting(_) if session.cancel_asked => {
+                return Err(Error::cancelled());
+            }
+            Phase::Token { tries, asked_at } => self.fetch_token(session, tries, asked_at)?,
+            Phase::Connecting(ref sockets) => session.all_connected(sockets)?.then(|| {
+                for (&socket, index) in sockets.iter().zip(0..) {
+                    self.proposal.launch(session, socket, index, &mut self.connections);
+                }
+                Phase::Preparing
+            }),
+            Phase::Preparing => self.is_prepared(session).then(|| {
+                let (start, _) = self.context.start(session);
+                Phase::Running { start, first_half: direction == Direction::Tradeoff }
+            }),
+            Phase::Running { start, first_half } => match self.run(session, start, first_half) {
+                None if self.connections.are_closed() && self.missing_calls == 0 => {
+                    let in_order =
+                        session.failure.is_none() && (!session.cancelled || direction == Direction::Forward);
+                    if !in_order || !self.connections.greeted {
+                        return Ok(Step::Done);
+                    }
+                    Some(Phase::Accounts {
+                        socket: session.connect(self.context.dial.for_control(), GRACE),
+                        asked: false,
+                    })
+                }
+                next => next,
+            },
+            Phase::Accounts { socket, asked } => {
+                return Ok(if self.fetch_accounts(session, socket, asked) {
+                    Step::Done
+                } else {
+                    Step::Pending
+                });
+            }
+        };
+        if let Some(next) = next {
+            (self.phase, self.since) = (next, session.now);
+            session.step_again();
+        }
+        Ok(Step::Pending)
+    }
+}

@@ -1,0 +1,22 @@
+//! The protocol of iperf 1.7 and 2.
+
+mod announced;
+pub mod bounce;
+mod calls;
+pub(super) mod client;
+pub(super) mod connect_only;
+pub mod datagram;
+mod flows;
+pub mod opening;
+pub(crate) mod pending;
+mod proposal;
+pub(super) mod request;
+pub(super) mod server;
+pub mod server_report;
+pub mod settings;
+pub mod side;
+mod tcp;
+mod udp;
+
+#[cfg(test)]
+mod captures;

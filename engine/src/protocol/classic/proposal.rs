@@ -1,0 +1,233 @@
+//! What a classic client asks for, and the streams that it runs for that.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::announced::Announced;
+use super::bounce;
+use super::datagram::{self, TCP_LEN, bare_header};
+use super::flows::Connections;
+use super::settings::{self, Amount, Extension, FrameLoad, Settings};
+use super::side;
+use super::tcp::{self, Awaited, HELD_CONNECTIONS, TcpConnection};
+use super::udp::{self, HeaderTemplate, Report, UdpConnection};
+use crate::plan::{
+    Bounceback, Direction, Length, Payload, Rate, TestPlan, Transport, USUAL_TCP_BLOCK, Workload,
+};
+use crate::protocol::io::{Command, SocketId};
+use crate::protocol::negotiated::Negotiated;
+use crate::protocol::session::Session;
+use crate::task::{DatagramSender, Entry, Exchange, Job, Requester, Task};
+use crate::units::{BitRate, ByteCount, Stamp};
+use crate::wire::datagram::Layout;
+
+const USUAL_REQUEST: ByteCount = ByteCount(100);
+const ENTRY_STEP: Duration = Duration::from_millis(5);
+/// The pacer makes up for twice this.
+const LONGEST_HOLD: Duration = Duration::from_millis(20);
+
+pub(super) struct Proposal {
+    pub plan: TestPlan,
+    pub negotiated: Negotiated,
+    pub settings: Settings,
+    pub own: Extension,
+    multicast: bool,
+}
+
+fn block_size(plan: &TestPlan, ipv6: bool) -> Option<ByteCount> {
+    match (plan.transport, plan.workload, plan.length) {
+        (Transport::Udp, _, length) => {
+            let size = plan.block_size.unwrap_or(datagram::usual_size(ipv6));
+            Some(if let Length::Bytes(amount) = length { size.min(amount) } else { size })
+        }
+        (_, Workload::Bounceback(_), _) => plan.block_size.or(Some(USUAL_REQUEST)),
+        // Counts of blocks need a size that does not change with the engine's tuning.
+        _ if matches!(plan.length, Length::Blocks(_)) || matches!(plan.rate, Some(Rate::Packets(_))) => {
+            plan.block_size.or(Some(USUAL_TCP_BLOCK))
+        }
+        _ => plan.block_size,
+    }
+}
+
+fn reads_input(plan: &TestPlan) -> bool {
+    matches!(plan.payload, Payload::File(_) | Payload::Stdin)
+}
+
+impl Proposal {
+    /// The server calls back to `port`, and `test` names the test.
+    pub fn new(plan: &TestPlan, peer: std::net::IpAddr, port: u16, test: u64, start: Stamp) -> Self {
+        let negotiated = Negotiated::of_client(plan, block_size(plan, peer.is_ipv6()));
+        let amount = negotiated.load().amount;
+        let too_little = amount.is_some_and(|amount| amount.as_usize() < TCP_LEN + 130);
+        let own = Extension {
+            test,
+            streams: plan.stream_count(),
+            omit: plan.omit,
+            header_uncounted: reads_input(plan) || too_little,
+            no_offload: !plan.engine.offload,
+            zerocopy: plan.engine.zerocopy,
+            ..Extension::default()
+        };
+        let time = plan.length.time().map(|time| Amount::Time(time + plan.omit));
+        let settings = Settings {
+            callback: match plan.direction {
+                Direction::Dual => Some(settings::Callback::Now),
+                Direction::Tradeoff => Some(settings::Callback::Afterwards),
+                _ => None,
+            },
+            // iperf 2.0.5 calls back this many times for each stream.
+            streams: if plan.direction.calls_back() { 1 } else { plan.stream_count() },
+            port,
+            block: negotiated.block,
+            rate: Some(negotiated.rate.unwrap_or(BitRate(0))),
+            amount: time.or(amount.map(Amount::Bytes)).unwrap_or_default(),
+            tos: plan.socket.tos.unwrap_or(0),
+            reverse: plan.direction == Direction::Reverse,
+            full_duplex: plan.direction == Direction::FullDuplex,
+            no_report: plan.transport == Transport::Udp && plan.direction == Direction::FullDuplex,
+            trip_times: negotiated.trip_times,
+            frames: negotiated.frames.map(|load| FrameLoad {
+                frame_rate: load.frame_rate,
+                mean: load.mean,
+                deviation: load.deviation,
+            }),
+            start,
+            kernel_pacing: plan.socket.kernel_pacing,
+            congestion: plan.socket.congestion.clone().filter(|_| plan.direction.server_sends()),
+            permit_key: plan.classic.permit_key.clone().map(String::into_bytes),
+            ..Settings::default()
+        };
+        Self { plan: plan.clone(), negotiated, settings, own, multicast: peer.is_multicast() }
+    }
+
+    /// Whether each connection's header goes out as it is made, and not with its first data.
+    pub fn sends_headers_ahead(&self) -> bool {
+        let plan = &self.plan;
+        let bulk_tcp = plan.transport == Transport::Tcp && !matches!(plan.workload, Workload::Bounceback(_));
+        bulk_tcp
+            && plan.direction.client_sends()
+            && plan.stream_count() > HELD_CONNECTIONS
+            && plan.start_at.is_none()
+    }
+
+    fn shares_socket(&self) -> bool {
+        matches!(self.plan.direction, Direction::Reverse | Direction::FullDuplex)
+    }
+
+    /// Launches the streams of connection number `index`.
+    pub fn launch(&self, session: &mut Session, socket: SocketId, index: u32, connections: &mut Connections) {
+        let settings =
+            Settings { ringperf: Some(Extension { stream: index, ..self.own }), ..self.settings.clone() };
+        match (self.plan.transport, self.plan.workload) {
+            (Transport::Udp, _) => connections.udp.push(self.launch_udp(session, socket, index, &settings)),
+            (_, Workload::Bounceback(bounce)) => {
+                let stream = session.launch(socket, self.requester(bounce));
+                connections.tcp.push(TcpConnection::requesting(socket, stream));
+            }
+            _ => connections.tcp.push(self.launch_tcp(session, socket, &settings)),
+        }
+    }
+
+    fn requester(&self, bounce: Bounceback) -> Task {
+        let (load, trip_times) = (self.negotiated.load(), self.negotiated.trip_times);
+        let (size, Bounceback { burst, period, hold, quick_ack, .. }) = (load.block, bounce);
+        let reply = bounce.reply.unwrap_or(size);
+        let codec =
+            Arc::new(bounce::Request { size, reply, hold, quick_ack, trip_times, tos: self.plan.socket.tos });
+        let exchange = Exchange { size, reply, hold, quick_ack, codec };
+        let count = load.amount.map(|amount| amount.0.div_ceil(size.0));
+        let mut task =
+            self.negotiated.task(Job::Request(Requester { exchange, trip_times, burst, period, count }));
+        task.timing.gap = hold;
+        task
+    }
+
+    fn launch_tcp(&self, session: &mut Session, socket: SocketId, settings: &Settings) -> TcpConnection {
+        let (plan, negotiated, uncounted) = (&self.plan, &self.negotiated, self.own.header_uncounted);
+        let needs_header =
+            plan.direction != Direction::Forward || negotiated.has_bursts() || settings.permit_key.is_some();
+        let mut header = match plan.classic.compatibility {
+            true if needs_header => settings.to_base(),
+            // Less than a header's worth is sent as it is, so that any server counts it exactly.
+            false if needs_header || !uncounted || reads_input(plan) => settings.to_tcp(),
+            _ => Vec::new(),
+        };
+        let (header_data, mut connection) =
+            (if uncounted { 0 } else { header.len() }, TcpConnection::new(socket));
+        if self.sends_headers_ahead() {
+            session.send(socket, std::mem::take(&mut header));
+        }
+        if plan.direction.client_sends() {
+            let task = tcp::sender(negotiated, &plan.payload, std::mem::take(&mut header), header_data);
+            connection.sender = Some(session.launch(socket, task));
+        }
+        if self.shares_socket() {
+            let task =
+                Task { at_barrier: false, ..negotiated.task(Job::ReceiveBytes(negotiated.byte_receiver())) };
+            connection.receiver = Some((session.launch(socket, task), Announced::of(negotiated)));
+            connection.awaited = Some(Awaited { request: header, bursts: negotiated.has_bursts() });
+        }
+        connection
+    }
+
+    /// A real server gives its listening socket to each new stream, and opens another. Streams that begin
+    /// within that moment are refused or mixed up, so each holds its first datagram a little longer.
+    fn entry(&self, index: u32) -> Option<Entry> {
+        let count = self.plan.stream_count();
+        let longest = self.plan.length.time().map_or(LONGEST_HOLD, |time| LONGEST_HOLD.min(time / 200));
+        let hold = ENTRY_STEP.min(longest / count.saturating_sub(1).max(1)) * index;
+        (count > 1 && !self.multicast).then_some(Entry { hold })
+    }
+
+    fn launch_udp(
+        &self,
+        session: &mut Session,
+        socket: SocketId,
+        index: u32,
+        settings: &Settings,
+    ) -> UdpConnection {
+        let (plan, negotiated, old) = (&self.plan, &self.negotiated, self.plan.classic.compatibility);
+        session.command(Command::SizeBuffers(socket, negotiated.rate));
+        let mut connection = UdpConnection::new(socket, None);
+        if plan.direction.client_sends() {
+            let template = if old && plan.direction.calls_back() {
+                // 1.7's header has no way to say "no limit".
+                let settings =
+                    Settings { rate: negotiated.rate.or(Some(BitRate(u64::MAX))), ..settings.clone() };
+                HeaderTemplate { layout: Layout::Id32, header: settings.to_old_udp() }
+            } else {
+                HeaderTemplate::new(
+                    settings,
+                    if old || reads_input(plan) { ByteCount(0) } else { negotiated.load().block },
+                )
+            };
+            let settings_matter =
+                plan.direction != Direction::Forward || negotiated.trip_times || !plan.omit.is_zero();
+            // Twice, because a lost one would leave the server with other settings.
+            let openers = if !old && settings_matter && template.header == bare_header() { 2 } else { 0 };
+            let job = DatagramSender {
+                preamble: vec![side::opener(settings.to_udp()); openers],
+                entry: self.entry(index),
+                sole_sender: !self.shares_socket(),
+                ..template.sender(negotiated, &plan.payload, None)
+            };
+            let report = match self.shares_socket() {
+                _ if self.multicast => Report::None,
+                true => Report::Optional,
+                false => Report::Required,
+            };
+            let stream = session.launch(socket, negotiated.task(Job::SendDatagrams(job.clone())));
+            connection.sender = Some(udp::Sender::new(stream, &job, report));
+        }
+        if self.shares_socket() {
+            let alone = plan.direction == Direction::Reverse;
+            let stream = session
+                .launch(socket, negotiated.task(Job::ReceiveDatagrams(udp::receiver(negotiated, None))));
+            let receiver =
+                connection.receiver.insert(udp::Receiver::new(stream, Announced::of(negotiated), None));
+            receiver.request = Some(if alone { side::lone_opener(settings.to_udp()) } else { Vec::new() });
+            (receiver.reports, receiver.wants_account) = (alone, alone);
+        }
+        connection
+    }
+}

@@ -1,0 +1,314 @@
+//! What one classic stream asks of the server, bounded, and the streams that serve it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::announced::Announced;
+use super::datagram::{self, SMALLEST, UDP_LEN};
+use super::flows::Connections;
+use super::opening::{self, Opening};
+use super::pending::FlowRequest;
+use super::settings::{Amount, Callback, Settings};
+use super::tcp::{self, TcpConnection};
+use super::udp::{self, HeaderTemplate, Report, UdpConnection};
+use crate::plan::{
+    Bounceback, DEFAULT_UDP_RATE, Direction, Isochronous, Length, MAX_BLOCK, MAX_DATAGRAM, Payload,
+    ServerPlan, SocketOptions, Transport, Workload,
+};
+use crate::protocol::arrival::{Arrival, Hello};
+use crate::protocol::io::Refusal;
+use crate::protocol::io::{SocketId, SocketInfo};
+use crate::protocol::negotiated::Negotiated;
+use crate::protocol::session::Session;
+use crate::report::RefusalReason;
+use crate::task::{DatagramSender, Exchange, Job, Responder, Start, Task};
+use crate::units::{ByteCount, Moment};
+use crate::wire::datagram::Layout;
+use crate::wire::frames::BURST_HEADER_LEN;
+
+const MAX_BOUNCE: ByteCount = ByteCount(1 << 20);
+const MAX_START_DELAY: Duration = Duration::from_secs(3600);
+/// The longest stream that is sent to an address that has not been proved.
+const MAX_UNPROVED: Duration = Duration::from_secs(3600);
+/// The same, from a shared socket, which is not told of ICMP errors.
+const MAX_UNPROVED_AND_DEAF: Duration = Duration::from_secs(60);
+
+#[derive(Clone)]
+pub(super) struct Request {
+    pub negotiated: Negotiated,
+    pub direction: Direction,
+    pub workload: Workload,
+    pub settings: Settings,
+    pub options: SocketOptions,
+    /// When the client wants the traffic to start, if not at once.
+    pub start: Option<Moment>,
+    /// The longest that this end may send for, where the client's address is unproved.
+    unproved_limit: Option<Duration>,
+    layout: Layout,
+}
+
+fn invalid(reason: impl std::fmt::Display) -> Refusal {
+    Refusal::new(RefusalReason::Parameters, reason)
+}
+
+impl Request {
+    pub fn understand(
+        plan: &ServerPlan,
+        session: &Session,
+        socket: &SocketInfo,
+        hello: &Hello,
+    ) -> Result<Self, Refusal> {
+        let settings = hello.settings();
+        let flow = if let Hello::ClassicUdp(flow) = hello { Some(&**flow) } else { None };
+        let own = settings.ringperf.unwrap_or_default();
+        let direction = match settings.callback {
+            _ if flow.is_some_and(|flow| flow.multicast) => Direction::Forward,
+            _ if settings.reverse => Direction::Reverse,
+            _ if settings.full_duplex => Direction::FullDuplex,
+            Some(Callback::Now) if !plan.compatibility => Direction::Dual,
+            Some(Callback::Afterwards) if !plan.compatibility => Direction::Tradeoff,
+            _ => Direction::Forward,
+        };
+        let (mut negotiated, sends) =
+            (Negotiated::of_server(plan, socket.transport), direction.server_sends());
+        negotiated.omit = if own.omit.is_zero() { plan.omit } else { own.omit };
+        negotiated.length = match settings.amount {
+            Amount::Time(time) if time > negotiated.omit => Length::Time(time - negotiated.omit),
+            Amount::Time(_) => return Err(invalid("the test is no longer than its warm-up")),
+            Amount::Bytes(amount) => Length::Bytes(amount),
+            Amount::Open => Length::Endless,
+        };
+        negotiated.rate =
+            settings.rate.or(flow.filter(|_| sends).map(|_| DEFAULT_UDP_RATE)).filter(|rate| rate.0 > 0);
+        let usual = datagram::usual_size(socket.peer.is_ipv6());
+        negotiated.block =
+            settings.block.or(flow.map(|flow| if sends { flow.size.min(usual) } else { flow.size }));
+        negotiated.trip_times = settings.trip_times;
+        negotiated.frames = settings.frames.map(|load| Isochronous {
+            frame_rate: load.frame_rate,
+            mean: load.mean,
+            deviation: load.deviation,
+        });
+        negotiated.engine.offload &= !own.no_offload;
+        negotiated.engine.zerocopy |= own.zerocopy;
+
+        let options = SocketOptions {
+            tos: plan.socket.tos.or(Some(settings.tos).filter(|&tos| tos != 0)),
+            congestion: plan.socket.congestion.clone().or(settings.congestion.clone().filter(|_| sends)),
+            kernel_pacing: plan.socket.kernel_pacing.or(settings.kernel_pacing.filter(|_| sends)),
+            ..plan.socket.clone()
+        };
+        let start = Some(session.wall.moment(settings.start))
+            .filter(|&start| settings.delayed_start && start > session.now);
+        if start.is_some_and(|start| start.since(session.now) > MAX_START_DELAY.min(plan.limits.max_duration))
+        {
+            return Err(invalid("the start time is too far ahead"));
+        }
+        let (layout, workload) = (flow.map_or(Layout::Id64, |flow| flow.layout), Workload::Bulk);
+        let mut request =
+            Self { negotiated, direction, workload, settings, options, start, unproved_limit: None, layout };
+        if let Hello::ClassicTcp(Opening::Bounceback(bounce), _) = hello {
+            if bounce.size.max(bounce.reply) > MAX_BOUNCE || bounce.hold > plan.limits.idle_timeout {
+                return Err(invalid(
+                    "a bounceback request or reply is at most 1 MiB, and is held for at most the idle timeout",
+                ));
+            }
+            request.workload =
+                Workload::Bounceback(Bounceback { hold: bounce.hold, ..Bounceback::default() });
+            (request.negotiated.block, request.options.no_delay) = (Some(bounce.size), true);
+            request.options.tos = request.options.tos.or(bounce.tos);
+        }
+        if sends {
+            request.bound_sending(flow, socket.shared)?;
+        }
+        Ok(request)
+    }
+
+    /// Checks what decides the size and the length of the stream that this end sends.
+    fn bound_sending(&mut self, flow: Option<&FlowRequest>, shared: bool) -> Result<(), Refusal> {
+        let negotiated = &self.negotiated;
+        if negotiated.frames.is_some_and(|load| !load.is_in_range()) {
+            return Err(invalid("the frame rate or the load is out of range"));
+        }
+        let least = match flow {
+            Some(_) if negotiated.frames.is_some() => UDP_LEN,
+            Some(_) => SMALLEST,
+            None if negotiated.has_bursts() => BURST_HEADER_LEN,
+            None => 1,
+        };
+        let most = if flow.is_some() { MAX_DATAGRAM } else { MAX_BLOCK };
+        if negotiated.block.is_some_and(|size| size.as_usize() < least || size > most) {
+            return Err(invalid(format_args!("a block of this test is {least} to {} bytes long", most.0)));
+        }
+        let Some(flow) = flow.filter(|flow| !flow.proved) else { return Ok(()) };
+        if flow.reply_limit.is_some() {
+            let reason = "the server sends UDP to a routable address only if the client is ringperf, or is named in its allow list";
+            return Err(Refusal::new(RefusalReason::NotAllowed, reason));
+        }
+        let deaf = shared && !self.direction.calls_back();
+        let limit = *self.unproved_limit.insert(if deaf { MAX_UNPROVED_AND_DEAF } else { MAX_UNPROVED });
+        if negotiated.length.time().unwrap_or_default().saturating_add(negotiated.omit) > limit {
+            let reason =
+                format!("the server sends UDP to an unproved address for at most {} s", limit.as_secs());
+            return Err(Refusal::new(RefusalReason::Duration, reason));
+        }
+        Ok(())
+    }
+
+    /// What is left to set on the stream's socket. It has the rest from the listener, and some systems refuse that
+    /// on a connection.
+    pub fn options_to_set(&self, plan: &ServerPlan) -> SocketOptions {
+        let congestion = self.options.congestion.clone().filter(|_| plan.socket.congestion.is_none());
+        SocketOptions { window: None, congestion, ..self.options.clone() }
+    }
+
+    /// Senders that began one by one would keep the cores from the streams still to be opened. Only ringperf's
+    /// client is sure to open them all without an answer.
+    pub fn holds_its_sender(&self) -> bool {
+        let several = self.settings.ringperf.is_some_and(|own| own.streams > 1);
+        several && self.shares_socket() && self.negotiated.transport == Transport::Tcp
+    }
+
+    fn shares_socket(&self) -> bool {
+        matches!(self.direction, Direction::Reverse | Direction::FullDuplex)
+    }
+
+    /// What this end's own stream says of itself: no more than how to measure it.
+    pub fn own_settings(&self, session: &Session) -> Settings {
+        let Settings { port, trip_times, frames, .. } = self.settings;
+        let (start, ringperf) = (session.wall_time(), Some(Default::default()));
+        Settings { streams: 1, port, trip_times, frames, start, ringperf, ..Settings::default() }
+    }
+
+    pub fn tcp_sender(&self, session: &Session, greeting: Vec<u8>) -> Task {
+        let header =
+            if self.negotiated.has_bursts() { self.own_settings(session).to_tcp() } else { Vec::new() };
+        let header_data = header.len();
+        tcp::sender(&self.negotiated, &Payload::Digits, [greeting, header].concat(), header_data)
+    }
+
+    /// Without a `start` it waits at the barrier.
+    pub fn launch_udp_sender(
+        &self,
+        session: &mut Session,
+        socket: SocketId,
+        report: Report,
+        start: Option<Moment>,
+    ) -> udp::Sender {
+        let template = match self.layout {
+            Layout::Id32 => HeaderTemplate { layout: Layout::Id32, header: vec![0; 36] },
+            _ => HeaderTemplate::new(&self.own_settings(session), self.negotiated.load().block),
+        };
+        let job = DatagramSender {
+            stops_on_icmp: self.unproved_limit.is_some(),
+            sole_sender: self.direction != Direction::FullDuplex,
+            ..template.sender(&self.negotiated, &Payload::Digits, self.settings.version)
+        };
+        let mut task = self.negotiated.task(Job::SendDatagrams(job.clone()));
+        task.timing.planned = task.timing.planned.or(self.unproved_limit);
+        let mut sender =
+            udp::Sender::new(session.launch_at(socket, task, start.map(Start::at)), &job, report);
+        sender.shares_account = self.settings.ringperf.is_some() && report != Report::Receipt;
+        sender
+    }
+
+    pub fn launch(
+        &self,
+        plan: &ServerPlan,
+        session: &mut Session,
+        socket: SocketId,
+        arrival: Arrival,
+        connections: &mut Connections,
+    ) {
+        let start = Start::at(self.start.unwrap_or(arrival.at));
+        let sender_start = self.start.or((!self.holds_its_sender()).then_some(session.now));
+        match arrival.hello {
+            Hello::ClassicTcp(Opening::Bounceback(request), already_read) => {
+                let (size, reply, hold, quick_ack) =
+                    (request.size, request.reply, request.hold, request.quick_ack);
+                let exchange = Exchange { size, reply, hold, quick_ack, codec: Arc::new(request) };
+                let task = self.negotiated.task(Job::Respond(Responder { exchange, already_read }));
+                let mut connection = TcpConnection::new(socket);
+                connection.receiver =
+                    Some((session.launch_at(socket, task, Some(start)), Announced::NOTHING));
+                connections.tcp.push(connection);
+            }
+            Hello::ClassicTcp(_, read) => {
+                let start = Start { already_read: ByteCount(read.len() as u64), ..start };
+                connections.tcp.push(self.launch_tcp(plan, session, socket, start, sender_start));
+            }
+            Hello::ClassicUdp(flow) => {
+                connections.udp.push(self.launch_udp(session, socket, flow, start, sender_start))
+            }
+            _ => session.close(socket),
+        }
+    }
+
+    fn launch_tcp(
+        &self,
+        plan: &ServerPlan,
+        session: &mut Session,
+        socket: SocketId,
+        mut start: Start,
+        sender_start: Option<Moment>,
+    ) -> TcpConnection {
+        let (negotiated, settings, mut connection) =
+            (&self.negotiated, &self.settings, TcpConnection::new(socket));
+        let ringperf = settings.ringperf.is_some();
+        let mut greeting = Vec::new();
+        if (ringperf || settings.wants_ack) && !plan.compatibility {
+            greeting = opening::ack(settings.trip_times.then(|| (settings.start, session.wall_time())));
+            if !self.shares_socket() || (self.direction == Direction::FullDuplex && self.holds_its_sender()) {
+                session.send(socket, std::mem::take(&mut greeting));
+            }
+        }
+        if self.direction.client_sends() {
+            let (mut receiver, mut announced) = (negotiated.byte_receiver(), Announced::of(negotiated));
+            if settings.ringperf.is_some_and(|own| own.header_uncounted) {
+                (start.already_read, announced) = (ByteCount(0), Announced::NOTHING);
+            }
+            (receiver.bursts, start.with_data) = (receiver.bursts || settings.bursts, ringperf);
+            let task = negotiated.task(Job::ReceiveBytes(receiver));
+            connection.receiver = Some((session.launch_at(socket, task, Some(start)), announced));
+            connection.hears_refusal = ringperf && !self.shares_socket();
+        }
+        if self.shares_socket() {
+            let task = self.tcp_sender(session, greeting);
+            connection.sender = Some(session.launch_at(socket, task, sender_start.map(Start::at)));
+        }
+        connection
+    }
+
+    fn launch_udp(
+        &self,
+        session: &mut Session,
+        socket: SocketId,
+        flow: Box<FlowRequest>,
+        start: Start,
+        sender_start: Option<Moment>,
+    ) -> UdpConnection {
+        let (ringperf, multicast) = (self.settings.ringperf.is_some(), flow.multicast);
+        let mut connection = UdpConnection::new(socket, Some(flow));
+        if self.direction.client_sends() {
+            let mut job = udp::receiver(&self.negotiated, self.settings.version);
+            job.starts_on_arrival = self.start.is_none();
+            let (since, task) = (start.at, self.negotiated.task(Job::ReceiveDatagrams(job)));
+            let receiver = udp::Receiver::new(
+                session.launch_at(socket, task, Some(start)),
+                Announced::NOTHING,
+                Some(since),
+            );
+            connection.receiver.insert(receiver).reports =
+                !multicast && (ringperf || !self.settings.no_report);
+        }
+        if self.shares_socket() {
+            let report = match self.direction {
+                _ if !ringperf => Report::None,
+                Direction::FullDuplex => Report::Receipt,
+                _ => Report::Required,
+            };
+            connection.sender = Some(self.launch_udp_sender(session, socket, report, sender_start));
+        }
+        connection
+    }
+}

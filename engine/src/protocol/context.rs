@@ -1,0 +1,76 @@
+//! What the shell finds out for a state machine before it starts.
+
+use std::sync::Arc;
+
+use super::io::{Command, Dial, Refusal, SocketId};
+use super::iperf3::auth::{Login, Verifier};
+use super::limits::{Ticket, check_announced};
+use super::negotiated::Negotiated;
+use super::session::Session;
+use crate::error::Result;
+use crate::plan::{ServerPlan, TestPlan, Transport};
+use crate::report::{Event, Listening, ServerOutput};
+use crate::units::{BitRate, Moment};
+
+pub(crate) type Renderer = dyn Fn(&[Event]) -> ServerOutput + Send + Sync;
+
+pub(crate) struct ClientContext {
+    pub plan: TestPlan,
+    /// The way to the address that answered, for the first stream.
+    pub dial: Dial,
+    /// The connection that found that address.
+    pub first: SocketId,
+    /// Bytes that no one can guess, to name the test.
+    pub random: [u8; 32],
+    pub start_at: Option<Moment>,
+    /// Where the server is to connect back to.
+    pub listening: Vec<Listening>,
+    pub login: Option<Login>,
+}
+
+pub(crate) struct ServerContext {
+    pub plan: Arc<ServerPlan>,
+    /// Given up before the client hears of the end, so that its next test finds room.
+    pub ticket: Option<Ticket>,
+    /// With the users file as it now is.
+    pub verifier: Option<(Arc<Verifier>, Result<String>)>,
+    pub renderer: Option<Arc<Renderer>>,
+    pub can_use_core: fn(usize) -> bool,
+    /// Another test ran first, while this one's connections waited.
+    pub waited_its_turn: bool,
+}
+
+impl ClientContext {
+    pub fn connect_stream(&self, session: &mut Session, index: u32) -> SocketId {
+        let per_port = if self.plan.port_count > 1 { self.plan.streams } else { u32::MAX };
+        session.connect(self.dial.for_stream(index, per_port), self.plan.connect_timeout)
+    }
+
+    pub fn probe_idle(&self, session: &mut Session, echo: Option<Transport>) {
+        if self.plan.latency {
+            session.command(Command::ProbeIdle(Box::new(self.dial.clone()), echo));
+        }
+    }
+
+    /// Starts the traffic, and the probes under its load. Returns the start and the planned end.
+    pub fn start(&self, session: &mut Session) -> (Moment, Moment) {
+        let start = self.start_at.unwrap_or_default().max(session.now);
+        let end = self.plan.length.time().map_or(Moment::NEVER, |time| start + self.plan.omit + time);
+        session.start_together(start);
+        session.command(Command::ProbeLoaded(start + self.plan.omit, end));
+        (start, end)
+    }
+}
+
+impl ServerContext {
+    /// Holds what a client announces against the limits, and makes room for it. `rate` is that of each stream.
+    pub fn admit(
+        &mut self,
+        negotiated: &Negotiated,
+        rate: Option<BitRate>,
+        streams: u32,
+    ) -> std::result::Result<(), Refusal> {
+        check_announced(&self.plan.limits, negotiated, rate, streams)?;
+        self.ticket.iter_mut().try_for_each(|ticket| ticket.cover(streams, &self.plan.limits))
+    }
+}

@@ -1,0 +1,186 @@
+//! What goes into a state machine and what comes out of it. The driver and the simulator both speak this.
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use crate::error::{Error, ErrorKind};
+use crate::plan::{Keepalive, SocketOptions, Transport};
+use crate::report::{Event, Flow, RefusalReason, StreamInfo};
+use crate::task::{Note, Order, Progress, Start, Task};
+use crate::units::{BitRate, ByteCount, Moment, Stamp};
+
+/// A socket of one test, counted from 0.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct SocketId(pub usize);
+
+/// A stream of one test, counted from 0.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct StreamId(pub usize);
+
+/// How to open a socket to the peer.
+#[derive(Clone, Debug)]
+pub(crate) struct Dial {
+    pub transport: Transport,
+    pub peer: SocketAddr,
+    pub local: Option<SocketAddr>,
+    pub device: Option<String>,
+    pub options: SocketOptions,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct SocketInfo {
+    pub transport: Transport,
+    pub local: SocketAddr,
+    pub peer: SocketAddr,
+    pub send_buffer: ByteCount,
+    pub receive_buffer: ByteCount,
+    pub mss: Option<ByteCount>,
+    pub connect_time: Option<Duration>,
+    /// It is a listener's UDP socket: it takes no options, and only a receiving stream can read it.
+    pub shared: bool,
+}
+
+/// What the kernel knows of a socket's path. A count that the system does not keep is `None`.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct SocketSample {
+    /// Bytes that the peer has not acknowledged (TCP), or that have not left this host (UDP).
+    pub undelivered: Option<ByteCount>,
+    /// Data segments that reached either end, in order or not.
+    pub data_segments: Option<u64>,
+    /// All segments from the peer, keepalives among them.
+    pub segments_in: Option<u64>,
+    pub rtt: Duration,
+    /// A receiver's estimate, which includes the sender's own pauses.
+    pub receiver_rtt: Duration,
+}
+
+/// How a listener answers a UDP sender whose stream is gone.
+#[derive(Clone, Debug)]
+pub(crate) enum ClosedFlow {
+    /// This answers each repeat of the last datagram, which was sent at `last_sent`.
+    Ended { answer: Option<Vec<u8>>, last_sent: Stamp },
+    /// This answers it now and then, for as long as it keeps sending.
+    Refused(Vec<u8>),
+}
+
+/// Why a test is turned down, or ended.
+#[derive(Clone, Debug)]
+pub(crate) struct Refusal {
+    pub kind: RefusalReason,
+    pub reason: String,
+    /// The protocol's own number for it, where that says more than the kind.
+    pub code: Option<u32>,
+}
+
+#[derive(Debug)]
+pub(crate) enum Input {
+    Connected(SocketId, SocketInfo),
+    /// The socket could not be connected or configured.
+    Unusable(SocketId, Error),
+    /// Some bytes, or one datagram. An empty datagram stands for one that was longer than wanted, and left unread.
+    Received(SocketId, Vec<u8>),
+    /// The peer has closed its side of a connection.
+    Eof(SocketId),
+    SocketError(SocketId, io::Error),
+    /// The kernel has yet to take this many of the bytes to send.
+    Unwritten(SocketId, usize),
+    Sampled(SocketId, SocketSample),
+    /// The stream has its thread, and its number in reports.
+    Launched(StreamId, StreamInfo),
+    Stream(StreamId, Note),
+    Progress(StreamId, Progress),
+    /// The answer to [`Command::AcceptUdp`].
+    AcceptingUdp(Result<(), Error>),
+    Cancel,
+}
+
+/// Commands are carried out in order, and what they cause at once comes back before the next step.
+pub(crate) enum Command {
+    Connect(SocketId, Box<Dial>),
+    Configure(SocketId, Box<SocketOptions>),
+    /// Turns Nagle's algorithm off, where it can.
+    NoDelay(SocketId),
+    /// Sizes a UDP socket's buffers for this rate.
+    SizeBuffers(SocketId, Option<BitRate>),
+    /// A system that cannot do what is `required` makes the socket unusable.
+    KeepAlive {
+        socket: SocketId,
+        settings: Keepalive,
+        required: bool,
+    },
+    Send(SocketId, Vec<u8>),
+    Close(SocketId),
+    /// Closes so that the peer learns at once, and what is queued is dropped.
+    Reset(SocketId),
+    CloseFlow(SocketId, ClosedFlow),
+    /// Has the UDP streams that this peer opens next arrive at this test.
+    AcceptUdp {
+        port: u16,
+        peer: SocketAddr,
+    },
+    /// No more streams arrive after the next step.
+    StopAccepting,
+    Launch(StreamId, SocketId, Box<Task>),
+    /// Starts the streams that wait at the barrier. Those launched later wait at a new one.
+    StartTogether(Moment),
+    Start(StreamId, Start),
+    Order(StreamId, Order),
+    /// Measures the idle round trip, by a ringperf server's echo on this transport if it may be tried.
+    ProbeIdle(Box<Dial>, Option<Transport>),
+    /// Probes from the first moment to the second, or until the traffic is over.
+    ProbeLoaded(Moment, Moment),
+    StopProbing,
+    /// Records that this client was turned away.
+    Refused(SocketAddr, Refusal),
+    Post(Event),
+}
+
+impl Refusal {
+    pub fn new(kind: RefusalReason, reason: impl std::fmt::Display) -> Self {
+        Self { kind, reason: reason.to_string(), code: None }
+    }
+
+    pub fn with_code(self, code: u32) -> Self {
+        Self { code: Some(code), ..self }
+    }
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        let malformed = error.kind() == ErrorKind::Malformed;
+        Self::new(if malformed { RefusalReason::Parameters } else { RefusalReason::Failure }, error)
+    }
+}
+
+impl From<Refusal> for Error {
+    fn from(refusal: Refusal) -> Self {
+        Self::new(ErrorKind::Denied, refusal.reason)
+    }
+}
+
+impl Dial {
+    /// The same way to the peer, for a connection that carries no test traffic.
+    pub fn for_control(&self) -> Self {
+        let options = SocketOptions { no_delay: true, mptcp: self.options.mptcp, ..SocketOptions::default() };
+        let mut dial = Self { transport: Transport::Tcp, options, ..self.clone() };
+        dial.local.iter_mut().for_each(|local| local.set_port(0));
+        dial
+    }
+
+    /// Source ports count up with each stream, and the peer's ports with every `per_port` streams.
+    pub fn for_stream(&self, index: u32, per_port: u32) -> Self {
+        let mut dial = self.clone();
+        dial.peer.set_port(self.peer.port() + (index / per_port) as u16);
+        let numbered = dial.local.iter_mut().filter(|local| local.port() != 0);
+        numbered.for_each(|local| local.set_port(local.port() + index as u16));
+        dial
+    }
+}
+
+impl SocketInfo {
+    pub fn as_stream(&self, id: u32, flow: Flow) -> StreamInfo {
+        let Self { local, peer, send_buffer, receive_buffer, mss, connect_time, .. } = *self;
+        StreamInfo { id, flow, local, peer, send_buffer, receive_buffer, mss, connect_time }
+    }
+}

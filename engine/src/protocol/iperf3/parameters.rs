@@ -1,0 +1,106 @@
+//! What an iperf3 client asks of its server.
+
+use std::time::Duration;
+
+use super::amount;
+use super::jobs::{Streams, USUAL_DATAGRAM};
+use super::messages::{ClientExtension, EXTENSION_VERSION, Parameters};
+use crate::plan::{Direction, Length, MAX_DATAGRAM, Payload, TestPlan, Transport, USUAL_TCP_BLOCK};
+use crate::protocol::negotiated::Negotiated;
+use crate::units::ByteCount;
+
+/// A real server counts only whole blocks. Where the user leaves the size open, this one leaves little over.
+fn block_to_name(plan: &TestPlan, negotiated: &Negotiated) -> ByteCount {
+    match plan.length {
+        Length::Bytes(amount) if plan.direction == Direction::Forward && plan.omit.is_zero() => {
+            let part = (amount.0 / u64::from(plan.streams)).max(1);
+            ByteCount(part / part.div_ceil(USUAL_TCP_BLOCK.0))
+        }
+        Length::Time(_) | Length::Endless if plan.direction.client_sends() => {
+            negotiated.load().block.min(USUAL_TCP_BLOCK)
+        }
+        _ => USUAL_TCP_BLOCK,
+    }
+}
+
+/// The plan's streams, and the block size to report. By default a datagram is as long as a segment on this path.
+pub(super) fn streams_of(plan: &TestPlan, control_mss: Option<ByteCount>) -> (Streams, ByteCount) {
+    let block = plan.block_size.unwrap_or(match plan.transport {
+        Transport::Udp => {
+            control_mss.filter(|mss| (16..=MAX_DATAGRAM.0).contains(&mss.0)).unwrap_or(USUAL_DATAGRAM)
+        }
+        Transport::Tcp => USUAL_TCP_BLOCK,
+    });
+    let any_size = plan.block_size.is_none() && plan.transport == Transport::Tcp && plan.burst.is_none();
+    let negotiated = Negotiated {
+        rate: plan.bit_rate(block),
+        ..Negotiated::of_client(plan, Some(block).filter(|_| !any_size))
+    };
+    let streams = Streams {
+        block: if any_size { block_to_name(plan, &negotiated) } else { block },
+        negotiated,
+        count: plan.streams,
+        long_counters: plan.iperf3.long_counters,
+        payload: plan.payload.clone(),
+        output_file: plan.output_file.clone(),
+        peer_is_ringperf: false,
+        peer_decides: false,
+    };
+    (streams, block)
+}
+
+pub(super) fn of(plan: &TestPlan, streams: &Streams, authtoken: Option<String>) -> Parameters {
+    let (negotiated, block) = (&streams.negotiated, streams.block);
+    let (own, socket, udp) = (&plan.iperf3, &plan.socket, plan.transport == Transport::Udp);
+    let whole_seconds = |span: Duration| Some(span.as_secs_f64().ceil() as u32);
+    let offload = u32::from(udp && own.server_offload);
+    let time = plan.length.time().unwrap_or_default();
+    Parameters {
+        tcp: !udp,
+        udp,
+        omit: whole_seconds(plan.omit),
+        time: whole_seconds(time),
+        num: if let Length::Bytes(amount) = plan.length { amount.0 } else { 0 },
+        blockcount: if let Length::Blocks(count) = plan.length { count } else { 0 },
+        parallel: Some(plan.streams),
+        reverse: plan.direction == Direction::Reverse,
+        bidirectional: plan.direction == Direction::FullDuplex,
+        server_affinity: own.server_core.map(|core| core as u32),
+        mss: socket.mss.map_or(0, |mss| mss.0 as u32),
+        nodelay: socket.no_delay,
+        mptcp: socket.mptcp,
+        window: socket.window.unwrap_or_default().0,
+        len: block.0,
+        bandwidth: negotiated.rate.unwrap_or_default().0,
+        fqrate: socket.kernel_pacing.unwrap_or_default().0,
+        pacing_timer: own.server_pacing_timer.map_or(1000, |period| period.as_micros() as u32),
+        burst: plan.burst.unwrap_or(0),
+        gso: offload,
+        gso_dg_size: offload * block.0 as u32,
+        gso_bf_size: offload * ((MAX_DATAGRAM.0 / block.0).min(128) * block.0) as u32,
+        gro: offload,
+        gro_bf_size: offload * MAX_DATAGRAM.0 as u32,
+        tos: socket.tos.unwrap_or(0),
+        flowlabel: socket.flow_label.unwrap_or(0),
+        title: own.title.clone(),
+        extra_data: own.extra_data.clone(),
+        congestion: socket.congestion.clone(),
+        get_server_output: own.server_output.into(),
+        udp_counters_64bit: own.long_counters.into(),
+        repeating_payload: (plan.payload == Payload::Digits).into(),
+        zerocopy: plan.engine.zerocopy.into(),
+        dont_fragment: socket.dont_fragment.into(),
+        skip_rx_copy: own.server_skips_copy.into(),
+        authtoken,
+        client_version: Some(format!("3.21 (ringperf {})", env!("CARGO_PKG_VERSION"))),
+        ringperf: Some(ClientExtension {
+            version: EXTENSION_VERSION,
+            no_offload: !plan.engine.offload,
+            any_block_size: negotiated.block.is_none(),
+            time_ns: time.as_nanos() as u64,
+            omit_ns: plan.omit.as_nanos() as u64,
+            awaits_amount: amount::from_server(plan, block).is_some(),
+        }),
+        sctp: false,
+    }
+}

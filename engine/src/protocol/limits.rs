@@ -1,0 +1,148 @@
+//! Holding clients to a server's limits: before a test, and while it runs.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use super::io::Refusal;
+use super::negotiated::Negotiated;
+use crate::lock::lock;
+use crate::plan::Limits;
+use crate::report::RefusalReason;
+use crate::units::{BitRate, ByteCount, Moment};
+
+/// A test that keeps to its announced length may take this much longer, to start and to drain.
+const DURATION_SLACK: Duration = Duration::from_millis(750);
+/// Blocks do not line up with the window, so a rate at the limit measures a little above it.
+const RATE_SLACK: f64 = 1.1;
+
+#[derive(Debug, Default)]
+pub(crate) struct Occupancy {
+    pub clients: u32,
+    streams: u32,
+}
+
+/// One test's share of the server, until dropped.
+pub(crate) struct Ticket {
+    occupancy: Arc<Mutex<Occupancy>>,
+    streams: u32,
+}
+
+impl Ticket {
+    pub fn issue(occupancy: &Arc<Mutex<Occupancy>>, limits: &Limits) -> Result<Self, Refusal> {
+        let (mut now, most) = (lock(occupancy), limits.max_clients);
+        if now.clients >= most {
+            let reason = format!("the server is busy: it runs {most} test(s) at once; try again later");
+            return Err(Refusal::new(RefusalReason::Busy, reason));
+        }
+        now.clients += 1;
+        Ok(Self { occupancy: Arc::clone(occupancy), streams: 0 })
+    }
+
+    /// Makes the ticket good for this many streams in all.
+    pub fn cover(&mut self, streams: u32, limits: &Limits) -> Result<(), Refusal> {
+        let (mut occupancy, most) = (lock(&self.occupancy), limits.max_streams);
+        let more = streams.saturating_sub(self.streams);
+        if occupancy.streams.saturating_add(more) > most {
+            let reason =
+                format!("{streams} stream(s) would pass the server's limit of {most} streams at once");
+            return Err(Refusal::new(
+                if streams > most { RefusalReason::Streams } else { RefusalReason::Busy },
+                reason,
+            ));
+        }
+        occupancy.streams += more;
+        self.streams += more;
+        Ok(())
+    }
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        let mut occupancy = lock(&self.occupancy);
+        occupancy.clients -= 1;
+        occupancy.streams -= self.streams;
+    }
+}
+
+fn too_long(limits: &Limits) -> Refusal {
+    let reason =
+        format!("the server's limit on a test's duration is {} s", limits.max_duration.as_secs_f64());
+    Refusal::new(RefusalReason::Duration, reason)
+}
+
+fn too_fast(most: BitRate) -> Refusal {
+    Refusal::new(RefusalReason::Rate, format_args!("the server's limit on a test's rate is {} bit/s", most.0))
+}
+
+/// Checks what a client announces. `rate` is that of each of its `streams`.
+pub(super) fn check_announced(
+    limits: &Limits,
+    negotiated: &Negotiated,
+    rate: Option<BitRate>,
+    streams: u32,
+) -> Result<(), Refusal> {
+    let time = negotiated.length.time();
+    if time.unwrap_or_default().saturating_add(negotiated.omit) > limits.max_duration
+        || (time.is_none() && limits.require_duration)
+    {
+        return Err(too_long(limits));
+    }
+    match limits.max_rate.zip(rate) {
+        Some((most, rate)) if rate.0.saturating_mul(streams.into()) > most.0 => Err(too_fast(most)),
+        _ => Ok(()),
+    }
+}
+
+/// Watches a running test, whatever it announced.
+pub(super) struct LimitCheck {
+    deadline: Moment,
+    window_start: (Moment, ByteCount),
+}
+
+impl LimitCheck {
+    /// A test that runs its directions in turn has two `halves`.
+    pub fn new(limits: &Limits, now: Moment, halves: u32) -> Self {
+        let allowed = limits.max_duration.saturating_add(DURATION_SLACK).saturating_mul(halves);
+        Self { deadline: now + allowed, window_start: (now, ByteCount(0)) }
+    }
+
+    pub fn check(&mut self, limits: &Limits, now: Moment, bytes: ByteCount) -> Result<(), Refusal> {
+        if now > self.deadline {
+            return Err(too_long(limits));
+        }
+        let (since, before) = self.window_start;
+        let Some(most) = limits.max_rate else { return Ok(()) };
+        let elapsed = now.since(since);
+        // A test that has used up the window's worth early need not be watched to the window's end.
+        if bytes.0.saturating_sub(before.0) as f64
+            > most.bytes_in(elapsed.max(limits.rate_window)).0 as f64 * RATE_SLACK + (256 << 10) as f64
+        {
+            return Err(too_fast(most));
+        }
+        if elapsed >= limits.rate_window {
+            self.window_start = (now, bytes);
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_test_at_the_limit_passes_and_one_above_it_does_not() {
+        let limits = Limits { max_rate: Some(BitRate(80_000_000)), ..Limits::default() };
+        for (bytes_a_millisecond, passes) in [(10_000, true), (12_000, false)] {
+            let mut limit_check = LimitCheck::new(&limits, Moment(0), 1);
+            let mut checks = (0..3000).map(|millis| {
+                limit_check.check(
+                    &limits,
+                    Moment(millis * 1_000_000),
+                    ByteCount(millis as u64 * bytes_a_millisecond),
+                )
+            });
+            assert_eq!(checks.all(|check| check.is_ok()), passes);
+        }
+    }
+}

@@ -1,0 +1,17 @@
+//! The life of a test, as state machines that do no I/O and read no clock. Each protocol has a folder, with its
+//! codecs and its peers' quirks; the files beside them are what both share. `docs/wire.md` draws the formats.
+
+pub mod arrival;
+pub mod classic;
+pub(crate) mod context;
+pub(crate) mod endpoints;
+pub(crate) mod io;
+pub mod iperf3;
+pub(crate) mod limits;
+pub(crate) mod liveness;
+pub(crate) mod machine;
+mod negotiated;
+pub(crate) mod probe;
+pub(crate) mod session;
+mod state;
+mod totals;

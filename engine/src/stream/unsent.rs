@@ -1,0 +1,80 @@
+//! Bounds what a TCP sender leaves unsent in its socket. It cannot be taken back, so it is the test's overtime.
+
+use std::time::Duration;
+
+use crate::units::{ByteCount, Moment};
+
+/// The limit is this part of what was written in the last window. As much again may be written on top of it, and
+/// both count as written, so a larger part would feed on itself.
+const WINDOW: Duration = Duration::from_secs(1);
+const PARTS: u64 = 4;
+/// From here on the kernel's own limit is the smaller.
+const BOUNDLESS: ByteCount = ByteCount(16 << 20);
+
+/// Pure: what was written, and when, are arguments. The data in flight is not bounded, so no path is capped.
+#[derive(Debug)]
+pub(super) struct UnsentLimit {
+    least: ByteCount,
+    most: ByteCount,
+    /// The most to write at once.
+    step: ByteCount,
+    window_start: Moment,
+    /// The bytes written in the last window, and in this one.
+    written: [u64; 2],
+}
+
+impl UnsentLimit {
+    /// `least` lets a full segment form, and `most` is a bound for other reasons.
+    pub fn new(least: ByteCount, most: Option<ByteCount>, start: Moment) -> Self {
+        Self { least, most: most.unwrap_or(BOUNDLESS), step: least, window_start: start, written: [0; 2] }
+    }
+
+    #[inline]
+    pub fn largest_write(&self) -> usize {
+        self.step.as_usize()
+    }
+
+    /// `None` leaves it to the kernel.
+    pub fn limit(&self) -> Option<ByteCount> {
+        Some(self.step.min(self.most)).filter(|&limit| limit < BOUNDLESS)
+    }
+
+    /// Says whether the limit has changed.
+    #[inline]
+    pub fn wrote(&mut self, bytes: usize, now: Moment) -> bool {
+        if now.since(self.window_start) >= WINDOW {
+            (self.window_start, self.written) = (now, [self.written[1], 0]);
+        }
+        self.written[1] += bytes as u64;
+        let (before, part) = (self.limit(), self.written[0].max(self.written[1]) / PARTS);
+        self.step = ByteCount(1 << part.max(1).ilog2()).max(self.least);
+        self.limit() != before
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The limit after `seconds` on a link that takes this many bytes a second, and a first window at once.
+    fn settled(rate: u64, seconds: u64) -> Option<u64> {
+        let (mut limit, mut written) = (UnsentLimit::new(ByteCount(2896), None, Moment(0)), 0);
+        for millis in 0..seconds * 1000 {
+            let sent = 14_480 + rate * millis / 1000;
+            while written < sent + limit.limit().map_or(4 << 20, |limit| limit.0) {
+                let length = limit.largest_write().min(1 << 20);
+                written += length as u64;
+                limit.wrote(length, Moment(0) + Duration::from_millis(millis));
+            }
+        }
+        limit.limit().map(|limit| limit.0)
+    }
+
+    #[test]
+    fn a_slow_link_has_little_unsent_and_a_fast_one_no_bound() {
+        assert_eq!(
+            [settled(4000, 5), settled(125_000, 5), settled(1_250_000_000, 1)],
+            [Some(2896), Some(32 << 10), None]
+        );
+    }
+}
