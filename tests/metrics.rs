@@ -44,6 +44,7 @@ fn tests_bytes_and_refusals_are_counted_in_a_fixed_set_of_series() {
             r#"payload_bytes_total{direction="received",transport="tcp"} 300000"#,
             r#"payload_bytes_total{direction="received",transport="udp"} 10000"#,
             r#"payload_bytes_total{direction="sent",transport="tcp"} 5000"#,
+            r#"refusals_total{protocol="iperf3",reason="streams"} 1"#,
         ],
     );
     let client = server.start_client(RINGPERF3, "-P 3 -b 1M -t 60");

@@ -14,10 +14,13 @@ const TRANSPORT: Label = ("transport", &["tcp", "udp"]);
 const OUTCOME: Label = ("outcome", &["completed", "failed", "cancelled"]);
 const DIRECTION: Label = ("direction", &["received", "sent"]);
 const PLACE: Label = ("place", &["sender", "path", "receiver", "unknown"]);
+const REASON: Label =
+    ("reason", &["busy", "not_allowed", "streams", "duration", "rate", "parameters", "failure"]);
 
 pub struct Metrics {
     registry: Registry,
     tests: IntCounterVec,
+    refusals: IntCounterVec,
     bytes: IntCounterVec,
     lost_datagrams: IntCounterVec,
     running_tests: IntGauge,
@@ -73,6 +76,7 @@ impl Metrics {
         );
         Ok(Self {
             tests: family("tests_total", "Tests that have ended.", &[PROTOCOL, TRANSPORT, OUTCOME])?,
+            refusals: family("refusals_total", "Tests and streams that were refused.", &[PROTOCOL, REASON])?,
             bytes: family(
                 "payload_bytes_total",
                 "Payload that the tests measured.",
@@ -108,6 +112,9 @@ impl Metrics {
                 }
             }
             Event::Finished(report) => self.finish(report),
+            Event::Refused(refused) => {
+                self.refusals.with_label_values(&[protocol(refused.protocol), refused.reason.name()]).inc()
+            }
             Event::Dropped(count) => self.dropped_events.inc_by(*count),
             _ => {}
         }
