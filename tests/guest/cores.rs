@@ -69,3 +69,23 @@ fn processes_keep_off_each_others_cores_and_containers_are_not_pinned() {
         assert_eq!(cores_of_two(&container), [None; 2]);
     });
 }
+
+#[test]
+#[ignore = "boots an emulated machine"]
+fn a_requested_core_is_used_if_the_kernel_allows_it() {
+    TWO_NODES.run(|| {
+        let start = |launcher: &str, program: &str, core: usize| {
+            Host::LOCAL.start("env", &format!("{launcher} {program} --loopback -J -n 100K -A {core}"))
+        };
+        Host::LOCAL.shell(
+            "cd /sys/fs/cgroup; echo +cpuset > cgroup.subtree_control; mkdir two; echo 0-1 > two/cpuset.cpus",
+        );
+        let in_cpuset = launcher("join-cpuset", "echo $$ > /sys/fs/cgroup/two/cgroup.procs");
+        for program in BOTH {
+            assert_eq!(core_of(start("", program, 2)), Some(2));
+            assert_eq!(core_of(start("taskset -c 0", program, 3)), Some(3));
+            let refused = start(&in_cpuset, program, 3).finish();
+            assert!(refused.code != Some(0) && refused.to_string().contains("[0, 1]"), "{refused}");
+        }
+    });
+}

@@ -121,7 +121,7 @@ pub fn ports(text: &str) -> Result<(u16, u16), Allowed> {
 }
 
 pub fn cores(text: &str) -> Result<Vec<usize>, Allowed> {
-    let allowed = ringperf_engine::host::cores();
+    let allowed = ringperf_engine::host::pinnable_cores();
     let range = |part: &str| {
         let (first, last) = part.split_once('-').unwrap_or((part, part));
         Some(first.trim().parse().ok()?..=last.trim().parse().ok()?).filter(

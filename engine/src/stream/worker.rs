@@ -168,8 +168,17 @@ impl Worker {
             report.fallbacks.push("zero copy is off: the data is read from a file or has headers".to_owned());
         }
         if engine.pin && report.core.is_none() {
-            let why = if sys::CAN_PIN { "no core is free" } else { "this system cannot pin threads" };
+            let why = match (sys::CAN_PIN, cores::pins_by_default()) {
+                (false, _) => "this system cannot pin threads",
+                (true, false) => "other processes' cores cannot be seen from here; -A pins it anyway",
+                (true, true) => "no core is free",
+            };
             report.fallbacks.push(format!("the thread is not pinned: {why}"));
+        }
+        if engine.busy_poll && !seat.may_spin() {
+            report
+                .fallbacks
+                .push("busy polling is off: the core is shared, or the CPU quota is too small".to_owned());
         }
         sys::sharpen_timers();
         if engine.realtime {
