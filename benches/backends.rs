@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use ringperf_engine::BackendKind;
-use ringperf_engine::internals::{Backend, BackendUser, Link, Opened, Work};
+use ringperf_engine::internals::{Backend, BackendUser, Opened, PeerSocket, Work};
 
 const BATCH: usize = 32;
 const SIZE: usize = 1470;
@@ -54,15 +54,15 @@ impl<S: Backend> BackendUser for WithBoth<'_, S> {
     }
 }
 
-fn connected_pair() -> std::io::Result<(Link, Link)> {
+fn connected_pair() -> std::io::Result<(PeerSocket, PeerSocket)> {
     let (sender, receiver) = (UdpSocket::bind("127.0.0.1:0")?, UdpSocket::bind("127.0.0.1:0")?);
     sender.connect(receiver.local_addr()?)?;
-    Ok((Link::new(sender.into())?, Link::new(receiver.into())?))
+    Ok((PeerSocket::new(sender.into())?, PeerSocket::new(receiver.into())?))
 }
 
 fn backends(criterion: &mut Criterion) {
     for &kind in BackendKind::ALL {
-        let (sender, receiver): (Link, Link) = connected_pair().expect("two sockets");
+        let (sender, receiver): (PeerSocket, PeerSocket) = connected_pair().expect("two sockets");
         let sending =
             Opened::new(kind, &sender, Work::SendDatagrams { size: SIZE, offload: true, sole_sender: true });
         match sending.and_then(|sending| Ok((sending, Opened::new(kind, &receiver, Work::ReceiveDatagrams)?)))

@@ -126,10 +126,10 @@ impl Client {
         let connect = |dial: &Dial| {
             plan.validate_peer(dial.peer.ip())?;
             let first = if plan.protocol == Protocol::Iperf3 { dial.for_control() } else { dial.clone() };
-            let (link, time) = net::connect(&first, plan.connect_timeout, cancel)?;
+            let (socket, time) = net::connect(&first, plan.connect_timeout, cancel)?;
             // Options that this system cannot set should fail here, and not halfway through a handshake.
             net::open(dial.transport, dial.peer, dial.device.as_deref(), &dial.options)?;
-            Ok(Connection::dialled(link, first.transport, time))
+            Ok(Connection::dialled(socket, first.transport, time))
         };
         let mut retries = plan.connect_retries;
         loop {

@@ -55,8 +55,8 @@ pub fn interfaces(peer: Option<&str>) -> Result<Vec<Interface>> {
     let mut found = match peer {
         Some(peer) => {
             let plan = TestPlan { transport: Transport::Udp, ..TestPlan::new(Protocol::Classic, peer) };
-            let (link, _) = net::connect(&net::dials(&plan)?[0], plan.connect_timeout, &Cancel::new())?;
-            let local: IpAddr = link.addresses().doing("cannot find the route")?.0.ip();
+            let (socket, _) = net::connect(&net::dials(&plan)?[0], plan.connect_timeout, &Cancel::new())?;
+            let local: IpAddr = socket.addresses().doing("cannot find the route")?.0.ip();
             interfaces::with_address(local).into_iter().collect()
         }
         None => interfaces::all(),

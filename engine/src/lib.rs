@@ -82,9 +82,9 @@ pub mod internals {
     pub use crate::pacer::Pacer;
     pub use crate::protocol::{arrival, classic, iperf3};
     pub use crate::stats::{Jitter, Tracker};
-    pub use crate::sys::{Link, clock};
+    pub use crate::sys::{PeerSocket, clock};
     pub use crate::units::{Moment, Stamp};
-    pub use crate::wire::{account, datagram, frames};
+    pub use crate::wire::{datagram, frames, peer_stats};
 }
 
 /// Property tests try the same cases on every run.

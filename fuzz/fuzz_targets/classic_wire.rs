@@ -5,13 +5,13 @@
 use ringperf_engine::internals::classic::{datagram, opening, server_report, settings, side};
 use ringperf_engine::internals::datagram::Header;
 use ringperf_engine::internals::{
-    Jitter, Moment, Tracker, account, arrival, frames,
+    Jitter, Moment, Tracker, peer_stats, arrival, frames,
 };
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let _ = (arrival::sniff(bytes, false), opening::Greeting::read(bytes), side::Side::decode(bytes));
     let _ = (settings::Settings::from_udp(bytes), settings::Settings::from_tcp(bytes));
-    let _ = (server_report::ServerReport::decode(bytes), account::Account::decode(bytes));
+    let _ = (server_report::ServerReport::decode(bytes), peer_stats::PeerStats::decode(bytes));
     let _ = frames::Frame::read_burst_header(bytes);
     let (format, mut tracker, mut jitter) =
         (datagram::recognise(bytes), Tracker::default(), Jitter::default());

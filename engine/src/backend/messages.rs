@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 
 use super::{Rejected, Work};
 use crate::plan::MAX_BLOCK;
-use crate::sys::{Link, cmsg, cores, empty_message, fast};
+use crate::sys::{PeerSocket, cmsg, cores, empty_message, fast};
 
 /// The most payload in one GSO send.
 const MAX_GSO_BYTES: usize = 65_507;
@@ -17,7 +17,7 @@ const HEADERS: usize = 48;
 pub(super) const MAX_MESSAGES: usize = 32;
 /// A batch is written just before the kernel copies it, so it should stay in the cache.
 const BATCH_BYTES: usize = 256 << 10;
-const CROWDED_BATCH_BYTES: usize = 64 << 10;
+const OVERSUBSCRIBED_BATCH_BYTES: usize = 64 << 10;
 
 /// Where the kernel is told to put TCP data that it discards. It is never read, and stays unmapped.
 pub(super) fn sink() -> *mut u8 {
@@ -32,8 +32,8 @@ pub(super) struct Messages {
     /// The most that the sender wants in one.
     wanted_segments: usize,
     batch_bytes: usize,
-    /// A sandbox that only imitates Linux has no GSO, and may send a staged datagram at once.
-    pub can_stage: bool,
+    /// A sandbox that only imitates Linux has no GSO, and may send a corked datagram at once.
+    pub can_cork: bool,
     refusal: Option<String>,
     control: cmsg::Buffer,
     pieces: Vec<libc::iovec>,
@@ -41,12 +41,12 @@ pub(super) struct Messages {
 }
 
 impl Messages {
-    pub fn new(link: &Link, work: Work) -> Self {
+    pub fn new(socket: &PeerSocket, work: Work) -> Self {
         let (size, offload, sole_sender, room) = match work {
             Work::SendDatagrams { size, offload, sole_sender } => (size, offload, sole_sender, MAX_MESSAGES),
             _ => (1, false, false, 0),
         };
-        let has_gso = room > 0 && fast::can_segment(&link.socket);
+        let has_gso = room > 0 && fast::can_segment(&socket.raw);
         let able = offload && has_gso;
         Self {
             size,
@@ -55,10 +55,10 @@ impl Messages {
             batch_bytes: match offload {
                 // A batch has one time stamp, and without offloads each datagram is to have its own.
                 false => size,
-                true if cores::is_crowded() => CROWDED_BATCH_BYTES,
+                true if cores::is_oversubscribed() => OVERSUBSCRIBED_BATCH_BYTES,
                 true => BATCH_BYTES,
             },
-            can_stage: has_gso && sole_sender,
+            can_cork: has_gso && sole_sender,
             refusal: (offload && !able).then(|| "this kernel has no UDP GSO".to_owned()),
             control: cmsg::Buffer::default(),
             pieces: Vec::with_capacity(room),
@@ -153,9 +153,9 @@ mod tests {
 
     /// Sends 200 datagrams to a kernel that fails a message of more than `most` bytes with `errno`.
     fn send_against(size: usize, most: usize, errno: i32) -> (usize, usize, bool) {
-        let link = Link::new(std::net::UdpSocket::bind("127.0.0.1:0").unwrap().into()).unwrap();
+        let socket = PeerSocket::new(std::net::UdpSocket::bind("127.0.0.1:0").unwrap().into()).unwrap();
         let mut messages =
-            Messages::new(&link, Work::SendDatagrams { size, offload: true, sole_sender: true });
+            Messages::new(&socket, Work::SendDatagrams { size, offload: true, sole_sender: true });
         (messages.segments, messages.refusal) = (MAX_SEGMENTS.min(MAX_GSO_BYTES / size), None);
         let sent = messages.send(&vec![0; size * 200], size, |headers| {
             // SAFETY: each header points to its one piece during this call.

@@ -9,7 +9,7 @@ use super::poll::Poll;
 use super::{Backend, Message, Rejected, SLOT_BYTES, Work, receive_slots};
 use crate::plan::{BackendKind, MAX_BLOCK};
 use crate::report::EngineReport;
-use crate::sys::{Interest, Link, check, cmsg, empty_message};
+use crate::sys::{Interest, PeerSocket, check, cmsg, empty_message};
 
 pub struct Mmsg {
     plain: Poll,
@@ -21,7 +21,7 @@ pub struct Mmsg {
 }
 
 impl Mmsg {
-    pub(super) fn new(link: Link, work: Work) -> Self {
+    pub(super) fn new(socket: PeerSocket, work: Work) -> Self {
         let slots = match work {
             Work::ReceiveDatagrams => receive_slots().into(),
             _ => 0,
@@ -30,8 +30,8 @@ impl Mmsg {
             if matches!(work, Work::SendBytes { .. }) { work } else { Work::SendBytes { zerocopy: None } };
         let no_piece = libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 0 };
         Self {
-            outgoing: Messages::new(&link, work),
-            plain: Poll::new(link, plain_work),
+            outgoing: Messages::new(&socket, work),
+            plain: Poll::new(socket, plain_work),
             buffers: vec![0; slots * SLOT_BYTES],
             slots: vec![(no_piece, cmsg::Buffer::default()); slots],
             headers: vec![libc::mmsghdr { msg_hdr: empty_message(), msg_len: 0 }; slots],
@@ -40,20 +40,20 @@ impl Mmsg {
 }
 
 impl Backend for Mmsg {
-    fn write(&mut self, bytes: &[u8], patience: Duration) -> io::Result<usize> {
-        self.plain.write(bytes, patience)
+    fn write(&mut self, bytes: &[u8], timeout: Duration) -> io::Result<usize> {
+        self.plain.write(bytes, timeout)
     }
 
-    fn read(&mut self, buffer: &mut [u8], patience: Duration) -> io::Result<usize> {
-        self.plain.read(buffer, patience)
+    fn read(&mut self, buffer: &mut [u8], timeout: Duration) -> io::Result<usize> {
+        self.plain.read(buffer, timeout)
     }
 
-    fn discard(&mut self, length: usize, patience: Duration) -> io::Result<usize> {
-        let (link, length) = (&self.plain.link, length.min(MAX_BLOCK.as_usize()));
-        link.patiently(Interest::Read, patience, || {
+    fn discard(&mut self, length: usize, timeout: Duration) -> io::Result<usize> {
+        let (socket, length) = (&self.plain.socket, length.min(MAX_BLOCK.as_usize()));
+        socket.with_timeout(Interest::Read, timeout, || {
             // SAFETY: the sink is `MAX_BLOCK` long, lives for ever, and no Rust code reads it.
             let read = unsafe {
-                libc::recv(link.socket.as_raw_fd(), messages::sink().cast(), length, libc::MSG_TRUNC)
+                libc::recv(socket.raw.as_raw_fd(), messages::sink().cast(), length, libc::MSG_TRUNC)
             };
             check(read).map(|read| read as usize)
         })
@@ -75,7 +75,7 @@ impl Backend for Mmsg {
         if batch.len() <= size {
             return self.plain.send_batch(batch, size);
         }
-        let socket = self.plain.link.socket.as_raw_fd();
+        let socket = self.plain.socket.raw.as_raw_fd();
         self.outgoing.send(batch, size, |headers| {
             // SAFETY: the headers point to live buffers for the length of this call.
             check(unsafe { libc::sendmmsg(socket, headers.as_mut_ptr(), headers.len() as _, 0) })
@@ -83,15 +83,15 @@ impl Backend for Mmsg {
         })
     }
 
-    fn can_stage(&self) -> bool {
-        self.outgoing.can_stage
+    fn can_cork(&self) -> bool {
+        self.outgoing.can_cork
     }
 
-    fn stage(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.plain.link.socket.send_with_flags(bytes, libc::MSG_MORE).map(drop)
+    fn cork(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.plain.socket.raw.send_with_flags(bytes, libc::MSG_MORE).map(drop)
     }
 
-    fn receive_batch(&mut self, patience: Duration, mut each: impl FnMut(Message<'_>)) -> io::Result<bool> {
+    fn receive_batch(&mut self, timeout: Duration, mut each: impl FnMut(Message<'_>)) -> io::Result<bool> {
         let buffers = self.buffers.chunks_mut(SLOT_BYTES);
         for ((header, (piece, control)), buffer) in self.headers.iter_mut().zip(&mut self.slots).zip(buffers)
         {
@@ -99,9 +99,9 @@ impl Backend for Mmsg {
             (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (piece, 1);
             control.lend_to(&mut header.msg_hdr);
         }
-        let (link, headers) = (&self.plain.link, &mut self.headers);
-        let count = link.patiently(Interest::Read, patience, || {
-            let (socket, room) = (link.socket.as_raw_fd(), headers.len() as _);
+        let (socket, headers) = (&self.plain.socket, &mut self.headers);
+        let count = socket.with_timeout(Interest::Read, timeout, || {
+            let (socket, room) = (socket.raw.as_raw_fd(), headers.len() as _);
             // SAFETY: each header was just pointed to its own live buffers.
             check(unsafe { libc::recvmmsg(socket, headers.as_mut_ptr(), room, 0, std::ptr::null_mut()) })
         })? as usize;

@@ -14,7 +14,7 @@ use std::time::Duration;
 use crate::error::{Error, ErrorKind, Operation};
 use crate::plan::BackendKind;
 use crate::report::EngineReport;
-use crate::sys::{Ancillary, Link};
+use crate::sys::{Ancillary, PeerSocket};
 
 /// Room for any datagram, and for any batch that the kernel joins.
 pub(crate) const MAX_MESSAGE: usize = 1 << 16;
@@ -27,7 +27,7 @@ const SLOT_BYTES: usize = MAX_MESSAGE + 320;
 /// The messages that one receive takes; a power of two.
 #[cfg(fast_path)]
 fn receive_slots() -> u16 {
-    if crate::sys::cores::is_crowded() { 4 } else { 32 }
+    if crate::sys::cores::is_oversubscribed() { 4 } else { 32 }
 }
 
 /// What a stream will ask of its backend, so that it prepares only that.
@@ -63,15 +63,15 @@ pub struct Rejected {
     pub datagrams: usize,
 }
 
-/// Moves bytes over one socket. A call that runs out of `patience` fails with `WouldBlock`.
+/// Moves bytes over one socket. A call that runs out of `timeout` fails with `WouldBlock`.
 /// No buffer of the caller is in use once a call returns.
 pub trait Backend {
-    fn write(&mut self, bytes: &[u8], patience: Duration) -> io::Result<usize>;
+    fn write(&mut self, bytes: &[u8], timeout: Duration) -> io::Result<usize>;
 
-    fn read(&mut self, buffer: &mut [u8], patience: Duration) -> io::Result<usize>;
+    fn read(&mut self, buffer: &mut [u8], timeout: Duration) -> io::Result<usize>;
 
     /// Reads up to `length` bytes that no one wants to see.
-    fn discard(&mut self, length: usize, patience: Duration) -> io::Result<usize>;
+    fn discard(&mut self, length: usize, timeout: Duration) -> io::Result<usize>;
 
     /// The most datagrams that one [`Backend::send_batch`] takes.
     fn batch_limit(&self) -> usize;
@@ -88,17 +88,17 @@ pub trait Backend {
     /// Returns how many the kernel accepted, from the first on.
     fn send_batch(&mut self, batch: &[u8], size: usize) -> Result<usize, Rejected>;
 
-    fn can_stage(&self) -> bool {
+    fn can_cork(&self) -> bool {
         false
     }
 
     /// Adds to a datagram that the kernel holds until an empty batch is sent. A failure discards all of it.
-    fn stage(&mut self, _bytes: &[u8]) -> io::Result<()> {
+    fn cork(&mut self, _bytes: &[u8]) -> io::Result<()> {
         Err(io::ErrorKind::Unsupported.into())
     }
 
     /// Hands over what has arrived, and says whether more may be queued.
-    fn receive_batch(&mut self, patience: Duration, each: impl FnMut(Message<'_>)) -> io::Result<bool>;
+    fn receive_batch(&mut self, timeout: Duration, each: impl FnMut(Message<'_>)) -> io::Result<bool>;
 
     /// Whether sends are segmented by the kernel; an error if they were meant to be.
     fn segmentation(&self) -> Result<bool, String> {
@@ -125,17 +125,17 @@ pub enum Opened {
 }
 
 impl Opened {
-    pub fn new(kind: BackendKind, link: &Link, work: Work) -> io::Result<Self> {
+    pub fn new(kind: BackendKind, socket: &PeerSocket, work: Work) -> io::Result<Self> {
         let lacking = |why: &str| Err(io::Error::new(io::ErrorKind::Unsupported, why));
         match kind {
-            BackendKind::Poll => Ok(Self::Poll(poll::Poll::new(link.clone(), work))),
-            _ if link.route.is_some() => lacking("it needs a socket of its own"),
+            BackendKind::Poll => Ok(Self::Poll(poll::Poll::new(socket.clone(), work))),
+            _ if socket.route.is_some() => lacking("it needs a socket of its own"),
             #[cfg(fast_path)]
             BackendKind::Uring => {
-                uring::Uring::new(link.clone(), work).map(|ring| Self::Uring(Box::new(ring)))
+                uring::Uring::new(socket.clone(), work).map(|ring| Self::Uring(Box::new(ring)))
             }
             #[cfg(fast_path)]
-            BackendKind::Mmsg => Ok(Self::Mmsg(Box::new(mmsg::Mmsg::new(link.clone(), work)))),
+            BackendKind::Mmsg => Ok(Self::Mmsg(Box::new(mmsg::Mmsg::new(socket.clone(), work)))),
             #[cfg(not(fast_path))]
             _ => probe(kind).and_then(|()| lacking("it is not built")),
         }

@@ -8,13 +8,13 @@ use std::time::Duration;
 use super::{Backend, MAX_MESSAGE, Message, Rejected, Work, is_refusal};
 use crate::plan::BackendKind;
 use crate::report::EngineReport;
-use crate::sys::{self, Interest, Link, cores};
+use crate::sys::{self, Interest, PeerSocket, cores};
 
 /// Datagrams between two looks at the clock.
 const RECEIVE_BATCH: usize = 32;
 
 pub struct Poll {
-    pub(super) link: Link,
+    pub(super) socket: PeerSocket,
     scratch: Vec<u8>,
     /// For zero-copy sends: the file to send from, or why there is none.
     payload_file: Option<io::Result<Arc<File>>>,
@@ -35,39 +35,39 @@ fn payload_file(payload: &'static [u8]) -> io::Result<Arc<File>> {
 }
 
 impl Poll {
-    pub(super) fn new(link: Link, work: Work) -> Self {
+    pub(super) fn new(socket: PeerSocket, work: Work) -> Self {
         let (scratch_len, payload_file) = match work {
             Work::SendBytes { zerocopy } => (0, zerocopy.map(payload_file)),
-            // A crowd of streams shares the cache, and the memory.
-            Work::ReceiveBytes => (if cores::is_crowded() { 32 << 10 } else { 256 << 10 }, None),
+            // Oversubscribed streams share the cache, and the memory.
+            Work::ReceiveBytes => (if cores::is_oversubscribed() { 32 << 10 } else { 256 << 10 }, None),
             Work::SendDatagrams { .. } => (0, None),
             Work::ReceiveDatagrams => (MAX_MESSAGE, None),
         };
-        Self { link, scratch: vec![0; scratch_len], payload_file }
+        Self { socket, scratch: vec![0; scratch_len], payload_file }
     }
 }
 
 impl Backend for Poll {
-    fn write(&mut self, bytes: &[u8], patience: Duration) -> io::Result<usize> {
-        let link = &self.link;
+    fn write(&mut self, bytes: &[u8], timeout: Duration) -> io::Result<usize> {
+        let socket = &self.socket;
         if let Some(Ok(file)) = &self.payload_file {
-            match link
-                .patiently(Interest::Write, patience, || sys::send_file(&link.socket, file, bytes.len()))
+            match socket
+                .with_timeout(Interest::Write, timeout, || sys::send_file(&socket.raw, file, bytes.len()))
             {
                 Err(error) if is_refusal(&error) => self.payload_file = Some(Err(error)),
                 result => return result,
             }
         }
-        link.patiently(Interest::Write, patience, || link.send(bytes))
+        socket.with_timeout(Interest::Write, timeout, || socket.send(bytes))
     }
 
-    fn read(&mut self, buffer: &mut [u8], patience: Duration) -> io::Result<usize> {
-        self.link.patiently(Interest::Read, patience, || self.link.receive(buffer))
+    fn read(&mut self, buffer: &mut [u8], timeout: Duration) -> io::Result<usize> {
+        self.socket.with_timeout(Interest::Read, timeout, || self.socket.receive(buffer))
     }
 
-    fn discard(&mut self, length: usize, patience: Duration) -> io::Result<usize> {
+    fn discard(&mut self, length: usize, timeout: Duration) -> io::Result<usize> {
         let length = length.min(self.scratch.len());
-        self.link.patiently(Interest::Read, patience, || self.link.receive(&mut self.scratch[..length]))
+        self.socket.with_timeout(Interest::Read, timeout, || self.socket.receive(&mut self.scratch[..length]))
     }
 
     fn batch_limit(&self) -> usize {
@@ -76,14 +76,14 @@ impl Backend for Poll {
 
     fn send_batch(&mut self, batch: &[u8], size: usize) -> Result<usize, Rejected> {
         let datagram = &batch[..size.min(batch.len())];
-        self.link.send(datagram).map(|_| 1).map_err(|error| Rejected { error, datagrams: 1 })
+        self.socket.send(datagram).map(|_| 1).map_err(|error| Rejected { error, datagrams: 1 })
     }
 
-    fn receive_batch(&mut self, patience: Duration, mut each: impl FnMut(Message<'_>)) -> io::Result<bool> {
+    fn receive_batch(&mut self, timeout: Duration, mut each: impl FnMut(Message<'_>)) -> io::Result<bool> {
         for index in 0..RECEIVE_BATCH {
-            let patience = if index == 0 { patience } else { Duration::ZERO };
-            let receive = || sys::receive_message(&self.link.socket, &mut self.scratch);
-            match self.link.patiently(Interest::Read, patience, receive) {
+            let timeout = if index == 0 { timeout } else { Duration::ZERO };
+            let receive = || sys::receive_message(&self.socket.raw, &mut self.scratch);
+            match self.socket.with_timeout(Interest::Read, timeout, receive) {
                 Ok(envelope) => {
                     each(Message { bytes: &self.scratch[..envelope.len], ancillary: envelope.ancillary })
                 }

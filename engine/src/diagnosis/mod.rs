@@ -42,7 +42,7 @@ impl DirectionReport {
         let mut receiving_host = receivers.host.cloned();
         if let Some(host) = receiving_host.as_mut().filter(|_| loss.is_none_or(|split| split.path == Some(0)))
         {
-            // Most hosts discard strangers' packets all the time.
+            // Most hosts discard unsolicited packets all the time.
             host.counters.retain(|counter| counter.cause != Cause::Undelivered);
         }
         Self {

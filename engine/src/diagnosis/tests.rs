@@ -6,7 +6,7 @@ use crate::report::{
     Accuracy, CoreLoad, Counter, DatagramFigures, Evidence, Figures, HostReport, Limit, TcpFigures,
 };
 use crate::units::{ByteCount, Share};
-use crate::wire::account::Account;
+use crate::wire::peer_stats::PeerStats;
 
 /// An idle end of a second at 10 Mbit/s, whose host's counters stood still.
 fn tcp() -> End {
@@ -92,8 +92,8 @@ fn a_qdisc_that_tells_no_socket_is_the_senders() {
     );
     // The socket and the qdisc counted the same drops.
     assert_eq!(verdict(udp(0, 100).moved("qdisc dropped", 100), udp(400, 0)).0, [100, 300, 0]);
-    let patient = udp(0, 0).moved("qdisc dropped", 100).with(|evidence| evidence.resent = Some(100));
-    assert_eq!(verdict(patient, udp(400, 0)).0, [0, 400, 0]);
+    let resending = udp(0, 0).moved("qdisc dropped", 100).with(|evidence| evidence.resent = Some(100));
+    assert_eq!(verdict(resending, udp(400, 0)).0, [0, 400, 0]);
     let batched =
         udp(0, 0).batches(1.0).moved("qdisc dropped", 10).on(|host| host.qdisc_packets = Some(9600));
     assert_eq!(verdict(batched, udp(450, 0)).0, [400, 50, 0]);
@@ -249,7 +249,7 @@ fn any_end() -> impl Strategy<Value = End> {
     let counter = (0u64..32, 0u64..3000).prop_map(|(code, count)| code << 48 | count);
     let number = prop_oneof![0u64..3000, counter, Just(1 << 60), 0u64..1 << 60];
     prop::collection::vec(prop::option::weighted(0.9, number), 51)
-        .prop_map(|numbers| End::from_account(&Account::from_list(numbers)))
+        .prop_map(|numbers| End::from_peer_stats(&PeerStats::from_list(numbers)))
 }
 
 proptest! {

@@ -9,7 +9,7 @@ use crate::net;
 use crate::plan::{SocketOptions, Transport};
 use crate::protocol::io::{Command, Input, SocketId, SocketInfo, SocketSample};
 use crate::stream::Inbox;
-use crate::sys::{self, Link};
+use crate::sys::{self, PeerSocket};
 use crate::units::ByteCount;
 
 /// Reads of one socket before the others get their turn.
@@ -19,7 +19,7 @@ const READ_SIZE: usize = 16 << 10;
 const SHORT_DATAGRAM: usize = 64;
 
 pub(crate) struct Connection {
-    pub link: Link,
+    pub socket: PeerSocket,
     transport: Transport,
     connect_time: Option<Duration>,
     pub(super) inbox: Option<Inbox>,
@@ -28,20 +28,20 @@ pub(crate) struct Connection {
 }
 
 impl Connection {
-    pub fn dialled(link: Link, transport: Transport, connect_time: Option<Duration>) -> Self {
-        Self { link, transport, connect_time, inbox: None, lease: None, unwritten: Vec::new() }
+    pub fn dialled(socket: PeerSocket, transport: Transport, connect_time: Option<Duration>) -> Self {
+        Self { socket, transport, connect_time, inbox: None, lease: None, unwritten: Vec::new() }
     }
 
-    pub fn accepted(link: Link, flow: Option<(Inbox, FlowLease)>) -> Self {
+    pub fn accepted(socket: PeerSocket, flow: Option<(Inbox, FlowLease)>) -> Self {
         let transport = if flow.is_some() { Transport::Udp } else { Transport::Tcp };
         let (inbox, lease) = flow.unzip();
-        Self { inbox, lease, ..Self::dialled(link, transport, None) }
+        Self { inbox, lease, ..Self::dialled(socket, transport, None) }
     }
 
     pub fn info(&self) -> Result<SocketInfo> {
         let (socket, size) =
-            (&self.link.socket, |size: io::Result<usize>| ByteCount(size.unwrap_or(0) as u64));
-        let (local, peer) = self.link.addresses().doing("the connection was lost")?;
+            (&self.socket.raw, |size: io::Result<usize>| ByteCount(size.unwrap_or(0) as u64));
+        let (local, peer) = self.socket.addresses().doing("the connection was lost")?;
         Ok(SocketInfo {
             transport: self.transport,
             local,
@@ -50,17 +50,17 @@ impl Connection {
             receive_buffer: size(socket.recv_buffer_size()),
             mss: sys::mss(socket),
             connect_time: self.connect_time,
-            shared: self.link.route.is_some(),
+            shared: self.socket.route.is_some(),
         })
     }
 
     pub(super) fn sample(&self) -> SocketSample {
         let state = (self.transport == Transport::Tcp)
-            .then(|| sys::tcp_state(&self.link.socket))
+            .then(|| sys::tcp_state(&self.socket.raw))
             .flatten()
             .unwrap_or_default();
         SocketSample {
-            undelivered: sys::unacknowledged(&self.link.socket).filter(|_| self.link.route.is_none()),
+            undelivered: sys::unacknowledged(&self.socket.raw).filter(|_| self.socket.route.is_none()),
             data_segments: state.data_segments,
             segments_in: state.segments_in,
             rtt: state.rtt,
@@ -70,7 +70,7 @@ impl Connection {
 
     /// Carries out a command that needs only this socket. `fixed` holds the buffer size that the user asked for.
     pub fn execute(&mut self, command: Command, fixed: &SocketOptions, tell: &mut impl FnMut(Input)) {
-        let socket = &self.link.socket;
+        let socket = &self.socket.raw;
         match command {
             Command::Configure(id, options) => {
                 let ipv6 = socket.local_addr().is_ok_and(|address| address.is_ipv6());
@@ -86,7 +86,7 @@ impl Connection {
                 }
             }
             Command::Send(id, datagram) if self.transport == Transport::Udp => {
-                match self.link.send(&datagram) {
+                match self.socket.send(&datagram) {
                     // Whatever is sent this way is repeated until it is answered.
                     Err(error) if !sys::is_transient(&error) && !sys::is_out_of_buffers(&error) => {
                         tell(Input::SocketError(id, error))
@@ -98,7 +98,7 @@ impl Connection {
                 self.unwritten.extend(bytes);
                 self.write(id, tell);
             }
-            Command::Reset(_) => self.link.reset_on_close(),
+            Command::Reset(_) => self.socket.reset_on_close(),
             Command::CloseFlow(_, closed) => self.lease.iter().for_each(|lease| lease.close(closed.clone())),
             _ => {}
         }
@@ -109,7 +109,7 @@ impl Connection {
     }
 
     pub(super) fn write(&mut self, id: SocketId, tell: &mut impl FnMut(Input)) {
-        match self.link.send(&self.unwritten) {
+        match self.socket.send(&self.unwritten) {
             Ok(length) => drop(self.unwritten.drain(..length)),
             Err(error) if sys::may_write_again(&error) => {}
             Err(error) => {
@@ -128,7 +128,7 @@ impl Connection {
         for _ in 0..READS_PER_TURN {
             if !tcp && wanted < SHORT_DATAGRAM {
                 let longer = |error: io::Error| sys::is_too_long(&error).then_some(usize::MAX).ok_or(error);
-                match self.link.peek(&mut buffer[..SHORT_DATAGRAM]).or_else(longer) {
+                match self.socket.peek(&mut buffer[..SHORT_DATAGRAM]).or_else(longer) {
                     Ok(length) if length > wanted => return tell(Input::Received(id, Vec::new())),
                     Ok(_) => {}
                     Err(error) if sys::is_transient(&error) => return,
@@ -136,7 +136,7 @@ impl Connection {
                 }
             }
             let buffer = &mut buffer[..wanted.min(READ_SIZE)];
-            match self.link.receive(buffer) {
+            match self.socket.receive(buffer) {
                 Ok(0) if tcp => return tell(Input::Eof(id)),
                 Ok(length) => {
                     tell(Input::Received(id, buffer[..length].to_vec()));

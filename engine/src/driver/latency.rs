@@ -16,7 +16,7 @@ use crate::plan::Transport;
 use crate::protocol::io::Dial;
 use crate::protocol::probe::Probe;
 use crate::report::{Latency, RoundTrips};
-use crate::sys::{self, Interest, Link, clock};
+use crate::sys::{self, Interest, PeerSocket, clock};
 use crate::units::Moment;
 
 const IDLE_TIME: Duration = Duration::from_millis(250);
@@ -25,7 +25,7 @@ const PERIOD: Duration = Duration::from_millis(5);
 const ANSWER_WAIT: Duration = Duration::from_millis(750);
 
 struct Line {
-    link: Link,
+    socket: PeerSocket,
     probe: Probe,
     /// The start of an answer on TCP.
     partial: Vec<u8>,
@@ -45,14 +45,14 @@ impl Line {
         // The probes must share the traffic's queue.
         let mut own = Dial { transport, ..dial.for_control() };
         own.options.tos = dial.options.tos;
-        let (link, _) = net::connect(&own, ANSWER_WAIT * 2, &Cancel::new())?;
+        let (socket, _) = net::connect(&own, ANSWER_WAIT * 2, &Cancel::new())?;
         let probe = if transport == Transport::Tcp { Probe::TcpEcho } else { Probe::UdpEcho };
         probe
             .greeting()
             .iter()
-            .try_for_each(|greeting| link.send_all(greeting, ANSWER_WAIT))
+            .try_for_each(|greeting| socket.send_all(greeting, ANSWER_WAIT))
             .doing("cannot probe")?;
-        Ok(Self { link, probe, partial: Vec::new() })
+        Ok(Self { socket, probe, partial: Vec::new() })
     }
 
     fn icmp(dial: &Dial) -> io::Result<Self> {
@@ -70,16 +70,16 @@ impl Line {
         dial.for_control().local.iter().try_for_each(|&local| socket.bind(&local.into()))?;
         socket.connect(&peer.into())?;
         Ok(Self {
-            link: Link::new(socket)?,
+            socket: PeerSocket::new(socket)?,
             probe: Probe::Icmp { ipv6, nonce: fastrand::u64(..) },
             partial: Vec::new(),
         })
     }
 
     /// The send times that came back.
-    fn answers(&mut self, patience: Duration) -> io::Result<Vec<Moment>> {
+    fn answers(&mut self, timeout: Duration) -> io::Result<Vec<Moment>> {
         let mut buffer = [0; 512];
-        match self.link.patiently(Interest::Read, patience, || self.link.receive(&mut buffer)) {
+        match self.socket.with_timeout(Interest::Read, timeout, || self.socket.receive(&mut buffer)) {
             Ok(0) if self.probe == Probe::TcpEcho => Err(io::ErrorKind::UnexpectedEof.into()),
             Ok(length) => {
                 self.partial.extend(&buffer[..length]);
@@ -103,7 +103,7 @@ impl Line {
             }
             if probing && now >= due {
                 // A probe that this host dropped counts as unanswered.
-                let _ = self.link.send(&self.probe.encode(now));
+                let _ = self.socket.send(&self.probe.encode(now));
                 (sent, due, last_sent) = (sent + 1, now + PERIOD, now);
             }
             let Ok(answers) = self.answers(if probing { due.since(clock::now()) } else { PERIOD }) else {

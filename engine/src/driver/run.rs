@@ -111,8 +111,8 @@ impl Driver {
                 connection.read(id, wanted, &mut |input| session.take(input));
             }
         }
-        for Incoming { arrival, link, flow } in self.arrivals.take() {
-            let connection = Connection::accepted(link, flow);
+        for Incoming { arrival, socket, flow } in self.arrivals.take() {
+            let connection = Connection::accepted(socket, flow);
             // One that has been reset already has no addresses.
             if let Ok(info) = connection.info() {
                 let id = session.adopt(info);

@@ -62,8 +62,8 @@ impl Sockets {
                 let transport = connecting.transport();
                 match connecting.poll(ready.next() == Some(true)) {
                     Ok(Err(connecting)) => self.connecting.push((id, connecting)),
-                    Ok(Ok((link, time))) => {
-                        let connection = Connection::dialled(link, transport, time);
+                    Ok(Ok((socket, time))) => {
+                        let connection = Connection::dialled(socket, transport, time);
                         tell(connection.info().map_or_else(
                             |error| Input::Unusable(id, error),
                             |info| Input::Connected(id, info),
@@ -105,7 +105,7 @@ impl Sockets {
         let sockets = self
             .awaited
             .iter()
-            .filter_map(|&(id, interest)| Some((&*self.open[id.0].as_ref()?.link.socket, interest)));
+            .filter_map(|&(id, interest)| Some((&*self.open[id.0].as_ref()?.socket.raw, interest)));
         let connecting = self.connecting.iter().map(|(_, connecting)| (connecting.socket(), Interest::Write));
         let sockets = [(waker.socket(), Interest::Read)].into_iter().chain(sockets).chain(connecting);
         if self.poll.wait(sockets, Some(timeout)).is_err() {

@@ -9,8 +9,8 @@ use crate::error::{Context, Error, ErrorKind, Result};
 use crate::plan::Direction;
 use crate::protocol::io::{Input, StreamId};
 use crate::report::{Role, StreamInfo, TestInfo};
-use crate::stream::{Control, Cues, Worker};
-use crate::sys::cores::{Seat, Wish};
+use crate::stream::{Control, StartBarrier, Worker};
+use crate::sys::cores::{CpuAssignment, CpuRequest};
 use crate::sys::{Waker, clock};
 use crate::task::{Note, Order, Outcome, Start, Task};
 use crate::units::Moment;
@@ -21,7 +21,7 @@ pub(super) struct Threads {
     /// Each stream's, while it runs.
     controls: Vec<Option<Arc<Control>>>,
     numbers: Vec<u32>,
-    barrier: Arc<Cues>,
+    barrier: Arc<StartBarrier>,
     notes: (Sender<(StreamId, Note)>, Receiver<(StreamId, Note)>),
     waker: Arc<Waker>,
     outbox: Outbox,
@@ -49,8 +49,8 @@ impl Threads {
         self.controls.push(None);
         let connection =
             connection.ok_or_else(|| Error::new(ErrorKind::PeerGone, "the connection was lost"))?;
-        let (socket, flow, control) = (connection.info()?, task.job.flow(), Arc::new(Control::new()));
-        let seat = Seat::take(Wish {
+        let (info, flow, control) = (connection.info()?, task.job.flow(), Arc::new(Control::new()));
+        let cpu = CpuAssignment::take(CpuRequest {
             pin: task.engine.pin,
             chosen: &task.engine.cores,
             index: id.0,
@@ -58,17 +58,17 @@ impl Threads {
                 as usize,
             // Cores differ, so a test and its reverse send from the same one.
             from_top: (test.role == Role::Server) != (test.direction == Direction::Reverse),
-            local: socket.local.ip(),
+            local: info.local.ip(),
         });
-        let (link, inbox) =
-            (connection.link.clone(), connection.inbox.take_if(|_| flow == crate::report::Flow::Receiving));
+        let (socket, inbox) =
+            (connection.socket.clone(), connection.inbox.take_if(|_| flow == crate::report::Flow::Receiving));
         let worker = Worker {
             task,
-            link,
+            socket,
             inbox,
-            seat,
+            cpu,
             control: Arc::clone(&control),
-            cues: Arc::clone(&self.barrier),
+            barrier: Arc::clone(&self.barrier),
         };
         let (sender, waker) = (self.notes.0.clone(), Arc::downgrade(&self.waker));
         let work = move || {
@@ -89,7 +89,7 @@ impl Threads {
         self.controls[id.0] = Some(control);
         let number = self.outbox.take_stream_id();
         self.numbers.push(number);
-        Ok(socket.as_stream(number, flow))
+        Ok(info.as_stream(number, flow))
     }
 
     pub fn start_together(&mut self, at: Moment) {

@@ -13,11 +13,11 @@ use crate::error::{Context, Error, ErrorKind, Result};
 use crate::plan::{Family, Protocol, TestPlan, Transport, Workload};
 use crate::protocol::io::Dial;
 use crate::protocol::liveness::TICK;
-use crate::sys::{self, Interest, Link, clock, interfaces};
+use crate::sys::{self, Interest, PeerSocket, clock, interfaces};
 use crate::units::Moment;
 
 /// A connected socket, and how long its handshake took.
-pub(crate) type Connected = (Link, Option<Duration>);
+pub(crate) type Connected = (PeerSocket, Option<Duration>);
 
 /// A socket whose handshake is under way.
 pub(crate) struct Connecting {
@@ -127,6 +127,6 @@ impl Connecting {
             Ok(None) => limit_mss(&self.socket, &self.dial.options)?,
             Ok(Some(cause)) | Err(cause) => return Err(failed(cause)),
         }
-        Ok(Ok((Link::new(self.socket).map_err(failed)?, tcp.then_some(time))))
+        Ok(Ok((PeerSocket::new(self.socket).map_err(failed)?, tcp.then_some(time))))
     }
 }

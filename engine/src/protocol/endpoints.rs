@@ -35,7 +35,7 @@ impl Purpose {
     pub fn of(arrival: &Arrival) -> Self {
         match &arrival.hello {
             Hello::Iperf3Tcp(cookie) => Self::Stream(TestKey::Iperf3(cookie.clone())),
-            Hello::ClassicTcp(Opening::Side(SideRequest::Accounts(test)), _) => Self::Question(*test),
+            Hello::ClassicTcp(Opening::Side(SideRequest::PeerStats(test)), _) => Self::Question(*test),
             hello => Self::Stream(TestKey::Classic(arrival.peer.ip(), Shape::of(hello))),
         }
     }

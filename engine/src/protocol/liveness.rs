@@ -113,7 +113,7 @@ mod tests {
     use super::*;
 
     /// The seconds until a silence from `now` on is taken for the peer's end.
-    fn patience(mut liveness: Liveness) -> f64 {
+    fn timeout(mut liveness: Liveness) -> f64 {
         let since = liveness.now;
         while !liveness.is_silent(since, GRACE) {
             liveness.advance(liveness.now + TICK);
@@ -126,7 +126,7 @@ mod tests {
         let with_delay = |millis| {
             let mut liveness = Liveness::new(Moment(0), Duration::from_secs(60));
             liveness.saw_delay(Duration::from_millis(millis));
-            patience(liveness)
+            timeout(liveness)
         };
         assert_eq!([0, 1, 1000, 30_000].map(with_delay), [2.1, 2.1, 10.1, 90.1]);
     }

@@ -160,8 +160,8 @@ impl Dispatcher {
         }
     }
 
-    fn refuse(&self, key: &TestKey, Incoming { arrival, link, flow }: Incoming, refusal: &Refusal) {
-        let mut connection = Connection::accepted(link, flow);
+    fn refuse(&self, key: &TestKey, Incoming { arrival, socket, flow }: Incoming, refusal: &Refusal) {
+        let mut connection = Connection::accepted(socket, flow);
         for command in endpoints::refuse(SocketId(0), &arrival.hello, refusal) {
             // The close tells the client in any case.
             connection.execute(command, &self.services.plan.socket, &mut drop);

@@ -21,9 +21,9 @@ fn read_all(
     let (mut filled, mut now) = (0, run.clock.now());
     while filled < buffer.len() && run.control.order() == Order::Run {
         if request.quick_ack {
-            sys::acknowledge_at_once(&run.link.socket);
+            sys::acknowledge_at_once(&run.socket.raw);
         }
-        let read = backend.read(&mut buffer[filled..], run.read_patience(now));
+        let read = backend.read(&mut buffer[filled..], run.read_timeout(now));
         let before = std::mem::replace(&mut now, run.clock.now());
         match read {
             Ok(0) => break,
@@ -69,7 +69,7 @@ impl Requester {
                 due = (due + self.period).max(arrived - self.period);
             }
         }
-        run.link.socket.shutdown(Shutdown::Write).map_err(|error| broken(&error))
+        run.socket.raw.shutdown(Shutdown::Write).map_err(|error| broken(&error))
     }
 }
 

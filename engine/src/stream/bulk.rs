@@ -100,9 +100,9 @@ impl Bulk {
     fn adapt(&mut self, run: &Run<'_>, now: Moment) {
         let rate = ByteCount(run.meter.counts.bytes - self.bytes_before).per(now.since(self.window_start));
         // The kernel stalls a real-time thread that never sleeps.
-        let waking = self.trials.choose(rate.bytes_in(HOLD), run.seat.may_spin() && !run.engine.realtime);
+        let waking = self.trials.choose(rate.bytes_in(HOLD), run.cpu.may_spin() && !run.engine.realtime);
         let threshold = waking.threshold();
-        if threshold == self.waking.threshold() || fast::wake_after(&run.link.socket, threshold) {
+        if threshold == self.waking.threshold() || fast::set_rcvlowat(&run.socket.raw, threshold) {
             self.waking = waking;
         } else {
             self.allowed = false;
@@ -113,10 +113,10 @@ impl Bulk {
 
     /// How long the next read may wait. Data below a threshold wakes no one, so the wait for it is cut short.
     #[inline]
-    pub fn bound(&self, patience: Duration) -> Duration {
+    pub fn bound(&self, timeout: Duration) -> Duration {
         match self.waking {
-            Waking::AtOnce => patience,
-            Waking::After(_) => patience.min(HOLD * 2),
+            Waking::AtOnce => timeout,
+            Waking::After(_) => timeout.min(HOLD * 2),
             Waking::Never => Duration::ZERO,
         }
     }

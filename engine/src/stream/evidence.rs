@@ -20,13 +20,13 @@ impl Baseline {
     pub fn prepare(run: &Run<'_>) -> Self {
         let (flow, under_way) =
             (flow_of(run.meter.kind), run.control.start.get().is_some_and(|start| start.at <= clock::now()));
-        run.cues.host(flow).join(run.link, flow, !under_way);
+        run.barrier.host(flow).join(run.socket, flow, !under_way);
         Self { usage: usage(&run.outcome.engine) }
     }
 
     /// At the stream's start.
     pub fn start(&mut self, run: &Run<'_>) {
-        run.cues.host(flow_of(run.meter.kind)).start(run.timing.omit);
+        run.barrier.host(flow_of(run.meter.kind)).start(run.timing.omit);
         self.usage = usage(&run.outcome.engine);
     }
 }
@@ -54,7 +54,7 @@ pub(super) fn conclude(mut run: Run<'_>, kind: Kind, baseline: &Baseline, fixed_
         (run.notify)(Note::Interval(Box::new(last)));
     }
 
-    let (socket, flow) = (&run.link.socket, flow_of(kind));
+    let (socket, flow) = (&run.socket.raw, flow_of(kind));
     let lifetime = end.since(run.start);
     let share = |part: Duration| Some(Share::of_time(part, lifetime));
     let buffer = if kind == Kind::TcpSender { socket.send_buffer_size() } else { socket.recv_buffer_size() };
@@ -77,11 +77,11 @@ pub(super) fn conclude(mut run: Run<'_>, kind: Kind, baseline: &Baseline, fixed_
         core: run.outcome.engine.core,
         pacing_rate: sys::pacing_rate(socket).filter(|_| flow == Flow::Sending),
         receive_queue: sys::receive_queue(socket)
-            .filter(|_| flow == Flow::Receiving && run.link.route.is_none()),
+            .filter(|_| flow == Flow::Receiving && run.socket.route.is_none()),
     };
-    let draining = (kind == Kind::UdpSender && run.control.order() != Order::Abort).then_some(run.link);
+    let draining = (kind == Kind::UdpSender && run.control.order() != Order::Abort).then_some(run.socket);
     let mut outcome = run.outcome;
-    outcome.local.host = run.cues.host(flow).leave(flow, draining).map(Box::new);
+    outcome.local.host = run.barrier.host(flow).leave(flow, draining).map(Box::new);
     outcome.engine.busy = evidence.busy;
     (outcome.local.figures, outcome.local.evidence) = (total, evidence);
     (outcome.zero, outcome.omitted) = (run.meter.timetable.zero(), run.meter.omitted());

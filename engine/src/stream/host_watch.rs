@@ -10,7 +10,7 @@ use super::host_change;
 use crate::lock::lock;
 use crate::report::{Counter, Flow, HostReport};
 use crate::sys::counters::HostCounters;
-use crate::sys::{self, CounterSource, Link, clock};
+use crate::sys::{self, CounterSource, PeerSocket, clock};
 use crate::units::Moment;
 
 /// A reading from longer before the start than this would thin out the shares of the test's time.
@@ -54,11 +54,11 @@ struct State {
 
 impl HostWatch {
     /// Adds a stream. The first one takes the first reading, if it has `time_to_spare` before its traffic.
-    pub fn join(&self, link: &Link, flow: Flow, time_to_spare: bool) {
+    pub fn join(&self, socket: &PeerSocket, flow: Flow, time_to_spare: bool) {
         self.running.fetch_add(1, Ordering::Relaxed);
         let mut state = lock(&self.state);
         if !std::mem::replace(&mut state.joined, true) {
-            state.source = CounterSource::of(link, flow == Flow::Receiving);
+            state.source = CounterSource::of(socket, flow == Flow::Receiving);
             state.before = state.source.filter(|_| time_to_spare).and_then(read);
         }
     }
@@ -84,7 +84,7 @@ impl HostWatch {
 
     /// Takes a stream out. The last one gets what moved, once no datagram waits in the qdisc for its socket,
     /// `draining`: fq_codel decides on a drop only as the datagram leaves.
-    pub fn leave(&self, flow: Flow, draining: Option<&Link>) -> Option<HostReport> {
+    pub fn leave(&self, flow: Flow, draining: Option<&PeerSocket>) -> Option<HostReport> {
         if self.running.fetch_sub(1, Ordering::Relaxed) > 1 {
             return None;
         }
@@ -98,7 +98,8 @@ impl HostWatch {
             (earlier, later) => later.or(earlier),
         };
         let (source, (began, before)) = state.source.zip(state.before.as_ref())?;
-        let holds_data = |link: &Link| sys::unacknowledged(&link.socket).is_some_and(|queued| queued.0 > 0);
+        let holds_data =
+            |socket: &PeerSocket| sys::unacknowledged(&socket.raw).is_some_and(|queued| queued.0 > 0);
         let deadline = clock::now() + DRAIN_LIMIT;
         while draining.is_some_and(holds_data) && clock::now() < deadline && source.has_backlog() {
             std::thread::sleep(DRAIN_PAUSE);

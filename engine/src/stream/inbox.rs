@@ -54,11 +54,11 @@ impl Mailbox {
 
 impl Inbox {
     #[inline]
-    pub fn take(&self, patience: Duration) -> Option<Headers> {
-        let message = if patience.is_zero() {
+    pub fn take(&self, timeout: Duration) -> Option<Headers> {
+        let message = if timeout.is_zero() {
             self.messages.try_recv().ok()
         } else {
-            self.messages.recv_timeout(patience).ok()
+            self.messages.recv_timeout(timeout).ok()
         };
         message.inspect(|_| {
             self.counts.waiting.fetch_sub(1, Ordering::Relaxed);

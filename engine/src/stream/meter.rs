@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::plan::HistogramShape;
 use crate::report::{DatagramFigures, Figures, FrameFigures, TcpFigures};
 use crate::stats::{Histogram, Jitter, Span, Spread, Timetable, Tracker};
-use crate::sys::{self, Link, TcpState, fast};
+use crate::sys::{self, PeerSocket, TcpState, fast};
 use crate::task::Omitted;
 use crate::units::{ByteCount, Moment, Seconds};
 
@@ -66,7 +66,7 @@ pub(super) enum Kind {
 
 pub(super) struct Meter {
     pub kind: Kind,
-    link: Link,
+    socket: PeerSocket,
     pub timetable: Timetable,
     pub counts: Counts,
     pub tracker: Option<Tracker>,
@@ -85,10 +85,10 @@ pub(super) struct Meter {
 }
 
 impl Meter {
-    pub fn new(kind: Kind, link: Link, timetable: Timetable) -> Self {
+    pub fn new(kind: Kind, socket: PeerSocket, timetable: Timetable) -> Self {
         Self {
             kind,
-            link,
+            socket,
             timetable,
             counts: Counts::default(),
             tracker: (kind == Kind::UdpReceiver).then(Tracker::default),
@@ -110,19 +110,19 @@ impl Meter {
         if let Some(tracker) = &self.tracker {
             (counts.datagrams, counts.lost) = (tracker.expected(), tracker.lost());
             (counts.reordered, counts.duplicates) = (tracker.reordered(), tracker.duplicates());
-            counts.drops += fast::socket_drops(&self.link.socket).unwrap_or(0);
+            counts.drops += fast::socket_drops(&self.socket.raw).unwrap_or(0);
         }
         if self.kind == Kind::TcpSender && !self.counts_queued {
             // What is still queued was not delivered, and may never be. A lone FIN is no data.
             let queued = self
                 .queued
-                .or_else(|| sys::unacknowledged(&self.link.socket))
+                .or_else(|| sys::unacknowledged(&self.socket.raw))
                 .filter(|queued| queued.0 > 1)
                 .unwrap_or_default();
             counts.bytes = counts.bytes.saturating_sub(queued.0).max(self.at_last_cut.bytes);
         }
         if matches!(self.kind, Kind::TcpSender | Kind::Requests) {
-            counts.tcp = sys::tcp_state(&self.link.socket).or(self.at_last_cut.tcp);
+            counts.tcp = sys::tcp_state(&self.socket.raw).or(self.at_last_cut.tcp);
         }
         if let Some(state) = counts.tcp {
             self.rtts.record(Seconds(state.rtt.as_secs_f64()));

@@ -97,11 +97,11 @@ impl Input {
         Ok(Self::Pipe { chunks, current: io::Cursor::default() })
     }
 
-    /// Fills as much of `buffer` as comes without a pause of `patience`. `None` is the end of the input.
-    pub(super) fn fill(&mut self, buffer: &mut [u8], patience: Duration) -> Result<Option<usize>> {
+    /// Fills as much of `buffer` as comes without a pause of `timeout`. `None` is the end of the input.
+    pub(super) fn fill(&mut self, buffer: &mut [u8], timeout: Duration) -> Result<Option<usize>> {
         let mut filled = 0;
         while filled < buffer.len() {
-            match self.read(&mut buffer[filled..], patience) {
+            match self.read(&mut buffer[filled..], timeout) {
                 Ok(0) if filled == 0 => return Ok(None),
                 Ok(0) => break,
                 Ok(length) => filled += length,
@@ -114,12 +114,12 @@ impl Input {
         Ok(Some(filled))
     }
 
-    fn read(&mut self, buffer: &mut [u8], patience: Duration) -> io::Result<usize> {
+    fn read(&mut self, buffer: &mut [u8], timeout: Duration) -> io::Result<usize> {
         match self {
             Self::File(file) => file.read(buffer),
             Self::Pipe { chunks, current } => {
                 if current.position() as usize == current.get_ref().len() {
-                    *current = match chunks.recv_timeout(patience) {
+                    *current = match chunks.recv_timeout(timeout) {
                         Ok(chunk) => io::Cursor::new(chunk?),
                         Err(RecvTimeoutError::Timeout) => return Err(io::ErrorKind::WouldBlock.into()),
                         Err(RecvTimeoutError::Disconnected) => return Ok(0),

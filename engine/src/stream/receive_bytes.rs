@@ -41,11 +41,11 @@ impl Bursts {
         Self { header, header_read: start.len(), current: Default::default(), unread: 0 }
     }
 
-    fn read(&mut self, backend: &mut impl Backend, size: usize, patience: Duration) -> io::Result<usize> {
+    fn read(&mut self, backend: &mut impl Backend, size: usize, timeout: Duration) -> io::Result<usize> {
         if self.header_read < BURST_HEADER_LEN {
-            return backend.read(&mut self.header[self.header_read..], patience);
+            return backend.read(&mut self.header[self.header_read..], timeout);
         }
-        backend.discard(size.min(self.unread), patience)
+        backend.discard(size.min(self.unread), timeout)
     }
 
     fn took(&mut self, length: usize, now: Moment, run: &mut Run<'_>) -> Result<()> {
@@ -88,7 +88,7 @@ impl ByteReceiver {
         let size = self.read_size.unwrap_or(if single_reads { USUAL_READ } else { LARGE_READ }).as_usize();
         let mut lengths = vec![0u32; if run.measure.read_lengths { size + 1 } else { 0 }];
         // Data that waits in a small fixed buffer would close the window.
-        let allowed = !single_reads && !fixed_buffer && cores::crowding() <= 2;
+        let allowed = !single_reads && !fixed_buffer && cores::oversubscription() <= 2;
         let bulk = Bulk::new(allowed, run);
         let bursts = self.bursts.then(|| Bursts::new(&start.burst_start));
         run.meter.counts.bytes += start.already_read.0;
@@ -110,11 +110,11 @@ impl ByteReceiver {
         let mut kept = vec![0; if output.is_some() { size } else { 0 }];
         loop {
             let before = run.clock.now();
-            let patience = bulk.bound(run.read_patience(before));
+            let timeout = bulk.bound(run.read_timeout(before));
             let read = match &mut bursts {
-                Some(bursts) => bursts.read(backend, size, patience),
-                None if output.is_some() => backend.read(&mut kept, patience),
-                None => backend.discard(size, patience),
+                Some(bursts) => bursts.read(backend, size, timeout),
+                None if output.is_some() => backend.read(&mut kept, timeout),
+                None => backend.discard(size, timeout),
             };
             let now = run.clock.now();
             // Every backend reads at least this much, if it is there.
@@ -133,7 +133,7 @@ impl ByteReceiver {
                     run.keep_receiving(self.most, run.meter.counts.bytes)
                 }
                 Err(error) if sys::is_transient(&error) => {
-                    run.spun += if patience.is_zero() { now.since(before) } else { Duration::ZERO };
+                    run.spun += if timeout.is_zero() { now.since(before) } else { Duration::ZERO };
                     run.keep_waiting(before, run.meter.counts.bytes)
                 }
                 Err(error) => return Err(broken(&error)),

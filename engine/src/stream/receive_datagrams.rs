@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::control::Order;
 use super::inbox::Inbox;
-use super::ledger::Ledger;
+use super::receive_accounting::ReceiveAccounting;
 use super::run::Run;
 use crate::backend::Backend;
 use crate::error::{Error, ErrorKind, Result};
@@ -34,16 +34,17 @@ impl DatagramReceiver {
     ) -> Result<()> {
         (run.meter.delay, run.meter.frame_delay) =
             (run.times(self.trip_times), run.times(self.frames.is_some()));
-        let mut ledger = Ledger::new(&self);
-        let result = self.receive(run, backend, &mut ledger, inbox, stamped);
+        let mut accounting = ReceiveAccounting::new(&self);
+        let result = self.receive(run, backend, &mut accounting, inbox, stamped);
         if let (Some(tracker), Some((_, Some(total), _))) = (&mut run.meter.tracker, run.control.finish()) {
             tracker.expect(total);
         }
         run.meter.counts.drops += inbox.map_or(0, Inbox::dropped);
         let evidence = &mut run.outcome.local.evidence;
-        evidence.drops = fast::socket_drops(&run.link.socket).filter(|_| run.link.route.is_none()).map(|_| 0);
-        let mean_batch = ledger.datagrams as f64 / ledger.messages.max(1) as f64;
-        evidence.drop_weight = (ledger.datagrams > ledger.messages).then_some(mean_batch);
+        evidence.drops =
+            fast::socket_drops(&run.socket.raw).filter(|_| run.socket.route.is_none()).map(|_| 0);
+        let mean_batch = accounting.datagrams as f64 / accounting.messages.max(1) as f64;
+        evidence.drop_weight = (accounting.datagrams > accounting.messages).then_some(mean_batch);
         result
     }
 
@@ -51,48 +52,48 @@ impl DatagramReceiver {
         &self,
         run: &mut Run<'_>,
         backend: &mut impl Backend,
-        ledger: &mut Ledger,
+        accounting: &mut ReceiveAccounting,
         inbox: Option<&Inbox>,
         stamped: bool,
     ) -> Result<()> {
         let mut arrivals = ArrivalClock::new();
-        let buffer = run.link.socket.recv_buffer_size().unwrap_or(0);
+        let buffer = run.socket.raw.recv_buffer_size().unwrap_or(0);
         let nap = Duration::from_micros((buffer / BUFFER_FOR_A_MICROSECOND) as u64).min(LONGEST_NAP);
         let naps = stamped && buffer >= SMALLEST_BUFFER_FOR_NAPS && !run.engine.busy_poll;
         let (mut now, mut hot) = (run.clock.now(), false);
         loop {
-            let (before, messages_before, previous_arrival) = (now, ledger.messages, run.last_progress);
-            let patience = if hot { Duration::ZERO } else { run.read_patience(now) };
-            let more = match Self::read(run, backend, ledger, inbox, &mut arrivals, patience) {
+            let (before, messages_before, previous_arrival) = (now, accounting.messages, run.last_progress);
+            let timeout = if hot { Duration::ZERO } else { run.read_timeout(now) };
+            let more = match Self::read(run, backend, accounting, inbox, &mut arrivals, timeout) {
                 Ok(more) => more,
                 Err(error) if sys::is_transient(&error) => false,
-                Err(error) => tolerate(run, &error, ledger.has_fin())?,
+                Err(error) => tolerate(run, &error, accounting.has_fin())?,
             };
             now = run.clock.now();
-            ledger.publish(run);
-            if ledger.is_over(run, (!more).then_some(before)) {
+            accounting.publish(run);
+            if accounting.is_over(run, (!more).then_some(before)) {
                 return Ok(());
             }
             let received = run.meter.counts.calls;
-            let messages = ledger.messages - messages_before;
+            let messages = accounting.messages - messages_before;
             let go_on = if run.last_progress > previous_arrival || (more && run.control.order() == Order::Run)
             {
-                run.keep_receiving(self.most, received) || ledger.has_fin()
-            } else if ledger.has_fin() {
+                run.keep_receiving(self.most, received) || accounting.has_fin()
+            } else if accounting.has_fin() {
                 true
             } else {
                 arrivals.seen_empty(before);
-                run.spun += if patience.is_zero() && !hot { now.since(before) } else { Duration::ZERO };
+                run.spun += if timeout.is_zero() && !hot { now.since(before) } else { Duration::ZERO };
                 run.keep_waiting(before, received)
             };
             if !go_on {
                 return Ok(());
             }
-            // A crowd that naps keeps the cores from the traffic.
-            let uncrowded = cores::crowding() <= 2;
+            // Oversubscribed threads that nap keep the cores from the traffic.
+            let has_cores = cores::oversubscription() <= 2;
             let (span, silence) = (run.last_progress.since(previous_arrival), now.since(run.last_progress));
-            hot = naps && is_fast(hot && uncrowded, messages, span, silence);
-            if hot && !more && uncrowded {
+            hot = naps && is_fast(hot && has_cores, messages, span, silence);
+            if hot && !more && has_cores {
                 std::thread::sleep(nap);
             }
         }
@@ -103,25 +104,25 @@ impl DatagramReceiver {
     fn read(
         run: &mut Run<'_>,
         backend: &mut impl Backend,
-        ledger: &mut Ledger,
+        accounting: &mut ReceiveAccounting,
         inbox: Option<&Inbox>,
         arrivals: &mut ArrivalClock,
-        patience: Duration,
+        timeout: Duration,
     ) -> io::Result<bool> {
-        let shared = run.link.route.is_some();
+        let shared = run.socket.route.is_some();
         // What the listener read is older than anything in the stream's own socket.
         if let Some(message) =
-            inbox.and_then(|inbox| inbox.take(if shared { patience } else { Duration::ZERO }))
+            inbox.and_then(|inbox| inbox.take(if shared { timeout } else { Duration::ZERO }))
         {
-            ledger.record(run, message.arrived, message.datagrams());
-            ledger.messages += 1;
+            accounting.record(run, message.arrived, message.datagrams());
+            accounting.messages += 1;
             return Ok(true);
         }
         if shared {
             return Ok(false);
         }
         let mut read_at = None;
-        backend.receive_batch(patience, |message| {
+        backend.receive_batch(timeout, |message| {
             let ancillary = message.ancillary;
             if ancillary.stamp.is_none()
                 || read_at.is_none_or(|at| ancillary.stamp > Some(run.wall.stamp(at)))
@@ -129,7 +130,7 @@ impl DatagramReceiver {
                 read_at = Some(run.clock.now());
             }
             let arrived = arrivals.arrival(ancillary.stamp, read_at.unwrap_or_default());
-            ledger.record_message(run, arrived, message);
+            accounting.record_message(run, arrived, message);
         })
     }
 }
@@ -143,7 +144,7 @@ fn is_fast(was_napping: bool, messages: u64, span: Duration, silence: Duration) 
 /// A receiver's socket reports the ICMP errors of whatever else is sent from it.
 #[cold]
 fn tolerate(run: &Run<'_>, cause: &io::Error, ended: bool) -> Result<bool> {
-    fast::take_queued_error(&run.link.socket);
+    fast::take_queued_error(&run.socket.raw);
     let error = Error::io("cannot receive", cause);
     match error.kind() {
         ErrorKind::Unreachable => Ok(true),

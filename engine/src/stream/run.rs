@@ -4,9 +4,9 @@ use std::io;
 use std::time::Duration;
 
 use super::control::{Control, Order};
-use super::cues::Cues;
 use super::meter::{Meter, Times};
 use super::spin::{SpinMargin, allow_for_slack};
+use super::start_barrier::StartBarrier;
 use super::unsent::UnsentLimit;
 use crate::backend::Backend;
 use crate::error::{Error, ErrorKind, Result};
@@ -14,8 +14,8 @@ use crate::plan::{EngineOptions, Measurements};
 use crate::report::Figures;
 use crate::stats::Timetable;
 use crate::sys::clock::Clock;
-use crate::sys::cores::{self, Seat};
-use crate::sys::{self, Link, TcpState, fast};
+use crate::sys::cores::{self, CpuAssignment};
+use crate::sys::{self, PeerSocket, TcpState, fast};
 use crate::task::{Note, Outcome, Timing};
 use crate::units::{ByteCount, Moment, WallOffset};
 
@@ -28,15 +28,15 @@ const NEAR: Duration = Duration::from_millis(1);
 /// A paced stream's last block owns the gap after it, so that the rate is exact, unless the gap is this long.
 pub(super) const MAX_LAST_GAP: Duration = Duration::from_millis(50);
 
-/// What a sender in a crowd writes before it gives up its core. The scheduler's own turns are so long that a
+/// What an oversubscribed sender writes before it gives up its core. The scheduler's own turns are so long that a
 /// thousand streams take seconds to go round: some starve, the sockets fill the memory, and the test ends late.
-const CROWDED_TURN: usize = 256 << 10;
+const OVERSUBSCRIBED_TURN: usize = 256 << 10;
 
 pub(super) struct Run<'a> {
-    pub link: &'a Link,
+    pub socket: &'a PeerSocket,
     pub control: &'a Control,
-    pub cues: &'a Cues,
-    pub seat: &'a Seat,
+    pub barrier: &'a StartBarrier,
+    pub cpu: &'a CpuAssignment,
     pub engine: &'a EngineOptions,
     pub measure: &'a Measurements,
     pub timing: Timing,
@@ -76,7 +76,7 @@ impl Run<'_> {
 
     /// A TCP stream's state, if its peer is near.
     pub fn state_if_near(&self) -> Option<TcpState> {
-        sys::tcp_state(&self.link.socket).filter(|state| state.rtt < NEAR)
+        sys::tcp_state(&self.socket.raw).filter(|state| state.rtt < NEAR)
     }
 
     /// Cuts the intervals that ended by `moment`. What happened at `moment` is counted after this.
@@ -124,7 +124,7 @@ impl Run<'_> {
 
     /// How long a wait that begins now may last.
     #[inline]
-    pub fn patience(&self, now: Moment) -> Duration {
+    pub fn timeout(&self, now: Moment) -> Duration {
         let tick = cores::tick(TICK);
         let next = if self.planned_end > now {
             self.meter.timetable.next_cut().min(self.planned_end)
@@ -152,7 +152,7 @@ impl Run<'_> {
     #[inline]
     pub fn wait_until(&mut self, due: Moment, precisely: bool) -> Option<Moment> {
         let mut now = self.clock.now();
-        let spins = precisely && now < due && self.seat.may_spin();
+        let spins = precisely && now < due && self.cpu.may_spin();
         let margin = if spins { self.spin_margin.for_wait(due.since(now)) } else { Duration::ZERO };
         while now < due {
             if due.since(now) <= margin {
@@ -162,7 +162,7 @@ impl Run<'_> {
                 return None;
             }
             now = self.clock.now();
-            let nap = due.since(now + margin).min(self.patience(now));
+            let nap = due.since(now + margin).min(self.timeout(now));
             let nap = if precisely && sys::TIMER_SLACK_GROWS { allow_for_slack(nap) } else { nap };
             std::thread::sleep(nap);
             let woken = self.clock.now();
@@ -192,10 +192,11 @@ impl Run<'_> {
         mut now: Moment,
     ) -> Result<bool> {
         while !bytes.is_empty() {
-            let crowded = cores::is_crowded();
+            let oversubscribed = cores::is_oversubscribed();
             let most = self.unsent.as_ref().map_or(usize::MAX, UnsentLimit::largest_write);
-            let piece = &bytes[..bytes.len().min(if crowded { most.min(CROWDED_TURN) } else { most })];
-            match backend.write(piece, self.patience(now)) {
+            let piece =
+                &bytes[..bytes.len().min(if oversubscribed { most.min(OVERSUBSCRIBED_TURN) } else { most })];
+            match backend.write(piece, self.timeout(now)) {
                 Ok(written) => {
                     // The kernel took these before any cut that is now due, and the cut asks it what is unsent.
                     self.meter.counts.bytes += written as u64;
@@ -205,9 +206,11 @@ impl Run<'_> {
                     if let Some(unsent) = &mut self.unsent
                         && unsent.wrote(written, now)
                     {
-                        fast::limit_unsent(&self.link.socket, unsent.limit());
+                        fast::limit_unsent(&self.socket.raw, unsent.limit());
                     }
-                    if crowded && self.meter.counts.bytes % (CROWDED_TURN as u64) < written as u64 {
+                    if oversubscribed
+                        && self.meter.counts.bytes % (OVERSUBSCRIBED_TURN as u64) < written as u64
+                    {
                         std::thread::yield_now();
                         // The test may have ended while the others had their turns.
                         now = self.clock.now();
@@ -262,10 +265,10 @@ impl Run<'_> {
 
     /// How long a receiver's next read may wait. Busy polling does not wait, and its time is not work.
     #[inline]
-    pub fn read_patience(&self, now: Moment) -> Duration {
+    pub fn read_timeout(&self, now: Moment) -> Duration {
         match self.control.order() {
-            _ if self.engine.busy_poll && self.seat.may_spin() => Duration::ZERO,
-            Order::Run => self.patience(now),
+            _ if self.engine.busy_poll && self.cpu.may_spin() => Duration::ZERO,
+            Order::Run => self.timeout(now),
             _ => Duration::from_millis(1),
         }
     }

@@ -3,10 +3,10 @@
 use std::net::Shutdown;
 use std::time::Duration;
 
-use super::cadence::Cadence;
 use super::control::Order;
 use super::payload::Source;
 use super::run::{Run, broken};
+use super::send_schedule::SendSchedule;
 use super::unsent::UnsentLimit;
 use crate::backend::Backend;
 use crate::error::Result;
@@ -16,7 +16,7 @@ use crate::units::{BitRate, ByteCount};
 use crate::wire::frames::{BURST_HEADER_LEN, Frame};
 
 /// With little waiting in the socket, data leaves while it is in the cache, a test ends on time,
-/// and a crowd takes less memory.
+/// and oversubscribed streams take less memory.
 const MAX_UNSENT: ByteCount = ByteCount(128 << 10);
 /// Where segments are large, as on loopback, the queue still holds this many.
 const UNSENT_SEGMENTS: u64 = 64;
@@ -36,7 +36,7 @@ impl ByteSender {
         backend: &mut impl Backend,
         mut source: Source,
     ) -> Result<()> {
-        let socket = &run.link.socket;
+        let socket = &run.socket.raw;
         let mss = sys::mss(socket).or_else(|| Some(sys::tcp_state(socket)?.mss)).filter(|mss| mss.0 > 0);
         let mss = mss.unwrap_or(ETHERNET_SEGMENT);
         if let (Pace::Steady { rate, burst: None }, true) = (self.load.pace, self.load.any_block) {
@@ -49,10 +49,10 @@ impl ByteSender {
             self.load.peer_block.filter(|_| !matches!(self.load.pace, Pace::Flat)).unwrap_or_default();
         let unsent = UnsentLimit::new(
             whole.max(mss + mss),
-            if cores::is_crowded() { Some(MAX_UNSENT) } else { near },
+            if cores::is_oversubscribed() { Some(MAX_UNSENT) } else { near },
             run.start,
         );
-        run.link.send_all(&self.preamble, FILLING_TIME).map_err(|error| broken(&error))?;
+        run.socket.send_all(&self.preamble, FILLING_TIME).map_err(|error| broken(&error))?;
         fast::limit_unsent(socket, unsent.limit());
         run.unsent = Some(unsent);
         run.meter.counts.bytes += self.header_data.0;
@@ -65,11 +65,11 @@ impl ByteSender {
             self.complete_block(run, backend, &source)?;
         }
         if run.control.order() != Order::Abort && self.ending == Ending::HalfClose {
-            run.link.socket.shutdown(Shutdown::Write).map_err(|error| broken(&error))?;
+            run.socket.raw.shutdown(Shutdown::Write).map_err(|error| broken(&error))?;
         }
         let drained = drain(run, self.ending);
         if drained.is_err() || run.control.order() == Order::Abort {
-            run.link.reset_on_close();
+            run.socket.reset_on_close();
         }
         drained
     }
@@ -92,7 +92,7 @@ impl ByteSender {
     }
 
     fn send(&self, run: &mut Run<'_>, backend: &mut impl Backend, source: &mut Source) -> Result<()> {
-        let mut cadence = Cadence::new(run, self.load, false, 1, BURST_HEADER_LEN);
+        let mut schedule = SendSchedule::new(run, self.load, false, 1, BURST_HEADER_LEN);
         let joins_blocks = self.load.any_block && !self.bursts && source.pattern().is_some();
         let block = if joins_blocks { PATTERN_LEN } else { self.load.block.as_usize() };
         let write = block.min(PATTERN_LEN);
@@ -102,7 +102,7 @@ impl ByteSender {
             None => vec![0; write],
         };
         let mut bursts = 0;
-        while let Some(turn) = cadence.next(run, 1, Duration::ZERO) {
+        while let Some(turn) = schedule.next(run, 1, Duration::ZERO) {
             let (mut sent, mut go_on) = (0, true);
             while go_on && sent < turn.bytes {
                 let now = turn.at.max(run.last_progress);
@@ -110,7 +110,7 @@ impl ByteSender {
                 match source {
                     Source::Input(input) => {
                         let wanted = length.min(write);
-                        let Some(filled) = input.fill(&mut own[..wanted], run.patience(now))? else {
+                        let Some(filled) = input.fill(&mut own[..wanted], run.timeout(now))? else {
                             return Ok(());
                         };
                         (sent, go_on) = (sent + filled as u64, run.write_all(backend, &own[..filled], now)?);
@@ -121,11 +121,11 @@ impl ByteSender {
                     Source::Pattern(pattern) => {
                         let mut written = 0;
                         let starts_burst =
-                            cadence.frame().is_none_or(|(frame, _, unsent)| unsent == u64::from(frame.size));
+                            schedule.frame().is_none_or(|(frame, _, unsent)| unsent == u64::from(frame.size));
                         if self.bursts && starts_burst && length >= BURST_HEADER_LEN {
                             bursts += 1;
                             let alone = Frame { id: bursts, size: length as u32, ..Frame::default() };
-                            let frame = cadence.frame().map_or(alone, |(frame, ..)| *frame);
+                            let frame = schedule.frame().map_or(alone, |(frame, ..)| *frame);
                             frame.write_burst_header(&mut own, run.wall.stamp(now));
                             written = length.min(own.len());
                             go_on = run.write_all(backend, &own[..written], now)?;
@@ -139,7 +139,7 @@ impl ByteSender {
                     }
                 }
             }
-            cadence.sent(run, turn, sent, None);
+            schedule.sent(run, turn, sent, None);
             let now = run.clock.now();
             if !go_on || !run.keep_sending(now) {
                 break;
@@ -157,11 +157,11 @@ fn whole_segments(block: ByteCount, mss: ByteCount, rate: BitRate) -> ByteCount 
 
 /// Waits until the peer has acknowledged everything. That time is part of the transfer.
 fn drain(run: &mut Run<'_>, ending: Ending) -> Result<()> {
-    let socket = &run.link.socket;
+    let socket = &run.socket.raw;
     let mss = sys::tcp_state(socket).unwrap_or_default().mss;
     let (mut end, mut pause) = (
         run.end.unwrap_or_else(|| run.clock.now()),
-        Duration::from_micros(50) * cores::crowding().min(200) as u32,
+        Duration::from_micros(50) * cores::oversubscription().min(200) as u32,
     );
     let mut before = sys::unacknowledged(socket);
     // The FIN takes up one byte.

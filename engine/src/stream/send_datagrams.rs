@@ -3,11 +3,11 @@
 use std::io;
 use std::time::Duration;
 
-use super::cadence::{Cadence, Turn};
+use super::cork::Cork;
 use super::payload::{Input, Source};
 use super::run::Run;
 use super::send_queue::SendQueue;
-use super::stage::Stage;
+use super::send_schedule::{SendSchedule, Turn};
 use crate::backend::{Backend, Rejected};
 use crate::error::{Error, ErrorKind, Result};
 use crate::sys::{self, Interest, fast};
@@ -43,7 +43,7 @@ struct Sending<'a, B> {
     /// The sum of each datagram's burst size.
     burst_weight: u64,
     batched: bool,
-    stage: Stage,
+    cork: Cork,
     queue: SendQueue,
 }
 
@@ -56,13 +56,13 @@ impl DatagramSender {
         fixed_buffer: bool,
     ) -> Result<()> {
         for datagram in &self.preamble {
-            if run.link.send(datagram).is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
+            if run.socket.send(datagram).is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
                 && self.entry.is_none()
             {
                 return Err(Error::udp_port_closed());
             }
         }
-        let sees_drops = run.link.route.is_none() && fast::report_local_drops(&run.link.socket, true);
+        let sees_drops = run.socket.route.is_none() && fast::report_local_drops(&run.socket.raw, true);
         let (layout, stops_on_icmp) = (self.layout, self.stops_on_icmp);
         let mut sending = Sending {
             backend,
@@ -72,11 +72,11 @@ impl DatagramSender {
             sequence: 0,
             burst_weight: 0,
             batched: false,
-            stage: Stage::default(),
-            queue: SendQueue::new(run.link, &self.load, fixed_buffer, run.start),
+            cork: Cork::default(),
+            queue: SendQueue::new(run.socket, &self.load, fixed_buffer, run.start),
         };
         let result = self.send(run, &mut sending, &mut source);
-        fast::report_local_drops(&run.link.socket, false);
+        fast::report_local_drops(&run.socket.raw, false);
         run.outcome.engine.fallbacks.extend(sending.queue.finish());
 
         let end = *run.end.get_or_insert(run.clock.now());
@@ -108,16 +108,16 @@ impl DatagramSender {
         let size = self.load.block.as_usize();
         let room = sending.backend.batch_limit();
         let mut buffer = self.lay_out(room, size, source);
-        let mut cadence = Cadence::new(run, self.load, true, room, self.smallest);
+        let mut schedule = SendSchedule::new(run, self.load, true, room, self.smallest);
         let mut holds = self.entry.into_iter().flat_map(|entry| [entry.hold; 2]);
-        let stages = sending.backend.can_stage()
+        let corks = sending.backend.can_cork()
             && source.pattern().is_some()
             && matches!(self.load.pace, Pace::Steady { .. });
         loop {
             let (hold, backend) = (holds.next(), &*sending.backend);
             let batch = if self.trip_times { backend.message_limit() } else { backend.batch_limit() };
-            let lead = if stages && hold.is_none() { sending.stage.lead() } else { Duration::ZERO };
-            let Some(mut turn) = cadence.next(run, room.min(batch), lead) else { break };
+            let lead = if corks && hold.is_none() { sending.cork.lead() } else { Duration::ZERO };
+            let Some(mut turn) = schedule.next(run, room.min(batch), lead) else { break };
             if let Some(hold) = hold {
                 std::thread::sleep(hold);
                 turn.at = run.clock.now();
@@ -125,15 +125,15 @@ impl DatagramSender {
             let (length, size) = fit(turn, size as u64, self.smallest as u64);
             let (mut length, size) = (length as usize, size as usize);
             if let Source::Input(input) = source {
-                let patience = run.patience(turn.at);
+                let timeout = run.timeout(turn.at);
                 let wanted = length.min(room * size);
-                let Some(filled) = fill(input, &mut buffer[..wanted], size, self.header.len(), patience)?
+                let Some(filled) = fill(input, &mut buffer[..wanted], size, self.header.len(), timeout)?
                 else {
                     break;
                 };
                 length = filled;
             }
-            if let Some((fields, (frame, previous_id, unsent))) = self.frame_fields.zip(cadence.frame()) {
+            if let Some((fields, (frame, previous_id, unsent))) = self.frame_fields.zip(schedule.frame()) {
                 for (index, datagram) in buffer[..length].chunks_mut(size).enumerate() {
                     fields.write(
                         datagram,
@@ -156,7 +156,7 @@ impl DatagramSender {
                 go_on = sending.flush(run, &mut buffer[..piece], size, now, length.div_ceil(size))?;
                 (unsent, now) = (unsent - piece, run.clock.now());
             }
-            cadence.sent(
+            schedule.sent(
                 run,
                 turn,
                 length as u64,
@@ -190,13 +190,13 @@ fn fill(
     batch: &mut [u8],
     size: usize,
     header: usize,
-    patience: Duration,
+    timeout: Duration,
 ) -> Result<Option<usize>> {
     let mut length = 0;
     for datagram in batch.chunks_mut(size) {
         let whole = datagram.len();
         let payload = &mut datagram[header.min(whole)..];
-        match input.fill(payload, patience)? {
+        match input.fill(payload, timeout)? {
             None if length == 0 => return Ok(None),
             Some(filled) if filled == payload.len() => length += whole,
             None | Some(0) => break,
@@ -210,14 +210,14 @@ impl<B: Backend> Sending<'_, B> {
     /// Waits until `due`, and returns the time. If there is enough, the kernel builds the datagram meanwhile.
     #[inline]
     fn await_turn(&mut self, run: &mut Run<'_>, datagram: &mut [u8], due: Moment) -> Result<Moment> {
-        if self.stage.fits(due.since(run.clock.now())) {
+        if self.cork.fits(due.since(run.clock.now())) {
             self.layout.stamp(datagram, datagram.len(), self.sequence, run.wall.stamp(due));
-            if self.stage.hold(run, self.backend, datagram).is_err() {
+            if self.cork.hold(run, self.backend, datagram).is_err() {
                 // An ICMP error is told only once, but has a copy in the queue. The send meets any other again.
                 self.judge_queued_error(run)?;
             }
         }
-        Ok(self.stage.wait(run, self.backend, due))
+        Ok(self.cork.wait(run, self.backend, due))
     }
 
     /// Sends a whole batch, and says whether the sender is to go on.
@@ -242,7 +242,7 @@ impl<B: Backend> Sending<'_, B> {
                 (now, most) = (woken, 1);
             }
             let limit = batch.len().min(most * size);
-            let unsent = if self.stage.release() { 0 } else { limit };
+            let unsent = if self.cork.release() { 0 } else { limit };
             self.layout.stamp(&mut batch[..unsent], size, self.sequence, run.wall.stamp(now));
             let taken = match self.backend.send_batch(&batch[..unsent], size) {
                 Ok(sent) => {
@@ -301,13 +301,13 @@ impl<B: Backend> Sending<'_, B> {
         if no_buffers {
             std::thread::sleep(NO_BUFFERS_PAUSE);
         } else if sys::is_transient(&error) {
-            run.link
-                .wait(Interest::Write, run.patience(now))
+            run.socket
+                .wait(Interest::Write, run.timeout(now))
                 .map_err(|error| Error::io("cannot wait to send", &error))?;
             self.queue.filled(now);
             self.judge_queued_error(run)?;
         } else {
-            fast::take_queued_error(&run.link.socket);
+            fast::take_queued_error(&run.socket.raw);
             self.judge(run, error)?;
             std::thread::sleep(NO_ROUTE_PAUSE);
             return Ok(0);
@@ -317,7 +317,7 @@ impl<B: Backend> Sending<'_, B> {
     }
 
     fn judge_queued_error(&self, run: &mut Run<'_>) -> Result<()> {
-        fast::take_queued_error(&run.link.socket).map_or(Ok(()), |error| self.judge(run, error))
+        fast::take_queued_error(&run.socket.raw).map_or(Ok(()), |error| self.judge(run, error))
     }
 
     /// Passes over an error that may go away, such as a link that is down.

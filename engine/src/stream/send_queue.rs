@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use crate::sys::{self, Link};
+use crate::sys::{self, PeerSocket};
 use crate::task::{Load, Pace};
 use crate::units::{ByteCount, Moment, Seconds};
 
@@ -125,7 +125,7 @@ impl Allowance {
 /// A socket's send buffer, kept to its [`Allowance`].
 pub(super) struct SendQueue {
     /// `None` where the buffer holds no sender back, or other streams use it too.
-    link: Option<Link>,
+    socket: Option<PeerSocket>,
     allowance: Allowance,
     paced: bool,
     /// The buffer's size at the start, which it never exceeds, and its size now.
@@ -134,18 +134,18 @@ pub(super) struct SendQueue {
     next_due: Moment,
 }
 
-fn has_nothing_queued(link: &Link) -> bool {
-    sys::unacknowledged(&link.socket) == Some(ByteCount(0))
+fn has_nothing_queued(socket: &PeerSocket) -> bool {
+    sys::unacknowledged(&socket.raw) == Some(ByteCount(0))
 }
 
 impl SendQueue {
-    pub fn new(link: &Link, load: &Load, fixed_buffer: bool, start: Moment) -> Self {
-        let own = sys::OUT_OF_BUFFERS_IS_A_DROP && link.route.is_none();
-        let size = link.socket.send_buffer_size().ok().filter(|_| own);
+    pub fn new(socket: &PeerSocket, load: &Load, fixed_buffer: bool, start: Moment) -> Self {
+        let own = sys::OUT_OF_BUFFERS_IS_A_DROP && socket.route.is_none();
+        let size = socket.raw.send_buffer_size().ok().filter(|_| own);
         let (largest, paced) = (size.unwrap_or(0) as u64, !matches!(load.pace, Pace::Flat));
         let allowance = Allowance::new(load.block.0, paced, fixed_buffer.then_some(largest), start);
-        let link = size.map(|_| link.clone());
-        let mut queue = Self { link, allowance, paced, largest, buffer: largest, next_due: start };
+        let socket = size.map(|_| socket.clone());
+        let mut queue = Self { socket, allowance, paced, largest, buffer: largest, next_due: start };
         queue.follow_allowance();
         queue
     }
@@ -159,7 +159,7 @@ impl SendQueue {
     #[inline]
     pub fn message_limit(&self) -> usize {
         let Allowance { bytes, datagram, .. } = self.allowance;
-        if self.link.is_some() { (bytes / (MESSAGES_IN_BUFFER * datagram)) as usize } else { usize::MAX }
+        if self.socket.is_some() { (bytes / (MESSAGES_IN_BUFFER * datagram)) as usize } else { usize::MAX }
     }
 
     /// When the next datagram is due, if it has to wait.
@@ -173,17 +173,17 @@ impl SendQueue {
 
     #[inline]
     pub fn sent(&mut self, datagrams: usize) {
-        let Some(link) = &self.link else { return };
+        let Some(socket) = &self.socket else { return };
         // A paced stream's buffer is large enough from the start, and its lone datagrams need no larger messages.
         let may_look = !self.paced || datagrams > 1;
-        let is_empty = || may_look && has_nothing_queued(link);
+        let is_empty = || may_look && has_nothing_queued(socket);
         self.allowance.sent(datagrams as u64, is_empty);
         self.follow_allowance();
     }
 
     /// After a wait for room in the buffer.
     pub fn filled(&mut self, now: Moment) {
-        self.allowance.filled(now, self.link.as_ref().is_some_and(has_nothing_queued));
+        self.allowance.filled(now, self.socket.as_ref().is_some_and(has_nothing_queued));
         self.follow_allowance();
     }
 
@@ -202,9 +202,9 @@ impl SendQueue {
     }
 
     fn resize(&mut self, size: u64) {
-        if let Some(link) = &self.link {
+        if let Some(socket) = &self.socket {
             // Any size up to the one that it had is granted.
-            let _ = link.socket.set_send_buffer_size((size / 2) as usize);
+            let _ = socket.raw.set_send_buffer_size((size / 2) as usize);
         }
         self.buffer = size;
     }

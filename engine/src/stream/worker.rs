@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::control::{Control, Order};
-use super::cues::Cues;
 use super::evidence::{Baseline, conclude};
 use super::inbox::Inbox;
 use super::meter::{Kind, Meter};
 use super::payload::Source;
 use super::run::Run;
 use super::spin::SpinMargin;
+use super::start_barrier::StartBarrier;
 use crate::backend::{self, Backend, BackendUser, Opened, Work, cannot_run};
 use crate::error::{Context, Result};
 use crate::files;
@@ -19,34 +19,34 @@ use crate::plan::{BackendKind, EngineOptions};
 use crate::report::{EngineReport, Flow};
 use crate::stats::Timetable;
 use crate::sys::clock::{self, Clock};
-use crate::sys::cores::{self, Seat};
-use crate::sys::{self, Interest, Link, fast};
+use crate::sys::cores::{self, CpuAssignment};
+use crate::sys::{self, Interest, PeerSocket, fast};
 use crate::task::{ByteReceiver, Job, Note, Outcome, Start, Task};
 use crate::units::Moment;
 
-/// A thread's exit interrupts every core, so in a crowd it waits until the others have ended their streams.
-const CROWD_EXIT_DELAY: Duration = Duration::from_millis(500);
+/// A thread's exit interrupts every core, so an oversubscribed one waits until the others have ended their streams.
+const OVERSUBSCRIBED_EXIT_DELAY: Duration = Duration::from_millis(500);
 
 /// One stream, ready to be given a thread.
 pub(crate) struct Worker {
     pub task: Task,
-    pub link: Link,
+    pub socket: PeerSocket,
     /// What a listener reads on a UDP receiver's behalf.
     pub inbox: Option<Inbox>,
-    pub seat: Seat,
+    pub cpu: CpuAssignment,
     pub control: Arc<Control>,
-    pub cues: Arc<Cues>,
+    pub barrier: Arc<StartBarrier>,
 }
 
 /// The backend that was asked for, or else the fastest that opens.
 fn open_backend(
     options: &EngineOptions,
-    link: &Link,
+    socket: &PeerSocket,
     work: Work,
     report: &mut EngineReport,
 ) -> Result<Opened> {
     if let Some(kind) = options.backend {
-        match Opened::new(kind, link, work) {
+        match Opened::new(kind, socket, work) {
             // Rings take locked memory, which other streams and processes of this user may have used up.
             Err(cause) if cause.kind() == std::io::ErrorKind::OutOfMemory => {
                 report.fallbacks.push(cannot_run(kind, &cause).to_string());
@@ -54,20 +54,20 @@ fn open_backend(
             opened => return opened.map_err(|cause| cannot_run(kind, &cause)),
         }
     }
-    // A ring for each of a crowd of streams costs more than it saves, and takes locked memory.
+    // A ring for each of many streams costs more than it saves, and takes locked memory.
     // For datagrams, mmsg measures a few percent faster.
     let worth_a_ring = options.backend.is_none()
-        && cores::crowding() <= 2
+        && cores::oversubscription() <= 2
         && matches!(work, Work::SendBytes { .. } | Work::ReceiveBytes);
     for kind in [BackendKind::Uring, BackendKind::Mmsg] {
-        if backend::is_built(kind) && link.route.is_none() && (worth_a_ring || kind != BackendKind::Uring) {
-            match Opened::new(kind, link, work) {
+        if backend::is_built(kind) && socket.route.is_none() && (worth_a_ring || kind != BackendKind::Uring) {
+            match Opened::new(kind, socket, work) {
                 Ok(opened) => return Ok(opened),
                 Err(cause) => report.fallbacks.push(cannot_run(kind, &cause).to_string()),
             }
         }
     }
-    Opened::new(BackendKind::Poll, link, work).map_err(|cause| cannot_run(BackendKind::Poll, &cause))
+    Opened::new(BackendKind::Poll, socket, work).map_err(|cause| cannot_run(BackendKind::Poll, &cause))
 }
 
 struct Loop<'a, 'b> {
@@ -85,7 +85,7 @@ impl BackendUser for Loop<'_, '_> {
 
     fn run(self, mut backend: impl Backend, _: BackendKind) -> Result<()> {
         let run = self.run;
-        let socket = Arc::clone(&run.link.socket);
+        let socket = Arc::clone(&run.socket.raw);
         if run.engine.busy_poll {
             fast::poll_driver(&socket);
         }
@@ -94,7 +94,7 @@ impl BackendUser for Loop<'_, '_> {
             Job::ReceiveBytes(job) => job.run(run, &mut backend, self.output, self.start, self.fixed_buffer),
             Job::SendDatagrams(job) => job.run(run, &mut backend, self.source, self.fixed_buffer),
             Job::ReceiveDatagrams(job) => {
-                let own = run.link.route.is_none();
+                let own = run.socket.route.is_none();
                 job.run(run, &mut backend, self.inbox.as_ref(), own && sys::stamp_arrivals(&socket))
             }
             Job::Request(job) => job.run(run, &mut backend),
@@ -124,11 +124,11 @@ fn open_files(job: &Job) -> Result<(Source, Option<File>)> {
 fn await_data(run: &mut Run<'_>) -> bool {
     let mut waited = false;
     while run.control.order() == Order::Run
-        && run.link.peek(&mut [0]).is_err_and(|error| sys::is_transient(&error))
+        && run.socket.peek(&mut [0]).is_err_and(|error| sys::is_transient(&error))
     {
         run.control.publish_wait(run.clock.now());
         // An error ends the wait as data does.
-        waited = run.link.wait(Interest::Read, cores::tick(Duration::from_millis(25))).is_ok();
+        waited = run.socket.wait(Interest::Read, cores::tick(Duration::from_millis(25))).is_ok();
     }
     waited
 }
@@ -137,16 +137,16 @@ impl Worker {
     /// Runs the stream on the calling thread. The last note is always [`Note::Done`].
     pub fn run(self, notify: &dyn Fn(Note)) {
         let outcome = self.work(notify).map_or_else(Outcome::failed, Box::new);
-        let lingers = cores::is_crowded();
+        let lingers = cores::is_oversubscribed();
         notify(Note::Done(outcome));
         if lingers {
-            std::thread::sleep(CROWD_EXIT_DELAY);
+            std::thread::sleep(OVERSUBSCRIBED_EXIT_DELAY);
         }
     }
 
     /// An error means that the stream never began.
     fn work(self, notify: &dyn Fn(Note)) -> Result<Outcome> {
-        let Self { task, link, inbox, seat, control, cues } = self;
+        let Self { task, socket, inbox, cpu, control, barrier } = self;
         let Task { job, timing, at_barrier, engine, measure, fixed_buffer } = task;
         let (source, output) = open_files(&job)?;
         let (work, kind) = match &job {
@@ -162,8 +162,7 @@ impl Worker {
             Job::Request(_) => (Work::ReceiveBytes, Kind::Requests),
             Job::ReceiveBytes(_) | Job::Respond(_) => (Work::ReceiveBytes, Kind::TcpReceiver),
         };
-        let mut report =
-            EngineReport { clock: Clock::name(), core: seat.occupy(), ..EngineReport::default() };
+        let mut report = EngineReport { clock: Clock::name(), core: cpu.occupy(), ..EngineReport::default() };
         if engine.zerocopy && matches!(work, Work::SendBytes { zerocopy: None }) {
             report.fallbacks.push("zero copy is off: the data is read from a file or has headers".to_owned());
         }
@@ -175,7 +174,7 @@ impl Worker {
             };
             report.fallbacks.push(format!("the thread is not pinned: {why}"));
         }
-        if engine.busy_poll && !seat.may_spin() {
+        if engine.busy_poll && !cpu.may_spin() {
             report
                 .fallbacks
                 .push("busy polling is off: the core is shared, or the CPU quota is too small".to_owned());
@@ -184,21 +183,21 @@ impl Worker {
         if engine.realtime {
             sys::make_thread_realtime().doing("cannot run in real time")?;
         }
-        let opened = open_backend(&engine, &link, work, &mut report)?;
+        let opened = open_backend(&engine, &socket, work, &mut report)?;
         // Before any data comes: a batch that was joined earlier would be read as one datagram once GRO is off.
         if kind == Kind::UdpReceiver {
             let wanted = engine.offload && !matches!(opened, Opened::Poll(_));
-            report.offload = link.route.is_none() && fast::join_received_datagrams(&link.socket, wanted);
+            report.offload = socket.route.is_none() && fast::set_udp_gro(&socket.raw, wanted);
             if wanted && !report.offload {
                 report.fallbacks.push("GRO is off: this kernel has no UDP GRO".to_owned());
             }
         }
         let mut run = Run {
-            meter: Meter::new(kind, link.clone(), Timetable::new(Moment(0), Duration::ZERO, None)),
-            link: &link,
+            meter: Meter::new(kind, socket.clone(), Timetable::new(Moment(0), Duration::ZERO, None)),
+            socket: &socket,
             control: &control,
-            cues: &cues,
-            seat: &seat,
+            barrier: &barrier,
+            cpu: &cpu,
             engine: &engine,
             measure: &measure,
             timing,
@@ -221,17 +220,20 @@ impl Worker {
         let ready = run.clock.now();
         notify(Note::Ready);
 
-        let start =
-            if at_barrier { Start::at(ready.max(*cues.gate.wait())) } else { control.start.wait().clone() };
+        let start = if at_barrier {
+            Start::at(ready.max(*barrier.gate.wait()))
+        } else {
+            control.start.wait().clone()
+        };
         while run.clock.now() < start.at && control.order() == Order::Run {
             std::thread::sleep(start.at.since(run.clock.now()).min(Duration::from_millis(20)));
         }
         baseline.start(&run);
         let waited = start.with_data && await_data(&mut run);
         let (now, sends) = (run.clock.now(), job.flow() == Flow::Sending);
-        let shared_start = if sends { start.at } else { cues.receiver_begins(start.at, now, waited) };
+        let shared_start = if sends { start.at } else { barrier.receiver_begins(start.at, now, waited) };
         // A lone stream's time begins when it can send or has data, so that its wake-up is no debt to repay.
-        run.begin(if (sends || waited) && seat.wakes_at_once() { now } else { shared_start.min(now) });
+        run.begin(if (sends || waited) && cpu.wakes_at_once() { now } else { shared_start.min(now) });
         if !matches!(&job, Job::ReceiveDatagrams(job) if job.starts_on_arrival) {
             control.publish_start(run.start);
         }

@@ -87,26 +87,26 @@ impl Capacity {
 
 /// How many streams this process runs for each core, rounded up.
 #[inline]
-pub(crate) fn crowding() -> usize {
+pub(crate) fn oversubscription() -> usize {
     STREAMS.load(Ordering::Relaxed).div_ceil(CAPACITY.load(Ordering::Relaxed))
 }
 
 /// Whether so many streams share the cores that each should take little memory, and short turns.
 #[inline]
-pub(crate) fn is_crowded() -> bool {
-    crowding() > 8
+pub(crate) fn is_oversubscribed() -> bool {
+    oversubscription() > 8
 }
 
 /// How long a thread may wait before it looks at its orders: `alone`, or longer where many threads that each woke
 /// that often would take the cores from the traffic.
 #[inline]
 pub(crate) fn tick(alone: Duration) -> Duration {
-    alone * crowding().clamp(1, 10) as u32
+    alone * oversubscription().clamp(1, 10) as u32
 }
 
 /// What a test wants for one of its streams.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Wish<'a> {
+pub(crate) struct CpuRequest<'a> {
     pub pin: bool,
     pub chosen: &'a [usize],
     pub index: usize,
@@ -119,7 +119,7 @@ pub(crate) struct Wish<'a> {
 
 /// A stream's CPU assignment, held while it runs.
 #[derive(Debug)]
-pub(crate) struct Seat {
+pub(crate) struct CpuAssignment {
     core: Option<usize>,
     /// No other stream is given its core.
     alone: bool,
@@ -154,20 +154,20 @@ impl Drop for Claim {
     }
 }
 
-impl Seat {
-    pub fn take(wish: Wish<'_>) -> Self {
-        let capacity = Capacity::now(wish.chosen);
+impl CpuAssignment {
+    pub fn take(request: CpuRequest<'_>) -> Self {
+        let capacity = Capacity::now(request.chosen);
         CAPACITY.store(capacity.threads, Ordering::Relaxed);
         STREAMS.fetch_add(1, Ordering::Relaxed);
-        let fits = wish.threads <= capacity.threads;
-        let (core, alone, claim) = if !wish.chosen.is_empty() {
-            let core_of = |index: usize| wish.chosen[index % wish.chosen.len()];
-            let core = core_of(wish.index);
-            let shared = (0..wish.threads).filter(|&index| core_of(index) == core).count() > 1;
+        let fits = request.threads <= capacity.threads;
+        let (core, alone, claim) = if !request.chosen.is_empty() {
+            let core_of = |index: usize| request.chosen[index % request.chosen.len()];
+            let core = core_of(request.index);
+            let shared = (0..request.threads).filter(|&index| core_of(index) == core).count() > 1;
             let claim = Claim::take(core);
             (Some(core), claim.is_some() && !shared, claim)
-        } else if wish.pin && fits && pins_by_default() {
-            let claim = ranked(&cards_of(wish.local), wish.from_top).into_iter().find_map(Claim::take);
+        } else if request.pin && fits && pins_by_default() {
+            let claim = ranked(&cards_of(request.local), request.from_top).into_iter().find_map(Claim::take);
             (claim.as_ref().map(|claim| claim.core), claim.is_some(), claim)
         } else {
             // Under oversubscription, too, the scheduler spreads threads better than a fixed assignment does.
@@ -183,7 +183,7 @@ impl Seat {
 
     /// Whether the thread need not wait for other streams' turns.
     pub fn wakes_at_once(&self) -> bool {
-        self.fits && crowding() <= 1
+        self.fits && oversubscription() <= 1
     }
 
     /// Whether spinning would keep no other stream from running, and the CPU quota pays for it.
@@ -193,7 +193,7 @@ impl Seat {
     }
 }
 
-impl Drop for Seat {
+impl Drop for CpuAssignment {
     fn drop(&mut self) {
         STREAMS.fetch_sub(1, Ordering::Relaxed);
     }
@@ -225,8 +225,16 @@ mod tests {
         // No thread is pinned here, so a number serves that no other test can have claimed.
         let chosen = [100_000 + std::process::id() as usize];
         let local = IpAddr::from([127, 0, 0, 1]);
-        let take =
-            || Seat::take(Wish { pin: true, chosen: &chosen, index: 0, threads: 1, from_top: false, local });
+        let take = || {
+            CpuAssignment::take(CpuRequest {
+                pin: true,
+                chosen: &chosen,
+                index: 0,
+                threads: 1,
+                from_top: false,
+                local,
+            })
+        };
         let (first, second) = (take(), take());
         assert_eq!((first.alone, second.alone, second.core), (true, false, Some(chosen[0])));
         assert!(!second.may_spin());

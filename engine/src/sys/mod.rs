@@ -7,10 +7,10 @@ pub mod clock;
 pub(crate) mod cores;
 pub(crate) mod counters;
 pub(crate) mod interfaces;
-mod link;
 #[cfg(not(target_os = "linux"))]
 mod not_linux;
 mod options;
+mod peer_socket;
 pub(crate) mod topology;
 
 #[cfg_attr(unix, path = "unix/mod.rs")]
@@ -34,11 +34,11 @@ use socket2::{SockAddr, SockAddrStorage};
 use crate::units::{BitRate, ByteCount, Stamp};
 
 pub(crate) use family::*;
-pub use link::Link;
-pub(crate) use link::{PollSet, Route, Waker, is_transient, may_write_again, wait, wait_any};
 pub(crate) use options::*;
 #[cfg(unix)]
 pub(crate) use os::*;
+pub use peer_socket::PeerSocket;
+pub(crate) use peer_socket::{PollSet, Route, Waker, is_transient, may_write_again, wait, wait_any};
 
 /// What a wait is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,8 +64,8 @@ pub struct Ancillary {
 /// Spares a receiver the payload that no one reads. The kernel checks that a batch of joined datagrams is numbered
 /// in order, and hands over only its first bytes; how many tells the count.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Abridgement {
-    /// The size of each datagram; at least [`Abridgement::SMALLEST`].
+pub(crate) struct Truncation {
+    /// The size of each datagram; at least [`Truncation::SMALLEST`].
     pub size: usize,
     /// Where a datagram has the low 32 bits of its number.
     #[cfg_attr(not(fast_path), allow(dead_code, reason = "only Linux joins datagrams"))]
@@ -74,12 +74,12 @@ pub(crate) struct Abridgement {
     pub lone_head: Option<usize>,
 }
 
-impl Abridgement {
+impl Truncation {
     /// A smaller datagram is cheaper to copy than to check.
     pub const SMALLEST: usize = 1 << 10;
     const HEAD: usize = 64;
 
-    /// The length that a message had, if it was abridged. A whole batch is longer than its segments.
+    /// The length that a message had, if it was truncated. A whole batch is longer than its segments.
     #[inline]
     pub fn whole_length(self, length: usize, segment: Option<usize>) -> Option<usize> {
         if Some(length) == self.lone_head {

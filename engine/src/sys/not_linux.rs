@@ -8,7 +8,7 @@ use std::time::Duration;
 use socket2::{Protocol, Socket};
 
 use super::counters::HostCounters;
-use super::{CpuQuota, Link, NicState, unsupported};
+use super::{CpuQuota, NicState, PeerSocket, unsupported};
 use crate::units::BitRate;
 
 /// `ENOBUFS` means that the interface's queue is full, and that the datagram may be offered again.
@@ -60,7 +60,7 @@ pub(crate) fn query_nic(_name: &str) -> NicState {
 pub(crate) enum CounterSource {}
 
 impl CounterSource {
-    pub fn of(_link: &Link, _receives: bool) -> Option<Self> {
+    pub fn of(_socket: &PeerSocket, _receives: bool) -> Option<Self> {
         None
     }
 

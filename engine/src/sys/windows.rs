@@ -51,8 +51,8 @@ pub(crate) fn socket_pair() -> io::Result<(Socket, Socket)> {
 
 pub(super) type PollEntry = winsock::WSAPOLLFD;
 
-pub(super) fn poll(entries: &mut [winsock::WSAPOLLFD], patience: Option<Duration>) -> io::Result<()> {
-    let millis = patience.map_or(-1, |span| span.as_micros().div_ceil(1000).min(i32::MAX as u128) as i32);
+pub(super) fn poll(entries: &mut [winsock::WSAPOLLFD], timeout: Option<Duration>) -> io::Result<()> {
+    let millis = timeout.map_or(-1, |span| span.as_micros().div_ceil(1000).min(i32::MAX as u128) as i32);
     // SAFETY: the pointer and the count describe `entries`.
     check(unsafe { winsock::WSAPoll(entries.as_mut_ptr(), entries.len() as u32, millis) }).map(drop)
 }

@@ -7,15 +7,15 @@ use std::path::Path;
 
 use socket2::Socket;
 
-use super::Abridgement;
+use super::Truncation;
 use super::topology::{Card, Core};
 use crate::units::ByteCount;
 
-pub(crate) fn join_received_datagrams(_socket: &Socket, _on: bool) -> bool {
+pub(crate) fn set_udp_gro(_socket: &Socket, _on: bool) -> bool {
     false
 }
 
-pub(crate) fn abridge_batches(_socket: &Socket, _abridgement: Abridgement) -> io::Result<()> {
+pub(crate) fn truncate_batches(_socket: &Socket, _truncation: Truncation) -> io::Result<()> {
     Err(io::ErrorKind::Unsupported.into())
 }
 
@@ -37,7 +37,7 @@ pub(crate) fn force_receive_buffer(_socket: &Socket, _size: ByteCount) -> bool {
 
 pub(crate) fn limit_unsent(_socket: &Socket, _size: Option<ByteCount>) {}
 
-pub(crate) fn wake_after(_socket: &Socket, _size: ByteCount) -> bool {
+pub(crate) fn set_rcvlowat(_socket: &Socket, _size: ByteCount) -> bool {
     false
 }
 

@@ -1,7 +1,7 @@
 //! Byte layouts that the stream loops and both protocols share. Which one a peer uses is its protocol's knowledge.
 
-pub mod account;
 pub mod datagram;
 pub(crate) mod fields;
 pub mod frames;
 pub(crate) mod headers;
+pub mod peer_stats;

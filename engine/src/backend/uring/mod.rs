@@ -14,14 +14,14 @@ use super::mmsg::Mmsg;
 use super::{Backend, Message, Rejected, Work, is_refusal, receive_slots};
 use crate::plan::{BackendKind, MAX_BLOCK};
 use crate::report::EngineReport;
-use crate::sys::{self, Interest, Link};
+use crate::sys::{self, Interest, PeerSocket};
 use batch::{SocketSegments, send_linked};
 use multishot::Multishot;
 use ring::{Ring, SOCKET};
 
 pub struct Uring {
     ring: Ring,
-    link: Link,
+    socket: PeerSocket,
     work: Work,
     outgoing: Messages,
     segments: SocketSegments,
@@ -47,15 +47,15 @@ fn length_of(bytes: usize) -> u32 {
 }
 
 impl Uring {
-    pub(super) fn new(link: Link, work: Work) -> io::Result<Self> {
+    pub(super) fn new(socket: PeerSocket, work: Work) -> io::Result<Self> {
         let datagrams = matches!(work, Work::SendDatagrams { .. } | Work::ReceiveDatagrams);
         let ring = Ring::new(if datagrams { MAX_MESSAGES as u32 } else { 16 })?;
-        ring.register(&link.socket)?;
+        ring.register(&socket.raw)?;
         let mut this = Self {
-            outgoing: Messages::new(&link, work),
+            outgoing: Messages::new(&socket, work),
             segments: SocketSegments::new(matches!(work, Work::SendDatagrams { sole_sender: true, .. })),
             ring,
-            link,
+            socket,
             work,
             multishot: None,
             zerocopy: None,
@@ -81,7 +81,7 @@ impl Uring {
     /// Leaves the socket as the ring found it.
     fn release_socket(&mut self) {
         // It was set on this socket, so it can be cleared.
-        let _ = self.segments.clear(&self.link.socket);
+        let _ = self.segments.clear(&self.socket.raw);
         if let Some(multishot) = self.multishot.take() {
             multishot.close(&mut self.ring);
         }
@@ -96,7 +96,7 @@ impl Uring {
         }
         let why = if sys::is_out_of_buffers(cause) { "; see the locked memory in ulimit -l" } else { "" };
         let note = format!("the uring backend gave way to mmsg: {request} was refused: {cause}{why}");
-        &mut self.fallback.insert((Mmsg::new(self.link.clone(), self.work), note)).0
+        &mut self.fallback.insert((Mmsg::new(self.socket.clone(), self.work), note)).0
     }
 
     /// Does a job on the ring, or else the `plain` way. A fault of the socket's own comes again there.
@@ -129,22 +129,22 @@ impl Uring {
     unsafe fn transfer(
         &mut self,
         interest: Interest,
-        patience: Duration,
+        timeout: Duration,
         build: impl FnOnce(i32) -> squeue::Entry,
     ) -> io::Result<usize> {
-        let flags = if patience.is_zero() { libc::MSG_DONTWAIT } else { 0 };
+        let flags = if timeout.is_zero() { libc::MSG_DONTWAIT } else { 0 };
         // SAFETY: the caller's promise is the one that `complete` asks for.
-        let result = unsafe { self.ring.complete(build(flags), patience) };
+        let result = unsafe { self.ring.complete(build(flags), timeout) };
         // Older kernels do not wait on a non-blocking socket.
-        if !patience.is_zero()
+        if !timeout.is_zero()
             && result.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::EAGAIN))
         {
-            self.link.wait(interest, patience)?;
+            self.socket.wait(interest, timeout)?;
         }
         result
     }
 
-    fn send(&mut self, bytes: &[u8], patience: Duration) -> io::Result<usize> {
+    fn send(&mut self, bytes: &[u8], timeout: Duration) -> io::Result<usize> {
         let (length, zerocopy) = (length_of(bytes.len()), self.zerocopy);
         let build = |flags: i32| match zerocopy {
             Some(Zerocopy { payload, registered }) => {
@@ -157,17 +157,17 @@ impl Uring {
             }
         };
         // SAFETY: `bytes` outlives the call. A zero-copy send reads on after it, from a payload that lives for ever.
-        unsafe { self.transfer(Interest::Write, patience, build) }
+        unsafe { self.transfer(Interest::Write, timeout, build) }
     }
 
     fn send_datagrams(&mut self, batch: &[u8], size: usize) -> Result<usize, Rejected> {
         if batch.len() <= size {
-            let sent = self.segments.clear(&self.link.socket).and_then(|()| self.send(batch, Duration::ZERO));
+            let sent = self.segments.clear(&self.socket.raw).and_then(|()| self.send(batch, Duration::ZERO));
             return sent.map(|_| 1).map_err(|error| Rejected { error, datagrams: 1 });
         }
         self.outgoing.send(batch, size, |headers| {
             // SAFETY: `Messages::send` keeps all that the headers point to valid during this call.
-            unsafe { send_linked(&mut self.ring, (&self.link.socket, &mut self.segments), headers, size) }
+            unsafe { send_linked(&mut self.ring, (&self.socket.raw, &mut self.segments), headers, size) }
         })
     }
 
@@ -177,32 +177,31 @@ impl Uring {
 }
 
 impl Backend for Uring {
-    fn write(&mut self, bytes: &[u8], patience: Duration) -> io::Result<usize> {
+    fn write(&mut self, bytes: &[u8], timeout: Duration) -> io::Result<usize> {
         let request = if self.zerocopy.is_some() { "a zero-copy send" } else { "a send" };
         self.either(
             request,
             (),
-            |this, ()| this.send(bytes, patience),
-            |plain, ()| plain.write(bytes, patience),
+            |this, ()| this.send(bytes, timeout),
+            |plain, ()| plain.write(bytes, timeout),
         )
     }
 
-    fn read(&mut self, buffer: &mut [u8], patience: Duration) -> io::Result<usize> {
+    fn read(&mut self, buffer: &mut [u8], timeout: Duration) -> io::Result<usize> {
         let on_ring = |this: &mut Self, buffer: &mut &mut [u8]| {
             let request = opcode::Recv::new(SOCKET, buffer.as_mut_ptr(), length_of(buffer.len()));
             // SAFETY: `buffer` outlives the call.
-            unsafe { this.transfer(Interest::Read, patience, |flags| request.flags(flags).build()) }
+            unsafe { this.transfer(Interest::Read, timeout, |flags| request.flags(flags).build()) }
         };
-        self.either("a receive", buffer, on_ring, |plain, buffer| plain.read(buffer, patience))
+        self.either("a receive", buffer, on_ring, |plain, buffer| plain.read(buffer, timeout))
     }
 
-    fn discard(&mut self, length: usize, patience: Duration) -> io::Result<usize> {
+    fn discard(&mut self, length: usize, timeout: Duration) -> io::Result<usize> {
         let request = opcode::Recv::new(SOCKET, messages::sink(), length_of(length));
         let build = |flags: i32| request.flags(flags | libc::MSG_TRUNC).build();
         // SAFETY: the sink is `MAX_BLOCK` long, lives for ever, and no Rust code reads it.
-        let on_ring =
-            |this: &mut Self, (): &mut ()| unsafe { this.transfer(Interest::Read, patience, build) };
-        self.either("a receive", (), on_ring, |plain, ()| plain.discard(length, patience))
+        let on_ring = |this: &mut Self, (): &mut ()| unsafe { this.transfer(Interest::Read, timeout, build) };
+        self.either("a receive", (), on_ring, |plain, ()| plain.discard(length, timeout))
     }
 
     fn batch_limit(&self) -> usize {
@@ -232,30 +231,30 @@ impl Backend for Uring {
         }
     }
 
-    fn can_stage(&self) -> bool {
-        self.outgoing.can_stage
+    fn can_cork(&self) -> bool {
+        self.outgoing.can_cork
     }
 
-    fn stage(&mut self, bytes: &[u8]) -> io::Result<()> {
+    fn cork(&mut self, bytes: &[u8]) -> io::Result<()> {
         let on_ring = |this: &mut Self, (): &mut ()| {
-            this.segments.clear(&this.link.socket)?;
+            this.segments.clear(&this.socket.raw)?;
             let request = opcode::Send::new(SOCKET, bytes.as_ptr(), length_of(bytes.len()));
             let build = |flags: i32| request.flags(flags | libc::MSG_MORE).build();
             // SAFETY: `bytes` outlives the call.
             unsafe { this.transfer(Interest::Write, Duration::ZERO, build) }.map(drop)
         };
-        self.either("a send", (), on_ring, |plain, ()| plain.stage(bytes))
+        self.either("a send", (), on_ring, |plain, ()| plain.cork(bytes))
     }
 
-    fn receive_batch(&mut self, patience: Duration, each: impl FnMut(Message<'_>)) -> io::Result<bool> {
+    fn receive_batch(&mut self, timeout: Duration, each: impl FnMut(Message<'_>)) -> io::Result<bool> {
         self.either(
             "a multishot receive",
             each,
             |this, each| {
                 let multishot = this.multishot.as_mut().ok_or(io::ErrorKind::Unsupported)?;
-                multishot.receive(&mut this.ring, patience, each)
+                multishot.receive(&mut this.ring, timeout, each)
             },
-            |plain, each| plain.receive_batch(patience, each),
+            |plain, each| plain.receive_batch(timeout, each),
         )
     }
 

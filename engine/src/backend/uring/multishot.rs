@@ -83,20 +83,20 @@ impl Multishot {
     pub fn receive(
         &mut self,
         ring: &mut Ring,
-        patience: Duration,
+        timeout: Duration,
         mut each: impl FnMut(Message<'_>),
     ) -> io::Result<bool> {
         if !self.armed {
-            let flags = if patience.is_zero() { libc::MSG_DONTWAIT } else { 0 };
+            let flags = if timeout.is_zero() { libc::MSG_DONTWAIT } else { 0 };
             let request =
                 opcode::RecvMsgMulti::new(SOCKET, &raw const *self.shape, GROUP).flags(flags as u32);
             // SAFETY: the shape and the buffers outlive the request: see `close`.
             unsafe { ring.push(&request.build().user_data(STANDING)) }?;
             self.armed = true;
-        } else if patience.is_zero() {
+        } else if timeout.is_zero() {
             ring.cancel(STANDING);
         }
-        ring.enter(u32::from(!patience.is_zero()), Some(patience))?;
+        ring.enter(u32::from(!timeout.is_zero()), Some(timeout))?;
         let (mut messages, mut more, mut failure) = (0, false, None);
         for entry in ring.io.completion().filter(|entry| entry.user_data() == STANDING) {
             self.armed &= cqueue::more(entry.flags());

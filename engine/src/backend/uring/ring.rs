@@ -47,10 +47,10 @@ impl Ring {
     }
 
     /// Submits what is queued, runs deferred work, and waits for `want` completions.
-    pub fn enter(&mut self, want: u32, patience: Option<Duration>) -> io::Result<()> {
-        let result = match patience {
-            Some(patience) if want > 0 => {
-                let limit = Timespec::from(patience);
+    pub fn enter(&mut self, want: u32, timeout: Option<Duration>) -> io::Result<()> {
+        let result = match timeout {
+            Some(timeout) if want > 0 => {
+                let limit = Timespec::from(timeout);
                 self.io.submitter().submit_with_args(want as usize, &SubmitArgs::new().timespec(&limit))
             }
             _ => {
@@ -103,16 +103,16 @@ impl Ring {
         found
     }
 
-    /// Runs one request to its end, and cancels it when `patience` runs out.
+    /// Runs one request to its end, and cancels it when `timeout` runs out.
     ///
     /// # Safety
     /// What it points to must stay valid until this returns.
-    pub unsafe fn complete(&mut self, entry: squeue::Entry, patience: Duration) -> io::Result<usize> {
+    pub unsafe fn complete(&mut self, entry: squeue::Entry, timeout: Duration) -> io::Result<usize> {
         // SAFETY: this function does not return before the completion is seen.
         unsafe { self.push(&entry.user_data(REQUEST)) }?;
         let mut result = None;
         // A zero-copy notification also ends a wait, and is no reason to give up.
-        while result.is_none() && self.enter(1, Some(patience)).is_ok() && !self.io.completion().is_empty() {
+        while result.is_none() && self.enter(1, Some(timeout)).is_ok() && !self.io.completion().is_empty() {
             result = self.take_result();
         }
         if result.is_none() {

@@ -17,7 +17,7 @@ use crate::lock::lock;
 use crate::net;
 use crate::protocol::arrival::{Arrival, FlowKey, Hello, Sorted};
 use crate::stream::Mailbox;
-use crate::sys::{self, Interest, Link, clock, fast};
+use crate::sys::{self, Interest, PeerSocket, clock, fast};
 use crate::units::Moment;
 use crate::wire::headers::Headers;
 
@@ -167,7 +167,7 @@ impl Demultiplexer {
     ) {
         let Received { key, local, message } = received;
         let route = sys::Route { peer: key.0, source: bound.ip().is_unspecified().then_some(local) };
-        let through_listener = Link { socket: Arc::clone(listener), route: Some(route) };
+        let through_listener = PeerSocket { raw: Arc::clone(listener), route: Some(route) };
         // Whoever misses a reply asks again.
         let reply = |bytes: &[u8]| drop((!local.ip().is_multicast()).then(|| through_listener.send(bytes)));
         let is_awaited = |address: IpAddr| lock(&self.port.awaited).contains_key(&address);
@@ -182,9 +182,9 @@ impl Demultiplexer {
                 },
             };
         let wants_own = sys::CONNECTED_UDP_SHARES_PORT && !self.site.plan.single_udp_socket;
-        let link = match wants_own.then(|| self.connect(local, key.0, &hello)) {
+        let socket = match wants_own.then(|| self.connect(local, key.0, &hello)) {
             None => through_listener.clone(),
-            Some(Ok(link)) => link,
+            Some(Ok(socket)) => socket,
             Some(Err(error)) => {
                 tables.gate.refuse(key, &hello, &error.to_string(), clock::now());
                 return self.site.arrivals.note(format!("refused {}: {error}", key.0));
@@ -198,18 +198,18 @@ impl Demultiplexer {
             }
             // Between its bind and its connect, the socket took datagrams that were meant for the listener.
             let mut taken = VecDeque::new();
-            self.drain(&link.socket, local, MAX_BACKLOG, &mut taken);
+            self.drain(&socket.raw, local, MAX_BACKLOG, &mut taken);
             turn.unread.extend(taken.into_iter().filter(|other| !multicast || other.key == key));
         }
         self.flows_opened += 1;
         let lease = FlowLease { routes: Arc::clone(&self.port.routes), key };
         let arrival = Arrival { peer: key.0, hello, at, serial: self.flows_opened };
-        turn.opened.push((key, Incoming { arrival, link, flow: Some((inbox, lease)) }));
+        turn.opened.push((key, Incoming { arrival, socket, flow: Some((inbox, lease)) }));
         turn.routed.extend(first.into_iter().map(|message| (key, message)));
     }
 
     /// A socket on the address that the client used, which takes only that client's datagrams.
-    fn connect(&self, mut local: SocketAddr, peer: SocketAddr, hello: &Hello) -> Result<Link> {
+    fn connect(&self, mut local: SocketAddr, peer: SocketAddr, hello: &Hello) -> Result<PeerSocket> {
         let plan = &self.site.plan;
         if let SocketAddr::V6(local) = &mut local
             && !local.ip().is_unicast_link_local()
@@ -225,6 +225,6 @@ impl Demultiplexer {
         if local.ip().is_multicast() {
             net::join_group(&socket, local, self.site.multicast_source, plan.local.device.as_deref())?;
         }
-        Link::new(socket).doing("cannot open a socket for the stream")
+        PeerSocket::new(socket).doing("cannot open a socket for the stream")
     }
 }

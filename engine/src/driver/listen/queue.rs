@@ -7,14 +7,14 @@ use crate::error::{Context, Result};
 use crate::lock::lock;
 use crate::protocol::arrival::Arrival;
 use crate::stream::Inbox;
-use crate::sys::{Link, Waker};
+use crate::sys::{PeerSocket, Waker};
 
 /// More than any test has streams.
 const CAPACITY: usize = 2 * crate::plan::MAX_STREAMS as usize;
 
 pub(crate) struct Incoming {
     pub arrival: Arrival,
-    pub link: Link,
+    pub socket: PeerSocket,
     /// On UDP: what the listener reads for the stream, and the stream's hold on its port.
     pub flow: Option<(Inbox, FlowLease)>,
 }

@@ -63,7 +63,7 @@ impl Site {
         sys::stamp_arrivals(&socket);
         let gro =
             plan.engine.offload && plan.engine.backend != Some(BackendKind::Poll) && !plan.single_udp_socket;
-        fast::join_received_datagrams(&socket, gro && may_join);
+        fast::set_udp_gro(&socket, gro && may_join);
         Ok(socket)
     }
 

@@ -13,7 +13,7 @@ use crate::error::{Context, Result};
 use crate::net;
 use crate::plan::{Limits, SocketOptions, Transport};
 use crate::protocol::arrival::{Arrival, Hello, Sniffed, sniff};
-use crate::sys::{self, Interest, Link, Waker, clock};
+use crate::sys::{self, Interest, PeerSocket, Waker, clock};
 use crate::units::{ByteCount, Moment};
 
 const BACKLOG: i32 = 4096;
@@ -24,7 +24,7 @@ const ACCEPTS_PER_TURN: usize = 256;
 
 /// A connection that has no thread: it has not said what it wants, or it wants only echoes.
 struct Waiting {
-    link: Link,
+    socket: PeerSocket,
     peer: SocketAddr,
     serial: u64,
     read: Vec<u8>,
@@ -60,17 +60,17 @@ impl Waiting {
                 Sniffed::Need(total) => (total - self.read.len()).min(buffer.len()),
                 Sniffed::Echo => {
                     self.echoes =
-                        limits.admits(self.peer.ip()) && self.link.socket.set_tcp_nodelay(true).is_ok();
+                        limits.admits(self.peer.ip()) && self.socket.raw.set_tcp_nodelay(true).is_ok();
                     return if self.echoes { Step::Wait } else { Step::Drop };
                 }
                 Sniffed::HealthCheck => return Step::Drop,
                 Sniffed::Test(hello) => return Step::Arrive(hello),
             };
-            match self.link.receive(&mut buffer[..wanted]) {
+            match self.socket.receive(&mut buffer[..wanted]) {
                 Ok(0) => ended = true,
                 Ok(length) if self.echoes => {
                     self.expires = now + limits.idle_timeout;
-                    let echoed = self.link.send(&buffer[..length]).is_ok_and(|sent| sent == length);
+                    let echoed = self.socket.send(&buffer[..length]).is_ok_and(|sent| sent == length);
                     return if echoed { Step::Wait } else { Step::Drop };
                 }
                 Ok(length) => {
@@ -119,16 +119,16 @@ impl TcpListeners {
         self.listeners.first().map(|(socket, address)| (*address, receive_buffer(socket)))
     }
 
-    pub fn next(&mut self, patience: Option<Duration>) -> Result<Vec<Incoming>> {
+    pub fn next(&mut self, timeout: Option<Duration>) -> Result<Vec<Incoming>> {
         let expiry =
             self.waiting.iter().map(|waiting| waiting.expires).min().map(|at| at.since(clock::now()));
         let waker = &self.site.arrivals.waker;
         let sockets = (self.listeners.iter().map(|(socket, _)| socket))
-            .chain(self.waiting.iter().map(|waiting| &*waiting.link.socket))
+            .chain(self.waiting.iter().map(|waiting| &*waiting.socket.raw))
             .chain([waker.socket()]);
         let ready = sys::wait_any(
             sockets.map(|socket| (socket, Interest::Read)),
-            expiry.into_iter().chain(patience).min(),
+            expiry.into_iter().chain(timeout).min(),
         )
         .doing("cannot wait for clients")?;
         waker.clear();
@@ -160,7 +160,7 @@ impl TcpListeners {
                     at: waiting.first_byte_at.unwrap_or(now),
                     serial: waiting.serial,
                 };
-                arrivals.push(Incoming { arrival, link: waiting.link, flow: None });
+                arrivals.push(Incoming { arrival, socket: waiting.socket, flow: None });
             }
             Step::Wait => self.waiting.push_back(waiting),
             Step::Drop => {}
@@ -183,13 +183,14 @@ impl TcpListeners {
                 // The client gave up while it waited in the backlog.
                 Err(_) => continue,
             };
-            let (Ok(link), Some(peer), now) = (Link::new(socket), peer.as_socket(), clock::now()) else {
+            let (Ok(socket), Some(peer), now) = (PeerSocket::new(socket), peer.as_socket(), clock::now())
+            else {
                 continue;
             };
             self.accepted += 1;
             let expires = now + self.site.plan.limits.handshake_timeout;
             let waiting = Waiting {
-                link,
+                socket,
                 peer,
                 serial: self.accepted,
                 read: Vec::new(),

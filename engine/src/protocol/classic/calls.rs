@@ -117,7 +117,7 @@ pub(super) fn answer(
             connection
                 .receiver
                 .insert(udp::Receiver::new(stream, announced, Some(arrival.at)))
-                .wants_account = true;
+                .wants_peer_stats = true;
             connections.udp.push(connection);
         }
         _ => session.close(socket),

@@ -21,8 +21,8 @@ use crate::protocol::session::Session;
 use crate::report::{End, Event, Flow};
 use crate::task::Order;
 use crate::units::Moment;
-use crate::wire::account::Account;
 use crate::wire::datagram::Layout;
+use crate::wire::peer_stats::PeerStats;
 
 const TOKEN_WAIT: Duration = Duration::from_millis(200);
 const TOKEN_TRIES: u32 = 3;
@@ -42,7 +42,7 @@ enum Phase {
         first_half: bool,
     },
     /// A ringperf server is asked what it measured. Without its answer, the report has this end's figures alone.
-    Accounts {
+    PeerStats {
         socket: SocketId,
         asked: bool,
     },
@@ -175,34 +175,37 @@ impl Client {
     }
 
     /// Says whether there is nothing more to wait for.
-    fn fetch_accounts(&mut self, session: &mut Session, socket: SocketId, asked: bool) -> bool {
+    fn fetch_peer_stats(&mut self, session: &mut Session, socket: SocketId, asked: bool) -> bool {
         let (count, silent) = (session.streams.len(), session.path.is_silent(self.since, GRACE * 2));
         match session.connected(socket) {
             Ok(Some(_)) if !asked => {
-                session.send(socket, SideRequest::Accounts(self.proposal.own.test).encode().to_vec());
-                self.phase = Phase::Accounts { socket, asked: true };
+                session.send(socket, SideRequest::PeerStats(self.proposal.own.test).encode().to_vec());
+                self.phase = Phase::PeerStats { socket, asked: true };
             }
             Ok(_) => {}
             Err(_) => return true,
         }
         let state = session.socket(socket);
-        state.wanted = count * Account::LEN * 4;
+        state.wanted = count * PeerStats::LEN * 4;
         if !state.eof {
             return silent || state.error.is_some() || state.bytes.len() >= state.wanted;
         }
-        let (bytes, mut accounts) = (std::mem::take(&mut state.bytes), Vec::new());
+        let (bytes, mut all_stats) = (std::mem::take(&mut state.bytes), Vec::new());
         let mut rest = &bytes[..];
-        while let Some((account, after)) = Account::decode(rest) {
-            accounts.push(account);
+        while let Some((peer_stats, after)) = PeerStats::decode(rest) {
+            all_stats.push(peer_stats);
             rest = after;
         }
         // The server lists what it received, then what it sent.
         let (sent, received): (Vec<_>, Vec<_>) =
             session.streams.iter_mut().partition(|stream| stream.flow == Flow::Sending);
-        for (stream, account) in
-            sent.into_iter().chain(received).zip(&accounts).filter(|_| accounts.len() == count)
+        for (stream, peer_stats) in
+            sent.into_iter().chain(received).zip(&all_stats).filter(|_| all_stats.len() == count)
         {
-            stream.outcome.iter_mut().for_each(|outcome| outcome.remote = Some(End::from_account(account)));
+            stream
+                .outcome
+                .iter_mut()
+                .for_each(|outcome| outcome.remote = Some(End::from_peer_stats(peer_stats)));
         }
         true
     }
@@ -237,15 +240,15 @@ impl Machine for Client {
                     if !in_order || !self.connections.greeted {
                         return Ok(Step::Done);
                     }
-                    Some(Phase::Accounts {
+                    Some(Phase::PeerStats {
                         socket: session.connect(self.context.dial.for_control(), GRACE),
                         asked: false,
                     })
                 }
                 next => next,
             },
-            Phase::Accounts { socket, asked } => {
-                return Ok(if self.fetch_accounts(session, socket, asked) {
+            Phase::PeerStats { socket, asked } => {
+                return Ok(if self.fetch_peer_stats(session, socket, asked) {
                     Step::Done
                 } else {
                     Step::Pending

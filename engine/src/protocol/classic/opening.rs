@@ -32,8 +32,8 @@ pub enum Opening {
 /// A connection of ringperf's own, beside a test.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SideRequest {
-    /// Asks for the server's accounts of this test's streams.
-    Accounts(u64),
+    /// Asks for the server's peer statistics of this test's streams.
+    PeerStats(u64),
     /// Asks the server to echo bytes, to time round trips.
     Echo,
 }
@@ -64,7 +64,7 @@ impl Opening {
         let need = |length: usize| if bytes.len() < length { Err(length) } else { Ok(()) };
         match need(LEAST_LEN).map(|()| bytes.u32_at(0))? {
             MAGIC => need(SIDE_LEN).map(|()| match bytes.u32_at(4) {
-                1 => Self::Side(SideRequest::Accounts(bytes.u64_at(8))),
+                1 => Self::Side(SideRequest::PeerStats(bytes.u64_at(8))),
                 2 => Self::Side(SideRequest::Echo),
                 _ => Self::Plain,
             }),
@@ -95,7 +95,7 @@ impl Opening {
 impl SideRequest {
     pub(crate) fn encode(self) -> [u8; SIDE_LEN] {
         let (kind, test) = match self {
-            Self::Accounts(test) => (1, test),
+            Self::PeerStats(test) => (1, test),
             Self::Echo => (2, 0),
         };
         let mut bytes = [0; SIDE_LEN];

@@ -20,7 +20,7 @@ use crate::wire::headers::Headers;
 const MAX_REMEMBERED: usize = 4096;
 const MAX_HELD: usize = 3;
 /// Two ids further apart than this are not of one stream.
-const MAX_STRIDE: u64 = 1 << 32;
+const MAX_STEP: u64 = 1 << 32;
 const CANDIDATE_LIFE: Duration = Duration::from_secs(60);
 const CLOSED_LIFE: Duration = Duration::from_secs(10);
 const REFUSAL_PERIOD: Duration = Duration::from_millis(100);
@@ -84,7 +84,7 @@ fn is_request(message: &Headers) -> bool {
 fn belong_together(first: Header, second: Header, layout: Layout) -> bool {
     match (first, second) {
         (Header::Data { sequence: a, .. }, Header::Data { sequence: b, .. }) => {
-            (1..MAX_STRIDE).contains(&a.abs_diff(b))
+            (1..MAX_STEP).contains(&a.abs_diff(b))
         }
         (Header::Data { sequence, .. }, Header::Fin { total, .. })
         | (Header::Fin { total, .. }, Header::Data { sequence, .. }) => sequence < total,

@@ -226,7 +226,7 @@ impl Proposal {
             let receiver =
                 connection.receiver.insert(udp::Receiver::new(stream, Announced::of(negotiated), None));
             receiver.request = Some(if alone { side::lone_opener(settings.to_udp()) } else { Vec::new() });
-            (receiver.reports, receiver.wants_account) = (alone, alone);
+            (receiver.reports, receiver.wants_peer_stats) = (alone, alone);
         }
         connection
     }

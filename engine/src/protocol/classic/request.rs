@@ -208,7 +208,7 @@ impl Request {
         task.timing.planned = task.timing.planned.or(self.unproved_limit);
         let mut sender =
             udp::Sender::new(session.launch_at(socket, task, start.map(Start::at)), &job, report);
-        sender.shares_account = self.settings.ringperf.is_some() && report != Report::Receipt;
+        sender.shares_peer_stats = self.settings.ringperf.is_some() && report != Report::Receipt;
         sender
     }
 

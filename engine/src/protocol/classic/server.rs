@@ -74,7 +74,7 @@ enum Phase {
     Closing,
     Closed,
     /// A ringperf client comes for this end's figures once its TCP streams have ended.
-    Accounts,
+    PeerStats,
     Answered(SocketId),
 }
 
@@ -90,13 +90,13 @@ pub(crate) struct Server {
     configuring: Vec<(SocketId, Arrival, Request)>,
     admitted: u32,
     connections: Connections,
-    /// The client's number of each stream, to list their accounts in its order.
+    /// The client's number of each stream, to list their peer statistics in its order.
     numbers: Vec<u32>,
     /// The calls back that are still to be made, and those that are connecting.
     calls: Vec<(Option<SocketId>, Call)>,
     /// Senders have waited at the barrier since then, for the other streams.
     held_since: Option<Moment>,
-    accounts_wanted_on: Option<SocketId>,
+    peer_stats_wanted_on: Option<SocketId>,
 }
 
 impl Server {
@@ -114,7 +114,7 @@ impl Server {
             numbers: Vec::new(),
             calls: Vec::new(),
             held_since: None,
-            accounts_wanted_on: None,
+            peer_stats_wanted_on: None,
         }
     }
 
@@ -271,32 +271,32 @@ impl Server {
         false
     }
 
-    fn accounts(&self, session: &Session) -> Vec<u8> {
+    fn all_stats(&self, session: &Session) -> Vec<u8> {
         let mut streams: Vec<_> = session.streams.iter().zip(&self.numbers).collect();
         streams.sort_by_key(|&(stream, number)| (stream.flow == Flow::Sending, number));
         let outcomes = streams.iter().filter_map(|(stream, _)| stream.outcome.as_ref());
-        outcomes.flat_map(|outcome| outcome.local.to_account().encode()).collect()
+        outcomes.flat_map(|outcome| outcome.local.to_peer_stats().encode()).collect()
     }
 }
 
 impl Machine for Server {
     fn arrive(&mut self, _: &mut Session, socket: SocketId, arrival: Arrival) {
         match arrival.hello {
-            Hello::ClassicTcp(Opening::Side(_), _) => self.accounts_wanted_on = Some(socket),
+            Hello::ClassicTcp(Opening::Side(_), _) => self.peer_stats_wanted_on = Some(socket),
             _ => self.arrivals.push((socket, arrival)),
         }
     }
 
     fn step(&mut self, session: &mut Session) -> Result<Step> {
         let given_up = session.cancel_asked || session.path.is_silent(self.since, GRACE);
-        match (self.phase, self.accounts_wanted_on) {
-            (Phase::Accounts, Some(socket)) => {
-                session.send(socket, self.accounts(session));
+        match (self.phase, self.peer_stats_wanted_on) {
+            (Phase::PeerStats, Some(socket)) => {
+                session.send(socket, self.all_stats(session));
                 self.enter(session, Phase::Answered(socket));
             }
-            (Phase::Accounts | Phase::Answered(_), _) if given_up => return Ok(Step::Done),
+            (Phase::PeerStats | Phase::Answered(_), _) if given_up => return Ok(Step::Done),
             (Phase::Answered(socket), _) if session.socket(socket).unwritten == 0 => return Ok(Step::Done),
-            (Phase::Accounts | Phase::Answered(_), _) => {}
+            (Phase::PeerStats | Phase::Answered(_), _) => {}
             _ if self.run(session) => {
                 self.context.ticket = None;
                 if self.limit_check.is_none() {
@@ -309,7 +309,7 @@ impl Machine for Server {
                 if !in_order || !named || self.context.plan.compatibility {
                     return Ok(Step::Done);
                 }
-                self.enter(session, Phase::Accounts);
+                self.enter(session, Phase::PeerStats);
             }
             _ => {}
         }

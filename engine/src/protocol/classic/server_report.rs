@@ -6,9 +6,9 @@ use super::datagram::{LONG_IDS, body_offset};
 use crate::report::{DatagramFigures, End, Figures};
 use crate::stats::Spread;
 use crate::units::{ByteCount, Seconds};
-use crate::wire::account::Account;
 use crate::wire::datagram::Layout;
 use crate::wire::fields::{Fields, FieldsMut};
+use crate::wire::peer_stats::PeerStats;
 
 const VALID: u32 = 0x8000_0000;
 const HAS_DELAY: u32 = 0x4000_0000;
@@ -16,8 +16,8 @@ const HAS_DELAY: u32 = 0x4000_0000;
 const BASE_LEN: usize = 40;
 const UPPER_HALVES_AT: usize = 100;
 const IPERF_LEN: usize = 128;
-/// With ringperf's account after iperf's fields.
-pub(crate) const FULL_LEN: usize = IPERF_LEN + Account::LEN;
+/// With ringperf's peer statistics after iperf's fields.
+pub(crate) const FULL_LEN: usize = IPERF_LEN + PeerStats::LEN;
 
 // A report that shares a stream's socket is not cut short by that stream's filter.
 const _: () = assert!(FULL_LEN < 1 << 10);
@@ -41,7 +41,7 @@ pub struct ServerReport {
     pub total: u64,
     pub jitter: Duration,
     pub transit: Option<Transit>,
-    pub account: Option<Account>,
+    pub peer_stats: Option<PeerStats>,
 }
 
 /// Whole and millionth parts, both signed.
@@ -60,7 +60,7 @@ fn duration_at(body: &[u8], offset: usize) -> Duration {
 
 impl ServerReport {
     pub(super) fn to_end(&self) -> End {
-        let mut end = self.account.as_ref().map(End::from_account).unwrap_or_else(|| {
+        let mut end = self.peer_stats.as_ref().map(End::from_peer_stats).unwrap_or_else(|| {
             let Self { total, lost, reordered, jitter, .. } = *self;
             let datagrams = Some(DatagramFigures { total, lost, reordered, duplicates: 0, jitter });
             End {
@@ -94,7 +94,7 @@ impl ServerReport {
                 mean: delay.mean(),
                 deviation: delay.deviation(),
             }),
-            account: (layout != Layout::Id32).then(|| end.to_account()),
+            peer_stats: (layout != Layout::Id32).then(|| end.to_peer_stats()),
         }
     }
 
@@ -128,7 +128,7 @@ impl ServerReport {
         }
         body.put_u32(92, (self.total as f64 / self.duration.as_secs_f64().max(1e-6)) as u32);
         body.put_u32(96, 1);
-        report.extend(self.account.iter().flat_map(Account::encode));
+        report.extend(self.peer_stats.iter().flat_map(PeerStats::encode));
         report
     }
 
@@ -139,8 +139,8 @@ impl ServerReport {
             report[12..].fill(0);
         }
         report.truncate(limit);
-        // A client of an earlier version leaves room for its own, shorter account.
-        report.get_mut(IPERF_LEN..).into_iter().for_each(Account::mend);
+        // A client of an earlier version leaves room for its own, shorter peer statistics.
+        report.get_mut(IPERF_LEN..).into_iter().for_each(PeerStats::mend);
     }
 
     /// Reads the report of a server of any generation.
@@ -175,7 +175,10 @@ impl ServerReport {
             total: count(2),
             jitter: duration_at(body, 32),
             transit,
-            account: datagram.get(IPERF_LEN..).and_then(Account::decode).map(|(account, _)| account),
+            peer_stats: datagram
+                .get(IPERF_LEN..)
+                .and_then(PeerStats::decode)
+                .map(|(peer_stats, _)| peer_stats),
         })
     }
 }
@@ -194,13 +197,13 @@ mod tests {
     }
 
     #[test]
-    fn a_report_fits_every_path_and_keeps_what_fits_of_its_account() {
+    fn a_report_fits_every_path_and_keeps_what_fits_of_its_peer_stats() {
         const { assert!(FULL_LEN + 28 <= 576) };
-        let account = Some(Account::from_list([Some(7)]));
-        let mut report = ServerReport { account: account.clone(), ..ServerReport::default() }
+        let peer_stats = Some(PeerStats::from_list([Some(7)]));
+        let mut report = ServerReport { peer_stats: peer_stats.clone(), ..ServerReport::default() }
             .encode(Layout::Id64, &[0xFF; 18]);
         ServerReport::shorten(&mut report, 312);
-        assert_eq!(ServerReport::decode(&report).unwrap().account, account);
+        assert_eq!(ServerReport::decode(&report).unwrap().peer_stats, peer_stats);
     }
 
     proptest! {
@@ -214,7 +217,7 @@ mod tests {
                 lost: lost.min(total),
                 total,
                 jitter: Duration::from_micros(250),
-                account: Some(Account::default()),
+                peer_stats: Some(PeerStats::default()),
                 ..ServerReport::default()
             };
             prop_assert_eq!(ServerReport::decode(&report.encode(layout, &[0xFF; 18])), Some(report));

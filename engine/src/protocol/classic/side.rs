@@ -2,9 +2,9 @@
 //!
 //! Each has a negative id, which real servers skip, and an impossible time, which no data has.
 
-use crate::wire::account::Account;
 use crate::wire::datagram::Layout;
 use crate::wire::fields::{Fields, FieldsMut, MAGIC};
+use crate::wire::peer_stats::PeerStats;
 
 const BODY_AT: usize = 20;
 const OPENER: u8 = 0x10;
@@ -22,7 +22,7 @@ pub enum Side {
     /// The test will not run, or is being ended. The reason may be cut short.
     Refusal(String),
     /// A sending server's answer to the client's report.
-    Account(Box<Account>),
+    PeerStats(Box<PeerStats>),
 }
 
 fn mark(datagram: &mut [u8], kind: u8) {
@@ -64,7 +64,7 @@ impl Side {
             Self::EchoRequest(number) => (3, number.to_be_bytes().to_vec()),
             Self::Echo(number) => (4, number.to_be_bytes().to_vec()),
             Self::Refusal(reason) => (5, reason.as_bytes().to_vec()),
-            Self::Account(account) => (6, account.encode()),
+            Self::PeerStats(peer_stats) => (6, peer_stats.encode()),
         };
         let mut datagram = [vec![0; BODY_AT], body].concat();
         datagram.put_u32(0, u32::MAX);
@@ -86,9 +86,8 @@ impl Side {
             5 => Some(Self::Refusal(
                 String::from_utf8_lossy(datagram.get(BODY_AT..).unwrap_or_default()).into(),
             )),
-            6 => {
-                Account::decode(datagram.get(BODY_AT..)?).map(|(account, _)| Self::Account(Box::new(account)))
-            }
+            6 => PeerStats::decode(datagram.get(BODY_AT..)?)
+                .map(|(peer_stats, _)| Self::PeerStats(Box::new(peer_stats))),
             _ => None,
         }
     }

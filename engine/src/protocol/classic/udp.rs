@@ -106,7 +106,7 @@ pub(super) struct Sender {
     header: Vec<u8>,
     report: Report,
     /// Answer the report with this end's figures.
-    pub shares_account: bool,
+    pub shares_peer_stats: bool,
     /// A closed port at the start is only a server between two listening sockets.
     entering: bool,
     stops_on_icmp: bool,
@@ -132,7 +132,7 @@ pub(super) struct Receiver {
     pub request: Option<Vec<u8>>,
     pub reports: bool,
     /// Wait for a ringperf server's figures.
-    pub wants_account: bool,
+    pub wants_peer_stats: bool,
     next_send: Moment,
     ended_at: Option<Moment>,
 }
@@ -151,16 +151,16 @@ pub(super) struct UdpConnection {
 impl Sender {
     pub fn new(stream: StreamId, job: &DatagramSender, report: Report) -> Self {
         let (header, entering, stops_on_icmp) = (job.header.clone(), job.entry.is_some(), job.stops_on_icmp);
-        Self { stream, header, report, shares_account: false, entering, stops_on_icmp, ending: None }
+        Self { stream, header, report, shares_peer_stats: false, entering, stops_on_icmp, ending: None }
     }
 
     fn take_report(&mut self, session: &mut Session, socket: SocketId, report: &ServerReport) {
         let Some(outcome) = &mut session.stream(self.stream).outcome else { return };
         outcome.remote = (self.report != Report::Receipt).then(|| report.to_end());
-        let account = Side::Account(Box::new(outcome.local.to_account()));
-        if let Some(fin) = outcome.fin.filter(|_| self.shares_account) {
+        let peer_stats = Side::PeerStats(Box::new(outcome.local.to_peer_stats()));
+        if let Some(fin) = outcome.fin.filter(|_| self.shares_peer_stats) {
             // The client does without it if it is lost.
-            session.send(socket, account.encode(fin.layout));
+            session.send(socket, peer_stats.encode(fin.layout));
         }
     }
 
@@ -254,7 +254,7 @@ impl Receiver {
             announced,
             request: None,
             reports: true,
-            wants_account: false,
+            wants_peer_stats: false,
             next_send,
             ended_at: None,
         }
@@ -302,11 +302,14 @@ impl UdpConnection {
                 self.ringperf = true;
                 session.path.saw_keepalive(KEEPALIVE);
             }
-            (Some(Side::Account(account)), _) => {
-                let ended =
-                    self.receiver.take_if(|receiver| receiver.wants_account && receiver.ended_at.is_some());
+            (Some(Side::PeerStats(peer_stats)), _) => {
+                let ended = self
+                    .receiver
+                    .take_if(|receiver| receiver.wants_peer_stats && receiver.ended_at.is_some());
                 let outcome = ended.and_then(|receiver| session.stream(receiver.stream).outcome.as_mut());
-                outcome.into_iter().for_each(|outcome| outcome.remote = Some(End::from_account(&account)));
+                outcome
+                    .into_iter()
+                    .for_each(|outcome| outcome.remote = Some(End::from_peer_stats(&peer_stats)));
             }
             (_, Some(report)) if header != Header::Other => {
                 session.send(self.socket, report.clone());
@@ -373,7 +376,7 @@ impl UdpConnection {
         let can_hear = session.socket(self.socket).info.is_some_and(|info| !info.shared);
         let waited =
             session.path.is_silent(since, wait) || session.path.is_late(since, session.path.idle_limit());
-        Ok(!receiver.wants_account || !can_hear || waited)
+        Ok(!receiver.wants_peer_stats || !can_hear || waited)
     }
 
     /// Says whether the socket is done, and closed. `start` is a client's, once it has started.

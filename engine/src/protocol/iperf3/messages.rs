@@ -258,7 +258,7 @@ pub struct StreamResult {
     pub start_time: f64,
     #[serde(default, deserialize_with = "real")]
     pub end_time: f64,
-    /// The numbers of an account.
+    /// The numbers of the peer statistics.
     #[serde(default, skip_serializing_if = "is_default")]
     pub ringperf: Option<Vec<Option<u64>>>,
 }

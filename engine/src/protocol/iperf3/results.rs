@@ -11,7 +11,7 @@ use crate::protocol::session::Session;
 use crate::report::{CpuUse, DatagramFigures, End, Figures, Flow, TcpFigures, TestInfo, TestReport};
 use crate::task::Outcome;
 use crate::units::{ByteCount, Share};
-use crate::wire::account::Account;
+use crate::wire::peer_stats::PeerStats;
 
 /// What a real peer's habits do to its figures.
 #[derive(Clone, Copy)]
@@ -25,7 +25,7 @@ pub(super) struct Peer {
 fn stream_result(
     index: usize,
     outcome: &Outcome,
-    with_account: bool,
+    with_peer_stats: bool,
     without_omitted_loss: bool,
 ) -> StreamResult {
     let (figures, omitted) = (&outcome.local.figures, outcome.omitted.datagrams);
@@ -42,13 +42,13 @@ fn stream_result(
         omitted_packets: Some(omitted.total),
         start_time: 0.0,
         end_time: figures.duration().as_secs_f64(),
-        ringperf: with_account.then(|| outcome.local.to_account().0.to_vec()),
+        ringperf: with_peer_stats.then(|| outcome.local.to_peer_stats().0.to_vec()),
     }
 }
 
-/// This end's results. A ringperf peer gets accounts with them. Before 3.13 a peer takes all loss for the test's, so
+/// This end's results. A ringperf peer gets peer statistics with them. Before 3.13 a peer takes all loss for the test's, so
 /// it is not told of the warm-up's.
-pub(super) fn of_session(session: &Session, with_accounts: bool, without_omitted_loss: bool) -> Results {
+pub(super) fn of_session(session: &Session, with_peer_stats: bool, without_omitted_loss: bool) -> Results {
     let cpu = session.cpu_use();
     let has_retransmits =
         session.outcomes(Some(Flow::Sending)).next().map(|sender| sender.local.figures.tcp.is_some());
@@ -61,7 +61,7 @@ pub(super) fn of_session(session: &Session, with_accounts: bool, without_omitted
         streams: session
             .outcomes(None)
             .enumerate()
-            .map(|(index, outcome)| stream_result(index, outcome, with_accounts, without_omitted_loss))
+            .map(|(index, outcome)| stream_result(index, outcome, with_peer_stats, without_omitted_loss))
             .collect(),
         ..Results::default()
     }
@@ -108,7 +108,7 @@ pub(super) fn sent_by_peer(session: &Session, results: &Results, receiver: Strea
 /// `own` is what this end counted after its warm-up.
 fn remote_end(stream: &StreamResult, info: &TestInfo, peer_sent: bool, own: u64, lost_tail: u64) -> End {
     if let Some(numbers) = &stream.ringperf {
-        return End::from_account(&Account::from_list(numbers.iter().copied()));
+        return End::from_peer_stats(&PeerStats::from_list(numbers.iter().copied()));
     }
     let seconds = |seconds: f64| Duration::try_from_secs_f64(seconds.min(1e9)).unwrap_or_default();
     let (errors, blocks) = (stream.errors.unwrap_or(0), stream.bytes.div_ceil(info.block_size.0));

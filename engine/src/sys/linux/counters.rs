@@ -10,7 +10,7 @@ use socket2::{Socket, Type};
 use super::netlink::{NetDevice, Netlink};
 use super::{cgroup, nic};
 use crate::sys::counters::{CoreTicks, Counts, HostCounters};
-use crate::sys::{Link, RawOption};
+use crate::sys::{PeerSocket, RawOption};
 use crate::units::BitRate;
 
 const SO_INCOMING_NAPI_ID: libc::c_int = 56;
@@ -30,16 +30,16 @@ pub(crate) struct CounterSource {
 }
 
 impl CounterSource {
-    pub fn of(link: &Link, receives: bool) -> Option<Self> {
-        let (local, peer) = link.addresses().ok()?;
+    pub fn of(socket: &PeerSocket, receives: bool) -> Option<Self> {
+        let (local, peer) = socket.addresses().ok()?;
         let scope = if let SocketAddr::V6(peer) = peer { peer.scope_id() } else { 0 };
-        let device = RawOption::get(&link.socket, libc::SOL_SOCKET, SO_BINDTOIFINDEX);
+        let device = RawOption::get(&socket.raw, libc::SOL_SOCKET, SO_BINDTOIFINDEX);
         let device = device.and_then(|option| option.u32_at(0)).unwrap_or(0) as u32;
         Some(Self {
             local: local.ip().to_canonical(),
             peer: peer.ip().to_canonical(),
             bound_to: [device, scope].into_iter().find(|&index| index != 0),
-            udp: link.socket.r#type().ok()? == Type::DGRAM,
+            udp: socket.raw.r#type().ok()? == Type::DGRAM,
             receives,
         })
     }

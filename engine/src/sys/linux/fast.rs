@@ -18,7 +18,7 @@ use crate::sys::{RawOption, cmsg, empty_message, set_option};
 use crate::units::ByteCount;
 
 pub(crate) use affinity::{cpuset, lock_core, locks_are_host_wide};
-pub(crate) use filter::{abridge_batches, ignore_senders};
+pub(crate) use filter::{ignore_senders, truncate_batches};
 pub(crate) use sysfs::{cards, cores};
 
 fn as_int(size: ByteCount) -> c_int {
@@ -26,7 +26,7 @@ fn as_int(size: ByteCount) -> c_int {
 }
 
 /// Lets one read return several datagrams, and says whether the kernel can.
-pub(crate) fn join_received_datagrams(socket: &Socket, on: bool) -> bool {
+pub(crate) fn set_udp_gro(socket: &Socket, on: bool) -> bool {
     set_option(socket, libc::SOL_UDP, libc::UDP_GRO, c_int::from(on)).is_ok() && on
 }
 
@@ -81,7 +81,7 @@ pub(crate) fn limit_unsent(socket: &Socket, size: Option<ByteCount>) {
 }
 
 /// Wakes a TCP reader only once this much has arrived, or the window is about to close.
-pub(crate) fn wake_after(socket: &Socket, size: ByteCount) -> bool {
+pub(crate) fn set_rcvlowat(socket: &Socket, size: ByteCount) -> bool {
     set_option(socket, SOL_SOCKET, libc::SO_RCVLOWAT, as_int(size)).is_ok()
 }
 

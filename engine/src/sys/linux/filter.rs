@@ -9,7 +9,7 @@ use libc::{
 };
 use socket2::{SockFilter, Socket};
 
-use crate::sys::Abridgement;
+use crate::sys::Truncation;
 
 const UDP_HEADER: u32 = 8;
 const LOAD_WORD: u32 = BPF_LD | BPF_W | BPF_ABS;
@@ -55,12 +55,12 @@ pub(crate) fn ignore_senders(socket: &Socket, senders: &[SocketAddr]) {
     let _ = socket.attach_filter(&program);
 }
 
-/// Has the kernel abridge the datagrams that allow it. Everything else arrives whole.
-pub(crate) fn abridge_batches(socket: &Socket, abridgement: Abridgement) -> io::Result<()> {
+/// Has the kernel truncate the datagrams that allow it. Everything else arrives whole.
+pub(crate) fn truncate_batches(socket: &Socket, truncation: Truncation) -> io::Result<()> {
     /// Near these two numbers, a negated one, which ends a classic stream, can look like the next.
     const SIGN_ZONE: u32 = 1 << 10;
-    let (size, counter) = (abridgement.size as u32, UDP_HEADER + abridgement.counter_offset as u32);
-    let lone = abridgement.lone_head.map_or(KEEP_WHOLE, |head| keep(UDP_HEADER + head as u32));
+    let (size, counter) = (truncation.size as u32, UDP_HEADER + truncation.counter_offset as u32);
+    let lone = truncation.lone_head.map_or(KEEP_WHOLE, |head| keep(UDP_HEADER + head as u32));
     // A load past the end would drop the packet, so the length is checked first.
     let mut program = vec![
         step(LOAD_LENGTH, 0),
@@ -87,7 +87,7 @@ pub(crate) fn abridge_batches(socket: &Socket, abridgement: Abridgement) -> io::
             KEEP_WHOLE,
             step(LOAD_LENGTH, 0),
             skip_one_if(BPF_JGT, UDP_HEADER + count * size),
-            keep(UDP_HEADER + Abridgement::HEAD as u32 + count),
+            keep(UDP_HEADER + Truncation::HEAD as u32 + count),
         ]);
     }
     program.push(KEEP_WHOLE);
@@ -101,24 +101,24 @@ mod tests {
     use proptest::prelude::*;
     use std::net::UdpSocket;
 
-    /// Sends datagrams with these numbers as one batch, less `short` bytes. Returns the count if it is abridged.
-    fn pass(abridgement: Abridgement, numbers: &[u32], short: usize) -> Option<u64> {
+    /// Sends datagrams with these numbers as one batch, less `short` bytes. Returns the count if it is truncated.
+    fn pass(truncation: Truncation, numbers: &[u32], short: usize) -> Option<u64> {
         let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
         socket.connect(socket.local_addr().unwrap()).unwrap();
         let socket = Socket::from(socket);
         socket.set_read_timeout(Some(std::time::Duration::from_secs(5))).unwrap();
-        assert!(fast::join_received_datagrams(&socket, true));
-        fast::segment_sends(&socket, abridgement.size).unwrap();
-        abridge_batches(&socket, abridgement).unwrap();
-        let mut batch = vec![7; numbers.len() * abridgement.size - short];
-        for (datagram, number) in batch.chunks_mut(abridgement.size).zip(numbers) {
-            datagram[abridgement.counter_offset..][..4].copy_from_slice(&number.to_be_bytes());
+        assert!(fast::set_udp_gro(&socket, true));
+        fast::segment_sends(&socket, truncation.size).unwrap();
+        truncate_batches(&socket, truncation).unwrap();
+        let mut batch = vec![7; numbers.len() * truncation.size - short];
+        for (datagram, number) in batch.chunks_mut(truncation.size).zip(numbers) {
+            datagram[truncation.counter_offset..][..4].copy_from_slice(&number.to_be_bytes());
         }
         socket.send(&batch).unwrap();
         let mut received = vec![0; 1 << 16];
         let envelope = sys::receive_message(&socket, &mut received).unwrap();
-        let whole = abridgement.whole_length(envelope.len, envelope.ancillary.segment);
-        let count = whole.map(|whole| (whole / abridgement.size) as u64);
+        let whole = truncation.whole_length(envelope.len, envelope.ancillary.segment);
+        let count = whole.map(|whole| (whole / truncation.size) as u64);
         assert_eq!(
             received[..envelope.len],
             batch[..if count.is_some() { envelope.len } else { batch.len() }]
@@ -129,9 +129,9 @@ mod tests {
     #[test]
     #[ignore = "needs UDP GSO and GRO"]
     fn the_end_of_a_classic_stream_is_never_taken_for_data() {
-        let abridgement = Abridgement { size: 1470, counter_offset: 0, lone_head: Some(16) };
+        let truncation = Truncation { size: 1470, counter_offset: 0, lone_head: Some(16) };
         for next in [1u32 << 31, 0] {
-            assert_eq!(pass(abridgement, &[next.wrapping_sub(1), next.wrapping_neg()], 0), None);
+            assert_eq!(pass(truncation, &[next.wrapping_sub(1), next.wrapping_neg()], 0), None);
         }
     }
 
@@ -139,8 +139,8 @@ mod tests {
         #![proptest_config(crate::seeded())]
         #[test]
         #[ignore = "needs UDP GSO and GRO"]
-        fn only_whole_datagrams_in_order_are_abridged(
-            size in prop_oneof![Just(Abridgement::SMALLEST), Just(1470), 1024usize..32_000],
+        fn only_whole_datagrams_in_order_are_truncated(
+            size in prop_oneof![Just(Truncation::SMALLEST), Just(1470), 1024usize..32_000],
             counter_offset in prop_oneof![Just(0usize), Just(8), Just(12)],
             first in prop_oneof![5000u32..2_000_000_000, 2_200_000_000u32..4_000_000_000],
             count in prop_oneof![Just(0), 0usize..63],
@@ -151,9 +151,9 @@ mod tests {
             let count = 1 + count % (65_507 / size);
             let mut numbers: Vec<u32> = (first..).take(count).collect();
             fault.into_iter().for_each(|(place, change)| numbers[place % count] ^= change);
-            let abridged = pass(Abridgement { size, counter_offset, lone_head }, &numbers, short);
+            let truncated = pass(Truncation { size, counter_offset, lone_head }, &numbers, short);
             let allowed = if count > 1 { fault.is_none() } else { lone_head.is_some() };
-            prop_assert_eq!(abridged, (allowed && short == 0).then_some(count as u64));
+            prop_assert_eq!(truncated, (allowed && short == 0).then_some(count as u64));
         }
     }
 }

@@ -65,8 +65,8 @@ pub(crate) fn socket_pair() -> io::Result<(Socket, Socket)> {
 
 pub(super) type PollEntry = libc::pollfd;
 
-pub(super) fn poll(entries: &mut [libc::pollfd], patience: Option<Duration>) -> io::Result<()> {
-    let millis = patience.map_or(-1, |span| span.as_micros().div_ceil(1000).min(c_int::MAX as u128) as c_int);
+pub(super) fn poll(entries: &mut [libc::pollfd], timeout: Option<Duration>) -> io::Result<()> {
+    let millis = timeout.map_or(-1, |span| span.as_micros().div_ceil(1000).min(c_int::MAX as u128) as c_int);
     // SAFETY: the pointer and the count describe `entries`.
     match check(unsafe { libc::poll(entries.as_mut_ptr(), entries.len() as libc::nfds_t, millis) }) {
         Err(error) if error.kind() != io::ErrorKind::Interrupted => Err(error),

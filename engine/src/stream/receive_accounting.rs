@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::run::Run;
 use crate::backend::Message;
 use crate::stats::Tracker;
-use crate::sys::{Abridgement, fast};
+use crate::sys::{Truncation, fast};
 use crate::task::{DatagramReceiver, Fin, Note};
 use crate::units::{Moment, Stamp};
 use crate::wire::datagram::{Header, HeaderFormat};
@@ -15,12 +15,12 @@ use crate::wire::frames::{Frame, FrameFields};
 const STRAGGLER_WAIT: Duration = Duration::from_millis(40);
 const REORDERED_WAIT: Duration = Duration::from_millis(200);
 /// A stream whose datagrams come alone gets its filter after this many. For a short stream it would not pay.
-const LONE_BEFORE_ABRIDGING: u64 = 64;
+const LONE_BEFORE_TRUNCATING: u64 = 64;
 /// The datagrams that are passed on to the session at once, and how often one more may be. Noise must not flood it.
 const PASSED_AT_ONCE: u32 = 16;
 const PASSING_PERIOD: Duration = Duration::from_millis(50);
 
-pub(super) struct Ledger {
+pub(super) struct ReceiveAccounting {
     recognise: fn(&[u8]) -> HeaderFormat,
     format: Option<HeaderFormat>,
     /// When the first datagram was sent, and when it came.
@@ -32,12 +32,12 @@ pub(super) struct Ledger {
     last_arrival: Moment,
     /// The end, and when it came.
     fin: Option<(Fin, Moment)>,
-    abridgement: Option<Abridgement>,
+    truncation: Option<Truncation>,
     pub messages: u64,
     pub datagrams: u64,
 }
 
-impl Ledger {
+impl ReceiveAccounting {
     pub fn new(job: &DatagramReceiver) -> Self {
         Self {
             recognise: job.recognise,
@@ -49,7 +49,7 @@ impl Ledger {
             last_sent: Stamp(0),
             last_arrival: Moment(0),
             fin: None,
-            abridgement: None,
+            truncation: None,
             messages: 0,
             datagrams: 0,
         }
@@ -59,7 +59,7 @@ impl Ledger {
     fn pass_on(&mut self, run: &Run<'_>, datagram: &[u8], now: Moment) {
         if now >= self.next_to_pass {
             self.next_to_pass = self.next_to_pass.max(now - PASSING_PERIOD * PASSED_AT_ONCE) + PASSING_PERIOD;
-            (run.notify)(Note::Datagram(datagram[..datagram.len().min(Abridgement::SMALLEST)].to_vec()));
+            (run.notify)(Note::Datagram(datagram[..datagram.len().min(Truncation::SMALLEST)].to_vec()));
         }
     }
 
@@ -82,8 +82,8 @@ impl Ledger {
         let (bytes, segment) = (message.bytes, message.ancillary.segment);
         let size = segment.unwrap_or(bytes.len());
         self.messages += 1;
-        if let Some(whole) = self.abridgement.and_then(|cut| cut.whole_length(bytes.len(), segment)) {
-            return self.record_abridged(run, arrived, bytes, segment.unwrap_or(whole), whole);
+        if let Some(whole) = self.truncation.and_then(|cut| cut.whole_length(bytes.len(), segment)) {
+            return self.record_truncated(run, arrived, bytes, segment.unwrap_or(whole), whole);
         }
         let whole = |datagram| (datagram, <[u8]>::len(datagram));
         let (first, mut rest) = bytes.split_at(size.min(bytes.len()));
@@ -97,10 +97,10 @@ impl Ledger {
             self.count_unread(run, arrived, count as u64, count * size);
             (self.datagrams, rest) = (self.datagrams + count as u64, &rest[count * size..]);
         }
-        let worth_a_filter = size >= Abridgement::SMALLEST
-            && (bytes.len() > 2 * size || self.messages >= LONE_BEFORE_ABRIDGING);
-        if worth_a_filter && plain && self.abridgement.is_none() && run.outcome.engine.offload {
-            self.abridge(run, first);
+        let worth_a_filter = size >= Truncation::SMALLEST
+            && (bytes.len() > 2 * size || self.messages >= LONE_BEFORE_TRUNCATING);
+        if worth_a_filter && plain && self.truncation.is_none() && run.outcome.engine.offload {
+            self.truncate(run, first);
         }
         if !rest.is_empty() {
             self.record(run, arrived, rest.chunks(size).map(whole));
@@ -108,22 +108,22 @@ impl Ledger {
     }
 
     #[cold]
-    fn abridge(&mut self, run: &mut Run<'_>, model: &[u8]) {
+    fn truncate(&mut self, run: &mut Run<'_>, model: &[u8]) {
         let Some(format) = self.format else { return };
-        let abridgement = Abridgement {
+        let truncation = Truncation {
             size: model.len(),
             counter_offset: format.layout.counter_offset(),
             lone_head: format.unused_length,
         };
-        self.abridgement = Some(abridgement);
-        if let Err(cause) = fast::abridge_batches(&run.link.socket, abridgement) {
+        self.truncation = Some(truncation);
+        if let Err(cause) = fast::truncate_batches(&run.socket.raw, truncation) {
             run.outcome.engine.fallbacks.push(format!("payload is copied: no socket filter: {cause}"));
         }
     }
 
     /// Accounts for `whole` bytes of datagrams of `size`, numbered on from the one that `head` starts.
     #[inline]
-    fn record_abridged(
+    fn record_truncated(
         &mut self,
         run: &mut Run<'_>,
         arrived: Moment,

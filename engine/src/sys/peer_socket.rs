@@ -1,4 +1,4 @@
-//! A stream's way to its peer.
+//! The socket that reaches a peer, and waits on sockets.
 
 use std::io::{self, Read};
 use std::net::SocketAddr;
@@ -12,8 +12,8 @@ use super::{Interest, clock};
 
 /// A non-blocking socket: connected, or shared and with a route.
 #[derive(Clone, Debug)]
-pub struct Link {
-    pub(crate) socket: Arc<Socket>,
+pub struct PeerSocket {
+    pub(crate) raw: Arc<Socket>,
     pub(crate) route: Option<Route>,
 }
 
@@ -41,9 +41,9 @@ pub(crate) fn may_write_again(error: &io::Error) -> bool {
 }
 
 /// Whether the socket turned ready (or failed) in time. The wait is rounded up to a millisecond.
-pub(crate) fn wait(socket: &Socket, interest: Interest, patience: Duration) -> io::Result<bool> {
+pub(crate) fn wait(socket: &Socket, interest: Interest, timeout: Duration) -> io::Result<bool> {
     let mut entries = [poll_entry(socket, interest)];
-    poll(&mut entries, Some(patience))?;
+    poll(&mut entries, Some(timeout))?;
     Ok(entries[0].revents != 0)
 }
 
@@ -55,11 +55,11 @@ impl PollSet {
     pub fn wait<'a>(
         &mut self,
         sockets: impl Iterator<Item = (&'a Socket, Interest)>,
-        patience: Option<Duration>,
+        timeout: Option<Duration>,
     ) -> io::Result<()> {
         self.0.clear();
         self.0.extend(sockets.map(|(socket, interest)| poll_entry(socket, interest)));
-        poll(&mut self.0, patience)
+        poll(&mut self.0, timeout)
     }
 
     /// For each socket of the last wait, whether it is ready.
@@ -70,52 +70,52 @@ impl PollSet {
 
 pub(crate) fn wait_any<'a>(
     sockets: impl Iterator<Item = (&'a Socket, Interest)>,
-    patience: Option<Duration>,
+    timeout: Option<Duration>,
 ) -> io::Result<Vec<bool>> {
     let mut set = PollSet::default();
-    set.wait(sockets, patience).map(|()| set.ready().collect())
+    set.wait(sockets, timeout).map(|()| set.ready().collect())
 }
 
-impl Link {
+impl PeerSocket {
     /// Takes a connected socket.
     pub fn new(socket: Socket) -> io::Result<Self> {
         socket.set_nonblocking(true)?;
-        Ok(Self { socket: Arc::new(socket), route: None })
+        Ok(Self { raw: Arc::new(socket), route: None })
     }
 
     /// One attempt, without waiting.
     pub(crate) fn send(&self, bytes: &[u8]) -> io::Result<usize> {
         match self.route {
-            Some(route) => super::send_along(&self.socket, bytes, route),
-            None => self.socket.send_with_flags(bytes, super::SEND_FLAGS),
+            Some(route) => super::send_along(&self.raw, bytes, route),
+            None => self.raw.send_with_flags(bytes, super::SEND_FLAGS),
         }
     }
 
     /// One attempt, without waiting.
     pub(crate) fn receive(&self, buffer: &mut [u8]) -> io::Result<usize> {
-        (&*self.socket).read(buffer)
+        (&*self.raw).read(buffer)
     }
 
     /// One attempt, without waiting and without consuming.
     pub(crate) fn peek(&self, buffer: &mut [u8]) -> io::Result<usize> {
         // SAFETY: the layouts are the same, and `peek` writes only initialised bytes.
-        self.socket.peek(unsafe { &mut *(std::ptr::from_mut(buffer) as *mut [std::mem::MaybeUninit<u8>]) })
+        self.raw.peek(unsafe { &mut *(std::ptr::from_mut(buffer) as *mut [std::mem::MaybeUninit<u8>]) })
     }
 
-    pub(crate) fn wait(&self, interest: Interest, patience: Duration) -> io::Result<bool> {
-        wait(&self.socket, interest, patience)
+    pub(crate) fn wait(&self, interest: Interest, timeout: Duration) -> io::Result<bool> {
+        wait(&self.raw, interest, timeout)
     }
 
-    /// Makes an attempt, and one more if the socket turns ready within `patience`.
+    /// Makes an attempt, and one more if the socket turns ready within `timeout`.
     #[inline]
-    pub(crate) fn patiently<T>(
+    pub(crate) fn with_timeout<T>(
         &self,
         interest: Interest,
-        patience: Duration,
+        timeout: Duration,
         mut attempt: impl FnMut() -> io::Result<T>,
     ) -> io::Result<T> {
         match attempt() {
-            Err(error) if is_transient(&error) && !patience.is_zero() && self.wait(interest, patience)? => {
+            Err(error) if is_transient(&error) && !timeout.is_zero() && self.wait(interest, timeout)? => {
                 attempt()
             }
             result => result,
@@ -126,7 +126,7 @@ impl Link {
     pub(crate) fn send_all(&self, mut bytes: &[u8], limit: Duration) -> io::Result<()> {
         let deadline = clock::now() + limit;
         while !bytes.is_empty() {
-            match self.patiently(Interest::Write, deadline.since(clock::now()), || self.send(bytes)) {
+            match self.with_timeout(Interest::Write, deadline.since(clock::now()), || self.send(bytes)) {
                 Ok(sent) => bytes = &bytes[sent..],
                 Err(error) if !may_write_again(&error) => return Err(error),
                 Err(_) if clock::now() >= deadline => return Err(io::ErrorKind::TimedOut.into()),
@@ -139,8 +139,8 @@ impl Link {
     /// The local and the peer's address.
     pub(crate) fn addresses(&self) -> io::Result<(SocketAddr, SocketAddr)> {
         let ip = |address: socket2::SockAddr| address.as_socket().ok_or(io::ErrorKind::AddrNotAvailable);
-        let mut local = ip(self.socket.local_addr()?)?;
-        let Some(route) = self.route else { return Ok((local, ip(self.socket.peer_addr()?)?)) };
+        let mut local = ip(self.raw.local_addr()?)?;
+        let Some(route) = self.route else { return Ok((local, ip(self.raw.peer_addr()?)?)) };
         if let Some(source) = route.source {
             local.set_ip(source.ip());
         }
@@ -150,7 +150,7 @@ impl Link {
     /// Makes closing reset the connection, so that the peer learns at once and queued data is dropped.
     pub(crate) fn reset_on_close(&self) {
         // On a connection that is already dead there is nothing to reset.
-        let _ = SockRef::from(&*self.socket).set_linger(Some(Duration::ZERO));
+        let _ = SockRef::from(&*self.raw).set_linger(Some(Duration::ZERO));
     }
 }
 

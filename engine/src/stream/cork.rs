@@ -5,34 +5,34 @@ use std::time::Duration;
 
 use super::run::Run;
 use crate::backend::Backend;
-use crate::sys::{Link, fast};
+use crate::sys::{PeerSocket, fast};
 use crate::units::Moment;
 
-/// A staged datagram carries the time that it is due. One that is later than this is built anew.
+/// A corked datagram carries the time that it is due. One that is later than this is built anew.
 const STALE: Duration = Duration::from_micros(2);
 const SHORTEST_LEAD: Duration = Duration::from_micros(12);
 const LONGEST_LEAD: Duration = Duration::from_micros(50);
 
 #[derive(Debug, Default)]
-pub(super) struct Stage {
+pub(super) struct Cork {
     holds_datagram: bool,
-    /// What staging has lately taken.
+    /// What corking has lately taken.
     cost: Duration,
 }
 
-impl Stage {
-    /// How early to stage a datagram, where the gap allows. The later, the warmer the caches are for its release.
+impl Cork {
+    /// How early to cork a datagram, where the gap allows. The later, the warmer the caches are for its release.
     #[inline]
     pub fn lead(&self) -> Duration {
         (self.cost * 3 + STALE * 2).clamp(SHORTEST_LEAD, LONGEST_LEAD)
     }
 
-    /// Whether staging would leave a datagram on time that is due after `wait`.
+    /// Whether corking would leave a datagram on time that is due after `wait`.
     #[inline]
     pub fn fits(&mut self, wait: Duration) -> bool {
         let fits = wait > self.cost * 2 + STALE;
         if !fits {
-            // One slow turn must not end staging for good.
+            // One slow turn must not end corking for good.
             self.cost -= self.cost / 256;
         }
         fits
@@ -41,7 +41,7 @@ impl Stage {
     #[inline]
     pub fn hold(&mut self, run: &mut Run<'_>, backend: &mut impl Backend, datagram: &[u8]) -> io::Result<()> {
         let began = run.clock.now();
-        backend.stage(datagram)?;
+        backend.cork(datagram)?;
         self.cost = (self.cost * 7 + run.clock.now().since(began).min(LONGEST_LEAD)) / 8;
         self.holds_datagram = true;
         Ok(())
@@ -53,7 +53,7 @@ impl Stage {
         let from = run.clock.now();
         let now = run.spin(from, due);
         if now.since(due) > STALE && self.release() {
-            take_back(backend, run.link);
+            take_back(backend, run.socket);
             return run.clock.now();
         }
         now
@@ -66,13 +66,13 @@ impl Stage {
     }
 }
 
-/// The only way to discard a staged datagram is to make it too long.
+/// The only way to discard a corked datagram is to make it too long.
 #[cold]
-fn take_back(backend: &mut impl Backend, link: &Link) {
+fn take_back(backend: &mut impl Backend, socket: &PeerSocket) {
     static TOO_LONG: [u8; u16::MAX as usize] = [0; u16::MAX as usize];
-    let _ = backend.stage(&TOO_LONG);
+    let _ = backend.cork(&TOO_LONG);
     // An ICMP error that goes with the one just queued comes again for the next datagram.
-    fast::take_queued_error(&link.socket);
+    fast::take_queued_error(&socket.raw);
 }
 
 #[cfg(all(test, fast_path))]
@@ -82,16 +82,16 @@ mod tests {
     use crate::plan::BackendKind;
     use std::net::UdpSocket;
 
-    struct Rehearsal<'a>(&'a Link);
+    struct Rehearsal<'a>(&'a PeerSocket);
 
     impl BackendUser for Rehearsal<'_> {
         type Output = ();
 
         fn run(self, mut backend: impl Backend, _: BackendKind) {
-            assert!(backend.can_stage());
-            backend.stage(b"stale").unwrap();
+            assert!(backend.can_cork());
+            backend.cork(b"stale").unwrap();
             take_back(&mut backend, self.0);
-            backend.stage(b"staged").unwrap();
+            backend.cork(b"corked").unwrap();
             assert_eq!(backend.send_batch(&[], 6).unwrap(), 1);
             assert_eq!(backend.send_batch(b"direct", 6).unwrap(), 1);
         }
@@ -99,23 +99,23 @@ mod tests {
 
     #[test]
     #[ignore = "needs io_uring and IPv6"]
-    fn a_staged_datagram_leaves_once_and_one_taken_back_leaves_no_trace() {
+    fn a_corked_datagram_leaves_once_and_one_taken_back_leaves_no_trace() {
         for kind in [BackendKind::Uring, BackendKind::Mmsg] {
             for address in ["127.0.0.1:0", "[::1]:0"] {
                 let (sender, receiver) =
                     (UdpSocket::bind(address).unwrap(), UdpSocket::bind(address).unwrap());
                 sender.connect(receiver.local_addr().unwrap()).unwrap();
                 receiver.set_read_timeout(Some(Duration::from_secs(5))).unwrap();
-                let link = Link::new(sender.into()).unwrap();
-                fast::report_local_drops(&link.socket, true);
+                let socket = PeerSocket::new(sender.into()).unwrap();
+                fast::report_local_drops(&socket.raw, true);
                 let work = Work::SendDatagrams { size: 6, offload: true, sole_sender: true };
-                Opened::new(kind, &link, work).unwrap().hand_to(Rehearsal(&link));
-                for expected in [b"staged", b"direct"] {
+                Opened::new(kind, &socket, work).unwrap().hand_to(Rehearsal(&socket));
+                for expected in [b"corked", b"direct"] {
                     let mut received = [0; 99];
                     let length = receiver.recv(&mut received).unwrap();
                     assert_eq!(&received[..length], expected);
                 }
-                assert!(fast::take_queued_error(&link.socket).is_none());
+                assert!(fast::take_queued_error(&socket.raw).is_none());
             }
         }
     }

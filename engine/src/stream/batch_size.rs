@@ -7,11 +7,11 @@ const LONG_BATCH: Duration = Duration::from_millis(1);
 const SHORTENING: u32 = 4;
 
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Stride {
+pub(super) struct BatchSize {
     shortened: bool,
 }
 
-impl Stride {
+impl BatchSize {
     fn divisor(self) -> u32 {
         if self.shortened { SHORTENING } else { 1 }
     }
@@ -33,10 +33,10 @@ mod tests {
 
     #[test]
     fn batches_are_short_for_as_long_as_a_full_one_would_be_slow() {
-        let mut stride = Stride::default();
+        let mut batch_size = BatchSize::default();
         let next_batches = [150, 5000, 900, 40, 900].map(|micros| {
-            stride.took(Duration::from_micros(micros));
-            (stride.of(4096), stride.of(1))
+            batch_size.took(Duration::from_micros(micros));
+            (batch_size.of(4096), batch_size.of(1))
         });
         assert_eq!(next_batches, [(4096, 1), (1024, 1), (1024, 1), (4096, 1), (4096, 1)]);
     }

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
+use super::batch_size::BatchSize;
 use super::run::{MAX_LAST_GAP, Run};
-use super::stride::Stride;
 use crate::pacer::Pacer;
 use crate::plan::Isochronous;
 use crate::sys::cores;
@@ -37,12 +37,12 @@ struct Frames {
 }
 
 enum Schedule {
-    Flat(Stride),
+    Flat(BatchSize),
     Steady(Box<Pacer>),
     Frames(Frames),
 }
 
-pub(super) struct Cadence {
+pub(super) struct SendSchedule {
     schedule: Schedule,
     load: Load,
     /// Blocks are datagrams: they are not cut to fit the time, and their gaps are precise.
@@ -84,11 +84,11 @@ impl Frames {
     }
 }
 
-impl Cadence {
+impl SendSchedule {
     /// `batch` is the most blocks that one send takes, and `smallest` the least that a block can be.
     pub fn new(run: &mut Run<'_>, load: Load, datagrams: bool, batch: usize, smallest: usize) -> Self {
         let schedule = match load.pace {
-            Pace::Flat => Schedule::Flat(Stride::default()),
+            Pace::Flat => Schedule::Flat(BatchSize::default()),
             Pace::Steady { rate, burst } => {
                 let pacer = Pacer::new(run.start, rate, load.block, batch);
                 Schedule::Steady(Box::new(match burst {
@@ -134,19 +134,19 @@ impl Cadence {
                     Self::end_paced(run, pacer.position(), remaining == 0);
                     return None;
                 }
-                let sleeps = !self.datagrams || !run.seat.may_spin();
+                let sleeps = !self.datagrams || !run.cpu.may_spin();
                 let turn = if self.datagrams { DATAGRAM_TURN } else { BYTE_TURN };
-                let least_gap = if sleeps { turn * cores::crowding() as u32 } else { Duration::ZERO };
+                let least_gap = if sleeps { turn * cores::oversubscription() as u32 } else { Duration::ZERO };
                 pacer.keep_apart(least_gap.min(MAX_LAST_GAP));
                 let due = pacer.due().min(run.deadline);
-                let early = if pacer.burst() == 1 && run.seat.may_spin() { due - lead } else { due };
+                let early = if pacer.burst() == 1 && run.cpu.may_spin() { due - lead } else { due };
                 let at = run.wait_until(early, self.datagrams).map(|now| now.max(due));
                 let burst = pacer.burst() as u64 * block;
                 // The last write completes the receiver's block.
                 (at, if room < burst + unit.unwrap_or(0) { room } else { burst })
             }
             _ if remaining == 0 => return None,
-            Schedule::Flat(stride) => (Some(run.clock.now()), stride.of(batch) as u64 * block),
+            Schedule::Flat(batch_size) => (Some(run.clock.now()), batch_size.of(batch) as u64 * block),
             Schedule::Frames(frames) => {
                 if frames.unsent == 0 && !frames.start_next(run, self.smallest) {
                     return None;
@@ -177,10 +177,10 @@ impl Cadence {
             self.spent += bytes;
         }
         match &mut self.schedule {
-            Schedule::Flat(stride) => cost.into_iter().for_each(|cost| stride.took(cost)),
+            Schedule::Flat(batch_size) => cost.into_iter().for_each(|cost| batch_size.took(cost)),
             Schedule::Steady(pacer) => {
                 pacer.sent(turn.at, bytes);
-                cost.into_iter().for_each(|cost| pacer.took(cost * cores::crowding() as u32));
+                cost.into_iter().for_each(|cost| pacer.took(cost * cores::oversubscription() as u32));
             }
             Schedule::Frames(frames) => frames.unsent = frames.unsent.saturating_sub(bytes),
         }

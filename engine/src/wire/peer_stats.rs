@@ -1,4 +1,4 @@
-//! One ringperf end's account of a stream, for the other: a list of numbers that later versions may lengthen.
+//! One ringperf end's statistics of a stream, for the other: a list of numbers that later versions may lengthen.
 
 use std::time::Duration;
 
@@ -7,7 +7,7 @@ use crate::report::{CoreLoad, Counter, DatagramFigures, End, Evidence, Figures, 
 use crate::stats::Spread;
 use crate::units::{BitRate, ByteCount, Seconds, Share};
 
-/// A number in an account, by its place in the list. Times are nanoseconds, and shares are millionths.
+/// A number in the peer statistics, by its place in the list. Times are nanoseconds, and shares are millionths.
 #[derive(Clone, Copy, Debug)]
 pub enum Entry {
     Bytes,
@@ -65,15 +65,15 @@ const UNKNOWN: u64 = u64::MAX;
 const MAX_VALUE: u64 = 1 << 60;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Account(pub [Option<u64>; ENTRIES]);
+pub struct PeerStats(pub [Option<u64>; ENTRIES]);
 
-impl Default for Account {
+impl Default for PeerStats {
     fn default() -> Self {
         Self([None; ENTRIES])
     }
 }
 
-impl Account {
+impl PeerStats {
     pub(crate) const LEN: usize = 8 + 8 * ENTRIES;
 
     pub(crate) fn get(&self, entry: Entry) -> Option<u64> {
@@ -85,11 +85,11 @@ impl Account {
     }
 
     pub(crate) fn from_list(numbers: impl IntoIterator<Item = Option<u64>>) -> Self {
-        let mut account = Self::default();
-        for (slot, number) in account.0.iter_mut().zip(numbers) {
+        let mut peer_stats = Self::default();
+        for (slot, number) in peer_stats.0.iter_mut().zip(numbers) {
             *slot = number.filter(|&number| number <= MAX_VALUE);
         }
-        account
+        peer_stats
     }
 
     pub(crate) fn encode(&self) -> Vec<u8> {
@@ -98,7 +98,7 @@ impl Account {
         bytes
     }
 
-    /// The account that `bytes` start with, and the bytes after it.
+    /// The peer statistics that `bytes` start with, and the bytes after them.
     pub fn decode(bytes: &[u8]) -> Option<(Self, &[u8])> {
         if bytes.u32_at(0) != MAGIC {
             return None;
@@ -107,7 +107,7 @@ impl Account {
         Some((Self::from_list(numbers.chunks(8).map(|number| Some(number.u64_at(0)))), rest))
     }
 
-    /// Makes an encoded account that was cut short a whole one of fewer numbers.
+    /// Makes encoded peer statistics that were cut short a whole list of fewer numbers.
     pub(crate) fn mend(bytes: &mut [u8]) {
         if bytes.len() >= 8 && bytes.u32_at(0) == MAGIC {
             bytes.put_u32(4, bytes.u32_at(4).min(bytes.len() as u32 / 8 - 1));
@@ -177,63 +177,63 @@ impl Account {
 }
 
 impl End {
-    pub(crate) fn to_account(&self) -> Account {
+    pub(crate) fn to_peer_stats(&self) -> PeerStats {
         let (figures, evidence) = (&self.figures, &self.evidence);
-        let mut account = Account::default();
-        account.set(Entry::Bytes, figures.bytes.0);
-        account.set(Entry::Duration, figures.duration().as_nanos() as u64);
+        let mut peer_stats = PeerStats::default();
+        peer_stats.set(Entry::Bytes, figures.bytes.0);
+        peer_stats.set(Entry::Duration, figures.duration().as_nanos() as u64);
         if let Some(datagrams) = figures.datagrams {
-            account.set(Entry::Datagrams, datagrams.total);
-            account.set(Entry::Lost, datagrams.lost);
-            account.set(Entry::Reordered, datagrams.reordered);
-            account.set(Entry::Duplicates, datagrams.duplicates);
-            account.set(Entry::Jitter, datagrams.jitter.as_nanos() as u64);
+            peer_stats.set(Entry::Datagrams, datagrams.total);
+            peer_stats.set(Entry::Lost, datagrams.lost);
+            peer_stats.set(Entry::Reordered, datagrams.reordered);
+            peer_stats.set(Entry::Duplicates, datagrams.duplicates);
+            peer_stats.set(Entry::Jitter, datagrams.jitter.as_nanos() as u64);
         }
-        account.set(Entry::Retransmits, figures.tcp.map(|tcp| tcp.retransmits));
-        account.set(Entry::Rtt, figures.tcp.map(|tcp| tcp.rtt.as_nanos() as u64));
+        peer_stats.set(Entry::Retransmits, figures.tcp.map(|tcp| tcp.retransmits));
+        peer_stats.set(Entry::Rtt, figures.tcp.map(|tcp| tcp.rtt.as_nanos() as u64));
         if let Some(delay) = figures.delay {
             let biased = |time: Seconds| ((time.0 * 1e9) as i64).saturating_add(DELAY_BIAS) as u64;
-            account.set(Entry::DelayCount, delay.count());
-            account.set(Entry::DelayMean, biased(delay.mean()));
-            account.set(Entry::DelayMin, biased(delay.min()));
-            account.set(Entry::DelayMax, biased(delay.max()));
-            account.set(Entry::DelayDeviation, (delay.deviation().0 * 1e9) as u64);
+            peer_stats.set(Entry::DelayCount, delay.count());
+            peer_stats.set(Entry::DelayMean, biased(delay.mean()));
+            peer_stats.set(Entry::DelayMin, biased(delay.min()));
+            peer_stats.set(Entry::DelayMax, biased(delay.max()));
+            peer_stats.set(Entry::DelayDeviation, (delay.deviation().0 * 1e9) as u64);
         }
-        account.set_share(Entry::Busy, evidence.busy);
-        account.set_share(Entry::Blocked, evidence.blocked);
-        account.set(Entry::Drops, evidence.drops);
-        account.set(Entry::DropWeight, evidence.drop_weight.map(|weight| (weight * 1e3) as u64));
-        account.set(Entry::FixedBuffer, evidence.fixed_buffer.map(|size| size.0));
-        account.set_share(Entry::WindowLimited, evidence.window_limited);
-        account.set_share(Entry::BufferLimited, evidence.buffer_limited);
-        account.set_share(Entry::Sending, evidence.sending);
-        account.set(Entry::Core, evidence.core.map(|core| core as u64));
-        account.set(Entry::PacingRate, evidence.pacing_rate.map(|rate| rate.0));
-        account.set(Entry::ReceiveQueue, evidence.receive_queue);
-        account.set(Entry::Resent, evidence.resent);
-        self.host.iter().for_each(|host| account.set_host(host));
-        account
+        peer_stats.set_share(Entry::Busy, evidence.busy);
+        peer_stats.set_share(Entry::Blocked, evidence.blocked);
+        peer_stats.set(Entry::Drops, evidence.drops);
+        peer_stats.set(Entry::DropWeight, evidence.drop_weight.map(|weight| (weight * 1e3) as u64));
+        peer_stats.set(Entry::FixedBuffer, evidence.fixed_buffer.map(|size| size.0));
+        peer_stats.set_share(Entry::WindowLimited, evidence.window_limited);
+        peer_stats.set_share(Entry::BufferLimited, evidence.buffer_limited);
+        peer_stats.set_share(Entry::Sending, evidence.sending);
+        peer_stats.set(Entry::Core, evidence.core.map(|core| core as u64));
+        peer_stats.set(Entry::PacingRate, evidence.pacing_rate.map(|rate| rate.0));
+        peer_stats.set(Entry::ReceiveQueue, evidence.receive_queue);
+        peer_stats.set(Entry::Resent, evidence.resent);
+        self.host.iter().for_each(|host| peer_stats.set_host(host));
+        peer_stats
     }
 
-    pub(crate) fn from_account(account: &Account) -> Self {
-        let count = |entry: Entry| account.get(entry).unwrap_or(0);
+    pub(crate) fn from_peer_stats(peer_stats: &PeerStats) -> Self {
+        let count = |entry: Entry| peer_stats.get(entry).unwrap_or(0);
         let time = |entry: Entry| Duration::from_nanos(count(entry));
-        let share = |entry: Entry| account.share(entry);
+        let share = |entry: Entry| peer_stats.share(entry);
         let figures = Figures {
             end: time(Entry::Duration),
             bytes: ByteCount(count(Entry::Bytes)),
-            datagrams: account.get(Entry::Datagrams).map(|total| DatagramFigures {
+            datagrams: peer_stats.get(Entry::Datagrams).map(|total| DatagramFigures {
                 total,
                 lost: count(Entry::Lost).min(total),
                 reordered: count(Entry::Reordered),
                 duplicates: count(Entry::Duplicates),
                 jitter: time(Entry::Jitter),
             }),
-            tcp: account.get(Entry::Retransmits).map(|retransmits| {
+            tcp: peer_stats.get(Entry::Retransmits).map(|retransmits| {
                 let rtt = time(Entry::Rtt);
                 TcpFigures { retransmits, rtt, ..TcpFigures::default() }
             }),
-            delay: account.get(Entry::DelayCount).map(|samples| {
+            delay: peer_stats.get(Entry::DelayCount).map(|samples| {
                 let unbiased = |entry: Entry| Seconds((count(entry) as i64 - DELAY_BIAS) as f64 / 1e9);
                 let [mean, min, max] = [Entry::DelayMean, Entry::DelayMin, Entry::DelayMax].map(unbiased);
                 Spread::from_summary(
@@ -246,18 +246,18 @@ impl End {
         let evidence = Evidence {
             busy: share(Entry::Busy),
             blocked: share(Entry::Blocked),
-            drops: account.get(Entry::Drops),
-            drop_weight: account.get(Entry::DropWeight).map(|thousandths| thousandths as f64 / 1e3),
-            fixed_buffer: account.get(Entry::FixedBuffer).map(ByteCount),
+            drops: peer_stats.get(Entry::Drops),
+            drop_weight: peer_stats.get(Entry::DropWeight).map(|thousandths| thousandths as f64 / 1e3),
+            fixed_buffer: peer_stats.get(Entry::FixedBuffer).map(ByteCount),
             window_limited: share(Entry::WindowLimited),
             buffer_limited: share(Entry::BufferLimited),
             sending: share(Entry::Sending),
-            resent: account.get(Entry::Resent),
-            core: account.core(Entry::Core),
-            pacing_rate: account.get(Entry::PacingRate).map(BitRate),
-            receive_queue: account.get(Entry::ReceiveQueue),
+            resent: peer_stats.get(Entry::Resent),
+            core: peer_stats.core(Entry::Core),
+            pacing_rate: peer_stats.get(Entry::PacingRate).map(BitRate),
+            receive_queue: peer_stats.get(Entry::ReceiveQueue),
         };
-        Self { figures, evidence, host: account.host().map(Box::new) }
+        Self { figures, evidence, host: peer_stats.host().map(Box::new) }
     }
 }
 
@@ -267,24 +267,25 @@ mod tests {
     use proptest::prelude::*;
 
     #[test]
-    fn a_longer_account_of_a_later_version_is_read() {
-        let mut account = Account::default();
-        account.set(Entry::Lost, 7);
-        let mut bytes = account.encode();
+    fn longer_peer_stats_of_a_later_version_are_read() {
+        let mut peer_stats = PeerStats::default();
+        peer_stats.set(Entry::Lost, 7);
+        let mut bytes = peer_stats.encode();
         bytes[7] += 1;
         bytes.extend([1; 8 + 3]);
-        assert_eq!(Account::decode(&bytes), Some((account, &[1u8; 3][..])));
-        assert_eq!(Account::decode(&bytes[..40]), None);
+        assert_eq!(PeerStats::decode(&bytes), Some((peer_stats, &[1u8; 3][..])));
+        assert_eq!(PeerStats::decode(&bytes[..40]), None);
     }
 
     #[test]
-    fn the_first_release_reads_this_account_and_is_read() {
+    fn the_first_release_reads_these_peer_stats_and_is_read() {
         const FIRST_LEN: usize = 8 + 8 * 22;
-        const { assert!(Account::LEN <= 4 * FIRST_LEN && Entry::DelayDeviation as usize == 21) };
+        const { assert!(PeerStats::LEN <= 4 * FIRST_LEN && Entry::DelayDeviation as usize == 21) };
         let evidence = Evidence { drops: Some(3), core: Some(1), ..Evidence::default() };
-        let mut bytes = End { evidence, host: Some(Box::default()), ..End::default() }.to_account().encode();
-        Account::mend(&mut bytes[..FIRST_LEN + 5]);
-        let end = End::from_account(&Account::decode(&bytes[..FIRST_LEN]).unwrap().0);
+        let mut bytes =
+            End { evidence, host: Some(Box::default()), ..End::default() }.to_peer_stats().encode();
+        PeerStats::mend(&mut bytes[..FIRST_LEN + 5]);
+        let end = End::from_peer_stats(&PeerStats::decode(&bytes[..FIRST_LEN]).unwrap().0);
         assert_eq!((end.evidence.drops, end.evidence.core, end.host), (Some(3), None, None));
     }
 
@@ -292,7 +293,7 @@ mod tests {
     fn a_name_that_would_change_a_command_is_not_taken() {
         let host =
             HostReport { interface: "a;reboot".into(), qdisc: "\x1b[2J".into(), ..HostReport::default() };
-        let end = End::from_account(&End { host: Some(Box::new(host)), ..End::default() }.to_account());
+        let end = End::from_peer_stats(&End { host: Some(Box::new(host)), ..End::default() }.to_peer_stats());
         assert_eq!(end.host.map(|host| (host.interface, host.qdisc)), Some(("NAME".into(), "NAME".into())));
     }
 
@@ -316,8 +317,8 @@ mod tests {
                 interrupt_core: Some(CoreLoad { core, busy: Share(0.5), interrupts: Share(0.25) }),
                 qdisc_packets: Some(9),
             }));
-            let bytes = End { host: host.clone(), ..End::default() }.to_account().encode();
-            prop_assert_eq!(End::from_account(&Account::decode(&bytes).unwrap().0).host, host);
+            let bytes = End { host: host.clone(), ..End::default() }.to_peer_stats().encode();
+            prop_assert_eq!(End::from_peer_stats(&PeerStats::decode(&bytes).unwrap().0).host, host);
         }
     }
 }
