@@ -4,9 +4,7 @@
 
 use ringperf_engine::internals::classic::{datagram, opening, server_report, settings, side};
 use ringperf_engine::internals::datagram::Header;
-use ringperf_engine::internals::{
-    Jitter, Moment, Tracker, peer_stats, arrival, frames,
-};
+use ringperf_engine::internals::{Jitter, Moment, Tracker, arrival, frames, peer_stats};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let _ = (arrival::sniff(bytes, false), opening::Greeting::read(bytes), side::Side::decode(bytes));

@@ -5,6 +5,7 @@ mod messages;
 #[cfg(fast_path)]
 mod mmsg;
 mod poll;
+pub(crate) mod stream_io;
 #[cfg(fast_path)]
 mod uring;
 

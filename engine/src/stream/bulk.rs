@@ -4,8 +4,7 @@
 
 use std::time::Duration;
 
-use super::run::Run;
-use crate::sys::fast;
+use crate::backend::stream_io::StreamIo;
 use crate::units::{ByteCount, Moment};
 
 const WINDOW: Duration = Duration::from_millis(5);
@@ -75,40 +74,39 @@ pub(super) struct Bulk {
 }
 
 impl Bulk {
-    pub fn new(allowed: bool, run: &Run<'_>) -> Self {
-        let near = allowed && run.state_if_near().is_some();
+    pub fn new(allowed: bool, near: bool, start: Moment) -> Self {
         Self {
             allowed,
             trials: Trials { near, windows: 0 },
             waking: Waking::AtOnce,
-            window_start: run.start,
+            window_start: start,
             bytes_before: 0,
         }
     }
 
-    /// Follows the stream's rate. Called after each read, which may have `emptied` the socket.
+    /// Follows the rate of a stream that has brought `bytes`. Called after each read, which may have `emptied` the socket.
     #[inline]
-    pub fn rest(&mut self, run: &mut Run<'_>, now: Moment, emptied: bool) {
+    pub fn rest<B>(&mut self, io: &mut StreamIo<'_, B>, bytes: u64, now: Moment, emptied: bool) {
         if self.allowed && now.since(self.window_start) >= WINDOW {
-            self.adapt(run, now);
+            self.adapt(io, bytes, now);
         }
         if emptied && self.waking == Waking::Never {
-            run.spin(now, now + POLL_PERIOD);
+            io.clock.spin(now, now + POLL_PERIOD);
         }
     }
 
-    fn adapt(&mut self, run: &Run<'_>, now: Moment) {
-        let rate = ByteCount(run.meter.counts.bytes - self.bytes_before).per(now.since(self.window_start));
+    fn adapt<B>(&mut self, io: &StreamIo<'_, B>, bytes: u64, now: Moment) {
+        let rate = ByteCount(bytes - self.bytes_before).per(now.since(self.window_start));
         // The kernel stalls a real-time thread that never sleeps.
-        let waking = self.trials.choose(rate.bytes_in(HOLD), run.cpu.may_spin() && !run.engine.realtime);
+        let waking = self.trials.choose(rate.bytes_in(HOLD), io.clock.may_spin() && !io.clock.realtime);
         let threshold = waking.threshold();
-        if threshold == self.waking.threshold() || fast::set_rcvlowat(&run.socket.raw, threshold) {
+        if threshold == self.waking.threshold() || io.socket.set_rcvlowat(threshold) {
             self.waking = waking;
         } else {
             self.allowed = false;
             self.waking = Waking::AtOnce;
         }
-        (self.window_start, self.bytes_before) = (now, run.meter.counts.bytes);
+        (self.window_start, self.bytes_before) = (now, bytes);
     }
 
     /// How long the next read may wait. Data below a threshold wakes no one, so the wait for it is cut short.

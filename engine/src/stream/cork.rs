@@ -3,9 +3,8 @@
 use std::io;
 use std::time::Duration;
 
-use super::run::Run;
 use crate::backend::Backend;
-use crate::sys::{PeerSocket, fast};
+use crate::backend::stream_io::{StreamIo, StreamSocket};
 use crate::units::Moment;
 
 /// A corked datagram carries the time that it is due. One that is later than this is built anew.
@@ -39,22 +38,22 @@ impl Cork {
     }
 
     #[inline]
-    pub fn hold(&mut self, run: &mut Run<'_>, backend: &mut impl Backend, datagram: &[u8]) -> io::Result<()> {
-        let began = run.clock.now();
-        backend.cork(datagram)?;
-        self.cost = (self.cost * 7 + run.clock.now().since(began).min(LONGEST_LEAD)) / 8;
+    pub fn hold(&mut self, io: &mut StreamIo<'_, impl Backend>, datagram: &[u8]) -> io::Result<()> {
+        let began = io.clock.now();
+        io.backend.cork(datagram)?;
+        self.cost = (self.cost * 7 + io.clock.now().since(began).min(LONGEST_LEAD)) / 8;
         self.holds_datagram = true;
         Ok(())
     }
 
     /// Spins until `due`, and returns the time.
     #[inline]
-    pub fn wait(&mut self, run: &mut Run<'_>, backend: &mut impl Backend, due: Moment) -> Moment {
-        let from = run.clock.now();
-        let now = run.spin(from, due);
+    pub fn wait(&mut self, io: &mut StreamIo<'_, impl Backend>, due: Moment) -> Moment {
+        let from = io.clock.now();
+        let now = io.clock.spin(from, due);
         if now.since(due) > STALE && self.release() {
-            take_back(backend, run.socket);
-            return run.clock.now();
+            take_back(&mut io.backend, io.socket);
+            return io.clock.now();
         }
         now
     }
@@ -68,11 +67,11 @@ impl Cork {
 
 /// The only way to discard a corked datagram is to make it too long.
 #[cold]
-fn take_back(backend: &mut impl Backend, socket: &PeerSocket) {
+fn take_back(backend: &mut impl Backend, socket: StreamSocket<'_>) {
     static TOO_LONG: [u8; u16::MAX as usize] = [0; u16::MAX as usize];
     let _ = backend.cork(&TOO_LONG);
     // An ICMP error that goes with the one just queued comes again for the next datagram.
-    fast::take_queued_error(&socket.raw);
+    socket.take_queued_error();
 }
 
 #[cfg(all(test, fast_path))]
@@ -82,7 +81,7 @@ mod tests {
     use crate::plan::BackendKind;
     use std::net::UdpSocket;
 
-    struct Rehearsal<'a>(&'a PeerSocket);
+    struct Rehearsal<'a>(StreamSocket<'a>);
 
     impl BackendUser for Rehearsal<'_> {
         type Output = ();
@@ -106,16 +105,17 @@ mod tests {
                     (UdpSocket::bind(address).unwrap(), UdpSocket::bind(address).unwrap());
                 sender.connect(receiver.local_addr().unwrap()).unwrap();
                 receiver.set_read_timeout(Some(Duration::from_secs(5))).unwrap();
-                let socket = PeerSocket::new(sender.into()).unwrap();
-                fast::report_local_drops(&socket.raw, true);
+                let sender = crate::sys::PeerSocket::new(sender.into()).unwrap();
+                let socket = StreamSocket::new(&sender);
+                socket.report_local_drops(true);
                 let work = Work::SendDatagrams { size: 6, offload: true, sole_sender: true };
-                Opened::new(kind, &socket, work).unwrap().hand_to(Rehearsal(&socket));
+                Opened::new(kind, &sender, work).unwrap().hand_to(Rehearsal(socket));
                 for expected in [b"corked", b"direct"] {
                     let mut received = [0; 99];
                     let length = receiver.recv(&mut received).unwrap();
                     assert_eq!(&received[..length], expected);
                 }
-                assert!(fast::take_queued_error(&socket.raw).is_none());
+                assert!(socket.take_queued_error().is_none());
             }
         }
     }

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
+use crate::backend::stream_io::{StreamSocket, TcpState};
 use crate::plan::HistogramShape;
 use crate::report::{DatagramFigures, Figures, FrameFigures, TcpFigures};
 use crate::stats::{Histogram, Jitter, Span, Spread, Timetable, Tracker};
-use crate::sys::{self, PeerSocket, TcpState, fast};
 use crate::task::Omitted;
 use crate::units::{ByteCount, Moment, Seconds};
 
@@ -19,6 +19,8 @@ pub(super) struct Counts {
     pub datagrams: u64,
     /// Datagrams that the sending host dropped, or messages that the receiving socket did.
     pub drops: u64,
+    /// A UDP sender's waits for room to send.
+    pub blocked: Duration,
     pub frames: u64,
     pub frames_missed: u64,
     pub frames_slipped: u64,
@@ -64,9 +66,10 @@ pub(super) enum Kind {
     Requests,
 }
 
-pub(super) struct Meter {
+pub(super) struct Meter<'a> {
     pub kind: Kind,
-    socket: PeerSocket,
+    socket: StreamSocket<'a>,
+    histogram: Option<HistogramShape>,
     pub timetable: Timetable,
     pub counts: Counts,
     pub tracker: Option<Tracker>,
@@ -84,12 +87,13 @@ pub(super) struct Meter {
     peak_windows: (ByteCount, ByteCount),
 }
 
-impl Meter {
-    pub fn new(kind: Kind, socket: PeerSocket, timetable: Timetable) -> Self {
+impl<'a> Meter<'a> {
+    pub fn new(kind: Kind, socket: StreamSocket<'a>, histogram: Option<HistogramShape>) -> Self {
         Self {
             kind,
             socket,
-            timetable,
+            histogram,
+            timetable: Timetable::new(Moment(0), Duration::ZERO, None),
             counts: Counts::default(),
             tracker: (kind == Kind::UdpReceiver).then(Tracker::default),
             jitter: Jitter::default(),
@@ -105,24 +109,28 @@ impl Meter {
         }
     }
 
+    pub fn times(&self, wanted: bool) -> Option<Times> {
+        wanted.then(|| Times::new(self.histogram))
+    }
+
     fn snapshot(&mut self) -> Counts {
         let mut counts = self.counts;
         if let Some(tracker) = &self.tracker {
             (counts.datagrams, counts.lost) = (tracker.expected(), tracker.lost());
             (counts.reordered, counts.duplicates) = (tracker.reordered(), tracker.duplicates());
-            counts.drops += fast::socket_drops(&self.socket.raw).unwrap_or(0);
+            counts.drops += self.socket.drops().unwrap_or(0);
         }
         if self.kind == Kind::TcpSender && !self.counts_queued {
             // What is still queued was not delivered, and may never be. A lone FIN is no data.
             let queued = self
                 .queued
-                .or_else(|| sys::unacknowledged(&self.socket.raw))
+                .or_else(|| self.socket.unacknowledged())
                 .filter(|queued| queued.0 > 1)
                 .unwrap_or_default();
             counts.bytes = counts.bytes.saturating_sub(queued.0).max(self.at_last_cut.bytes);
         }
         if matches!(self.kind, Kind::TcpSender | Kind::Requests) {
-            counts.tcp = sys::tcp_state(&self.socket.raw).or(self.at_last_cut.tcp);
+            counts.tcp = self.socket.tcp_state().or(self.at_last_cut.tcp);
         }
         if let Some(state) = counts.tcp {
             self.rtts.record(Seconds(state.rtt.as_secs_f64()));

@@ -6,6 +6,7 @@ use std::sync::OnceLock;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::Duration;
 
+use crate::backend::stream_io::is_transient;
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::plan::Payload;
 use crate::task::PATTERN_LEN;
@@ -105,7 +106,7 @@ impl Input {
                 Ok(0) if filled == 0 => return Ok(None),
                 Ok(0) => break,
                 Ok(length) => filled += length,
-                Err(error) if crate::sys::is_transient(&error) => break,
+                Err(error) if is_transient(&error) => break,
                 Err(error) => {
                     return Err(Error::io("cannot read the input", &error).with_kind(ErrorKind::File));
                 }

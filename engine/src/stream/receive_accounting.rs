@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use super::run::Run;
 use crate::backend::Message;
+use crate::backend::stream_io::{StreamSocket, Truncation};
 use crate::stats::Tracker;
-use crate::sys::{Truncation, fast};
-use crate::task::{DatagramReceiver, Fin, Note};
-use crate::units::{Moment, Stamp};
+use crate::task::{DatagramReceiver, Fin, Note, Outcome};
+use crate::units::{Moment, Stamp, WallOffset};
 use crate::wire::datagram::{Header, HeaderFormat};
 use crate::wire::frames::{Frame, FrameFields};
 
@@ -20,7 +20,11 @@ const LONE_BEFORE_TRUNCATING: u64 = 64;
 const PASSED_AT_ONCE: u32 = 16;
 const PASSING_PERIOD: Duration = Duration::from_millis(50);
 
-pub(super) struct ReceiveAccounting {
+pub(super) struct ReceiveAccounting<'a> {
+    socket: StreamSocket<'a>,
+    wall: WallOffset,
+    notify: &'a dyn Fn(Note),
+    outcome: &'a mut Outcome,
     recognise: fn(&[u8]) -> HeaderFormat,
     format: Option<HeaderFormat>,
     /// When the first datagram was sent, and when it came.
@@ -37,9 +41,19 @@ pub(super) struct ReceiveAccounting {
     pub datagrams: u64,
 }
 
-impl ReceiveAccounting {
-    pub fn new(job: &DatagramReceiver) -> Self {
+impl<'a> ReceiveAccounting<'a> {
+    pub fn new(
+        job: &DatagramReceiver,
+        socket: StreamSocket<'a>,
+        wall: WallOffset,
+        notify: &'a dyn Fn(Note),
+        outcome: &'a mut Outcome,
+    ) -> Self {
         Self {
+            socket,
+            wall,
+            notify,
+            outcome,
             recognise: job.recognise,
             format: None,
             first: None,
@@ -56,19 +70,20 @@ impl ReceiveAccounting {
     }
 
     #[cold]
-    fn pass_on(&mut self, run: &Run<'_>, datagram: &[u8], now: Moment) {
+    fn pass_on(&mut self, datagram: &[u8], now: Moment) {
         if now >= self.next_to_pass {
             self.next_to_pass = self.next_to_pass.max(now - PASSING_PERIOD * PASSED_AT_ONCE) + PASSING_PERIOD;
-            (run.notify)(Note::Datagram(datagram[..datagram.len().min(Truncation::SMALLEST)].to_vec()));
+            (self.notify)(Note::Datagram(datagram[..datagram.len().min(Truncation::SMALLEST)].to_vec()));
         }
     }
 
     #[inline]
     pub fn publish(&self, run: &Run<'_>) {
         let Some((sent, arrived)) = self.first else { return };
-        run.control.publish(run.meter.counts.bytes, run.last_progress);
-        run.control
-            .publish_queueing(run.last_progress.since(arrived).saturating_sub(self.last_sent.since(sent)));
+        run.control.publish(run.meter.counts.bytes, run.timeline.last_progress);
+        run.control.publish_queueing(
+            run.timeline.last_progress.since(arrived).saturating_sub(self.last_sent.since(sent)),
+        );
     }
 
     pub fn has_fin(&self) -> bool {
@@ -99,8 +114,8 @@ impl ReceiveAccounting {
         }
         let worth_a_filter = size >= Truncation::SMALLEST
             && (bytes.len() > 2 * size || self.messages >= LONE_BEFORE_TRUNCATING);
-        if worth_a_filter && plain && self.truncation.is_none() && run.outcome.engine.offload {
-            self.truncate(run, first);
+        if worth_a_filter && plain && self.truncation.is_none() && self.outcome.engine.offload {
+            self.truncate(first);
         }
         if !rest.is_empty() {
             self.record(run, arrived, rest.chunks(size).map(whole));
@@ -108,7 +123,7 @@ impl ReceiveAccounting {
     }
 
     #[cold]
-    fn truncate(&mut self, run: &mut Run<'_>, model: &[u8]) {
+    fn truncate(&mut self, model: &[u8]) {
         let Some(format) = self.format else { return };
         let truncation = Truncation {
             size: model.len(),
@@ -116,8 +131,8 @@ impl ReceiveAccounting {
             lone_head: format.unused_length,
         };
         self.truncation = Some(truncation);
-        if let Err(cause) = fast::truncate_batches(&run.socket.raw, truncation) {
-            run.outcome.engine.fallbacks.push(format!("payload is copied: no socket filter: {cause}"));
+        if let Err(cause) = self.socket.truncate_batches(truncation) {
+            self.outcome.engine.fallbacks.push(format!("payload is copied: no socket filter: {cause}"));
         }
     }
 
@@ -150,17 +165,17 @@ impl ReceiveAccounting {
         run.meter.counts.bytes += bytes as u64;
         run.meter.counts.calls += count;
         if count > 0 {
-            run.last_progress = run.last_progress.max(arrived);
+            run.timeline.last_progress = run.timeline.last_progress.max(arrived);
         }
     }
 
     /// Accounts for datagrams that arrived together: each one's start, and its whole length.
     #[inline]
-    pub fn record<'a>(
+    pub fn record<'b>(
         &mut self,
         run: &mut Run<'_>,
         arrived: Moment,
-        datagrams: impl Iterator<Item = (&'a [u8], usize)>,
+        datagrams: impl Iterator<Item = (&'b [u8], usize)>,
     ) {
         if self.fin.is_none() && !self.waiting_for_first {
             run.advance(arrived);
@@ -183,13 +198,13 @@ impl ReceiveAccounting {
                 }
                 Header::Fin { .. } => continue,
                 Header::Other => {
-                    self.pass_on(run, datagram, arrived);
+                    self.pass_on(datagram, arrived);
                     continue;
                 }
             };
             if self.format.is_none() {
                 (self.format, self.first) = (Some(format), Some((sent, arrived)));
-                self.pass_on(run, datagram, arrived);
+                self.pass_on(datagram, arrived);
             }
             let Some(tracker) = &mut run.meter.tracker else { return };
             if !tracker.record(sequence) {
@@ -198,7 +213,7 @@ impl ReceiveAccounting {
             (bytes, count, self.last_sent) = (bytes + length, count + 1, self.last_sent.max(sent));
             run.meter.jitter.record(sent, arrived);
             if let Some(times) = &mut run.meter.delay {
-                times.record(run.wall.stamp(arrived).minus(sent));
+                times.record(self.wall.stamp(arrived).minus(sent));
             }
             if self.frames.is_some() {
                 self.follow_frame(run, datagram, length, arrived);
@@ -211,7 +226,7 @@ impl ReceiveAccounting {
             }
             run.meter.counts.bytes += bytes as u64;
             run.meter.counts.calls += count;
-            run.last_progress = run.last_progress.max(arrived);
+            run.timeline.last_progress = run.timeline.last_progress.max(arrived);
         }
     }
 
@@ -230,22 +245,22 @@ impl ReceiveAccounting {
         *received += length as u64;
         if !was_whole && *received >= current.size.into() {
             run.meter.counts.frames += 1;
-            let delay = run.wall.stamp(arrived).minus(frame.due());
+            let delay = self.wall.stamp(arrived).minus(frame.due());
             run.meter.frame_delay.iter_mut().for_each(|times| times.record(delay));
         }
     }
 
     /// Whether the stream has ended, and nothing more is worth waiting for. The wait is judged by what has been
     /// read, since a receiver that was held up finds the stragglers queued.
-    pub fn is_over(&self, run: &mut Run<'_>, empty_at: Option<Moment>) -> bool {
+    pub fn is_over(&mut self, run: &mut Run<'_>, empty_at: Option<Moment>) -> bool {
         let (Some((fin, came)), Some(tracker)) = (self.fin, &run.meter.tracker) else { return false };
         let wait = if tracker.reordered() > 0 { REORDERED_WAIT } else { STRAGGLER_WAIT };
         if tracker.lost() > 0 && self.last_arrival.max(empty_at.unwrap_or_default()) < came + wait {
             return false;
         }
         // The end may be a repeat, so the time up to it is the sender's, and not the wait for it.
-        let last_gap = fin.sent.since(self.last_sent).min(came.since(run.last_progress));
-        (run.end, run.outcome.fin) = (Some(run.last_progress + last_gap), Some(fin));
+        let last_gap = fin.sent.since(self.last_sent).min(came.since(run.timeline.last_progress));
+        (run.timeline.end, self.outcome.fin) = (Some(run.timeline.last_progress + last_gap), Some(fin));
         true
     }
 }

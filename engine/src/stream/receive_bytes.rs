@@ -5,12 +5,13 @@ use std::io::{self, Write};
 use std::time::Duration;
 
 use super::bulk::Bulk;
+use super::meter::Meter;
 use super::run::{Run, broken};
 use crate::backend::Backend;
+use crate::backend::stream_io::{StreamIo, is_transient};
 use crate::error::{Error, ErrorKind, Result};
-use crate::sys::{self, cores};
 use crate::task::{ByteReceiver, Start};
-use crate::units::{ByteCount, Moment, Stamp};
+use crate::units::{ByteCount, Stamp};
 use crate::wire::frames::{BURST_HEADER_LEN, Frame};
 
 const LARGE_READ: ByteCount = ByteCount(4 << 20);
@@ -48,7 +49,7 @@ impl Bursts {
         backend.discard(size.min(self.unread), timeout)
     }
 
-    fn took(&mut self, length: usize, now: Moment, run: &mut Run<'_>) -> Result<()> {
+    fn took(&mut self, length: usize, arrived: Stamp, meter: &mut Meter<'_>) -> Result<()> {
         if self.header_read == BURST_HEADER_LEN {
             self.unread -= length;
         } else {
@@ -61,14 +62,14 @@ impl Bursts {
                 Error::new(ErrorKind::Malformed, "the peer sent a burst that is shorter than its header")
             })?;
             self.unread = self.current.0.size as usize - BURST_HEADER_LEN;
-            run.meter.counts.frames_missed +=
+            meter.counts.frames_missed +=
                 u64::from(self.current.0.id.saturating_sub(previous_id).saturating_sub(1));
         }
         if self.unread == 0 {
-            let ((frame, written), arrived) = (self.current, run.wall.stamp(now));
-            run.meter.delay.iter_mut().for_each(|times| times.record(arrived.minus(written)));
-            run.meter.frame_delay.iter_mut().for_each(|times| times.record(arrived.minus(frame.due())));
-            run.meter.counts.frames += 1;
+            let (frame, written) = self.current;
+            meter.delay.iter_mut().for_each(|times| times.record(arrived.minus(written)));
+            meter.frame_delay.iter_mut().for_each(|times| times.record(arrived.minus(frame.due())));
+            meter.counts.frames += 1;
             self.header_read = 0;
         }
         Ok(())
@@ -78,45 +79,48 @@ impl Bursts {
 impl ByteReceiver {
     pub(super) fn run(
         self,
+        io: &mut StreamIo<'_, impl Backend>,
         run: &mut Run<'_>,
-        backend: &mut impl Backend,
         output: Option<File>,
         start: &Start,
         fixed_buffer: bool,
+        read_lengths: Option<&mut Vec<(ByteCount, u64)>>,
     ) -> Result<()> {
-        let single_reads = self.bursts || run.measure.read_lengths || self.output.is_some();
+        let single_reads = self.bursts || read_lengths.is_some() || self.output.is_some();
         let size = self.read_size.unwrap_or(if single_reads { USUAL_READ } else { LARGE_READ }).as_usize();
-        let mut lengths = vec![0u32; if run.measure.read_lengths { size + 1 } else { 0 }];
+        let mut lengths = vec![0u32; if read_lengths.is_some() { size + 1 } else { 0 }];
         // Data that waits in a small fixed buffer would close the window.
-        let allowed = !single_reads && !fixed_buffer && cores::oversubscription() <= 2;
-        let bulk = Bulk::new(allowed, run);
+        let allowed = !single_reads && !fixed_buffer && io.clock.oversubscription() <= 2;
+        let bulk = Bulk::new(allowed, allowed && io.socket.is_near(), run.timeline.start);
         let bursts = self.bursts.then(|| Bursts::new(&start.burst_start));
         run.meter.counts.bytes += start.already_read.0;
-        let result = self.receive(run, backend, Reads { size, bulk, bursts, output }, &mut lengths);
+        let result = self.receive(io, run, Reads { size, bulk, bursts, output }, &mut lengths);
         let counted = lengths.iter().enumerate().filter(|&(_, &count)| count > 0);
-        run.outcome.read_lengths =
-            counted.map(|(length, &count)| (ByteCount(length as u64), count.into())).collect();
+        if let Some(read_lengths) = read_lengths {
+            read_lengths.extend(counted.map(|(length, &count)| (ByteCount(length as u64), count.into())));
+        }
         result
     }
 
     fn receive(
         self,
+        io: &mut StreamIo<'_, impl Backend>,
         run: &mut Run<'_>,
-        backend: &mut impl Backend,
         Reads { size, mut bulk, mut bursts, mut output }: Reads,
         lengths: &mut [u32],
     ) -> Result<()> {
-        (run.meter.delay, run.meter.frame_delay) = (run.times(self.trip_times), run.times(self.frames));
+        (run.meter.delay, run.meter.frame_delay) =
+            (run.meter.times(self.trip_times), run.meter.times(self.frames));
         let mut kept = vec![0; if output.is_some() { size } else { 0 }];
         loop {
-            let before = run.clock.now();
-            let timeout = bulk.bound(run.read_timeout(before));
+            let before = io.clock.now();
+            let timeout = bulk.bound(run.read_timeout(io.clock, before));
             let read = match &mut bursts {
-                Some(bursts) => bursts.read(backend, size, timeout),
-                None if output.is_some() => backend.read(&mut kept, timeout),
-                None => backend.discard(size, timeout),
+                Some(bursts) => bursts.read(&mut io.backend, size, timeout),
+                None if output.is_some() => io.backend.read(&mut kept, timeout),
+                None => io.backend.discard(size, timeout),
             };
-            let now = run.clock.now();
+            let now = io.clock.now();
             // Every backend reads at least this much, if it is there.
             let emptied = !read.as_ref().is_ok_and(|&length| length >= size.min(USUAL_READ.as_usize()));
             let go_on = match read {
@@ -125,15 +129,17 @@ impl ByteReceiver {
                     run.count(now, length, 1);
                     run.meter.counts.read_eighths[(length - 1) * 8 / size.max(length)] += 1;
                     lengths.get_mut(length).into_iter().for_each(|count| *count = count.saturating_add(1));
-                    bursts.iter_mut().try_for_each(|bursts| bursts.took(length, now, run))?;
+                    bursts.iter_mut().try_for_each(|bursts| {
+                        bursts.took(length, io.clock.wall.stamp(now), &mut run.meter)
+                    })?;
                     let saved = output.iter_mut().try_for_each(|file| file.write_all(&kept[..length]));
                     saved.map_err(|error| {
                         Error::io("cannot write the file", &error).with_kind(ErrorKind::File)
                     })?;
                     run.keep_receiving(self.most, run.meter.counts.bytes)
                 }
-                Err(error) if sys::is_transient(&error) => {
-                    run.spun += if timeout.is_zero() { now.since(before) } else { Duration::ZERO };
+                Err(error) if is_transient(&error) => {
+                    io.clock.spun += if timeout.is_zero() { now.since(before) } else { Duration::ZERO };
                     run.keep_waiting(before, run.meter.counts.bytes)
                 }
                 Err(error) => return Err(broken(&error)),
@@ -141,7 +147,7 @@ impl ByteReceiver {
             if !go_on {
                 return Ok(());
             }
-            bulk.rest(run, now, emptied);
+            bulk.rest(io, run.meter.counts.bytes, now, emptied);
         }
     }
 }

@@ -8,10 +8,9 @@ use super::inbox::Inbox;
 use super::receive_accounting::ReceiveAccounting;
 use super::run::Run;
 use crate::backend::Backend;
+use crate::backend::stream_io::{ArrivalClock, StreamIo, StreamSocket, is_too_long, is_transient};
 use crate::error::{Error, ErrorKind, Result};
-use crate::sys::clock::ArrivalClock;
-use crate::sys::{self, cores, fast};
-use crate::task::DatagramReceiver;
+use crate::task::{DatagramReceiver, Note, Outcome};
 
 /// Waking a sleeping receiver costs the sender, so the receiver of a fast stream naps and drains in bulk.
 /// The kernel's stamps keep the nap out of jitter and delay.
@@ -27,74 +26,79 @@ const LONGEST_LULL: Duration = Duration::from_millis(1);
 impl DatagramReceiver {
     pub(super) fn run(
         self,
+        io: &mut StreamIo<'_, impl Backend>,
         run: &mut Run<'_>,
-        backend: &mut impl Backend,
         inbox: Option<&Inbox>,
-        stamped: bool,
+        notify: &dyn Fn(Note),
+        outcome: &mut Outcome,
     ) -> Result<()> {
+        let stamped = !io.socket.is_shared() && io.socket.stamp_arrivals();
         (run.meter.delay, run.meter.frame_delay) =
-            (run.times(self.trip_times), run.times(self.frames.is_some()));
-        let mut accounting = ReceiveAccounting::new(&self);
-        let result = self.receive(run, backend, &mut accounting, inbox, stamped);
+            (run.meter.times(self.trip_times), run.meter.times(self.frames.is_some()));
+        let mut accounting = ReceiveAccounting::new(&self, io.socket, io.clock.wall, notify, outcome);
+        let result = self.receive(io, run, &mut accounting, inbox, stamped);
         if let (Some(tracker), Some((_, Some(total), _))) = (&mut run.meter.tracker, run.control.finish()) {
             tracker.expect(total);
         }
         run.meter.counts.drops += inbox.map_or(0, Inbox::dropped);
-        let evidence = &mut run.outcome.local.evidence;
-        evidence.drops =
-            fast::socket_drops(&run.socket.raw).filter(|_| run.socket.route.is_none()).map(|_| 0);
-        let mean_batch = accounting.datagrams as f64 / accounting.messages.max(1) as f64;
-        evidence.drop_weight = (accounting.datagrams > accounting.messages).then_some(mean_batch);
+        let ReceiveAccounting { datagrams, messages, .. } = accounting;
+        let evidence = &mut outcome.local.evidence;
+        evidence.drops = io.socket.drops().filter(|_| !io.socket.is_shared()).map(|_| 0);
+
+        evidence.drop_weight = (datagrams > messages).then(|| datagrams as f64 / messages.max(1) as f64);
         result
     }
 
     fn receive(
         &self,
+        io: &mut StreamIo<'_, impl Backend>,
         run: &mut Run<'_>,
-        backend: &mut impl Backend,
-        accounting: &mut ReceiveAccounting,
+        accounting: &mut ReceiveAccounting<'_>,
         inbox: Option<&Inbox>,
         stamped: bool,
     ) -> Result<()> {
         let mut arrivals = ArrivalClock::new();
-        let buffer = run.socket.raw.recv_buffer_size().unwrap_or(0);
+        let buffer = io.socket.receive_buffer().unwrap_or(0);
         let nap = Duration::from_micros((buffer / BUFFER_FOR_A_MICROSECOND) as u64).min(LONGEST_NAP);
-        let naps = stamped && buffer >= SMALLEST_BUFFER_FOR_NAPS && !run.engine.busy_poll;
-        let (mut now, mut hot) = (run.clock.now(), false);
+        let naps = stamped && buffer >= SMALLEST_BUFFER_FOR_NAPS && !io.clock.busy_poll;
+        let (mut now, mut hot) = (io.clock.now(), false);
         loop {
-            let (before, messages_before, previous_arrival) = (now, accounting.messages, run.last_progress);
-            let timeout = if hot { Duration::ZERO } else { run.read_timeout(now) };
-            let more = match Self::read(run, backend, accounting, inbox, &mut arrivals, timeout) {
+            let (before, messages_before, previous_arrival) =
+                (now, accounting.messages, run.timeline.last_progress);
+            let timeout = if hot { Duration::ZERO } else { run.read_timeout(io.clock, now) };
+            let more = match Self::read(io, run, accounting, inbox, &mut arrivals, timeout) {
                 Ok(more) => more,
-                Err(error) if sys::is_transient(&error) => false,
-                Err(error) => tolerate(run, &error, accounting.has_fin())?,
+                Err(error) if is_transient(&error) => false,
+                Err(error) => tolerate(io.socket, &error, accounting.has_fin())?,
             };
-            now = run.clock.now();
+            now = io.clock.now();
             accounting.publish(run);
             if accounting.is_over(run, (!more).then_some(before)) {
                 return Ok(());
             }
             let received = run.meter.counts.calls;
             let messages = accounting.messages - messages_before;
-            let go_on = if run.last_progress > previous_arrival || (more && run.control.order() == Order::Run)
+            let go_on = if run.timeline.last_progress > previous_arrival
+                || (more && run.control.order() == Order::Run)
             {
                 run.keep_receiving(self.most, received) || accounting.has_fin()
             } else if accounting.has_fin() {
                 true
             } else {
                 arrivals.seen_empty(before);
-                run.spun += if timeout.is_zero() && !hot { now.since(before) } else { Duration::ZERO };
+                io.clock.spun += if timeout.is_zero() && !hot { now.since(before) } else { Duration::ZERO };
                 run.keep_waiting(before, received)
             };
             if !go_on {
                 return Ok(());
             }
             // Oversubscribed threads that nap keep the cores from the traffic.
-            let has_cores = cores::oversubscription() <= 2;
-            let (span, silence) = (run.last_progress.since(previous_arrival), now.since(run.last_progress));
+            let has_cores = io.clock.oversubscription() <= 2;
+            let (span, silence) =
+                (run.timeline.last_progress.since(previous_arrival), now.since(run.timeline.last_progress));
             hot = naps && is_fast(hot && has_cores, messages, span, silence);
             if hot && !more && has_cores {
-                std::thread::sleep(nap);
+                io.clock.sleep(nap);
             }
         }
     }
@@ -102,14 +106,14 @@ impl DatagramReceiver {
     /// Accounts for what has arrived, and says whether more may be queued.
     #[inline]
     fn read(
+        io: &mut StreamIo<'_, impl Backend>,
         run: &mut Run<'_>,
-        backend: &mut impl Backend,
-        accounting: &mut ReceiveAccounting,
+        accounting: &mut ReceiveAccounting<'_>,
         inbox: Option<&Inbox>,
         arrivals: &mut ArrivalClock,
         timeout: Duration,
     ) -> io::Result<bool> {
-        let shared = run.socket.route.is_some();
+        let shared = io.socket.is_shared();
         // What the listener read is older than anything in the stream's own socket.
         if let Some(message) =
             inbox.and_then(|inbox| inbox.take(if shared { timeout } else { Duration::ZERO }))
@@ -122,12 +126,12 @@ impl DatagramReceiver {
             return Ok(false);
         }
         let mut read_at = None;
-        backend.receive_batch(timeout, |message| {
+        io.backend.receive_batch(timeout, |message| {
             let ancillary = message.ancillary;
             if ancillary.stamp.is_none()
-                || read_at.is_none_or(|at| ancillary.stamp > Some(run.wall.stamp(at)))
+                || read_at.is_none_or(|at| ancillary.stamp > Some(io.clock.wall.stamp(at)))
             {
-                read_at = Some(run.clock.now());
+                read_at = Some(io.clock.now());
             }
             let arrived = arrivals.arrival(ancillary.stamp, read_at.unwrap_or_default());
             accounting.record_message(run, arrived, message);
@@ -143,14 +147,14 @@ fn is_fast(was_napping: bool, messages: u64, span: Duration, silence: Duration) 
 
 /// A receiver's socket reports the ICMP errors of whatever else is sent from it.
 #[cold]
-fn tolerate(run: &Run<'_>, cause: &io::Error, ended: bool) -> Result<bool> {
-    fast::take_queued_error(&run.socket.raw);
+fn tolerate(socket: StreamSocket<'_>, cause: &io::Error, ended: bool) -> Result<bool> {
+    socket.take_queued_error();
     let error = Error::io("cannot receive", cause);
     match error.kind() {
         ErrorKind::Unreachable => Ok(true),
         ErrorKind::Refused | ErrorKind::PeerGone if ended => Ok(true),
         ErrorKind::Refused | ErrorKind::PeerGone => Err(Error::udp_port_closed()),
-        _ if sys::is_too_long(cause) => Ok(true),
+        _ if is_too_long(cause) => Ok(true),
         _ => Err(error),
     }
 }

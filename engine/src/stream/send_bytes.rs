@@ -1,6 +1,5 @@
 //! The TCP send loop.
 
-use std::net::Shutdown;
 use std::time::Duration;
 
 use super::control::Order;
@@ -8,9 +7,10 @@ use super::payload::Source;
 use super::run::{Run, broken};
 use super::send_schedule::SendSchedule;
 use super::unsent::UnsentLimit;
+use super::write::Writer;
 use crate::backend::Backend;
+use crate::backend::stream_io::StreamIo;
 use crate::error::Result;
-use crate::sys::{self, cores, fast};
 use crate::task::{ByteSender, Ending, PATTERN_LEN, Pace};
 use crate::units::{BitRate, ByteCount};
 use crate::wire::frames::{BURST_HEADER_LEN, Frame};
@@ -32,67 +32,77 @@ const LONGEST_SEGMENT_GAP: Duration = Duration::from_secs(1);
 impl ByteSender {
     pub(super) fn run(
         mut self,
+        io: &mut StreamIo<'_, impl Backend>,
         run: &mut Run<'_>,
-        backend: &mut impl Backend,
         mut source: Source,
     ) -> Result<()> {
-        let socket = &run.socket.raw;
-        let mss = sys::mss(socket).or_else(|| Some(sys::tcp_state(socket)?.mss)).filter(|mss| mss.0 > 0);
-        let mss = mss.unwrap_or(ETHERNET_SEGMENT);
+        let mss = io.socket.mss().unwrap_or(ETHERNET_SEGMENT);
         if let (Pace::Steady { rate, burst: None }, true) = (self.load.pace, self.load.any_block) {
             self.load.block = whole_segments(self.load.block, mss, rate);
         }
         // On a longer path a fast stream's queue is left to the kernel: it takes a whole window to ride out a pause.
-        let near = run.state_if_near().map(|_| MAX_UNSENT.max(ByteCount(mss.0 * UNSENT_SEGMENTS)));
+        let near = io.socket.is_near().then(|| MAX_UNSENT.max(ByteCount(mss.0 * UNSENT_SEGMENTS)));
         // A paced block that the peer counts only whole is not left half written.
         let whole =
             self.load.peer_block.filter(|_| !matches!(self.load.pace, Pace::Flat)).unwrap_or_default();
         let unsent = UnsentLimit::new(
             whole.max(mss + mss),
-            if cores::is_oversubscribed() { Some(MAX_UNSENT) } else { near },
-            run.start,
+            if io.clock.is_oversubscribed() { Some(MAX_UNSENT) } else { near },
+            run.timeline.start,
         );
-        run.socket.send_all(&self.preamble, FILLING_TIME).map_err(|error| broken(&error))?;
-        fast::limit_unsent(socket, unsent.limit());
-        run.unsent = Some(unsent);
+        io.socket.send_all(&self.preamble, FILLING_TIME).map_err(|error| broken(&error))?;
+        io.socket.limit_unsent(unsent.limit());
+        let mut writer = Writer { unsent: Some(unsent) };
         run.meter.counts.bytes += self.header_data.0;
-        if run.timing.omit.is_zero() {
+        if run.timeline.timing.omit.is_zero() {
             self.load.amount =
                 self.load.amount.map(|amount| ByteCount(amount.0.saturating_sub(self.header_data.0)));
         }
-        self.send(run, backend, &mut source)?;
+        self.send(io, run, &mut writer, &mut source)?;
         if self.ending == Ending::Drain {
-            self.complete_block(run, backend, &source)?;
+            self.complete_block(io, run, &mut writer, &source)?;
         }
         if run.control.order() != Order::Abort && self.ending == Ending::HalfClose {
-            run.socket.raw.shutdown(Shutdown::Write).map_err(|error| broken(&error))?;
+            io.socket.half_close().map_err(|error| broken(&error))?;
         }
-        let drained = drain(run, self.ending);
+        let drained = drain(io, run, self.ending);
         if drained.is_err() || run.control.order() == Order::Abort {
-            run.socket.reset_on_close();
+            io.socket.reset_on_close();
         }
         drained
     }
 
     /// Ends a timed stream on a whole block of the peer's, unless that would show in its time or its pace.
-    fn complete_block(&self, run: &mut Run<'_>, backend: &mut impl Backend, source: &Source) -> Result<()> {
+    fn complete_block(
+        &self,
+        io: &mut StreamIo<'_, impl Backend>,
+        run: &mut Run<'_>,
+        writer: &mut Writer,
+        source: &Source,
+    ) -> Result<()> {
         let (Some(block), Some(pattern), None) = (self.load.peer_block, source.pattern(), self.load.amount)
         else {
             return Ok(());
         };
-        let (sent, now) = (run.meter.counts.bytes, run.clock.now());
+        let (sent, now) = (run.meter.counts.bytes, io.clock.now());
         let missing = ByteCount(sent.next_multiple_of(block.0) - sent);
         let harmless = ByteCount(sent / if matches!(self.load.pace, Pace::Flat) { 100 } else { 1000 });
         let filling = pattern.get(..missing.as_usize()).filter(|_| missing <= harmless);
         let Some(filling) = filling.filter(|_| run.control.order() == Order::Run) else { return Ok(()) };
-        let planned = std::mem::replace(&mut run.deadline, now + FILLING_TIME);
-        let written = run.write_all(backend, filling, now);
-        run.deadline = planned;
+        let planned = std::mem::replace(&mut run.timeline.deadline, now + FILLING_TIME);
+        let written = writer.write_all(io, run, filling, now);
+        run.timeline.deadline = planned;
         written.map(drop)
     }
 
-    fn send(&self, run: &mut Run<'_>, backend: &mut impl Backend, source: &mut Source) -> Result<()> {
-        let mut schedule = SendSchedule::new(run, self.load, false, 1, BURST_HEADER_LEN);
+    fn send(
+        &self,
+        io: &mut StreamIo<'_, impl Backend>,
+        run: &mut Run<'_>,
+        writer: &mut Writer,
+        source: &mut Source,
+    ) -> Result<()> {
+        let mut schedule = SendSchedule::new(io.clock, run, self.load, false, 1, BURST_HEADER_LEN);
         let joins_blocks = self.load.any_block && !self.bursts && source.pattern().is_some();
         let block = if joins_blocks { PATTERN_LEN } else { self.load.block.as_usize() };
         let write = block.min(PATTERN_LEN);
@@ -102,18 +112,19 @@ impl ByteSender {
             None => vec![0; write],
         };
         let mut bursts = 0;
-        while let Some(turn) = schedule.next(run, 1, Duration::ZERO) {
+        while let Some(turn) = schedule.next(io.clock, run, 1, Duration::ZERO) {
             let (mut sent, mut go_on) = (0, true);
             while go_on && sent < turn.bytes {
-                let now = turn.at.max(run.last_progress);
+                let now = turn.at.max(run.timeline.last_progress);
                 let length = ByteCount(turn.bytes - sent).as_usize().min(block);
                 match source {
                     Source::Input(input) => {
                         let wanted = length.min(write);
-                        let Some(filled) = input.fill(&mut own[..wanted], run.timeout(now))? else {
+                        let Some(filled) = input.fill(&mut own[..wanted], run.timeout(io.clock, now))? else {
                             return Ok(());
                         };
-                        (sent, go_on) = (sent + filled as u64, run.write_all(backend, &own[..filled], now)?);
+                        (sent, go_on) =
+                            (sent + filled as u64, writer.write_all(io, run, &own[..filled], now)?);
                         if filled < wanted {
                             break;
                         }
@@ -126,21 +137,26 @@ impl ByteSender {
                             bursts += 1;
                             let alone = Frame { id: bursts, size: length as u32, ..Frame::default() };
                             let frame = schedule.frame().map_or(alone, |(frame, ..)| *frame);
-                            frame.write_burst_header(&mut own, run.wall.stamp(now));
+                            frame.write_burst_header(&mut own, io.clock.wall.stamp(now));
                             written = length.min(own.len());
-                            go_on = run.write_all(backend, &own[..written], now)?;
+                            go_on = writer.write_all(io, run, &own[..written], now)?;
                         }
                         while go_on && written < length {
                             let piece = (length - written).min(write);
-                            go_on = run.write_all(backend, &pattern[..piece], now.max(run.last_progress))?;
+                            go_on = writer.write_all(
+                                io,
+                                run,
+                                &pattern[..piece],
+                                now.max(run.timeline.last_progress),
+                            )?;
                             written += piece;
                         }
                         sent += length as u64;
                     }
                 }
             }
-            schedule.sent(run, turn, sent, None);
-            let now = run.clock.now();
+            schedule.sent(io.clock, run, turn, sent, None);
+            let now = io.clock.now();
             if !go_on || !run.keep_sending(now) {
                 break;
             }
@@ -156,14 +172,13 @@ fn whole_segments(block: ByteCount, mss: ByteCount, rate: BitRate) -> ByteCount 
 }
 
 /// Waits until the peer has acknowledged everything. That time is part of the transfer.
-fn drain(run: &mut Run<'_>, ending: Ending) -> Result<()> {
-    let socket = &run.socket.raw;
-    let mss = sys::tcp_state(socket).unwrap_or_default().mss;
+fn drain<B>(io: &mut StreamIo<'_, B>, run: &mut Run<'_>, ending: Ending) -> Result<()> {
+    let mss = io.socket.tcp_state().unwrap_or_default().mss;
     let (mut end, mut pause) = (
-        run.end.unwrap_or_else(|| run.clock.now()),
-        Duration::from_micros(50) * cores::oversubscription().min(200) as u32,
+        run.timeline.end.unwrap_or_else(|| io.clock.now()),
+        Duration::from_micros(50) * io.clock.oversubscription().min(200) as u32,
     );
-    let mut before = sys::unacknowledged(socket);
+    let mut before = io.socket.unacknowledged();
     // The FIN takes up one byte.
     while let Some(queued) = before.filter(|queued| queued.0 > 1) {
         match run.control.order() {
@@ -173,13 +188,13 @@ fn drain(run: &mut Run<'_>, ending: Ending) -> Result<()> {
                 run.meter.counts_queued = true;
                 break;
             }
-            _ => std::thread::sleep(pause),
+            _ => io.clock.sleep(pause),
         }
-        if let Ok(Some(error)) = socket.take_error() {
+        if let Some(error) = io.socket.take_error() {
             return Err(broken(&error));
         }
-        let now = run.clock.now();
-        (before, pause) = (sys::unacknowledged(socket), (pause + pause / 8).min(Duration::from_millis(10)));
+        let now = io.clock.now();
+        (before, pause) = (io.socket.unacknowledged(), (pause + pause / 8).min(Duration::from_millis(10)));
         if before >= Some(queued) {
             run.waited(now);
             continue;
@@ -190,7 +205,7 @@ fn drain(run: &mut Run<'_>, ending: Ending) -> Result<()> {
         run.count(end, 0, 0);
         run.meter.queued = None;
     }
-    run.end = Some(end);
+    run.timeline.end = Some(end);
     Ok(())
 }
 

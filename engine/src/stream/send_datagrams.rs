@@ -8,10 +8,13 @@ use super::payload::{Input, Source};
 use super::run::Run;
 use super::send_queue::SendQueue;
 use super::send_schedule::{SendSchedule, Turn};
+use super::waiter::Waiter;
+use crate::backend::stream_io::{
+    OUT_OF_BUFFERS_IS_A_DROP, StreamIo, is_out_of_buffers, is_too_long, is_transient,
+};
 use crate::backend::{Backend, Rejected};
 use crate::error::{Error, ErrorKind, Result};
-use crate::sys::{self, Interest, fast};
-use crate::task::{DatagramSender, Entry, Fin, Pace};
+use crate::task::{DatagramSender, Entry, Fin, Outcome, Pace};
 use crate::units::Moment;
 use crate::wire::datagram::Layout;
 
@@ -34,8 +37,7 @@ fn fit(turn: Turn, size: u64, smallest: u64) -> (u64, u64) {
     }
 }
 
-struct Sending<'a, B> {
-    backend: &'a mut B,
+struct Sending<'a> {
     layout: Layout,
     stops_on_icmp: bool,
     entry: Option<Entry>,
@@ -44,28 +46,33 @@ struct Sending<'a, B> {
     burst_weight: u64,
     batched: bool,
     cork: Cork,
-    queue: SendQueue,
+    queue: SendQueue<'a>,
+    waiter: Waiter,
+    /// The first error that was passed over.
+    trouble: Option<Error>,
 }
 
 impl DatagramSender {
-    pub(super) fn run<B: Backend>(
+    pub(super) fn run(
         self,
+        io: &mut StreamIo<'_, impl Backend>,
         run: &mut Run<'_>,
-        backend: &mut B,
+        outcome: &mut Outcome,
         mut source: Source,
         fixed_buffer: bool,
     ) -> Result<()> {
         for datagram in &self.preamble {
-            if run.socket.send(datagram).is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
+            if io.socket.send(datagram).is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
                 && self.entry.is_none()
             {
                 return Err(Error::udp_port_closed());
             }
         }
-        let sees_drops = run.socket.route.is_none() && fast::report_local_drops(&run.socket.raw, true);
+        let sees_drops = !io.socket.is_shared() && io.socket.report_local_drops(true);
         let (layout, stops_on_icmp) = (self.layout, self.stops_on_icmp);
         let mut sending = Sending {
-            backend,
+            waiter: Waiter::new(io.clock.realtime),
+            trouble: None,
             layout,
             stops_on_icmp,
             entry: self.entry,
@@ -73,59 +80,61 @@ impl DatagramSender {
             burst_weight: 0,
             batched: false,
             cork: Cork::default(),
-            queue: SendQueue::new(run.socket, &self.load, fixed_buffer, run.start),
+            queue: SendQueue::new(io.socket, &self.load, fixed_buffer, run.timeline.start),
         };
-        let result = self.send(run, &mut sending, &mut source);
-        fast::report_local_drops(&run.socket.raw, false);
-        run.outcome.engine.fallbacks.extend(sending.queue.finish());
+        let result = self.send(io, run, &mut sending, &mut source);
+        io.socket.report_local_drops(false);
+        outcome.engine.fallbacks.extend(sending.queue.finish());
+        outcome.trouble = sending.trouble;
 
-        let end = *run.end.get_or_insert(run.clock.now());
-        run.outcome.fin = Some(Fin {
+        let end = *run.timeline.end.get_or_insert(io.clock.now());
+        outcome.fin = Some(Fin {
             layout,
             total: sending.sequence,
-            sent: run.wall.stamp(end),
+            sent: io.clock.wall.stamp(end),
             length: self.load.block.as_usize(),
         });
-        let segmented = sending.backend.segmentation();
-        run.outcome.engine.offload = segmented == Ok(true);
-        run.outcome.engine.fallbacks.extend(segmented.err().map(|why| format!("GSO is off: {why}")));
+        let segmented = io.backend.segmentation();
+        outcome.engine.offload = segmented == Ok(true);
+        outcome.engine.fallbacks.extend(segmented.err().map(|why| format!("GSO is off: {why}")));
         if matches!(self.load.pace, Pace::Steady { .. }) && sending.sequence > 0 {
-            run.outcome.engine.burst =
+            outcome.engine.burst =
                 Some((sending.burst_weight as f64 / sending.sequence as f64).round() as u64);
         }
-        let evidence = &mut run.outcome.local.evidence;
+        let evidence = &mut outcome.local.evidence;
         evidence.drops = sees_drops.then_some(0);
-        evidence.drop_weight = (sending.batched && run.outcome.engine.offload).then_some(1.0);
+        evidence.drop_weight = (sending.batched && outcome.engine.offload).then_some(1.0);
         result
     }
 
-    fn send<B: Backend>(
+    fn send(
         &self,
+        io: &mut StreamIo<'_, impl Backend>,
         run: &mut Run<'_>,
-        sending: &mut Sending<'_, B>,
+        sending: &mut Sending<'_>,
         source: &mut Source,
     ) -> Result<()> {
         let size = self.load.block.as_usize();
-        let room = sending.backend.batch_limit();
+        let room = io.backend.batch_limit();
         let mut buffer = self.lay_out(room, size, source);
-        let mut schedule = SendSchedule::new(run, self.load, true, room, self.smallest);
+        let mut schedule = SendSchedule::new(io.clock, run, self.load, true, room, self.smallest);
         let mut holds = self.entry.into_iter().flat_map(|entry| [entry.hold; 2]);
-        let corks = sending.backend.can_cork()
+        let corks = io.backend.can_cork()
             && source.pattern().is_some()
             && matches!(self.load.pace, Pace::Steady { .. });
         loop {
-            let (hold, backend) = (holds.next(), &*sending.backend);
+            let (hold, backend) = (holds.next(), &io.backend);
             let batch = if self.trip_times { backend.message_limit() } else { backend.batch_limit() };
             let lead = if corks && hold.is_none() { sending.cork.lead() } else { Duration::ZERO };
-            let Some(mut turn) = schedule.next(run, room.min(batch), lead) else { break };
+            let Some(mut turn) = schedule.next(io.clock, run, room.min(batch), lead) else { break };
             if let Some(hold) = hold {
-                std::thread::sleep(hold);
-                turn.at = run.clock.now();
+                io.clock.sleep(hold);
+                turn.at = io.clock.now();
             }
             let (length, size) = fit(turn, size as u64, self.smallest as u64);
             let (mut length, size) = (length as usize, size as usize);
             if let Source::Input(input) = source {
-                let timeout = run.timeout(turn.at);
+                let timeout = run.timeout(io.clock, turn.at);
                 let wanted = length.min(room * size);
                 let Some(filled) = fill(input, &mut buffer[..wanted], size, self.header.len(), timeout)?
                 else {
@@ -144,23 +153,24 @@ impl DatagramSender {
                 }
             }
             if !lead.is_zero() && length <= size {
-                turn.at = sending.await_turn(run, &mut buffer[..length], turn.at)?;
+                turn.at = sending.await_turn(io, run, &mut buffer[..length], turn.at)?;
             }
             // Reading the input takes time, and the stamp is to be the time of sending.
-            let at = if matches!(source, Source::Input(_)) { run.clock.now() } else { turn.at };
-            let blocked_before = run.blocked;
+            let at = if matches!(source, Source::Input(_)) { io.clock.now() } else { turn.at };
+            let blocked_before = run.meter.counts.blocked;
             let (mut unsent, mut now, mut go_on) = (length, at, true);
             // A burst that the user fixed may be longer than the buffer.
             while go_on && unsent > 0 {
                 let piece = unsent.min(room * size);
-                go_on = sending.flush(run, &mut buffer[..piece], size, now, length.div_ceil(size))?;
-                (unsent, now) = (unsent - piece, run.clock.now());
+                go_on = sending.flush(io, run, &mut buffer[..piece], size, now, length.div_ceil(size))?;
+                (unsent, now) = (unsent - piece, io.clock.now());
             }
             schedule.sent(
+                io.clock,
                 run,
                 turn,
                 length as u64,
-                (run.blocked == blocked_before).then(|| now.since(turn.at)),
+                (run.meter.counts.blocked == blocked_before).then(|| now.since(turn.at)),
             );
             if !go_on || !run.keep_sending(now) {
                 break;
@@ -206,24 +216,31 @@ fn fill(
     Ok(Some(length))
 }
 
-impl<B: Backend> Sending<'_, B> {
+impl Sending<'_> {
     /// Waits until `due`, and returns the time. If there is enough, the kernel builds the datagram meanwhile.
     #[inline]
-    fn await_turn(&mut self, run: &mut Run<'_>, datagram: &mut [u8], due: Moment) -> Result<Moment> {
-        if self.cork.fits(due.since(run.clock.now())) {
-            self.layout.stamp(datagram, datagram.len(), self.sequence, run.wall.stamp(due));
-            if self.cork.hold(run, self.backend, datagram).is_err() {
+    fn await_turn(
+        &mut self,
+        io: &mut StreamIo<'_, impl Backend>,
+        run: &mut Run<'_>,
+        datagram: &mut [u8],
+        due: Moment,
+    ) -> Result<Moment> {
+        if self.cork.fits(due.since(io.clock.now())) {
+            self.layout.stamp(datagram, datagram.len(), self.sequence, io.clock.wall.stamp(due));
+            if self.cork.hold(io, datagram).is_err() {
                 // An ICMP error is told only once, but has a copy in the queue. The send meets any other again.
-                self.judge_queued_error(run)?;
+                self.judge_queued_error(io, run)?;
             }
         }
-        Ok(self.cork.wait(run, self.backend, due))
+        Ok(self.cork.wait(io, due))
     }
 
     /// Sends a whole batch, and says whether the sender is to go on.
     #[inline]
     fn flush(
         &mut self,
+        io: &mut StreamIo<'_, impl Backend>,
         run: &mut Run<'_>,
         mut batch: &mut [u8],
         size: usize,
@@ -233,29 +250,29 @@ impl<B: Backend> Sending<'_, B> {
         let mut now = began;
         self.batched |= burst > 1;
         while !batch.is_empty() {
-            self.backend.limit_messages(self.queue.message_limit());
-            let mut most = self.backend.batch_limit();
+            io.backend.limit_messages(self.queue.message_limit());
+            let mut most = io.backend.batch_limit();
             if let Some(due) = self.queue.next_spaced(now) {
-                let woken = run.wait_until(due, false);
-                run.blocked += run.clock.now().since(now);
+                let woken = self.waiter.until(io.clock, run, due, false);
+                run.meter.counts.blocked += io.clock.now().since(now);
                 let Some(woken) = woken else { return Ok(false) };
                 (now, most) = (woken, 1);
             }
             let limit = batch.len().min(most * size);
             let unsent = if self.cork.release() { 0 } else { limit };
-            self.layout.stamp(&mut batch[..unsent], size, self.sequence, run.wall.stamp(now));
-            let taken = match self.backend.send_batch(&batch[..unsent], size) {
+            self.layout.stamp(&mut batch[..unsent], size, self.sequence, io.clock.wall.stamp(now));
+            let taken = match io.backend.send_batch(&batch[..unsent], size) {
                 Ok(sent) => {
                     run.count(now, limit.min(sent * size), sent);
                     self.queue.sent(sent);
                     // The error that cut a batch short is not returned; an ICMP error's copy is in the queue.
                     if sent * size < limit {
-                        self.judge_queued_error(run)?;
+                        self.judge_queued_error(io, run)?;
                     }
                     sent
                 }
-                Err(rejected) => match self.recover(run, rejected, now)? {
-                    0 if !run.keep_trying() => return Ok(false),
+                Err(rejected) => match self.recover(io, run, rejected, now)? {
+                    0 if !run.keep_trying(io.clock) => return Ok(false),
                     0 => 0,
                     dropped => {
                         run.count(now, limit.min(dropped * size), 0);
@@ -270,7 +287,7 @@ impl<B: Backend> Sending<'_, B> {
             let rest = batch.len().min(taken * size);
             batch = &mut batch[rest..];
             if !batch.is_empty() {
-                now = run.clock.now();
+                now = io.clock.now();
             }
         }
         Ok(true)
@@ -281,13 +298,14 @@ impl<B: Backend> Sending<'_, B> {
     #[cold]
     fn recover(
         &mut self,
+        io: &mut StreamIo<'_, impl Backend>,
         run: &mut Run<'_>,
         Rejected { error, datagrams }: Rejected,
         now: Moment,
     ) -> Result<usize> {
-        let no_buffers = sys::is_out_of_buffers(&error);
+        let no_buffers = is_out_of_buffers(&error);
         let filtered = error.kind() == io::ErrorKind::PermissionDenied;
-        if filtered || (no_buffers && sys::OUT_OF_BUFFERS_IS_A_DROP) {
+        if filtered || (no_buffers && OUT_OF_BUFFERS_IS_A_DROP) {
             run.advance(now);
             run.meter.counts.write_errors += datagrams as u64;
             if no_buffers {
@@ -299,44 +317,49 @@ impl<B: Backend> Sending<'_, B> {
             }
         }
         if no_buffers {
-            std::thread::sleep(NO_BUFFERS_PAUSE);
-        } else if sys::is_transient(&error) {
-            run.socket
-                .wait(Interest::Write, run.timeout(now))
+            io.clock.sleep(NO_BUFFERS_PAUSE);
+        } else if is_transient(&error) {
+            io.socket
+                .wait_for_room(run.timeout(io.clock, now))
                 .map_err(|error| Error::io("cannot wait to send", &error))?;
             self.queue.filled(now);
-            self.judge_queued_error(run)?;
+            self.judge_queued_error(io, run)?;
         } else {
-            fast::take_queued_error(&run.socket.raw);
-            self.judge(run, error)?;
-            std::thread::sleep(NO_ROUTE_PAUSE);
+            io.socket.take_queued_error();
+            self.judge(io, run, error)?;
+            io.clock.sleep(NO_ROUTE_PAUSE);
             return Ok(0);
         }
-        run.blocked += run.clock.now().since(now);
+        run.meter.counts.blocked += io.clock.now().since(now);
         Ok(0)
     }
 
-    fn judge_queued_error(&self, run: &mut Run<'_>) -> Result<()> {
-        fast::take_queued_error(&run.socket.raw).map_or(Ok(()), |error| self.judge(run, error))
+    fn judge_queued_error(&mut self, io: &mut StreamIo<'_, impl Backend>, run: &mut Run<'_>) -> Result<()> {
+        io.socket.take_queued_error().map_or(Ok(()), |error| self.judge(io, run, error))
     }
 
     /// Passes over an error that may go away, such as a link that is down.
-    fn judge(&self, run: &mut Run<'_>, cause: io::Error) -> Result<()> {
+    fn judge(
+        &mut self,
+        io: &mut StreamIo<'_, impl Backend>,
+        run: &mut Run<'_>,
+        cause: io::Error,
+    ) -> Result<()> {
         let error = Error::io("cannot send to the peer", &cause);
         run.meter.counts.write_errors += 1;
-        let entering = self.entry.is_some() && run.clock.now() < run.start + Entry::GRACE;
+        let entering = self.entry.is_some() && io.clock.now() < run.timeline.start + Entry::GRACE;
         match error.kind() {
             ErrorKind::Refused if entering => Ok(()),
             ErrorKind::Refused | ErrorKind::PeerGone => Err(Error::udp_port_closed()),
-            _ if sys::is_too_long(&cause) && run.meter.counts.bytes == 0 => Err(Error::new(
+            _ if is_too_long(&cause) && run.meter.counts.bytes == 0 => Err(Error::new(
                 ErrorKind::InvalidPlan,
                 "the datagrams are too long for this path or this system; use a smaller size",
             )),
             _ if self.stops_on_icmp => Err(error),
             // The path's MTU has shrunk, and the kernel fragments from here on.
-            _ if sys::is_too_long(&cause) => Ok(()),
+            _ if is_too_long(&cause) => Ok(()),
             ErrorKind::Unreachable => {
-                run.outcome.trouble.get_or_insert(error);
+                self.trouble.get_or_insert(error);
                 Ok(())
             }
             _ => Err(error),

@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use crate::sys::{self, PeerSocket};
+use crate::backend::stream_io::{OUT_OF_BUFFERS_IS_A_DROP, StreamSocket};
 use crate::task::{Load, Pace};
 use crate::units::{ByteCount, Moment, Seconds};
 
@@ -123,9 +123,9 @@ impl Allowance {
 }
 
 /// A socket's send buffer, kept to its [`Allowance`].
-pub(super) struct SendQueue {
+pub(super) struct SendQueue<'a> {
     /// `None` where the buffer holds no sender back, or other streams use it too.
-    socket: Option<PeerSocket>,
+    socket: Option<StreamSocket<'a>>,
     allowance: Allowance,
     paced: bool,
     /// The buffer's size at the start, which it never exceeds, and its size now.
@@ -134,17 +134,17 @@ pub(super) struct SendQueue {
     next_due: Moment,
 }
 
-fn has_nothing_queued(socket: &PeerSocket) -> bool {
-    sys::unacknowledged(&socket.raw) == Some(ByteCount(0))
+fn has_nothing_queued(socket: StreamSocket<'_>) -> bool {
+    socket.unacknowledged() == Some(ByteCount(0))
 }
 
-impl SendQueue {
-    pub fn new(socket: &PeerSocket, load: &Load, fixed_buffer: bool, start: Moment) -> Self {
-        let own = sys::OUT_OF_BUFFERS_IS_A_DROP && socket.route.is_none();
-        let size = socket.raw.send_buffer_size().ok().filter(|_| own);
+impl<'a> SendQueue<'a> {
+    pub fn new(socket: StreamSocket<'a>, load: &Load, fixed_buffer: bool, start: Moment) -> Self {
+        let own = OUT_OF_BUFFERS_IS_A_DROP && !socket.is_shared();
+        let size = socket.send_buffer().ok().filter(|_| own);
         let (largest, paced) = (size.unwrap_or(0) as u64, !matches!(load.pace, Pace::Flat));
         let allowance = Allowance::new(load.block.0, paced, fixed_buffer.then_some(largest), start);
-        let socket = size.map(|_| socket.clone());
+        let socket = size.map(|_| socket);
         let mut queue = Self { socket, allowance, paced, largest, buffer: largest, next_due: start };
         queue.follow_allowance();
         queue
@@ -173,7 +173,7 @@ impl SendQueue {
 
     #[inline]
     pub fn sent(&mut self, datagrams: usize) {
-        let Some(socket) = &self.socket else { return };
+        let Some(socket) = self.socket else { return };
         // A paced stream's buffer is large enough from the start, and its lone datagrams need no larger messages.
         let may_look = !self.paced || datagrams > 1;
         let is_empty = || may_look && has_nothing_queued(socket);
@@ -183,7 +183,7 @@ impl SendQueue {
 
     /// After a wait for room in the buffer.
     pub fn filled(&mut self, now: Moment) {
-        self.allowance.filled(now, self.socket.as_ref().is_some_and(has_nothing_queued));
+        self.allowance.filled(now, self.socket.is_some_and(has_nothing_queued));
         self.follow_allowance();
     }
 
@@ -202,9 +202,9 @@ impl SendQueue {
     }
 
     fn resize(&mut self, size: u64) {
-        if let Some(socket) = &self.socket {
+        if let Some(socket) = self.socket {
             // Any size up to the one that it had is granted.
-            let _ = socket.raw.set_send_buffer_size((size / 2) as usize);
+            let _ = socket.set_send_buffer((size / 2) as usize);
         }
         self.buffer = size;
     }

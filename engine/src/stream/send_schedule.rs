@@ -3,10 +3,12 @@
 use std::time::Duration;
 
 use super::batch_size::BatchSize;
-use super::run::{MAX_LAST_GAP, Run};
+use super::run::Run;
+use super::timeline::MAX_LAST_GAP;
+use super::waiter::Waiter;
+use crate::backend::stream_io::StreamClock;
 use crate::pacer::Pacer;
 use crate::plan::Isochronous;
-use crate::sys::cores;
 use crate::task::{Load, Pace};
 use crate::units::Moment;
 use crate::wire::frames::Frame;
@@ -44,6 +46,7 @@ enum Schedule {
 
 pub(super) struct SendSchedule {
     schedule: Schedule,
+    waiter: Waiter,
     load: Load,
     /// Blocks are datagrams: they are not cut to fit the time, and their gaps are precise.
     datagrams: bool,
@@ -63,14 +66,20 @@ impl Frames {
     }
 
     /// Waits for the next frame's time, and skips the frames whose time has gone.
-    fn start_next(&mut self, run: &mut Run<'_>, smallest: u64) -> bool {
-        let due = run.start + self.frame.period * self.frame.id;
+    fn start_next(
+        &mut self,
+        waiter: &mut Waiter,
+        clock: &mut StreamClock,
+        run: &mut Run<'_>,
+        smallest: u64,
+    ) -> bool {
+        let due = run.timeline.start + self.frame.period * self.frame.id;
         // The period is cut to whole microseconds, so a frame can fall a hair before the end.
-        if due + self.frame.period / 2 > run.deadline && self.frame.id > 0 {
-            run.wait_until(run.deadline, false);
+        if due + self.frame.period / 2 > run.timeline.deadline && self.frame.id > 0 {
+            waiter.until(clock, run, run.timeline.deadline, false);
             return false;
         }
-        let Some(now) = run.wait_until(due, true) else { return false };
+        let Some(now) = waiter.until(clock, run, due, true) else { return false };
         let skipped = (now.since(due).as_nanos() / self.frame.period.as_nanos()) as u32;
         self.previous_id = self.frame.id;
         self.frame.id = self.frame.id.saturating_add(1 + skipped);
@@ -86,11 +95,18 @@ impl Frames {
 
 impl SendSchedule {
     /// `batch` is the most blocks that one send takes, and `smallest` the least that a block can be.
-    pub fn new(run: &mut Run<'_>, load: Load, datagrams: bool, batch: usize, smallest: usize) -> Self {
+    pub fn new(
+        clock: &StreamClock,
+        run: &mut Run<'_>,
+        load: Load,
+        datagrams: bool,
+        batch: usize,
+        smallest: usize,
+    ) -> Self {
         let schedule = match load.pace {
             Pace::Flat => Schedule::Flat(BatchSize::default()),
             Pace::Steady { rate, burst } => {
-                let pacer = Pacer::new(run.start, rate, load.block, batch);
+                let pacer = Pacer::new(run.timeline.start, rate, load.block, batch);
                 Schedule::Steady(Box::new(match burst {
                     Some(burst) => pacer.with_fixed_burst(burst as usize),
                     None => pacer,
@@ -99,7 +115,7 @@ impl SendSchedule {
             Pace::Frames(load) => {
                 run.meter.frame_delay = Some(super::meter::Times::new(None));
                 let period = Duration::from_micros((1e6 / load.frame_rate) as u64);
-                let frame = Frame { id: 0, size: 0, period, first_due: run.wall.stamp(run.start) };
+                let frame = Frame { id: 0, size: 0, period, first_due: clock.wall.stamp(run.timeline.start) };
                 Schedule::Frames(Frames {
                     load,
                     frame,
@@ -109,12 +125,25 @@ impl SendSchedule {
                 })
             }
         };
-        Self { schedule, load, datagrams, smallest: smallest as u64, spent: 0 }
+        Self {
+            schedule,
+            waiter: Waiter::new(clock.realtime),
+            load,
+            datagrams,
+            smallest: smallest as u64,
+            spent: 0,
+        }
     }
 
     /// Waits for the next turn; `None` at the stream's end. That of a lone paced block comes up to `lead` early.
     #[inline]
-    pub fn next(&mut self, run: &mut Run<'_>, batch: usize, lead: Duration) -> Option<Turn> {
+    pub fn next(
+        &mut self,
+        clock: &mut StreamClock,
+        run: &mut Run<'_>,
+        batch: usize,
+        lead: Duration,
+    ) -> Option<Turn> {
         let counted = !run.meter.timetable.is_omitting();
         let mut remaining =
             self.load.amount.filter(|_| counted).map_or(u64::MAX, |all| all.0.saturating_sub(self.spent));
@@ -127,32 +156,32 @@ impl SendSchedule {
                     unit => unit.map(|unit| unit.0).filter(|&unit| unit <= block),
                 };
                 let room = match unit {
-                    Some(unit) => pacer.whole_room_before(run.deadline, unit, MAX_LAST_GAP),
-                    None => pacer.room_before(run.deadline),
+                    Some(unit) => pacer.whole_room_before(run.timeline.deadline, unit, MAX_LAST_GAP),
+                    None => pacer.room_before(run.timeline.deadline),
                 };
                 if room == 0 || remaining == 0 {
-                    Self::end_paced(run, pacer.position(), remaining == 0);
+                    Self::end_paced(&mut self.waiter, clock, run, pacer.position(), remaining == 0);
                     return None;
                 }
-                let sleeps = !self.datagrams || !run.cpu.may_spin();
+                let sleeps = !self.datagrams || !clock.may_spin();
                 let turn = if self.datagrams { DATAGRAM_TURN } else { BYTE_TURN };
-                let least_gap = if sleeps { turn * cores::oversubscription() as u32 } else { Duration::ZERO };
+                let least_gap = if sleeps { turn * clock.oversubscription() as u32 } else { Duration::ZERO };
                 pacer.keep_apart(least_gap.min(MAX_LAST_GAP));
-                let due = pacer.due().min(run.deadline);
-                let early = if pacer.burst() == 1 && run.cpu.may_spin() { due - lead } else { due };
-                let at = run.wait_until(early, self.datagrams).map(|now| now.max(due));
+                let due = pacer.due().min(run.timeline.deadline);
+                let early = if pacer.burst() == 1 && clock.may_spin() { due - lead } else { due };
+                let at = self.waiter.until(clock, run, early, self.datagrams).map(|now| now.max(due));
                 let burst = pacer.burst() as u64 * block;
                 // The last write completes the receiver's block.
                 (at, if room < burst + unit.unwrap_or(0) { room } else { burst })
             }
             _ if remaining == 0 => return None,
-            Schedule::Flat(batch_size) => (Some(run.clock.now()), batch_size.of(batch) as u64 * block),
+            Schedule::Flat(batch_size) => (Some(clock.now()), batch_size.of(batch) as u64 * block),
             Schedule::Frames(frames) => {
-                if frames.unsent == 0 && !frames.start_next(run, self.smallest) {
+                if frames.unsent == 0 && !frames.start_next(&mut self.waiter, clock, run, self.smallest) {
                     return None;
                 }
                 remaining = remaining.min(frames.unsent);
-                (Some(run.clock.now()), batch as u64 * block)
+                (Some(clock.now()), batch as u64 * block)
             }
         };
         at.map(|at| Turn { at, bytes: bytes.min(remaining), remaining })
@@ -160,19 +189,32 @@ impl SendSchedule {
 
     /// Lets the last block's gap pass.
     #[cold]
-    fn end_paced(run: &mut Run<'_>, position: Moment, amount_sent: bool) {
-        let earliest = if amount_sent { run.clock.now() } else { run.deadline };
+    fn end_paced(
+        waiter: &mut Waiter,
+        clock: &mut StreamClock,
+        run: &mut Run<'_>,
+        position: Moment,
+        amount_sent: bool,
+    ) {
+        let earliest = if amount_sent { clock.now() } else { run.timeline.deadline };
         let end = if position.since(earliest) <= MAX_LAST_GAP { position.max(earliest) } else { earliest };
-        let (planned, behind) = (std::mem::replace(&mut run.deadline, Moment::NEVER), run.clock.now());
-        run.wait_until(end, false);
+        let (planned, behind) = (std::mem::replace(&mut run.timeline.deadline, Moment::NEVER), clock.now());
+        waiter.until(clock, run, end, false);
         // An order to stop does not take back a gap that is already owed.
-        run.end = (end.since(run.clock.now()) <= MAX_LAST_GAP).then_some(end.max(behind));
-        run.deadline = planned;
+        run.timeline.end = (end.since(clock.now()) <= MAX_LAST_GAP).then_some(end.max(behind));
+        run.timeline.deadline = planned;
     }
 
     /// Records what a turn sent, and how long that kept the core busy if it never had to wait.
     #[inline]
-    pub fn sent(&mut self, run: &Run<'_>, turn: Turn, bytes: u64, cost: Option<Duration>) {
+    pub fn sent(
+        &mut self,
+        clock: &StreamClock,
+        run: &Run<'_>,
+        turn: Turn,
+        bytes: u64,
+        cost: Option<Duration>,
+    ) {
         if turn.at >= run.meter.timetable.zero() && !run.meter.timetable.is_omitting() {
             self.spent += bytes;
         }
@@ -180,7 +222,7 @@ impl SendSchedule {
             Schedule::Flat(batch_size) => cost.into_iter().for_each(|cost| batch_size.took(cost)),
             Schedule::Steady(pacer) => {
                 pacer.sent(turn.at, bytes);
-                cost.into_iter().for_each(|cost| pacer.took(cost * cores::oversubscription() as u32));
+                cost.into_iter().for_each(|cost| pacer.took(cost * clock.oversubscription() as u32));
             }
             Schedule::Frames(frames) => frames.unsent = frames.unsent.saturating_sub(bytes),
         }

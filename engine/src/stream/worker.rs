@@ -7,18 +7,19 @@ use std::time::Duration;
 use super::control::{Control, Order};
 use super::evidence::{Baseline, conclude};
 use super::inbox::Inbox;
+use super::intervals::Intervals;
 use super::meter::{Kind, Meter};
 use super::payload::Source;
 use super::run::Run;
-use super::spin::SpinMargin;
 use super::start_barrier::StartBarrier;
+use super::timeline::Timeline;
+use crate::backend::stream_io::{StreamClock, StreamIo, StreamSocket};
 use crate::backend::{self, Backend, BackendUser, Opened, Work, cannot_run};
 use crate::error::{Context, Result};
 use crate::files;
 use crate::plan::{BackendKind, EngineOptions};
 use crate::report::{EngineReport, Flow};
-use crate::stats::Timetable;
-use crate::sys::clock::{self, Clock};
+use crate::sys::clock::Clock;
 use crate::sys::cores::{self, CpuAssignment};
 use crate::sys::{self, Interest, PeerSocket, fast};
 use crate::task::{ByteReceiver, Job, Note, Outcome, Start, Task};
@@ -76,31 +77,36 @@ struct Loop<'a, 'b> {
     output: Option<File>,
     inbox: Option<Inbox>,
     start: &'a Start,
+    socket: &'a PeerSocket,
+    clock: &'a mut StreamClock,
     run: &'a mut Run<'b>,
+    outcome: &'a mut Outcome,
+    notify: &'a dyn Fn(Note),
+    read_lengths: bool,
     fixed_buffer: bool,
 }
 
 impl BackendUser for Loop<'_, '_> {
     type Output = Result<()>;
 
-    fn run(self, mut backend: impl Backend, _: BackendKind) -> Result<()> {
-        let run = self.run;
-        let socket = Arc::clone(&run.socket.raw);
-        if run.engine.busy_poll {
-            fast::poll_driver(&socket);
+    fn run(self, backend: impl Backend, _: BackendKind) -> Result<()> {
+        let Self { run, outcome, socket, clock, fixed_buffer, .. } = self;
+        if clock.busy_poll {
+            fast::poll_driver(&socket.raw);
         }
+        let io = &mut StreamIo { backend, socket: StreamSocket::new(socket), clock };
         let result = match self.job {
-            Job::SendBytes(job) => job.run(run, &mut backend, self.source),
-            Job::ReceiveBytes(job) => job.run(run, &mut backend, self.output, self.start, self.fixed_buffer),
-            Job::SendDatagrams(job) => job.run(run, &mut backend, self.source, self.fixed_buffer),
-            Job::ReceiveDatagrams(job) => {
-                let own = run.socket.route.is_none();
-                job.run(run, &mut backend, self.inbox.as_ref(), own && sys::stamp_arrivals(&socket))
+            Job::SendBytes(job) => job.run(io, run, self.source),
+            Job::ReceiveBytes(job) => {
+                let lengths = self.read_lengths.then_some(&mut outcome.read_lengths);
+                job.run(io, run, self.output, self.start, fixed_buffer, lengths)
             }
-            Job::Request(job) => job.run(run, &mut backend),
-            Job::Respond(job) => job.run(run, &mut backend),
+            Job::SendDatagrams(job) => job.run(io, run, outcome, self.source, fixed_buffer),
+            Job::ReceiveDatagrams(job) => job.run(io, run, self.inbox.as_ref(), self.notify, outcome),
+            Job::Request(job) => job.run(io, run, outcome),
+            Job::Respond(job) => job.run(io, run),
         };
-        backend.describe(&mut run.outcome.engine);
+        io.backend.describe(&mut outcome.engine);
         result
     }
 }
@@ -121,14 +127,13 @@ fn open_files(job: &Job) -> Result<(Source, Option<File>)> {
 }
 
 /// Says whether it had to wait.
-fn await_data(run: &mut Run<'_>) -> bool {
+fn await_data(socket: &PeerSocket, clock: &mut StreamClock, control: &Control) -> bool {
     let mut waited = false;
-    while run.control.order() == Order::Run
-        && run.socket.peek(&mut [0]).is_err_and(|error| sys::is_transient(&error))
+    while control.order() == Order::Run && socket.peek(&mut [0]).is_err_and(|error| sys::is_transient(&error))
     {
-        run.control.publish_wait(run.clock.now());
+        control.publish_wait(clock.now());
         // An error ends the wait as data does.
-        waited = run.socket.wait(Interest::Read, cores::tick(Duration::from_millis(25))).is_ok();
+        waited = socket.wait(Interest::Read, cores::tick(Duration::from_millis(25))).is_ok();
     }
     waited
 }
@@ -192,32 +197,16 @@ impl Worker {
                 report.fallbacks.push("GRO is off: this kernel has no UDP GRO".to_owned());
             }
         }
+        let (mut clock, mut outcome) =
+            (StreamClock::new(cpu, &engine), Outcome { engine: report, ..Outcome::default() });
         let mut run = Run {
-            meter: Meter::new(kind, socket.clone(), Timetable::new(Moment(0), Duration::ZERO, None)),
-            socket: &socket,
             control: &control,
-            barrier: &barrier,
-            cpu: &cpu,
-            engine: &engine,
-            measure: &measure,
-            timing,
-            notify,
-            clock: Clock::default(),
-            wall: clock::wall_offset(),
-            outcome: Outcome { engine: report, ..Outcome::default() },
-            start: Moment(0),
-            planned_end: Moment::NEVER,
-            deadline: Moment::NEVER,
-            end: None,
-            overtime: Vec::new(),
-            last_progress: Moment(0),
-            spun: Duration::ZERO,
-            blocked: Duration::ZERO,
-            spin_margin: SpinMargin::new(engine.realtime),
-            unsent: None,
+            timeline: Timeline::new(timing, Moment(0)),
+            meter: Meter::new(kind, StreamSocket::new(&socket), measure.histogram),
+            intervals: Intervals::new(measure.interval, notify),
         };
-        let mut baseline = Baseline::prepare(&run);
-        let ready = run.clock.now();
+        let mut baseline = Baseline::prepare(&run, &socket, &barrier, outcome.engine.core);
+        let ready = clock.now();
         notify(Note::Ready);
 
         let start = if at_barrier {
@@ -225,17 +214,17 @@ impl Worker {
         } else {
             control.start.wait().clone()
         };
-        while run.clock.now() < start.at && control.order() == Order::Run {
-            std::thread::sleep(start.at.since(run.clock.now()).min(Duration::from_millis(20)));
+        while clock.now() < start.at && control.order() == Order::Run {
+            std::thread::sleep(start.at.since(clock.now()).min(Duration::from_millis(20)));
         }
-        baseline.start(&run);
-        let waited = start.with_data && await_data(&mut run);
-        let (now, sends) = (run.clock.now(), job.flow() == Flow::Sending);
+        baseline.start(timing.omit);
+        let waited = start.with_data && await_data(&socket, &mut clock, &control);
+        let (now, sends) = (clock.now(), job.flow() == Flow::Sending);
         let shared_start = if sends { start.at } else { barrier.receiver_begins(start.at, now, waited) };
         // A lone stream's time begins when it can send or has data, so that its wake-up is no debt to repay.
-        run.begin(if (sends || waited) && cpu.wakes_at_once() { now } else { shared_start.min(now) });
+        run.begin(if (sends || waited) && clock.wakes_at_once() { now } else { shared_start.min(now) });
         if !matches!(&job, Job::ReceiveDatagrams(job) if job.starts_on_arrival) {
-            control.publish_start(run.start);
+            control.publish_start(run.timeline.start);
         }
         let result = match control.order() {
             Order::Abort => Ok(()),
@@ -245,10 +234,15 @@ impl Worker {
                 output,
                 inbox,
                 start: &start,
+                socket: &socket,
+                clock: &mut clock,
                 run: &mut run,
+                outcome: &mut outcome,
+                notify,
+                read_lengths: measure.read_lengths,
                 fixed_buffer,
             }),
         };
-        Ok(Outcome { failure: result.err(), ..conclude(run, kind, &baseline, fixed_buffer) })
+        Ok(Outcome { failure: result.err(), ..conclude(run, &mut clock, outcome, &baseline, fixed_buffer) })
     }
 }

@@ -1,0 +1,192 @@
+//! The seam: all that a stream's loop can ask of its socket, its clock and its core.
+
+use std::io;
+use std::net::Shutdown;
+use std::time::Duration;
+
+use crate::plan::EngineOptions;
+use crate::sys::clock::{self, Clock};
+use crate::sys::cores::{self, CpuAssignment};
+use crate::sys::{self, Interest, PeerSocket, fast};
+use crate::units::{ByteCount, Moment, WallOffset};
+
+pub(crate) use crate::sys::clock::ArrivalClock;
+pub(crate) use crate::sys::{
+    OUT_OF_BUFFERS_IS_A_DROP, TIMER_SLACK_GROWS, TcpState, Truncation, is_out_of_buffers, is_too_long,
+    is_transient, may_write_again,
+};
+
+/// Its parts are borrowed singly, since the clock is read while the backend hands over a batch.
+pub(crate) struct StreamIo<'a, B> {
+    pub backend: B,
+    pub socket: StreamSocket<'a>,
+    pub clock: &'a mut StreamClock,
+}
+
+/// A thread's time: reading it, letting it pass, and sharing it with other threads.
+pub(crate) struct StreamClock {
+    clock: Clock,
+    cpu: CpuAssignment,
+    pub wall: WallOffset,
+    pub realtime: bool,
+    pub busy_poll: bool,
+    /// The time on the core that was not work.
+    pub spun: Duration,
+}
+
+impl StreamClock {
+    pub fn new(cpu: CpuAssignment, &EngineOptions { realtime, busy_poll, .. }: &EngineOptions) -> Self {
+        let (clock, wall) = (Clock::default(), clock::wall_offset());
+        Self { clock, cpu, wall, realtime, busy_poll, spun: Duration::ZERO }
+    }
+
+    #[inline]
+    pub fn now(&mut self) -> Moment {
+        self.clock.now()
+    }
+
+    pub fn sleep(&self, time: Duration) {
+        std::thread::sleep(time);
+    }
+
+    /// Spins until `due`, and returns the time.
+    #[inline]
+    pub fn spin(&mut self, from: Moment, due: Moment) -> Moment {
+        let mut now = from;
+        while now < due {
+            now = self.now();
+        }
+        self.spun += now.since(from);
+        now
+    }
+
+    pub fn yield_core(&self) {
+        std::thread::yield_now();
+    }
+
+    #[inline]
+    pub fn may_spin(&self) -> bool {
+        self.cpu.may_spin()
+    }
+
+    pub fn wakes_at_once(&self) -> bool {
+        self.cpu.wakes_at_once()
+    }
+
+    #[inline]
+    pub fn oversubscription(&self) -> usize {
+        cores::oversubscription()
+    }
+
+    #[inline]
+    pub fn is_oversubscribed(&self) -> bool {
+        cores::is_oversubscribed()
+    }
+
+    /// The longest that the thread waits before it looks at its orders.
+    #[inline]
+    pub fn tick(&self) -> Duration {
+        cores::tick(Duration::from_millis(10))
+    }
+}
+
+/// A socket's state and options, and the few sends that need no backend.
+#[derive(Clone, Copy)]
+pub(crate) struct StreamSocket<'a>(&'a PeerSocket);
+
+impl<'a> StreamSocket<'a> {
+    pub fn new(socket: &'a PeerSocket) -> Self {
+        Self(socket)
+    }
+
+    /// Whether it is a listener's, which other streams use too.
+    #[inline]
+    pub fn is_shared(self) -> bool {
+        self.0.route.is_some()
+    }
+
+    pub fn send(self, datagram: &[u8]) -> io::Result<usize> {
+        self.0.send(datagram)
+    }
+
+    pub fn send_all(self, bytes: &[u8], timeout: Duration) -> io::Result<()> {
+        self.0.send_all(bytes, timeout)
+    }
+
+    pub fn wait_for_room(self, timeout: Duration) -> io::Result<bool> {
+        self.0.wait(Interest::Write, timeout)
+    }
+
+    pub fn half_close(self) -> io::Result<()> {
+        self.0.raw.shutdown(Shutdown::Write)
+    }
+
+    pub fn reset_on_close(self) {
+        self.0.reset_on_close();
+    }
+
+    pub fn tcp_state(self) -> Option<TcpState> {
+        sys::tcp_state(&self.0.raw)
+    }
+
+    /// Whether a TCP stream's round trip is below a millisecond.
+    pub fn is_near(self) -> bool {
+        self.tcp_state().is_some_and(|state| state.rtt < Duration::from_millis(1))
+    }
+
+    pub fn mss(self) -> Option<ByteCount> {
+        sys::mss(&self.0.raw).or_else(|| Some(self.tcp_state()?.mss)).filter(|mss| mss.0 > 0)
+    }
+
+    pub fn unacknowledged(self) -> Option<ByteCount> {
+        sys::unacknowledged(&self.0.raw)
+    }
+
+    pub fn drops(self) -> Option<u64> {
+        fast::socket_drops(&self.0.raw)
+    }
+
+    pub fn take_error(self) -> Option<io::Error> {
+        self.0.raw.take_error().ok().flatten()
+    }
+
+    pub fn take_queued_error(self) -> Option<io::Error> {
+        fast::take_queued_error(&self.0.raw)
+    }
+
+    pub fn receive_buffer(self) -> io::Result<usize> {
+        self.0.raw.recv_buffer_size()
+    }
+
+    pub fn send_buffer(self) -> io::Result<usize> {
+        self.0.raw.send_buffer_size()
+    }
+
+    pub fn set_send_buffer(self, size: usize) -> io::Result<()> {
+        self.0.raw.set_send_buffer_size(size)
+    }
+
+    pub fn limit_unsent(self, size: Option<ByteCount>) {
+        fast::limit_unsent(&self.0.raw, size);
+    }
+
+    pub fn set_rcvlowat(self, size: ByteCount) -> bool {
+        fast::set_rcvlowat(&self.0.raw, size)
+    }
+
+    pub fn acknowledge_at_once(self) {
+        sys::acknowledge_at_once(&self.0.raw);
+    }
+
+    pub fn stamp_arrivals(self) -> bool {
+        sys::stamp_arrivals(&self.0.raw)
+    }
+
+    pub fn report_local_drops(self, on: bool) -> bool {
+        fast::report_local_drops(&self.0.raw, on)
+    }
+
+    pub fn truncate_batches(self, truncation: Truncation) -> io::Result<()> {
+        fast::truncate_batches(&self.0.raw, truncation)
+    }
+}

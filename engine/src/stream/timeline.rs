@@ -1,0 +1,37 @@
+//! The moments at which a stream starts, is to end, and did end.
+
+use std::time::Duration;
+
+use crate::task::Timing;
+use crate::units::Moment;
+
+/// A paced stream's last block owns the gap after it, so that the rate is exact, unless the gap is this long.
+pub(super) const MAX_LAST_GAP: Duration = Duration::from_millis(50);
+
+pub(super) struct Timeline {
+    pub timing: Timing,
+    pub start: Moment,
+    pub planned_end: Moment,
+    /// When a sender stops.
+    pub deadline: Moment,
+    /// The end of the measured time, where that is not when the loop returns.
+    pub end: Option<Moment>,
+    pub last_progress: Moment,
+}
+
+impl Timeline {
+    pub fn new(timing: Timing, start: Moment) -> Self {
+        let planned_end = timing.planned.map_or(Moment::NEVER, |planned| start + timing.omit + planned);
+        let deadline = if timing.open_ended { Moment::NEVER } else { planned_end };
+        Self { timing, start, planned_end, deadline, end: None, last_progress: start }
+    }
+
+    /// Ends a stream that was told to finish `at`. The time that the order took to come is not part of it.
+    pub fn end_as_ordered(&mut self, at: Moment, datagrams: bool) {
+        let Timing { planned, gap, .. } = self.timing;
+        let sending_ended = if planned.is_some() { self.planned_end } else { self.last_progress + gap };
+        // The last datagram's gap is part of the stream.
+        let last_gap = if datagrams && gap <= MAX_LAST_GAP { gap } else { Duration::ZERO };
+        self.end = Some((self.last_progress + last_gap).max(sending_ended.min(at)));
+    }
+}
