@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::OnceLock;
 
-use super::{Rejected, Work};
+use super::interface::{Rejected, Work};
 use crate::plan::MAX_BLOCK;
 use crate::sys::{PeerSocket, cmsg, cores, empty_message, fast};
 

@@ -4,9 +4,9 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
+use super::interface::{Backend, Message, Rejected, SLOT_BYTES, Work, receive_slots};
 use super::messages::{self, Messages};
 use super::poll::Poll;
-use super::{Backend, Message, Rejected, SLOT_BYTES, Work, receive_slots};
 use crate::plan::{BackendKind, MAX_BLOCK};
 use crate::report::EngineReport;
 use crate::sys::{Interest, PeerSocket, check, cmsg, empty_message};

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use super::{Backend, MAX_MESSAGE, Message, Rejected, Work, is_refusal};
+use super::interface::{Backend, MAX_MESSAGE, Message, Rejected, Work, is_refusal};
 use crate::plan::BackendKind;
 use crate::report::EngineReport;
 use crate::sys::{self, Interest, PeerSocket, cores};

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::{EngineOptions, Family, LocalAddress, Measurements, SocketOptions};
+use super::options::{EngineOptions, Family, LocalAddress, Measurements, SocketOptions};
 use crate::error::{Error, ErrorKind};
 use crate::units::{BitRate, ByteCount};
 

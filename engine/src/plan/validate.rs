@@ -3,7 +3,9 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::{Direction, Length, Measurements, Payload, Protocol, ServerPlan, TestPlan, Transport, Workload};
+use super::options::Measurements;
+use super::server::ServerPlan;
+use super::test_plan::{Direction, Length, Payload, Protocol, TestPlan, Transport, Workload};
 use crate::error::{Error, ErrorKind, Result};
 use crate::units::ByteCount;
 

@@ -44,7 +44,6 @@ impl DatagramReceiver {
         let ReceiveAccounting { datagrams, messages, .. } = accounting;
         let evidence = &mut outcome.local.evidence;
         evidence.drops = io.socket.drops().filter(|_| !io.socket.is_shared()).map(|_| 0);
-
         evidence.drop_weight = (datagrams > messages).then(|| datagrams as f64 / messages.max(1) as f64);
         result
     }

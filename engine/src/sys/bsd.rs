@@ -8,10 +8,9 @@ use std::time::Duration;
 use libc::{IPPROTO_IPV6, c_int};
 use socket2::Socket;
 
-use super::{TcpState, set_option, unsupported};
+use super::family::set_option;
+use super::types::{TcpState, unsupported};
 use crate::units::ByteCount;
-
-pub(crate) use super::not_linux::*;
 
 /// macOS takes only hints, and Apple's own processors not even those.
 pub(crate) const CAN_PIN: bool = cfg!(any(target_os = "freebsd", target_os = "netbsd"));
@@ -44,7 +43,7 @@ pub(crate) fn join_source_group_v6(
     if !cfg!(any(target_vendor = "apple", target_os = "freebsd")) {
         return unsupported();
     }
-    set_option(socket, IPPROTO_IPV6, MCAST_JOIN_SOURCE_GROUP, super::SourceGroup::new(group, source))
+    set_option(socket, IPPROTO_IPV6, MCAST_JOIN_SOURCE_GROUP, super::types::SourceGroup::new(group, source))
 }
 
 pub(crate) fn forbid_fragments(socket: &Socket, ipv6: bool) -> io::Result<()> {
@@ -72,7 +71,7 @@ pub(crate) fn set_send_timeout(socket: &Socket, timeout: Duration) -> io::Result
 /// The bytes that the peer has not acknowledged yet.
 #[cfg(target_vendor = "apple")]
 pub(crate) fn unacknowledged(socket: &Socket) -> Option<ByteCount> {
-    super::RawOption::get(socket, libc::SOL_SOCKET, libc::SO_NWRITE)?.u32_at(0).map(ByteCount)
+    super::family::RawOption::get(socket, libc::SOL_SOCKET, libc::SO_NWRITE)?.u32_at(0).map(ByteCount)
 }
 
 #[cfg(any(target_os = "freebsd", target_os = "netbsd"))]
@@ -80,7 +79,8 @@ pub(crate) fn unacknowledged(socket: &Socket) -> Option<ByteCount> {
     use std::os::fd::AsRawFd;
     let mut queued: c_int = 0;
     // SAFETY: this request writes one `int`.
-    super::check(unsafe { libc::ioctl(socket.as_raw_fd(), libc::FIONWRITE, &raw mut queued) }).ok()?;
+    super::family::check(unsafe { libc::ioctl(socket.as_raw_fd(), libc::FIONWRITE, &raw mut queued) })
+        .ok()?;
     Some(ByteCount(queued as u64))
 }
 
@@ -93,7 +93,7 @@ pub(crate) fn unacknowledged(_socket: &Socket) -> Option<ByteCount> {
 /// bit fields out as words, which moves the counters.
 #[cfg(target_vendor = "apple")]
 pub(crate) fn tcp_state(socket: &Socket) -> Option<TcpState> {
-    let info = super::RawOption::get(socket, libc::IPPROTO_TCP, libc::TCP_CONNECTION_INFO)?;
+    let info = super::family::RawOption::get(socket, libc::IPPROTO_TCP, libc::TCP_CONNECTION_INFO)?;
     Some(TcpState {
         retransmits: u64::from_ne_bytes(info.field(104)?),
         congestion_window: ByteCount(info.u32_at(24)?),
@@ -109,7 +109,7 @@ pub(crate) fn tcp_state(socket: &Socket) -> Option<TcpState> {
 pub(crate) fn tcp_state(socket: &Socket) -> Option<TcpState> {
     use libc::tcp_info;
     use std::mem::offset_of;
-    let info = super::RawOption::get(socket, libc::IPPROTO_TCP, libc::TCP_INFO)?;
+    let info = super::family::RawOption::get(socket, libc::IPPROTO_TCP, libc::TCP_INFO)?;
     let mss = info.u32_at(offset_of!(tcp_info, tcpi_snd_mss))?;
     // NetBSD counts this window in segments, and the others in bytes.
     let unit = if cfg!(target_os = "netbsd") { mss } else { 1 };
@@ -145,17 +145,21 @@ pub(crate) fn send_file(socket: &Socket, file: &File, length: usize) -> io::Resu
     let (socket, file, mut sent) = (socket.as_raw_fd(), file.as_raw_fd(), length as libc::off_t);
     #[cfg(target_vendor = "apple")]
     // SAFETY: both descriptors are open, `sent` is live, and there are no headers.
-    let result =
-        super::check(unsafe { libc::sendfile(file, socket, 0, &raw mut sent, std::ptr::null_mut(), 0) });
+    let result = super::family::check(unsafe {
+        libc::sendfile(file, socket, 0, &raw mut sent, std::ptr::null_mut(), 0)
+    });
     #[cfg(target_os = "freebsd")]
     // SAFETY: both descriptors are open, `sent` is live, and there are no headers.
-    let result = super::check(unsafe {
+    let result = super::family::check(unsafe {
         libc::sendfile(file, socket, 0, length, std::ptr::null_mut(), &raw mut sent, 0)
     });
     #[cfg(not(any(target_vendor = "apple", target_os = "freebsd")))]
     let result = unsupported::<()>().map(|()| (socket, file, std::mem::take(&mut sent)));
     match result {
-        Err(error) if sent == 0 || !(super::is_transient(&error) || super::is_out_of_buffers(&error)) => {
+        Err(error)
+            if sent == 0
+                || !(super::types::is_transient(&error) || super::family::is_out_of_buffers(&error)) =>
+        {
             Err(error)
         }
         _ => Ok(sent as usize),

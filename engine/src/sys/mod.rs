@@ -12,6 +12,7 @@ mod not_linux;
 mod options;
 mod peer_socket;
 pub(crate) mod topology;
+mod types;
 
 #[cfg_attr(unix, path = "unix/mod.rs")]
 #[cfg_attr(windows, path = "windows.rs")]
@@ -26,147 +27,12 @@ mod os;
 #[cfg_attr(not(fast_path), path = "without_fast_path.rs")]
 pub(crate) mod fast;
 
-use std::net::{SocketAddr, SocketAddrV6};
-use std::time::Duration;
-
-use socket2::{SockAddr, SockAddrStorage};
-
-use crate::units::{BitRate, ByteCount, Stamp};
-
 pub(crate) use family::*;
+#[cfg(not(target_os = "linux"))]
+pub(crate) use not_linux::*;
 pub(crate) use options::*;
 #[cfg(unix)]
 pub(crate) use os::*;
 pub use peer_socket::PeerSocket;
-pub(crate) use peer_socket::{PollSet, Route, Waker, is_transient, may_write_again, wait, wait_any};
-
-/// What a wait is for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Interest {
-    Read,
-    Write,
-}
-
-/// What the kernel says about a received message.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Ancillary {
-    /// When it arrived.
-    pub stamp: Option<Stamp>,
-    /// The size of each datagram, where several were joined.
-    pub segment: Option<usize>,
-    /// The address that it was sent to, with port 0.
-    pub to: Option<SocketAddr>,
-    /// The `errno` of an entry in the error queue.
-    #[cfg(fast_path)]
-    pub error: Option<i32>,
-}
-
-/// Spares a receiver the payload that no one reads. The kernel checks that a batch of joined datagrams is numbered
-/// in order, and hands over only its first bytes; how many tells the count.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Truncation {
-    /// The size of each datagram; at least [`Truncation::SMALLEST`].
-    pub size: usize,
-    /// Where a datagram has the low 32 bits of its number.
-    #[cfg_attr(not(fast_path), allow(dead_code, reason = "only Linux joins datagrams"))]
-    pub counter_offset: usize,
-    /// What is kept of a datagram that comes alone. The sender must never use this length.
-    pub lone_head: Option<usize>,
-}
-
-impl Truncation {
-    /// A smaller datagram is cheaper to copy than to check.
-    pub const SMALLEST: usize = 1 << 10;
-    const HEAD: usize = 64;
-
-    /// The length that a message had, if it was truncated. A whole batch is longer than its segments.
-    #[inline]
-    pub fn whole_length(self, length: usize, segment: Option<usize>) -> Option<usize> {
-        if Some(length) == self.lone_head {
-            return Some(self.size);
-        }
-        (segment == Some(self.size) && (Self::HEAD + 2..self.size).contains(&length))
-            .then(|| (length - Self::HEAD) * self.size)
-    }
-}
-
-/// One message from [`receive_message`].
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Envelope {
-    pub len: usize,
-    pub from: Option<SocketAddr>,
-    pub ancillary: Ancillary,
-}
-
-/// `group_source_req`, which Apple packs.
-#[cfg_attr(target_vendor = "apple", repr(C, packed(4)))]
-#[cfg_attr(not(target_vendor = "apple"), repr(C))]
-struct SourceGroup(u32, SockAddrStorage, SockAddrStorage);
-
-impl SourceGroup {
-    fn new(group: SocketAddrV6, source: SocketAddrV6) -> Self {
-        Self(group.scope_id(), SockAddr::from(group).as_storage(), SockAddr::from(source).as_storage())
-    }
-}
-
-/// A TCP connection's state.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct TcpState {
-    pub retransmits: u64,
-    pub congestion_window: ByteCount,
-    pub send_window: ByteCount,
-    pub mss: ByteCount,
-    pub path_mtu: ByteCount,
-    pub rtt: Duration,
-    pub rtt_variation: Duration,
-    pub reorderings: u64,
-    pub limited: Option<LimitedTimes>,
-    pub receiver_rtt: Duration,
-    /// Data segments that reached either end, in order or not.
-    pub data_segments: Option<u64>,
-    pub segments_in: Option<u64>,
-}
-
-/// How long a TCP sender had data out, and for how much of that each limit held it.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct LimitedTimes {
-    pub sending: Duration,
-    pub by_window: Duration,
-    pub by_buffer: Duration,
-}
-
-/// The CPU time that a control group may use in each period, on all cores together.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct CpuQuota {
-    pub runtime: Duration,
-    pub period: Duration,
-}
-
-impl CpuQuota {
-    /// How many cores it can keep busy.
-    pub fn cores(self) -> f64 {
-        self.runtime.div_duration_f64(self.period)
-    }
-}
-
-/// What a driver says about its interface.
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct NicState {
-    /// The largest IP packet.
-    pub mtu: Option<ByteCount>,
-    /// The link's speed.
-    pub speed: Option<BitRate>,
-    /// The receive ring's size, and its largest size.
-    pub receive_ring: Option<(u32, u32)>,
-    /// Each offload by its `ethtool -K` name, and whether it is on.
-    pub offloads: Vec<(&'static str, bool)>,
-}
-
-#[cfg(not(target_os = "linux"))]
-fn unsupported<T>() -> std::io::Result<T> {
-    Err(std::io::Error::new(
-        std::io::ErrorKind::Unsupported,
-        "this system does not have that option; leave it out",
-    ))
-}
+pub(crate) use peer_socket::{PollSet, Waker, may_write_again, wait, wait_any};
+pub use types::*;

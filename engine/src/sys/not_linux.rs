@@ -8,7 +8,8 @@ use std::time::Duration;
 use socket2::{Protocol, Socket};
 
 use super::counters::HostCounters;
-use super::{CpuQuota, NicState, PeerSocket, unsupported};
+use super::peer_socket::PeerSocket;
+use super::types::{CpuQuota, NicState, unsupported};
 use crate::units::BitRate;
 
 /// `ENOBUFS` means that the interface's queue is full, and that the datagram may be offered again.

@@ -9,7 +9,7 @@ use socket2::{Socket, TcpKeepalive};
 #[allow(unused_variables, reason = "some systems have no such option")]
 pub(crate) fn set_congestion(socket: &Socket, name: &str) -> io::Result<()> {
     #[cfg(not(any(target_os = "linux", target_os = "freebsd")))]
-    return super::unsupported();
+    return super::types::unsupported();
     #[cfg(any(target_os = "linux", target_os = "freebsd"))]
     socket.set_tcp_congestion(name.as_bytes())
 }
@@ -30,7 +30,7 @@ pub(crate) fn keepalive_probes(
     match (interval, count) {
         (None, None) => Ok(base),
         #[cfg(target_os = "openbsd")]
-        _ => super::unsupported(),
+        _ => super::types::unsupported(),
         #[cfg(not(target_os = "openbsd"))]
         _ => {
             let base = interval.into_iter().fold(base, TcpKeepalive::with_interval);
@@ -47,7 +47,7 @@ pub(crate) fn join_source_group_v4(
     interface: Ipv4Addr,
 ) -> io::Result<()> {
     #[cfg(any(target_os = "netbsd", target_os = "openbsd", target_os = "dragonfly"))]
-    return super::unsupported();
+    return super::types::unsupported();
     #[cfg(not(any(target_os = "netbsd", target_os = "openbsd", target_os = "dragonfly")))]
     socket.join_ssm_v4(&source, &group, &interface)
 }

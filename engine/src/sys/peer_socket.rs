@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use socket2::{SockRef, Socket};
 
-use super::family::{PollEntry, poll, poll_entry};
-use super::{Interest, clock};
+use super::clock;
+use super::family::{self, PollEntry, poll, poll_entry};
+use super::types::{Interest, Route, is_transient};
 
 /// A non-blocking socket: connected, or shared and with a route.
 #[derive(Clone, Debug)]
@@ -17,23 +18,10 @@ pub struct PeerSocket {
     pub(crate) route: Option<Route>,
 }
 
-/// Where a datagram goes from a socket that is not connected.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Route {
-    pub peer: SocketAddr,
-    /// The address to send from, where the socket is bound to a wildcard.
-    pub source: Option<SocketAddr>,
-}
-
-/// Whether the call only needs to be made again.
-pub(crate) fn is_transient(error: &io::Error) -> bool {
-    matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted)
-}
-
 /// Whether a TCP write that failed may be made again. macOS and the BSDs fail one while they are short of buffers,
 /// with the socket still writable, so that is waited out here.
 pub(crate) fn may_write_again(error: &io::Error) -> bool {
-    let short_of_buffers = super::is_out_of_buffers(error);
+    let short_of_buffers = family::is_out_of_buffers(error);
     if short_of_buffers {
         std::thread::sleep(Duration::from_millis(1));
     }
@@ -86,8 +74,8 @@ impl PeerSocket {
     /// One attempt, without waiting.
     pub(crate) fn send(&self, bytes: &[u8]) -> io::Result<usize> {
         match self.route {
-            Some(route) => super::send_along(&self.raw, bytes, route),
-            None => self.raw.send_with_flags(bytes, super::SEND_FLAGS),
+            Some(route) => family::send_along(&self.raw, bytes, route),
+            None => self.raw.send_with_flags(bytes, family::SEND_FLAGS),
         }
     }
 
@@ -163,7 +151,7 @@ pub(crate) struct Waker {
 
 impl Waker {
     pub fn new() -> io::Result<Self> {
-        let (bell, ear) = super::socket_pair()?;
+        let (bell, ear) = family::socket_pair()?;
         bell.set_nonblocking(true)?;
         ear.set_nonblocking(true)?;
         Ok(Self { bell, ear })

@@ -11,10 +11,8 @@ use windows_sys::Win32::Foundation::FILETIME;
 use windows_sys::Win32::Networking::WinSock as winsock;
 use windows_sys::Win32::System::Threading as threading;
 
-use super::{Ancillary, Envelope, Interest, Route, TcpState, unsupported};
+use super::types::{Ancillary, Envelope, Interest, Route, TcpState, unsupported};
 use crate::units::{ByteCount, CpuTime};
-
-pub(crate) use super::not_linux::*;
 
 /// Which of two sockets on one port gets a datagram is undefined here, so all peers share one socket.
 pub(crate) const CONNECTED_UDP_SHARES_PORT: bool = false;
@@ -127,7 +125,7 @@ pub(crate) fn join_source_group_v6(
         socket,
         winsock::IPPROTO_IPV6,
         winsock::MCAST_JOIN_SOURCE_GROUP as i32,
-        super::SourceGroup::new(group, source),
+        super::types::SourceGroup::new(group, source),
     )
 }
 

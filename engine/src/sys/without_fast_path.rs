@@ -7,8 +7,8 @@ use std::path::Path;
 
 use socket2::Socket;
 
-use super::Truncation;
 use super::topology::{Card, Core};
+use super::types::Truncation;
 use crate::units::ByteCount;
 
 pub(crate) fn set_udp_gro(_socket: &Socket, _on: bool) -> bool {

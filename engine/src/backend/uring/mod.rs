@@ -9,9 +9,9 @@ use std::time::Duration;
 
 use io_uring::{opcode, squeue};
 
+use super::interface::{Backend, Message, Rejected, Work, is_refusal, receive_slots};
 use super::messages::{self, MAX_MESSAGES, Messages};
 use super::mmsg::Mmsg;
-use super::{Backend, Message, Rejected, Work, is_refusal, receive_slots};
 use crate::plan::{BackendKind, MAX_BLOCK};
 use crate::report::EngineReport;
 use crate::sys::{self, Interest, PeerSocket};

@@ -11,7 +11,7 @@ use io_uring::types::{BufRingEntry, RecvMsgOut};
 use io_uring::{cqueue, opcode};
 
 use super::ring::{Ring, SOCKET, outcome};
-use crate::backend::{Message, SLOT_BYTES};
+use crate::backend::interface::{Message, SLOT_BYTES};
 use crate::sys::{cmsg, empty_message};
 
 const STANDING: u64 = 2;

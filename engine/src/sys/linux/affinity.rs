@@ -6,7 +6,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::sync::OnceLock;
 
-use crate::sys::check;
+use crate::sys::family::check;
 
 /// Every user and network namespace has this file, and a lock on it dies with its holder.
 const LOCK_FILE: &str = "/dev/null";

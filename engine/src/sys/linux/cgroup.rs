@@ -5,7 +5,7 @@ use std::path::{Component, Path, PathBuf};
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use crate::sys::CpuQuota;
+use crate::sys::types::CpuQuota;
 
 /// The tightest quota of this process's group and its ancestors. It can change while a server runs.
 pub(crate) fn cpu_quota() -> Option<CpuQuota> {

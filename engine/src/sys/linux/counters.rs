@@ -10,7 +10,8 @@ use socket2::{Socket, Type};
 use super::netlink::{NetDevice, Netlink};
 use super::{cgroup, nic};
 use crate::sys::counters::{CoreTicks, Counts, HostCounters};
-use crate::sys::{PeerSocket, RawOption};
+use crate::sys::family::RawOption;
+use crate::sys::peer_socket::PeerSocket;
 use crate::units::BitRate;
 
 const SO_INCOMING_NAPI_ID: libc::c_int = 56;

@@ -14,7 +14,7 @@ use std::os::fd::AsRawFd;
 use libc::{IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, SOL_SOCKET, c_int};
 use socket2::Socket;
 
-use crate::sys::{RawOption, cmsg, empty_message, set_option};
+use crate::sys::family::{RawOption, cmsg, empty_message, set_option};
 use crate::units::ByteCount;
 
 pub(crate) use affinity::{cpuset, lock_core, locks_are_host_wide};

@@ -9,7 +9,7 @@ use libc::{
 };
 use socket2::{SockFilter, Socket};
 
-use crate::sys::Truncation;
+use crate::sys::types::Truncation;
 
 const UDP_HEADER: u32 = 8;
 const LOAD_WORD: u32 = BPF_LD | BPF_W | BPF_ABS;

@@ -16,7 +16,8 @@ use std::time::Duration;
 use libc::{IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, SOL_SOCKET, c_int};
 use socket2::{Protocol, Socket};
 
-use super::{LimitedTimes, RawOption, TcpState, check, set_option};
+use super::family::{RawOption, check, set_option};
+use super::types::{LimitedTimes, TcpState};
 use crate::units::{BitRate, ByteCount};
 
 pub(crate) use cgroup::cpu_quota;
@@ -48,7 +49,12 @@ pub(crate) fn join_source_group_v6(
     group: SocketAddrV6,
     source: SocketAddrV6,
 ) -> io::Result<()> {
-    set_option(socket, IPPROTO_IPV6, libc::MCAST_JOIN_SOURCE_GROUP, super::SourceGroup::new(group, source))
+    set_option(
+        socket,
+        IPPROTO_IPV6,
+        libc::MCAST_JOIN_SOURCE_GROUP,
+        super::types::SourceGroup::new(group, source),
+    )
 }
 
 pub(crate) fn set_kernel_pacing(socket: &Socket, rate: BitRate) -> io::Result<()> {

@@ -4,8 +4,8 @@ use std::os::fd::AsRawFd;
 
 use socket2::{Domain, Socket, Type};
 
-use crate::sys::NicState;
 use crate::sys::counters::Counts;
+use crate::sys::types::NicState;
 use crate::units::{BitRate, ByteCount};
 
 const GET_SETTINGS: u32 = 0x01;

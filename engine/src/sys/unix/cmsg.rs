@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 
 use libc::{IPPROTO_IP, IPPROTO_IPV6, SOL_SOCKET, c_int};
 
-use crate::sys::Ancillary;
+use crate::sys::types::Ancillary;
 use crate::units::Stamp;
 
 #[cfg(fast_path)]

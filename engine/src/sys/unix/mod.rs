@@ -12,7 +12,7 @@ use std::time::Duration;
 use libc::c_int;
 use socket2::{Domain, MsgHdr, SockAddr, SockAddrStorage, Socket, Type};
 
-use super::{Envelope, Interest, Route};
+use super::types::{Envelope, Interest, Route};
 use crate::units::{ByteCount, CpuTime};
 
 /// A connected UDP socket takes its peer's datagrams from a wildcard socket on the same port.

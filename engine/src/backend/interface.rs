@@ -1,0 +1,105 @@
+//! What every backend does, and the sizes that they share.
+
+use std::io;
+use std::time::Duration;
+
+use crate::report::EngineReport;
+use crate::sys::Ancillary;
+
+/// Room for any datagram, and for any batch that the kernel joins.
+pub(crate) const MAX_MESSAGE: usize = 1 << 16;
+
+/// The distance between receive buffers. It has room for a ring's own header, and keeps the buffers' starts
+/// from sharing one set of the cache.
+#[cfg(fast_path)]
+pub(super) const SLOT_BYTES: usize = MAX_MESSAGE + 320;
+
+/// The messages that one receive takes; a power of two.
+#[cfg(fast_path)]
+pub(super) fn receive_slots() -> u16 {
+    if crate::sys::cores::is_oversubscribed() { 4 } else { 32 }
+}
+
+/// What a stream will ask of its backend, so that it prepares only that.
+#[derive(Clone, Copy, Debug)]
+pub enum Work {
+    /// With `zerocopy`, every write is the start of that buffer.
+    SendBytes {
+        zerocopy: Option<&'static [u8]>,
+    },
+    ReceiveBytes,
+    #[cfg_attr(not(fast_path), allow(dead_code, reason = "only the fast backends batch"))]
+    SendDatagrams {
+        size: usize,
+        offload: bool,
+        /// No other thread sends on the socket meanwhile.
+        sole_sender: bool,
+    },
+    ReceiveDatagrams,
+}
+
+/// What one read returned: a datagram, or several of one size.
+#[derive(Clone, Copy, Debug)]
+pub struct Message<'a> {
+    pub bytes: &'a [u8],
+    pub ancillary: Ancillary,
+}
+
+/// A send that took nothing.
+#[derive(Debug)]
+pub struct Rejected {
+    pub error: io::Error,
+    /// The datagrams that the error is about.
+    pub datagrams: usize,
+}
+
+/// Moves bytes over one socket. A call that runs out of `timeout` fails with `WouldBlock`.
+/// No buffer of the caller is in use once a call returns.
+pub trait Backend {
+    fn write(&mut self, bytes: &[u8], timeout: Duration) -> io::Result<usize>;
+
+    fn read(&mut self, buffer: &mut [u8], timeout: Duration) -> io::Result<usize>;
+
+    /// Reads up to `length` bytes that no one wants to see.
+    fn discard(&mut self, length: usize, timeout: Duration) -> io::Result<usize>;
+
+    /// The most datagrams that one [`Backend::send_batch`] takes.
+    fn batch_limit(&self) -> usize;
+
+    /// The most that the kernel takes as one message.
+    fn message_limit(&self) -> usize {
+        1
+    }
+
+    /// Puts no more than this many datagrams into a message from now on.
+    fn limit_messages(&mut self, _datagrams: usize) {}
+
+    /// Sends the datagrams of `size` bytes (the last may be shorter) that fill `batch`, without waiting.
+    /// Returns how many the kernel accepted, from the first on.
+    fn send_batch(&mut self, batch: &[u8], size: usize) -> Result<usize, Rejected>;
+
+    fn can_cork(&self) -> bool {
+        false
+    }
+
+    /// Adds to a datagram that the kernel holds until an empty batch is sent. A failure discards all of it.
+    fn cork(&mut self, _bytes: &[u8]) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    /// Hands over what has arrived, and says whether more may be queued.
+    fn receive_batch(&mut self, timeout: Duration, each: impl FnMut(Message<'_>)) -> io::Result<bool>;
+
+    /// Whether sends are segmented by the kernel; an error if they were meant to be.
+    fn segmentation(&self) -> Result<bool, String> {
+        Ok(false)
+    }
+
+    /// Writes down how the data has moved, and what was given up on the way.
+    fn describe(&self, report: &mut EngineReport);
+}
+
+/// Whether the kernel or the socket does not do such a call at all, so that a plainer one is worth a try.
+pub(super) fn is_refusal(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::Unsupported | io::ErrorKind::InvalidInput)
+}
