@@ -24,8 +24,8 @@ fn pacer(criterion: &mut Criterion) {
 fn header(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("header");
     group.throughput(Throughput::Elements(BATCH as u64));
-    for (layout, first_id) in [(Layout::Classic12, 0), (Layout::Id64, 0), (Layout::Iperf3, 1)] {
-        let (mut batch, dialect): (Vec<u8>, Dialect) =
+    for (layout, first_id) in [(Layout::Id32, 0), (Layout::Id64, 0), (Layout::Count32, 1)] {
+        let (mut batch, format): (Vec<u8>, HeaderFormat) =
             (vec![0; BATCH * SIZE], HeaderFormat { unused_length: None, layout, first_id });
         group.bench_function(format!("write {layout:?}"), |bencher| {
             bencher.iter(|| layout.stamp(black_box(&mut batch), SIZE, 7, Stamp(1)))
@@ -34,7 +34,7 @@ fn header(criterion: &mut Criterion) {
             bencher.iter(|| {
                 black_box(&batch)
                     .chunks(SIZE)
-                    .map(|datagram| black_box(dialect.decode(datagram, 7)))
+                    .map(|datagram| black_box(format.decode(datagram, 7)))
                     .fold(0, |count, _| count + 1)
             });
         });
