@@ -53,3 +53,29 @@ fn paced_tcp_meets_an_mtu_black_hole_as_iperf3_does() {
         }
     });
 }
+
+#[test]
+#[ignore = "boots an emulated machine"]
+fn a_large_buffer_opens_the_window_as_far_as_with_iperf3() {
+    Guest::SMALL.run(|| {
+        let pair = Pair::cabled(Driver::VirtioNet);
+        Host::LOCAL.shell("for limit in /proc/sys/net/core/[rw]mem_max; do echo 16777216 > $limit; done");
+        pair.client.shell("tc qdisc replace dev link0 root netem delay 20ms limit 10000");
+        // More than the send buffer holds: iperf3 ends once it has written the amount.
+        let widest = |server: &Server, program: &str| {
+            let result = json(across(&pair, server, program, "-J -w 4M -n 12M -i 0.1").succeeded());
+            let intervals = at(&result, "intervals").as_array().unwrap();
+            intervals.iter().map(|interval| count(interval, "streams.0.snd_wnd")).max().unwrap()
+        };
+        let control = widest(&real_server(&pair), "iperf3");
+        assert!(control > 1 << 20, "{control}");
+        let server = Server::on(&pair.server, RINGPERF3, "");
+        for program in [RINGPERF3, "iperf3"] {
+            let window = widest(&server, program);
+            assert!(
+                window > control / 2,
+                "{program} saw a window of {window}, and of {control} at iperf3's server"
+            );
+        }
+    });
+}
