@@ -140,3 +140,20 @@ fn a_single_interval_is_a_line_across_the_plot() {
     let across: Vec<u32> = points.filter_map(|point| point.split_once(',')?.0.parse().ok()).collect();
     assert!(matches!(across[..], [left, right] if right - left > 400), "{line}");
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_server_holds_less_than_twice_the_document_that_it_prints() {
+    let server = Server::start(RINGPERF3, "-J -i 0.01");
+    let peak_after = |seconds: f64, tests: usize| {
+        server.client(RINGPERF3, &format!("-R -P 16 -b 100K -l 1K -i 0 -t {seconds}")).succeeded();
+        let output =
+            server.process.await_output("a result", |output| output.stdout.matches("\n}\n").count() == tests);
+        (server.process.status("VmHWM").unwrap() * 1024, output)
+    };
+    let ((short, _), (long, output)) = (peak_after(0.3, 1), peak_after(3.0, 2));
+    assert!(at(&documents(&output)[1], "intervals").as_array().unwrap().len() > 1);
+    // The allowance is for the threads' stacks and the allocator, which vary from test to test.
+    let allowed = 2 * output.stdout.len() as u64 + (4 << 20);
+    assert!(long.saturating_sub(short) < allowed, "{short} to {long} bytes, for {}", output.stdout.len());
+}

@@ -339,7 +339,7 @@ impl Iperf3 {
                 quote(
                     &format!(
                         "\nServer JSON output:\n{}",
-                        json::pretty(&serde_json::from_str(text).unwrap_or_default())
+                        json::pretty(&serde_json::from_str::<serde_json::Value>(text).unwrap_or_default())
                     ),
                     out,
                 );

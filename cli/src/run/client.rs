@@ -19,7 +19,7 @@ use crate::{Dialect, sys};
 #[derive(Default)]
 pub struct Series {
     /// Each run's document, if documents are kept.
-    pub documents: Vec<Value>,
+    pub documents: Vec<json::Document>,
     /// Keys for the `ringperf` object.
     pub summary: serde_json::Map<String, Value>,
     pub failure: Option<Failure>,
@@ -125,7 +125,12 @@ fn repeat(
 }
 
 fn complete_runs(series: &Series) -> Vec<Run> {
-    series.documents.iter().filter(|document| document.get("error").is_none()).map(Run::partial).collect()
+    series
+        .documents
+        .iter()
+        .filter(|document| document.get("error").is_none())
+        .map(|run| Run::partial(run))
+        .collect()
 }
 
 fn judge(gate: &Gate, series: &mut Series, console: &mut Console) {
@@ -179,8 +184,8 @@ fn print_json(format: Json, series: &mut Series, console: &mut Console) {
     if format != Json::Document {
         json::closing_events(&document, &mut text);
     }
-    if format != (Json::Stream { with_document: false }) {
-        text += &json::pretty(&document);
-    }
     console.data(&text);
+    if format != (Json::Stream { with_document: false }) {
+        document.print(|text| console.data(text));
+    }
 }

@@ -3,12 +3,11 @@
 use std::time::{Duration, Instant};
 
 use ringperf_engine::{Cancel, Client, Error, Event, Length, TestPlan, TestReport};
-use serde_json::Value;
 
 use crate::Dialect;
 use crate::console::Console;
 use crate::options::Setting;
-use crate::report::json::Recorder;
+use crate::report::json::{Document, Recorder};
 use crate::report::{Json, Style, notes, short_rate};
 
 /// A test shorter than this shows no progress line.
@@ -65,16 +64,16 @@ pub fn note_interrupt(cancel: &Cancel, setting: &Setting, role: &str, console: &
 
 impl Runner<'_> {
     /// Returns the report and its JSON document. A trial of a search has a label, and is not reported.
-    pub fn run(&mut self, plan: &TestPlan, trial: Option<&str>) -> Result<(TestReport, Value), Error> {
+    pub fn run(&mut self, plan: &TestPlan, trial: Option<&str>) -> Result<(TestReport, Document), Error> {
         let streams = matches!(self.style.json, Some(Json::Stream { .. })) && trial.is_none();
         let mut recorder = Recorder::new(self.style.dialect, streams, self.records);
         let mut reporter = (self.style.json.is_none() && trial.is_none()).then(|| self.style.text_reporter());
-        let (began, mut document) = (Instant::now(), Value::Null);
+        let (began, mut document) = (Instant::now(), Document::default());
         let report = Client::new(plan.clone())?.run(self.cancel, |event| {
             let (mut text, mut data) = (String::new(), String::new());
             reporter.iter_mut().for_each(|reporter| reporter.report(&event, &mut text));
             if streams || self.records {
-                document = recorder.record(&event, &mut data).unwrap_or(document.take());
+                document = recorder.record(&event, &mut data).unwrap_or(std::mem::take(&mut document));
             }
             self.console.report(&text);
             self.console.data(&data);

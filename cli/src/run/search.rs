@@ -10,7 +10,7 @@ use super::client::{Series, not_begun};
 use super::runner::Runner;
 use crate::failure::Failure;
 use crate::gate::{Search, SearchOptions};
-use crate::report::json::number;
+use crate::report::json::{Document, number};
 use crate::report::{percent, push_line, short_rate};
 
 /// UDP's header, and Ethernet's header and checksum.
@@ -21,7 +21,7 @@ const BETWEEN_FRAMES: u64 = 20;
 const QUEUE_GROWTH: f64 = 1.01;
 
 struct Trial {
-    document: Value,
+    document: Document,
     payload: ByteCount,
     headers: u64,
     offered: BitRate,
@@ -71,7 +71,7 @@ fn limit_of(direction: &DirectionReport, queue_grew: bool) -> Blame {
 }
 
 impl Trial {
-    fn of(report: &TestReport, document: Value, max_loss: Share) -> Option<Self> {
+    fn of(report: &TestReport, document: Document, max_loss: Share) -> Option<Self> {
         let direction = report.directions.first()?;
         let (sent, received) =
             (direction.sender.as_ref().or(direction.receiver.as_ref())?, direction.receiver.as_ref());

@@ -74,11 +74,14 @@ fn serve(options: ServerOptions, cancel: &Cancel) -> Result<Status, Failure> {
             reporter.report(&event, &mut text);
             console.report(&text);
         } else {
-            if let Some(document) = recorder.record(&event, &mut text) {
-                streams.then(|| json::closing_events(&document, &mut text));
-                text.extend(prints_document.then(|| json::pretty(&document)));
+            let document = recorder.record(&event, &mut text);
+            if let Some(document) = document.as_ref().filter(|_| streams) {
+                json::closing_events(document, &mut text);
             }
             console.data(&text);
+            if let Some(document) = document.filter(|_| prints_document) {
+                document.print(|text| console.data(text));
+            }
         }
         note_event(&event, style, &mut console);
         if let Event::Finished(report) = &event {

@@ -50,14 +50,15 @@ pub fn http_time(time: SystemTime) -> String {
 }
 
 /// The document of a run that never began.
-pub fn failed_run(failure: &Failure) -> Value {
-    json!({
+pub fn failed_run(failure: &Failure) -> Document {
+    let members = json!({
         "start": start::bare(),
         "intervals": [],
         "end": {},
         "error": failure.message(),
         "ringperf": own::bare(false),
-    })
+    });
+    Document { members, ..Document::default() }
 }
 
 /// The last events of a stream, from its finished document.
@@ -135,11 +136,7 @@ impl Recorder {
     }
 
     /// Takes an event, and returns the document of a test that it finishes.
-    pub fn record(&mut self, event: &Event, out: &mut String) -> Option<Value> {
-        self.gather(event, out).map(|document| json!(document))
-    }
-
-    fn gather(&mut self, event: &Event, out: &mut String) -> Option<Document> {
+    pub fn record(&mut self, event: &Event, out: &mut String) -> Option<Document> {
         let (test, complete) = match event {
             Event::Connected(test, stream) => {
                 let connected = &mut self.drafts.entry(test.id).or_default().connected;
