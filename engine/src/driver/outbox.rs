@@ -88,13 +88,21 @@ impl Outbox {
         let _ = self.events.send((event, weight));
     }
 
-    /// Logs something that anyone can cause at will, as long as the budget lasts.
-    pub fn log(&self, mut line: String) {
+    pub fn log(&self, line: String) {
+        self.post_within_budget(Event::Notice(line));
+    }
+
+    /// Posts something that anyone can cause at will, as long as the log's budget lasts.
+    pub fn post_within_budget(&self, event: Event) {
         let Some(skipped) = lock(&self.shared.log).spend(clock::now()) else { return };
-        if skipped > 0 {
-            line += &format!(" ({skipped} earlier lines like this were left out)");
-        }
-        self.post(Event::Notice(printable(&line)));
+        self.post(match event {
+            Event::Notice(line) if skipped == 0 => Event::Notice(printable(&line)),
+            Event::Notice(line) => Event::Notice(format!(
+                "{} ({skipped} earlier lines like this were left out)",
+                printable(&line)
+            )),
+            event => event,
+        });
     }
 
     pub fn refused(&self, protocol: Protocol, peer: SocketAddr, refusal: &Refusal) {

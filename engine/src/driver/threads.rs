@@ -17,12 +17,14 @@ use crate::units::Moment;
 
 const STACK_BYTES: usize = 256 << 10;
 
+type StreamNote = (StreamId, Note);
+
 pub(super) struct Threads {
     /// Each stream's, while it runs.
     controls: Vec<Option<Arc<Control>>>,
     numbers: Vec<u32>,
     barrier: Arc<StartBarrier>,
-    notes: (Sender<(StreamId, Note)>, Receiver<(StreamId, Note)>),
+    notes: (Sender<StreamNote>, Receiver<StreamNote>),
     waker: Arc<Waker>,
     outbox: Outbox,
 }

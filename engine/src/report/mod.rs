@@ -47,6 +47,13 @@ pub enum Event {
     Dropped(u64),
     /// A server turned a test, or one of its streams, away. Unlike the notice of it, none is left out under a flood.
     Refused(Refused),
+    /// A TCP connection was closed before it had sent anything, as a check that the port is open is.
+    EmptyConnection {
+        /// The server's address.
+        local: SocketAddr,
+        /// The other end's address.
+        peer: SocketAddr,
+    },
 }
 
 /// A client that was turned away.

@@ -97,7 +97,12 @@ pub(super) fn serve(listener: Listener, services: Services, outbox: Outbox, canc
             Ok(arrivals) => arrivals.into_iter().for_each(|incoming| server.dispatch(incoming)),
             Err(error) => break Err(error),
         }
-        server.listener.queue().take_notices().into_iter().for_each(|line| server.outbox.log(line));
+        server
+            .listener
+            .queue()
+            .take_notices()
+            .into_iter()
+            .for_each(|event| server.outbox.post_within_budget(event));
     };
     server.stop.cancel();
     server.running.drain(..).for_each(|test| drop(test.thread.join()));

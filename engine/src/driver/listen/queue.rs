@@ -6,6 +6,7 @@ use super::routes::FlowLease;
 use crate::error::{Context, Result};
 use crate::lock::lock;
 use crate::protocol::arrival::Arrival;
+use crate::report::Event;
 use crate::stream::Inbox;
 use crate::sys::{PeerSocket, Waker};
 
@@ -29,7 +30,7 @@ pub(crate) struct ArrivalQueue {
 struct State {
     closed: bool,
     arrivals: Vec<Incoming>,
-    notices: Vec<String>,
+    notices: Vec<Event>,
 }
 
 impl ArrivalQueue {
@@ -53,8 +54,12 @@ impl ArrivalQueue {
 
     /// Leaves a line for the log, about something that came to nothing.
     pub fn note(&self, line: String) {
+        self.report(Event::Notice(line));
+    }
+
+    pub fn report(&self, event: Event) {
         let notices = &mut lock(&self.state).notices;
-        notices.extend((notices.len() < CAPACITY).then_some(line));
+        notices.extend((notices.len() < CAPACITY).then_some(event));
         self.waker.wake();
     }
 
@@ -62,7 +67,7 @@ impl ArrivalQueue {
         std::mem::take(&mut lock(&self.state).arrivals)
     }
 
-    pub fn take_notices(&self) -> Vec<String> {
+    pub fn take_notices(&self) -> Vec<Event> {
         std::mem::take(&mut lock(&self.state).notices)
     }
 

@@ -13,6 +13,7 @@ use crate::error::{Context, Result};
 use crate::net;
 use crate::plan::{Limits, SocketOptions, Transport};
 use crate::protocol::arrival::{Arrival, Hello, Sniffed, sniff};
+use crate::report::Event;
 use crate::sys::{self, Interest, PeerSocket, Waker, clock};
 use crate::units::{ByteCount, Moment};
 
@@ -146,7 +147,11 @@ impl TcpListeners {
     fn attend(&mut self, mut waiting: Waiting, ready: bool, now: Moment, arrivals: &mut Vec<Incoming>) {
         let limits = &self.site.plan.limits;
         let mut step = if ready { waiting.step(now, limits, false) } else { Step::Wait };
-        if matches!(step, Step::Wait) && now >= waiting.expires {
+        if matches!(step, Step::Drop) && waiting.read.is_empty() {
+            if let Ok(Some(local)) = waiting.socket.raw.local_addr().map(|local| local.as_socket()) {
+                self.site.arrivals.report(Event::EmptyConnection { local, peer: waiting.peer });
+            }
+        } else if matches!(step, Step::Wait) && now >= waiting.expires {
             if waiting.read.is_empty() {
                 self.site.arrivals.note(format!("{} connected and sent nothing in time", waiting.peer));
             }
