@@ -4,7 +4,7 @@ use super::shape::{data, difference};
 use crate::support::*;
 
 /// A capture has a block for each test: `## CLIENT'S FLAGS ; SERVER'S FLAGS`, the client's output, `#S`, and the
-/// server's.
+/// server's. The client `EMPTY` only connects and closes.
 fn prints_as_captured(version: &str) {
     let captured = data(&format!("report-{version}.txt"));
     let report_as = if version == "default" { String::new() } else { format!("--report-as {version}") };
@@ -18,6 +18,11 @@ fn prints_as_captured(version: &str) {
         let ((client_flags, server_flags), (sent, served)) =
             (flags.split_once(';').unwrap(), outputs.split_once("#S\n").unwrap());
         let server = Server::start(RINGPERF, &format!("{report_as} {server_flags}"));
+        if client_flags.trim() == "EMPTY" {
+            drop(std::net::TcpStream::connect(("127.0.0.1", server.port)).unwrap());
+            server.process.await_output(served, |output| difference(served, &output.stdout, flags).is_none());
+            return;
+        }
         let client_flags = client_flags.replace("PORT", &free_port().to_string());
         let client = server.client(RINGPERF, &format!("{report_as} {client_flags}")).succeeded();
         assert_eq!(difference(sent, &report(&client), flags), None, "{client}");

@@ -22,6 +22,8 @@ pub struct Generation {
     pub has_enhanced: bool,
     /// Whether a capital suffix counts by 1024 and a small one by 1000, in sizes and rates alike.
     pub case_sets_base: bool,
+    /// Whether a connection with no data gets a line on standard error.
+    pub notes_empty_connections: bool,
     /// Whether an amount or a rate below 1 has three decimals.
     pub(super) fine_fractions: bool,
 }
@@ -34,6 +36,7 @@ impl Generation {
         help_fails: false,
         has_enhanced: true,
         case_sets_base: true,
+        notes_empty_connections: true,
         fine_fractions: false,
     };
 
@@ -45,6 +48,7 @@ impl Generation {
             help_fails: true,
             has_enhanced: false,
             case_sets_base: false,
+            notes_empty_connections: false,
             ..Self::OWN
         },
         Self {

@@ -33,6 +33,8 @@ pub struct Scope<'a> {
     pub listening: Option<&'a Listening>,
     pub test: Option<&'a TestInfo>,
     pub stream: Option<&'a StreamInfo>,
+    /// The local and the remote address.
+    pub ends: Option<(SocketAddr, SocketAddr)>,
     /// The connection's number: the first of this process is 1.
     pub serial: Option<u64>,
     pub row: Option<&'a Row>,
@@ -42,7 +44,16 @@ pub struct Scope<'a> {
 
 impl<'a> Scope<'a> {
     pub fn new(style: &'a Style) -> Self {
-        Self { style, listening: None, test: None, stream: None, serial: None, row: None, is_total: false }
+        Self {
+            style,
+            listening: None,
+            test: None,
+            stream: None,
+            ends: None,
+            serial: None,
+            row: None,
+            is_total: false,
+        }
     }
 
     /// The decimals that tell the test's intervals apart.
@@ -90,7 +101,7 @@ impl<'a> Scope<'a> {
                 asked.or(Some(Style::IPERF_READ_SIZE))
             }
             Some(test) => Some(test.block_size),
-            None => asked.or(self.listening.map(usual)),
+            None => asked.or(Some(self.listening.map_or(Style::IPERF_READ_SIZE, usual))),
         }
     }
 
@@ -203,6 +214,8 @@ const SETTINGS: &[(&str, Field)] = &[
     ("ecn_set", |scope| when(scope.socket().tos? & 3 > 0)),
     ("ttl", |scope| count(scope.socket().ttl?)),
     ("fq_rate", |scope| scope.socket().kernel_pacing.map(Value::Rate)),
+    ("no_bytes", |_| Some(Value::Amount(ByteCount(0)))),
+    ("no_rate", |_| Some(Value::Rate(BitRate(0)))),
     ("pid", |_| count(std::process::id())),
     ("default_congestion", |_| text(sys::default_congestion()?)),
 ];
@@ -255,11 +268,11 @@ const STREAM: &[(&str, Field)] = &[
     ("id", |scope| count(scope.stream?.id)),
     ("next_id", |scope| count(scope.stream?.id + 1)),
     ("serial", |scope| count(scope.serial?)),
-    ("local", |scope| text(scope.stream?.local.ip())),
-    ("local_port", |scope| count(scope.stream?.local.port())),
-    ("peer", |scope| text(scope.stream?.peer.ip())),
-    ("peer_port", |scope| count(scope.stream?.peer.port())),
-    ("device", |scope| text(sys::interface_towards(scope.stream?.peer.ip())?)),
+    ("local", |scope| text(scope.ends?.0.ip())),
+    ("local_port", |scope| count(scope.ends?.0.port())),
+    ("peer", |scope| text(scope.ends?.1.ip())),
+    ("peer_port", |scope| count(scope.ends?.1.port())),
+    ("device", |scope| text(sys::interface_towards(scope.ends?.1.ip())?)),
     ("outgoing", |scope| when(scope.stream?.flow == Flow::Sending)),
     ("forward", |scope| when(scope.is_forward()?)),
     ("callback", |scope| when(scope.is_callback())),

@@ -58,6 +58,7 @@ impl Classic {
         Scope {
             test: Some(test),
             stream: Some(stream),
+            ends: Some((stream.local, stream.peer)),
             serial: serial.or(Some(0)),
             ..Scope::new(&self.style)
         }
@@ -89,6 +90,20 @@ impl Classic {
             self.headings.clear();
         }
         self.announced.extend(announces.then_some(test.id));
+    }
+
+    fn empty_connection(&mut self, ends: (SocketAddr, SocketAddr), out: &mut String) {
+        let (scope, exclusions) =
+            (Scope { ends: Some(ends), ..Scope::new(&self.style) }, self.style.exclusions);
+        if !exclusions.connection {
+            self.lines("empty_connection", &scope, out);
+        }
+        let Some(text) = self.templates.first("empty_row", &scope).filter(|_| !exclusions.data) else {
+            return;
+        };
+        let (heading, line) = text.split_once('\n').unwrap_or(("", &text));
+        push_line!(out, "{}", if self.headings.is_empty() { &text } else { line });
+        self.headings.extend(self.headings.is_empty().then(|| heading.to_owned()));
     }
 
     /// `totals` are the streams' reports, if the row is a total.
@@ -211,6 +226,7 @@ impl Reporter for Classic {
             Event::Interval(test, samples) if self.style.interval.is_some() => {
                 self.interval(test, samples, out)
             }
+            Event::EmptyConnection { local, peer } => self.empty_connection((*local, *peer), out),
             Event::Summary(test, streams) => self.summary(test, streams, out),
             Event::Finished(report) => self.finished(report, out),
             _ => {}
