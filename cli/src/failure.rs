@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use ringperf_engine::{Error, ErrorKind, printable};
+use ringperf_engine::{Error, ErrorKind, Operation, printable};
 
 use crate::Dialect;
 use crate::program::Program;
@@ -44,11 +44,11 @@ impl Failure {
         let fix = match error.kind() {
             ErrorKind::InvalidPlan => return Self::Usage(text),
             ErrorKind::UnknownHost => "check the name, or give an address",
-            ErrorKind::Refused if text.contains("UDP") && classic => {
+            ErrorKind::Refused if error.operation() == Some(Operation::SendDatagram) && classic => {
                 "is a server running there with -u? An iperf3 server needs `ringperf3 -c`"
             }
             ErrorKind::Refused => "is a server running there, on that port (-p)?",
-            ErrorKind::Unreachable => "check the address, the route and the firewall",
+            ErrorKind::Unreachable | ErrorKind::TimedOut => "check the address, the route and the firewall",
             ErrorKind::AddressInUse if classic => {
                 "stop what uses the port, or choose another with -p (-L for -d and -r)"
             }
@@ -59,7 +59,9 @@ impl Failure {
             ErrorKind::NoCallback => {
                 "open that port, use -R behind NAT, or add -C for a UDP server of iperf 2.0.5"
             }
-            ErrorKind::Unsupported if text.contains("backend") => "try --backend auto",
+            ErrorKind::Unsupported if error.operation() == Some(Operation::OpenBackend) => {
+                "try --backend auto"
+            }
             _ => return Self::Other(text),
         };
         Self::Other(format!("{text}; {fix}"))

@@ -1,6 +1,6 @@
 //! A client's whole command: its runs, their verdicts, and what is saved.
 
-use ringperf_engine::{Cancel, Error, ErrorKind, Protocol, TestPlan, Transport};
+use ringperf_engine::{Cancel, Error, ErrorKind, Operation, Protocol, TestPlan, Transport};
 use serde_json::{Value, json};
 
 use super::loopback::Loopback;
@@ -73,7 +73,9 @@ pub fn client(options: ClientOptions) -> Result<Status, Failure> {
 pub fn not_begun(error: &Error, dialect: Dialect) -> Failure {
     match Failure::engine(error, dialect) {
         // Scripts look for iperf3's words.
-        Failure::Other(message) if dialect == Dialect::Iperf3 && message.starts_with("cannot connect to") => {
+        Failure::Other(message)
+            if dialect == Dialect::Iperf3 && error.operation() == Some(Operation::Connect) =>
+        {
             Failure::Other(message.replacen("cannot connect to", "unable to connect to server", 1))
         }
         failure => failure,

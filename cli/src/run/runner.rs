@@ -25,8 +25,8 @@ pub struct Runner<'a> {
 pub fn note_event(event: &Event, style: &Style, console: &mut Console) {
     match event {
         Event::Notice(line) => console.note(line),
-        // iperf 2.0.5 is the one version that takes it for a test.
-        Event::EmptyConnection { peer, .. } if style.advises || style.generation.notes_empty_connections => {
+        // Only where the report imitates an iperf that does so: a load balancer's checks would fill the log.
+        Event::EmptyConnection { peer, .. } if !style.advises && style.generation.notes_empty_connections => {
             console.note(&format!("{peer} connected and closed without a test"))
         }
         Event::Dropped(count) => console.lose_output(format_args!(
