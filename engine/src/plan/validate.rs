@@ -164,7 +164,7 @@ impl TestPlan {
                         || self.direction.calls_back()
                         || self.port_count > 1
                         || classic.compatibility),
-                "iperf3's protocol has no such test; use the classic one",
+                "iperf3's protocol has no such test; use iperf 2's",
             ),
             (
                 self.protocol == Protocol::Iperf3
@@ -181,7 +181,7 @@ impl TestPlan {
         first_broken(&[
             (
                 group && (self.transport, self.protocol) != (Transport::Udp, Protocol::Classic),
-                "a multicast group takes only classic UDP tests",
+                "a multicast group takes only iperf 2 UDP tests",
             ),
             (
                 group && (self.direction != Direction::Forward || self.latency),
@@ -212,7 +212,7 @@ impl ServerPlan {
             (self.classic_udp && self.permit_key.is_some(), "a permit key needs TCP"),
             (
                 self.classic_udp && self.auth.is_some(),
-                "classic UDP clients cannot log in; serve iperf3 alone",
+                "iperf 2 UDP clients cannot log in; serve iperf3 alone",
             ),
             (
                 limits.max_clients == 0 || limits.max_streams == 0,

@@ -22,6 +22,8 @@ const HEALTH_CHECKS: [&[u8]; 7] =
 pub(crate) struct Arrival {
     pub peer: SocketAddr,
     pub hello: Hello,
+    /// When it was accepted. Its sender began no earlier.
+    pub opened: Moment,
     /// When its first byte came.
     pub at: Moment,
     /// Counts TCP connections in the order in which they were accepted.

@@ -57,6 +57,11 @@ impl Liveness {
         self.delay = self.delay.max(delay);
     }
 
+    /// Data came this long after its sender was to stop. A sender that never stops must not be waited for for ever.
+    pub fn saw_overrun(&mut self, overrun: Duration) {
+        self.saw_delay(overrun.min(self.idle_timeout / DELAYS_ALLOWED));
+    }
+
     fn silence_ended(&mut self, began: Option<Moment>, usual: Duration) {
         let silence = began.map_or(Duration::ZERO, |began| self.previous_look.since(began));
         self.stall = self.stall.max(silence.saturating_sub(usual));
@@ -80,6 +85,10 @@ impl Liveness {
         // Kernels round such timers up.
         self.silence_ended(self.last_keepalive, period + period / 4);
         self.last_keepalive = Some(self.now);
+    }
+
+    pub fn last_sign(&self) -> Moment {
+        self.last_sign
     }
 
     pub fn last_keepalive(&self) -> Moment {

@@ -33,6 +33,8 @@ pub(crate) struct Session {
     pub wall: WallOffset,
     pub timeouts: Timeouts,
     pub path: Liveness,
+    /// Its senders are known to end by themselves, so late data is a queue that drains.
+    pub peer_is_ringperf: bool,
     pub sockets: Vec<SocketState>,
     pub streams: Vec<StreamState>,
     /// The first thing that went wrong.
@@ -67,6 +69,7 @@ impl Session {
             wall,
             timeouts,
             path: Liveness::new(now, timeouts.idle),
+            peer_is_ringperf: false,
             sockets: Vec::new(),
             streams: Vec::new(),
             failure: None,
@@ -226,6 +229,12 @@ impl Session {
         self.of_flow(flow).any(StreamState::is_running)
     }
 
+    /// When any receiver last had data. A stream that is missing may be waiting for its turn behind those.
+    pub fn last_received(&self) -> Moment {
+        let fed = self.of_flow(Some(Flow::Receiving)).filter(|stream| stream.progress.bytes.0 > 0);
+        fed.map(StreamState::last_sign).max().unwrap_or_default()
+    }
+
     pub fn bytes_so_far(&self, flow: Option<Flow>) -> ByteCount {
         self.of_flow(flow).map(|stream| stream.progress.bytes).sum()
     }
@@ -337,6 +346,9 @@ impl Session {
         if stream.has_feedback() && progress.bytes.0 > 0 {
             self.path.saw_data(progress.moved_at, stream.timing.gap);
             self.path.saw_delay(progress.queueing);
+            if self.peer_is_ringperf && stream.flow == Flow::Receiving {
+                self.path.saw_overrun(progress.moved_at.since(stream.planned_end()));
+            }
         }
     }
 

@@ -131,6 +131,11 @@ impl StreamState {
         self.last_sign
     }
 
+    pub fn planned_end(&self) -> Moment {
+        let Timing { omit, planned, .. } = self.timing;
+        self.progress.began.zip(planned).map_or(Moment::NEVER, |(began, planned)| began + omit + planned)
+    }
+
     /// Whether its progress shows that the peer is there. A datagram leaves in any case.
     pub fn has_feedback(&self) -> bool {
         self.kind != Kind::DatagramSender
@@ -160,16 +165,19 @@ impl StreamState {
         };
         let (quiet_since, unseen) = (self.last_sign.max(start), now.since(looked));
         let idle = path.is_late(quiet_since + unseen, path.idle_limit().max(gap * 3));
-        let overdue = match self.kind {
-            // It ends by itself after a silence.
-            Kind::Receiver if self.told != Told::Nothing => false,
-            Kind::Receiver | Kind::Requests => {
-                path.is_silent(planned_end + unseen, gap + if client { GRACE } else { GRACE * 2 })
-            }
-            // It has shown for a while already whether its data gets through.
-            _ if self.timing.open_ended => path.is_silent(self.told_at + LEAST_WATCH - GRACE, GRACE),
-            _ => path.is_silent(planned_end.min(self.told_at) + LEAST_WATCH - GRACE, GRACE),
-        };
+        // A connection that stood still while others moved has been doubling its retransmission timer.
+        let backoff = path.last_sign().since(quiet_since + gap) * 2;
+        let overdue = path.is_silent(quiet_since, backoff)
+            && match self.kind {
+                // It ends by itself after a silence.
+                Kind::Receiver if self.told != Told::Nothing => false,
+                Kind::Receiver | Kind::Requests => {
+                    path.is_silent(planned_end + unseen, gap + if client { GRACE } else { GRACE * 2 })
+                }
+                // It has shown for a while already whether its data gets through.
+                _ if self.timing.open_ended => path.is_silent(self.told_at + LEAST_WATCH - GRACE, GRACE),
+                _ => path.is_silent(planned_end.min(self.told_at) + LEAST_WATCH - GRACE, GRACE),
+            };
         if !idle && !overdue {
             return Judgement::Wait;
         }

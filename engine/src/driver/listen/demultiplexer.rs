@@ -203,7 +203,7 @@ impl Demultiplexer {
         }
         self.flows_opened += 1;
         let lease = FlowLease { routes: Arc::clone(&self.port.routes), key };
-        let arrival = Arrival { peer: key.0, hello, at, serial: self.flows_opened };
+        let arrival = Arrival { peer: key.0, hello, opened: at, at, serial: self.flows_opened };
         turn.opened.push((key, Incoming { arrival, socket, flow: Some((inbox, lease)) }));
         turn.routed.extend(first.into_iter().map(|message| (key, message)));
     }

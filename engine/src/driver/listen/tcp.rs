@@ -29,6 +29,7 @@ struct Waiting {
     peer: SocketAddr,
     serial: u64,
     read: Vec<u8>,
+    opened: Moment,
     first_byte_at: Option<Moment>,
     expires: Moment,
     echoes: bool,
@@ -162,6 +163,7 @@ impl TcpListeners {
                 let arrival = Arrival {
                     peer: waiting.peer,
                     hello,
+                    opened: waiting.opened,
                     at: waiting.first_byte_at.unwrap_or(now),
                     serial: waiting.serial,
                 };
@@ -199,6 +201,7 @@ impl TcpListeners {
                 peer,
                 serial: self.accepted,
                 read: Vec::new(),
+                opened: now,
                 first_byte_at: None,
                 expires,
                 echoes: false,

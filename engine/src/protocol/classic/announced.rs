@@ -9,29 +9,36 @@ use crate::protocol::negotiated::Negotiated;
 use crate::protocol::session::Session;
 use crate::protocol::state::Told;
 use crate::report::Role;
+use crate::units::Moment;
 
 /// A lost start or a slow hand-over shortens the receiver's time a little.
 const TIME_SLACK: Duration = Duration::from_millis(300);
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Announced(Length);
+pub(super) struct Announced {
+    length: Length,
+    /// The sender began no earlier. Its first data may come much later, if it has to be sent again.
+    not_before: Moment,
+}
 
 impl Announced {
-    pub const NOTHING: Self = Self(Length::Endless);
+    pub const NOTHING: Self = Self { length: Length::Endless, not_before: Moment(0) };
 
-    pub fn of(negotiated: &Negotiated) -> Self {
-        Self(negotiated.load().amount.map_or(negotiated.length, Length::Bytes))
+    pub fn of(negotiated: &Negotiated, not_before: Moment) -> Self {
+        Self { length: negotiated.load().amount.map_or(negotiated.length, Length::Bytes), not_before }
     }
 
-    /// Fails a receiver that has ended by itself, if it fell short.
-    pub fn check(self, session: &mut Session, receiver: StreamId) {
+    /// Fails a receiver that has ended by itself, if it fell short. `start` is a client's.
+    pub fn check(self, session: &mut Session, receiver: StreamId, start: Option<Moment>) {
         let stream = session.stream(receiver);
         let Some(outcome) = stream.outcome.as_ref().filter(|_| stream.told == Told::Nothing) else { return };
         let figures = &outcome.local.figures;
         let (time, bytes) = (figures.duration(), figures.bytes);
-        let shortfall = match self.0 {
+        let late_start =
+            (outcome.zero - stream.timing.omit).since(self.not_before.max(start.unwrap_or_default()));
+        let shortfall = match self.length {
             Length::Time(planned)
-                if time + TIME_SLACK < planned.mul_f64(0.9)
+                if late_start + time + TIME_SLACK < planned.mul_f64(0.9)
                     && figures.datagrams.is_none_or(|counts| counts.lost == 0) =>
             {
                 format!("{:.1} of {:.1} s", time.as_secs_f64(), planned.as_secs_f64())

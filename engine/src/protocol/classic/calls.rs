@@ -92,7 +92,7 @@ pub(super) fn answer(
     // iperf 2.0.5 takes a count of bytes for a time, and would send for hours.
     let most = asked.load().amount.filter(|_| asked.omit.is_zero()).map(|amount| amount + OVERSHOOT);
     // Only a server that times its bursts, or that holds its data back, says so in a header.
-    let (announced, header) = (Announced::of(asked), arrival.hello.settings());
+    let (announced, header) = (Announced::of(asked, arrival.opened), arrival.hello.settings());
     match arrival.hello {
         Hello::ClassicTcp(_, read) => {
             let frames = asked.frames.filter(|_| header.frames.is_some());

@@ -163,7 +163,10 @@ impl Client {
             self.answer_calls(session);
         }
         let waiting_since = self.since.max(start).max(session.path.last_keepalive().min(start + CALL_WAIT));
-        if !first_half && self.missing_calls > 0 && session.path.is_late(waiting_since, CALL_WAIT) {
+        if !first_half
+            && self.missing_calls > 0
+            && session.path.is_late(waiting_since.max(session.last_received()), CALL_WAIT)
+        {
             let message = format!("the server did not connect back to port {}", self.proposal.settings.port);
             session.fail(Error::new(ErrorKind::NoCallback, message));
             session.step_again();

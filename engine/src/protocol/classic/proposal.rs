@@ -164,7 +164,8 @@ impl Proposal {
         if self.shares_socket() {
             let task =
                 Task { at_barrier: false, ..negotiated.task(Job::ReceiveBytes(negotiated.byte_receiver())) };
-            connection.receiver = Some((session.launch(socket, task), Announced::of(negotiated)));
+            connection.receiver =
+                Some((session.launch(socket, task), Announced::of(negotiated, session.now)));
             connection.awaited = Some(Awaited { request: header, bursts: negotiated.has_bursts() });
         }
         connection
@@ -223,8 +224,11 @@ impl Proposal {
             let alone = plan.direction == Direction::Reverse;
             let stream = session
                 .launch(socket, negotiated.task(Job::ReceiveDatagrams(udp::receiver(negotiated, None))));
-            let receiver =
-                connection.receiver.insert(udp::Receiver::new(stream, Announced::of(negotiated), None));
+            let receiver = connection.receiver.insert(udp::Receiver::new(
+                stream,
+                Announced::of(negotiated, session.now),
+                None,
+            ));
             receiver.request = Some(if alone { side::lone_opener(settings.to_udp()) } else { Vec::new() });
             (receiver.reports, receiver.wants_peer_stats) = (alone, alone);
         }

@@ -148,8 +148,10 @@ impl Request {
         let deaf = shared && !self.direction.calls_back();
         let limit = *self.unproved_limit.insert(if deaf { MAX_UNPROVED_AND_DEAF } else { MAX_UNPROVED });
         if negotiated.length.time().unwrap_or_default().saturating_add(negotiated.omit) > limit {
-            let reason =
-                format!("the server sends UDP to an unproved address for at most {} s", limit.as_secs());
+            let reason = format!(
+                "the server sends UDP to an address that it has not validated for at most {} s",
+                limit.as_secs()
+            );
             return Err(Refusal::new(RefusalReason::Duration, reason));
         }
         Ok(())
@@ -234,8 +236,9 @@ impl Request {
                 connections.tcp.push(connection);
             }
             Hello::ClassicTcp(_, read) => {
+                let opened = self.start.unwrap_or(arrival.opened);
                 let start = Start { already_read: ByteCount(read.len() as u64), ..start };
-                connections.tcp.push(self.launch_tcp(plan, session, socket, start, sender_start));
+                connections.tcp.push(self.launch_tcp(plan, session, socket, opened, start, sender_start));
             }
             Hello::ClassicUdp(flow) => {
                 connections.udp.push(self.launch_udp(session, socket, flow, start, sender_start))
@@ -249,6 +252,7 @@ impl Request {
         plan: &ServerPlan,
         session: &mut Session,
         socket: SocketId,
+        opened: Moment,
         mut start: Start,
         sender_start: Option<Moment>,
     ) -> TcpConnection {
@@ -263,7 +267,8 @@ impl Request {
             }
         }
         if self.direction.client_sends() {
-            let (mut receiver, mut announced) = (negotiated.byte_receiver(), Announced::of(negotiated));
+            let (mut receiver, mut announced) =
+                (negotiated.byte_receiver(), Announced::of(negotiated, opened));
             if settings.ringperf.is_some_and(|own| own.header_uncounted) {
                 (start.already_read, announced) = (ByteCount(0), Announced::NOTHING);
             }

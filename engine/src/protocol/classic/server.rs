@@ -259,10 +259,12 @@ impl Server {
             }
         }
         let idle = self.connections.are_closed() && self.configuring.is_empty();
+        // A UDP stream that lost all its data shows only by the repeats of its end.
+        let straggler_wait = if self.shape.test.is_some() { GRACE } else { LEAST_WATCH };
         match self.phase {
             Phase::Closing => self.enter(session, Phase::Closed),
             _ if !idle => self.since = session.now,
-            Phase::Accepting if !awaits_more || session.path.is_late(self.since, LEAST_WATCH) => {
+            Phase::Accepting if !awaits_more || session.path.is_late(self.since, straggler_wait) => {
                 session.command(Command::StopAccepting);
                 self.enter(session, Phase::Closing);
             }

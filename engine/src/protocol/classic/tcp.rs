@@ -12,7 +12,7 @@ use crate::protocol::liveness::GRACE;
 use crate::protocol::negotiated::Negotiated;
 use crate::protocol::session::Session;
 use crate::protocol::state::Told;
-use crate::task::{ByteSender, Ending, Job, Start, Task};
+use crate::task::{ByteSender, Ending, Job, Order, Start, Task};
 use crate::units::{ByteCount, Moment};
 
 /// An old server reads one connection's header before it accepts the next, and has a backlog of five.
@@ -112,7 +112,7 @@ impl TcpConnection {
                 }
                 Greeting::Refusal(reason) => return Err(Error::refused_by_server(reason)),
                 Greeting::Iperf3 => {
-                    let message = "the server speaks iperf3's protocol, not the classic one";
+                    let message = "the server speaks iperf3's protocol, not iperf 2's";
                     return Err(Error::new(ErrorKind::WrongProtocol, message));
                 }
             }
@@ -150,7 +150,7 @@ impl TcpConnection {
             let (already_read, burst_start) = (ByteCount(read.len() as u64), read[skipped..].to_vec());
             (socket.wanted, self.awaited) = (0, None);
             session.start(receiver, Start { at: session.now, with_data: true, already_read, burst_start });
-        } else if session.path.is_late(start, ANSWER_WAIT) {
+        } else if session.path.is_late(start.max(session.last_received()), ANSWER_WAIT) {
             let message = "the server sent nothing back; that needs iperf 2.1 or later";
             return Err(Error::new(ErrorKind::PeerGone, message));
         }
@@ -196,7 +196,12 @@ impl TcpConnection {
             session.fail_stream(stream, error.clone());
         }
         if let Some((receiver, announced)) = self.receiver {
-            announced.check(session, receiver);
+            announced.check(session, receiver, start);
+            // The peer learns of a failure only from the reset, which must not wait for the other direction.
+            let both = self.sender.into_iter().chain([receiver]);
+            if both.clone().any(|id| session.stream(id).has_failed()) {
+                both.for_each(|id| session.order(id, Order::ABORT));
+            }
         }
         let mut streams = self.sender.into_iter().chain([stream]).map(|id| &session.streams[id.0]);
         if stepped == Ok(false) || streams.clone().any(|stream| stream.is_running()) {

@@ -16,9 +16,9 @@ use crate::protocol::liveness::{KEEPALIVE, TICK};
 use crate::protocol::negotiated::Negotiated;
 use crate::protocol::session::Session;
 use crate::protocol::state::Told;
-use crate::report::End;
+use crate::report::{End, Flow};
 use crate::task::{DatagramReceiver, DatagramSender, Entry, Fin};
-use crate::units::{ByteCount, Moment};
+use crate::units::{ByteCount, Moment, Stamp};
 use crate::wire::datagram::{Header, Layout};
 
 /// The pause between repeats of a stream's end. It grows with the wait, to spare a slow link.
@@ -95,6 +95,7 @@ pub(super) fn refuse(socket: SocketId, flow: &FlowRequest, reason: &str) -> Vec<
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Report {
     Required,
+    /// Required only of ringperf.
     Optional,
     /// It only shows that the end has arrived.
     Receipt,
@@ -232,7 +233,8 @@ impl Sender {
         }
         match ending.partial.take() {
             Some(report) => self.take_report(session, socket, &report),
-            None if blind || self.report != Report::Required => {}
+            None if blind
+                || !(self.report == Report::Required || (self.report == Report::Optional && ringperf)) => {}
             None => {
                 let unanswered = "no report came from the receiver, so the loss is unknown";
                 // A route that was missing for a while matters only now that the stream has not ended well.
@@ -263,7 +265,10 @@ impl Receiver {
     fn ask(&mut self, session: &mut Session, socket: SocketId, start: Moment) -> Result<()> {
         if let Some(began) = session.stream(self.stream).progress.began {
             (self.request, self.next_send) = (None, began + KEEPALIVE);
-        } else if session.path.is_late(start.max(session.path.last_keepalive()), ANSWER_WAIT) {
+        } else if session
+            .path
+            .is_late(start.max(session.path.last_keepalive()).max(session.last_received()), ANSWER_WAIT)
+        {
             let message = "the server sent nothing back, as is usual before iperf 2.1";
             return Err(Error::new(ErrorKind::Unreachable, message));
         }
@@ -368,7 +373,7 @@ impl UdpConnection {
             if self.answer_end(session, receiver.stream, reports).is_none() {
                 return Ok(true);
             }
-            receiver.announced.check(session, receiver.stream);
+            receiver.announced.check(session, receiver.stream, start);
         }
         // The sender repeats its end if the report was lost, and sends its figures once it has the report.
         let since = *receiver.ended_at.get_or_insert(session.now);
@@ -377,6 +382,25 @@ impl UdpConnection {
         let waited =
             session.path.is_silent(since, wait) || session.path.is_late(since, session.path.idle_limit());
         Ok(!receiver.wants_peer_stats || !can_hear || waited)
+    }
+
+    /// Late copies of the client's report would look like the end of a new stream whose data was all lost.
+    fn close_reverse_flow(&self, session: &mut Session) {
+        let (Some(flow), &[index]) = (&self.flow, &session.sockets[self.socket.0].streams[..]) else {
+            return;
+        };
+        let stream = &session.streams[index];
+        match stream.flow {
+            Flow::Receiving => {}
+            Flow::Sending if self.ringperf && (stream.has_failed() || stream.told == Told::Abort) => {
+                let reason = reason_to_give(session, StreamId(index));
+                session.commands.extend(refuse(self.socket, flow, &reason));
+            }
+            Flow::Sending => {
+                let ended = ClosedFlow::Ended { answer: None, last_sent: Stamp(0) };
+                session.command(Command::CloseFlow(self.socket, ended));
+            }
+        }
     }
 
     /// Says whether the socket is done, and closed. `start` is a client's, once it has started.
@@ -408,6 +432,7 @@ impl UdpConnection {
         });
         let done = self.sender.is_none() && self.receiver.is_none();
         if done {
+            self.close_reverse_flow(session);
             session.close(self.socket);
         }
         done

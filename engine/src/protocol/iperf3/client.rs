@@ -103,6 +103,7 @@ impl Client {
                         self.control.take_document::<Note>(session, 1, "a note", MAX_PARAMETERS_LEN)?;
                     let Some(note) = note else { return Ok(None) };
                     (self.streams.peer_is_ringperf, self.sending) = (true, note.sending.or(self.sending));
+                    session.peer_is_ringperf = true;
                     note.refusal.map_or(Ok(()), |reason| Err(Error::refused_by_server(reason)))?;
                 }
                 Some(State::AccessDenied) => {
@@ -145,11 +146,11 @@ impl Client {
     fn await_greeting(&mut self, session: &mut Session) -> Result<Option<Phase>> {
         let classic = |what: &str| Error::new(ErrorKind::WrongProtocol, what);
         if self.control.peek(session, 1)? == Some(&[0]) {
-            return Err(classic("the server speaks the classic protocol of iperf 2, not iperf3's"));
+            return Err(classic("the server speaks iperf 2's protocol, not iperf3's"));
         }
-        match self.expect(session, State::ParameterExchange, "its greeting", GREETING_WAIT) {
+        match self.expect(session, State::ParameterExchange, "its first message", GREETING_WAIT) {
             Err(error) if error.kind() == ErrorKind::TimedOut => Err(classic(
-                "the server accepted the connection and said nothing: it has hung, or it is a classic iperf 2",
+                "the server accepted the connection and said nothing: it has hung, or it is an iperf 2 server",
             )),
             Ok(true) => {
                 let token =
@@ -230,15 +231,18 @@ impl Client {
         Phase::Running(end)
     }
 
-    /// A real server's thread spins on a closed stream, which delays its end of the test. But only a close makes it
-    /// count a last block that is not whole.
+    /// A real server's thread spins on a closed stream, which delays its end of the test, and its sender fails
+    /// on one. But only a close makes it count a last block that is not whole.
     fn close_ended_streams(&mut self, session: &mut Session, at_the_end: bool) {
         let Streams { peer_is_ringperf, block, ref negotiated, .. } = self.streams;
         self.open.retain(|&id| {
             let stream = session.stream(id);
-            let read_by_real =
-                !peer_is_ringperf && (stream.flow, negotiated.transport) == (Flow::Sending, Transport::Tcp);
-            let held = read_by_real && (!at_the_end || stream.progress.bytes.0.is_multiple_of(block.0));
+            let needs_close = at_the_end
+                && stream.flow == Flow::Sending
+                && !stream.progress.bytes.0.is_multiple_of(block.0);
+            let held = !peer_is_ringperf
+                && !needs_close
+                && (negotiated.transport == Transport::Tcp || stream.flow == Flow::Receiving);
             let (stays, socket) = (stream.is_running() || held, stream.socket);
             if !stays {
                 session.close(socket);
@@ -273,7 +277,7 @@ impl Client {
     }
 
     fn await_call_for_results(&mut self, session: &mut Session) -> Result<Option<Phase>> {
-        if self.expect(session, State::ExchangeResults, "its call for results", Duration::MAX)? {
+        if self.expect(session, State::ExchangeResults, "its request for results", Duration::MAX)? {
             (0..session.streams.len())
                 .for_each(|index| self.streams.finish_receiver(session, StreamId(index), None));
             return Ok(Some(Phase::Finishing));
