@@ -47,6 +47,8 @@ mod plan;
 mod protocol;
 mod report;
 mod server;
+#[cfg(test)]
+mod simulator;
 mod stats;
 mod stream;
 #[allow(unsafe_code)]
