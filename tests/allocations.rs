@@ -3,6 +3,7 @@
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use ringperf_engine::host::check_backend;
 use ringperf_engine::{
     BackendKind, BitRate, ByteCount, Cancel, Client, Length, Protocol, Rate, Server, ServerPlan, TestPlan,
     Transport,
@@ -58,18 +59,12 @@ fn steady_state(backend: Option<BackendKind>, transport: Transport, rate: BitRat
 
 #[test]
 fn the_hot_loops_do_not_allocate() {
-    let runs = |kind: &BackendKind| {
-        let flags = ["--loopback", "-n", "1K", "--backend", kind.name()];
-        std::process::Command::new(env!("CARGO_BIN_EXE_ringperf"))
-            .args(flags)
-            .output()
-            .unwrap()
-            .status
-            .success()
-    };
-    let backends =
-        [BackendKind::Uring, BackendKind::Mmsg].into_iter().filter(runs).chain([BackendKind::Poll]).map(Some);
-    for backend in backends {
+    // Only what the build or the system lacks is left out, not a backend that fails.
+    let is_there =
+        |&kind: &BackendKind| check_backend(kind).inspect_err(|why| eprintln!("not tested: {why}")).is_ok();
+    for backend in
+        [BackendKind::Uring, BackendKind::Mmsg, BackendKind::Poll].into_iter().filter(is_there).map(Some)
+    {
         for transport in [Transport::Tcp, Transport::Udp] {
             for rate in [BitRate(0), BitRate(200_000_000)] {
                 let (allocations, blocks) = steady_state(backend, transport, rate);

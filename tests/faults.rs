@@ -1,6 +1,5 @@
 //! Peers that die or freeze, signals, and output that cannot be written.
 
-use std::io::Read;
 use std::process::Stdio;
 use std::time::Duration;
 
@@ -78,37 +77,6 @@ fn an_amount_arrives_whole_though_either_end_pauses() {
             assert_eq!(count(&end_event(&output), "sum_received.bytes"), 50_000, "{output}");
         });
     }
-}
-
-#[test]
-fn a_sender_that_was_frozen_too_does_not_blame_its_peer() {
-    undisturbed(|| {
-        let server = Server::start(RINGPERF, "");
-        let client = server.start_client(RINGPERF, "-t 1 -i 0.1");
-        client.await_text("s/sec");
-        server.process.signal("STOP");
-        std::thread::sleep(Duration::from_millis(200));
-        client.pause(Duration::from_millis(2200));
-        std::thread::sleep(Duration::from_millis(50));
-        server.process.signal("CONT");
-        client.finish().succeeded();
-    });
-}
-
-#[test]
-fn a_stream_may_wait_for_its_turn_while_another_moves() {
-    undisturbed(|| {
-        let (listener, port) = tcp_listener();
-        let client = Host::LOCAL.start(RINGPERF, &format!("-c 127.0.0.1 -p {port} -P 2 -t 1.5"));
-        let mut streams = [(); 2].map(|()| listener.accept().unwrap().0);
-        for _ in 0..27 {
-            std::thread::sleep(Duration::from_millis(100));
-            std::io::copy(&mut (&streams[0]).take(512 << 10), &mut std::io::sink()).unwrap();
-        }
-        streams.iter_mut().for_each(|stream| drop(std::io::copy(stream, &mut std::io::sink())));
-        drop(streams);
-        client.finish().succeeded();
-    });
 }
 
 #[test]

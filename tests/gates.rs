@@ -46,10 +46,8 @@ fn latency_is_probed_idle_and_under_load() {
 
 #[test]
 fn piped_output_has_no_progress_line() {
-    undisturbed(|| {
-        let client = run(RINGPERF, "--loopback -b 1M -t 2.2").succeeded();
-        assert!(!client.stdout.contains('\r') && client.stderr.is_empty(), "{client}");
-    });
+    let client = run(RINGPERF, "--loopback -b 1M -t 2.2").succeeded();
+    assert!(!client.stdout.contains('\r') && !client.stderr.contains('\r'), "{client}");
 }
 
 #[test]

@@ -48,10 +48,8 @@ fn the_interop_table_holds() {
                         scope.spawn(move || {
                             for streams in [1, 4] {
                                 let flags = format!("{transport} {direction} -P {streams} -t 1");
-                                undisturbed(|| {
-                                    let (client, server) = test(ringperf_serves, host, &flags);
-                                    assert_agreement(&flags, &client, &server);
-                                });
+                                let (client, server) = test(ringperf_serves, host, &flags);
+                                assert_agreement(&flags, &client, &server);
                             }
                         });
                     }
@@ -73,13 +71,11 @@ fn a_real_peer_is_sent_whole_blocks() {
         (false, "-n 1000000 -P 8"),
         (true, "-t 1 -b 1M -P 2 -R"),
     ] {
-        undisturbed(|| {
-            let (client, server) = test(ringperf_serves, "127.0.0.1", flags);
-            let (sender, receiver) = if ringperf_serves { (server, client) } else { (client, server) };
-            let sent = count(&sender, "end.streams.0.sender.bytes");
-            let block = count(&receiver, "start.test_start.blksize");
-            assert!(sent > 0 && sent.is_multiple_of(block), "{flags}: {sent} bytes in blocks of {block}");
-        });
+        let (client, server) = test(ringperf_serves, "127.0.0.1", flags);
+        let (sender, receiver) = if ringperf_serves { (server, client) } else { (client, server) };
+        let sent = count(&sender, "end.streams.0.sender.bytes");
+        let block = count(&receiver, "start.test_start.blksize");
+        assert!(sent > 0 && sent.is_multiple_of(block), "{flags}: {sent} bytes in blocks of {block}");
     }
 }
 
@@ -177,22 +173,19 @@ fn logins_work_with_it_and_with_a_users_file_from_windows() {
 #[cfg(unix)]
 #[ignore = "needs iperf3"]
 fn a_real_server_that_pauses_never_passes_for_one_that_is_done() {
-    undisturbed(|| {
-        for (load, outlasts) in [("-b 200000 -n 100000", true), ("-b 0 -n 2G", false)] {
-            let server = Server::real(IPERF3, "-1");
-            let client =
-                server.start_client(RINGPERF3, &format!("-u -R -l 1000 {load} -i 0.1 --json-stream"));
-            client.await_text("\"interval\"");
-            server.process.pause(std::time::Duration::from_millis(1500));
-            let output = client.finish();
-            if outlasts {
-                let end = end_event(&output.succeeded());
-                assert!(count(&end, "sum_received.bytes") >= 100_000, "{end}");
-            } else {
-                output.exited(1).printed("the server went silent after");
-            }
+    for (load, outlasts) in [("-b 200000 -n 100000", true), ("-b 0 -n 2G", false)] {
+        let server = Server::real(IPERF3, "-1");
+        let client = server.start_client(RINGPERF3, &format!("-u -R -l 1000 {load} -i 0.1 --json-stream"));
+        client.await_text("\"interval\"");
+        server.process.pause(std::time::Duration::from_millis(1500));
+        let output = client.finish();
+        if outlasts {
+            let end = end_event(&output.succeeded());
+            assert!(count(&end, "sum_received.bytes") >= 100_000, "{end}");
+        } else {
+            output.exited(1).printed("the server went silent after");
         }
-    });
+    }
 }
 
 #[test]

@@ -7,9 +7,12 @@ use crate::support::*;
 
 /// An iperf3 client that has been asked for its parameters.
 fn greet(server: &Server) -> TcpStream {
+    greet_with(server, &(0..36).map(|_| fastrand::lowercase()).collect::<String>())
+}
+
+fn greet_with(server: &Server, cookie: &str) -> TcpStream {
     let mut connection = TcpStream::connect(("127.0.0.1", server.port)).unwrap();
     connection.set_read_timeout(Some(std::time::Duration::from_secs(30))).unwrap();
-    let cookie: String = (0..36).map(|_| fastrand::lowercase()).collect();
     connection.write_all(format!("{cookie}\0").as_bytes()).unwrap();
     let mut state = [0];
     connection.read_exact(&mut state).unwrap();
@@ -19,6 +22,33 @@ fn greet(server: &Server) -> TcpStream {
 
 fn framed(text: &str) -> Vec<u8> {
     [&(text.len() as u32).to_be_bytes(), text.as_bytes()].concat()
+}
+
+#[test]
+fn an_old_iperf3_client_may_have_any_host_name() {
+    let server = Server::start(RINGPERF3, "--any");
+    for name in ["b\u{fc}ro-pc", "\u{6d4b}\u{8bd5}\u{673a}", "plain"] {
+        greet_with(&server, &format!("{name}.1700000000.123456.1a2b3c4d5e6f7a8b9c0d")[..36]);
+    }
+}
+
+#[test]
+fn a_health_check_is_not_a_test() {
+    for program in BOTH {
+        let server = Server::start(program, "-J");
+        for check in
+            ["", "GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n", "PROXY TCP4 127.0.0.1 127.0.0.1 1 2\r\n"]
+        {
+            let mut connection = TcpStream::connect(("127.0.0.1", server.port)).unwrap();
+            connection.write_all(check.as_bytes()).unwrap();
+            // The server may have closed already.
+            let _ = connection.shutdown(std::net::Shutdown::Write);
+            assert_eq!(connection.read(&mut [0]).unwrap_or(0), 0);
+        }
+        server.client(program, "-n 131072").succeeded();
+        assert_eq!(count(&server.result(), "end.sum_received.bytes"), 131_072);
+        assert_eq!(server.process.output().stderr, "");
+    }
 }
 
 #[test]

@@ -84,9 +84,11 @@ fn intervals_add_up_to_the_total() {
 }
 
 #[test]
-fn a_paced_stream_never_sends_more_than_its_rate() {
-    let result = json(run(RINGPERF, "--loopback -J -u -b 1000pps -t 0.5").succeeded());
-    assert!((1..=500).contains(&count(&result, "end.sum_sent.packets")));
+fn a_paced_stream_sends_at_its_rate_and_never_above() {
+    undisturbed(|| {
+        let result = json(run(RINGPERF, "--loopback -J -u -b 1000pps -t 0.5").succeeded());
+        assert!((450..=500).contains(&count(&result, "end.sum_sent.packets")), "{result}");
+    });
 }
 
 #[test]

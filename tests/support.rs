@@ -5,6 +5,8 @@ use std::path::Path;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
+use ringperf_engine::BackendKind;
+use ringperf_engine::host::check_backend;
 pub use ringperf_testbed::{Host, Output, Process, undisturbed};
 pub use serde_json::Value;
 
@@ -16,12 +18,15 @@ pub fn run(program: &str, arguments: &str) -> Output {
     Host::LOCAL.run(program, arguments)
 }
 
-/// The backends that run here. Containers often refuse io_uring.
+/// The backends that this build has. Only io_uring may be left out, and only if the system refuses it, as
+/// containers often do.
 pub fn backends() -> Vec<&'static str> {
-    let runs = |name: &&str| {
-        *name == "poll" || run(RINGPERF, &format!("--loopback -n 1K --backend {name}")).code == Some(0)
-    };
-    ["uring", "mmsg", "poll"].into_iter().filter(runs).collect()
+    if cfg!(any(not(target_os = "linux"), feature = "portable")) {
+        return vec!["poll"];
+    }
+    let refusal = check_backend(BackendKind::Uring).err().inspect(|why| eprintln!("not tested: {why}"));
+    let uring = refusal.is_none().then_some("uring");
+    uring.into_iter().chain(["mmsg", "poll"]).collect()
 }
 
 /// A port that no other test gets, below those that systems hand out.

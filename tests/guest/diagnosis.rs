@@ -18,7 +18,7 @@ fn what_fq_codel_drops_is_the_senders() {
             "tc qdisc add dev link0 root handle 1: tbf rate 2mbit burst 4k latency 1s
              tc qdisc add dev link0 parent 1: fq_codel interval 20ms",
         );
-        let server = Server::on(&pair.server, RINGPERF, "--any --no-offload");
+        let server = Server::on(&pair.server, RINGPERF, "--any");
         for program in BOTH {
             let result =
                 json(across(&pair, &server, program, "-J -u -b 5M -l 1000 -t 1 --no-offload").succeeded());

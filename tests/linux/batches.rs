@@ -89,8 +89,7 @@ fn counts_are_exact(backend: &str, seed: u64) {
 fn loss_order_and_repeats_within_and_between_batches_are_exact() {
     for (backend, seed) in backends().into_iter().flat_map(|backend| (0..4).map(move |seed| (backend, seed)))
     {
-        // A core that is stolen while a batch is on its way can change the order of arrival.
-        undisturbed(|| counts_are_exact(backend, seed));
+        counts_are_exact(backend, seed);
     }
 }
 

@@ -14,6 +14,7 @@ mod reflection;
 mod refusals;
 mod segments;
 mod shapers;
+mod slow_paths;
 #[cfg(not(feature = "portable"))]
 mod system_calls;
 

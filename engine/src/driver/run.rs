@@ -168,7 +168,8 @@ impl Driver {
             Command::Order(id, order) => self.threads.order(id, order),
             // The test goes on without the probes.
             Command::ProbeIdle(dial, echo) => {
-                let unmeasured = |error: &crate::Error| self.outbox.post(Event::Notice(error.to_string()));
+                let unmeasured =
+                    |error: &crate::error::Error| self.outbox.post(Event::Notice(error.to_string()));
                 self.prober = Prober::new(&dial, echo).inspect_err(unmeasured).ok();
             }
             Command::ProbeLoaded(from, until) => {

@@ -128,6 +128,23 @@ impl Pair {
         Self::addressed(client, server)
     }
 
+    /// Two hosts and the switch between them, which has this queueing discipline on both ports. No segments are
+    /// offloaded, so it sees the packets that a real one would.
+    pub fn shaped(qdisc: &str) -> (Self, Host) {
+        let switch: Host = Host::isolated();
+        let [client, server]: [Host; 2] = [(); 2].map(|()| switch.nested("-n", switch.namespaces));
+        switch.shell("ip link add switch up type bridge mcast_snooping 0; echo 1 > /proc/sys/net/ipv6/conf/all/disable_ipv6");
+        for (port, host) in [("port0", &client), ("port1", &server)] {
+            switch.shell(&format!(
+                "ip link add {port} type veth peer name link0 netns {}; ip link set {port} master switch up
+                 tc qdisc add dev {port} root {qdisc}",
+                host.id()
+            ));
+            host.shell("ethtool -K link0 tso off gso off tx-udp-segmentation off");
+        }
+        (Self::addressed(client, server), switch)
+    }
+
     /// Brings up the link that both hosts have.
     pub(crate) fn addressed(client: Host, server: Host) -> Self {
         for (host, own, other) in [(&client, 1, 2), (&server, 2, 1)] {

@@ -1,0 +1,84 @@
+//! Slow links with deep queues, and lossy ones against real iperf3. The engine's simulator has many more.
+
+use std::time::{Duration, Instant};
+
+use ringperf_testbed::Pair;
+
+use super::*;
+
+/// The client's result of a test through a switch with this `tbf` on both ports.
+fn through(rate: &str, queue: &str, program: &str, flags: &str) -> Value {
+    let (pair, _switch) = Pair::shaped(&format!("tbf rate {rate} burst 1600 limit {queue}"));
+    let server = Server::on(&pair.server, RINGPERF, "--any -J");
+    let result = json(across(&pair, &server, program, &format!("-J {flags}")).succeeded());
+    for end in [&result, &server.result()] {
+        assert_eq!(at(end, "ringperf.complete"), true, "{program} {flags}: {end}");
+    }
+    result
+}
+
+#[track_caller]
+fn assert_rate(result: &Value, least: f64, most: f64) {
+    let rate = number(result, "end.sum_received.bits_per_second");
+    assert!((least..most).contains(&rate), "{rate}: {result}");
+}
+
+/// They take their time and no CPU, so they run together.
+#[test]
+#[ignore = "needs network namespaces, tc, ethtool and bbr"]
+fn a_slow_link_with_a_deep_queue_is_measured() {
+    std::thread::scope(|scope| {
+        for program in BOTH {
+            scope.spawn(move || {
+                let result = through("250kbit", "150k", program, "-u -t 5");
+                assert_rate(&result, 230e3, 250e3);
+                assert!((50.0..58.0).contains(&number(&result, "end.sum_received.lost_percent")), "{result}");
+            });
+            let congestion = if program == RINGPERF { "-Z" } else { "-C" };
+            // bbr overruns this queue, and then waits for a retransmission timeout with the link idle.
+            for (algorithm, least) in [("cubic", 115e3), ("bbr", 60e3)] {
+                let flags = format!("-t 10 {congestion} {algorithm}");
+                scope.spawn(move || assert_rate(&through("128kbit", "64k", program, &flags), least, 126e3));
+            }
+            scope.spawn(move || assert_rate(&through("512kbit", "384k", program, "-R -t 5"), 400e3, 512e3));
+            scope.spawn(move || {
+                let began = Instant::now();
+                let result = through("32kbit", "8k", program, &format!("-t 10 -i 1 {congestion} bbr"));
+                let last = at(&result, "intervals").as_array().unwrap().last().unwrap();
+                assert!(began.elapsed() < Duration::from_secs(33), "{result}");
+                assert!(number(last, "sum.end") > number(&result, "end.sum_sent.seconds") - 1.0, "{result}");
+            });
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs network namespaces, nft and iperf3"]
+fn a_real_client_that_lost_a_datagram_is_sent_more_until_it_ends_the_test() {
+    let pair = Pair::new();
+    pair.make_datagrams_cross_alone(true);
+    filter(&pair.client, "udp length 1258 numgen inc mod 1000 == 100 drop");
+    let server = Server::on(&pair.server, RINGPERF3, "-J");
+    let result = json(across(&pair, &server, "iperf3", "-J -u -b 1M -l 1250 -k 200 -R").succeeded());
+    assert_eq!(count(&result, "end.sum_received.lost_packets"), 1, "{result}");
+    assert!(count(&result, "end.sum_received.bytes") >= 200 * 1250, "{result}");
+    assert_eq!(at(&server.result(), "ringperf.complete"), true);
+}
+
+#[test]
+#[ignore = "needs network namespaces, nft and iperf3"]
+fn a_real_servers_loss_in_the_warm_up_is_left_out() {
+    // The two ends' warm-ups must end between the same two datagrams.
+    undisturbed(|| {
+        let pair = Pair::new();
+        pair.make_datagrams_cross_alone(true);
+        filter(&pair.server, "udp length 1258 numgen inc mod 10 == 3 drop");
+        let _server = pair.server.start("iperf3", "-s -1");
+        pair.server.await_port(5201);
+        let flags = format!("-c {} -J -u -b 1M -l 1250 -t 2 -O 2", Pair::SERVER);
+        let result = json(pair.client.run(RINGPERF3, &flags).succeeded());
+        let counts =
+            ["lost_packets", "packets"].map(|key| count(&result, &format!("end.sum_received.{key}")));
+        assert_eq!(counts, [20, 200], "{result}");
+    });
+}
