@@ -1,5 +1,6 @@
 //! Runs one test for a client, and reports it.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use ringperf_engine::{Cancel, Client, Error, Event, Length, TestPlan, TestReport};
@@ -47,9 +48,9 @@ pub fn note_event(event: &Event, style: &Style, console: &mut Console) {
         }
         // Pinning and offloads fall back in ordinary tests, so only the details name those.
         Event::Finished(report) if style.json.is_none() && style.advises && !style.explains_in_report() => {
-            let fallbacks =
-                notes::fallbacks(&report.streams).into_iter().filter(|fallback| fallback.contains("backend"));
-            fallbacks.for_each(|fallback| console.note(&format!("fell back: {fallback}")));
+            let skipped = report.streams.iter().flat_map(|stream| &stream.engine.skipped_backends);
+            let fallbacks: BTreeSet<String> = skipped.map(Error::to_string).collect();
+            fallbacks.iter().for_each(|fallback| console.note(&format!("fell back: {fallback}")));
         }
         _ => {}
     }

@@ -221,6 +221,8 @@ pub struct EngineReport {
     pub busy: Option<Share>,
     /// What was tried and given up, and why.
     pub fallbacks: Vec<String>,
+    /// Those of the fallbacks in which a whole backend could not run.
+    pub skipped_backends: Vec<Error>,
 }
 
 /// The result of one stream.

@@ -409,13 +409,13 @@ impl Host {
         else {
             return bytes;
         };
-        if self.scenario.habits.contains(&Habit::NoExtensions) {
+        if self.scenario.habits.contains(&Habit::TakenForReal) {
             document.remove("ringperf");
         }
         let streams = document.get_mut("streams").and_then(Value::as_array_mut).into_iter().flatten();
         for stream in streams
             .filter_map(Value::as_object_mut)
-            .filter(|_| self.scenario.habits.contains(&Habit::NoOmittedCounts))
+            .filter(|_| self.scenario.habits.contains(&Habit::MixesInWarmUp))
         {
             stream.retain(|key, _| !key.starts_with("omitted_"));
         }

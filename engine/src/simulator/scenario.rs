@@ -49,11 +49,11 @@ pub enum Trigger {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Habit {
     /// iperf3: the client's parameters do not name ringperf, so each end takes the other for a real one.
-    NoExtensions,
+    TakenForReal,
     /// That end sets no keepalives.
     NoKeepalives(Role),
     /// iperf3 before 3.13: results do not tell the warm-up's datagrams apart.
-    NoOmittedCounts,
+    MixesInWarmUp,
     /// iperf 2.0.5: a TCP server never greets.
     NoGreeting,
 }

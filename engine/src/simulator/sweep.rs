@@ -59,7 +59,7 @@ fn healthy(seed: u64) -> Scenario {
     match (protocol, transport, direction) {
         _ if random.u8(..4) > 0 => scenario,
         (Protocol::Iperf3, ..) => scenario
-            .with(&[Habit::NoExtensions, Habit::NoKeepalives(pick(random, &[Role::Client, Role::Server]))]),
+            .with(&[Habit::TakenForReal, Habit::NoKeepalives(pick(random, &[Role::Client, Role::Server]))]),
         (_, Transport::Tcp, Direction::Forward) => scenario.with(&[Habit::NoGreeting]),
         _ => scenario,
     }
@@ -109,7 +109,7 @@ fn check_figures(scenario: &Scenario, ends: &[Ending; 2]) -> Result<(), String> 
         }
         let delivered = ends[usize::from(forward)].delivered;
         // A real client ends the test while data is on its way, and never reads that.
-        let cut_off = !forward && scenario.habits.contains(&Habit::NoExtensions);
+        let cut_off = !forward && scenario.habits.contains(&Habit::TakenForReal);
         let adds_up = match (sent.1, received.1) {
             (Some((sent, _)), Some((total, lost))) => sent == total && total == delivered + lost,
             _ => sent.0 == received.0 || (cut_off && received.0 <= sent.0),

@@ -12,8 +12,8 @@ use crate::plan::{Direction, Length, Protocol, Transport};
 use crate::report::{Figures, Role};
 use crate::units::{BitRate, ByteCount};
 
-const REAL_SERVER: &[Habit] = &[Habit::NoExtensions, Habit::NoKeepalives(Role::Server)];
-const REAL_CLIENT: &[Habit] = &[Habit::NoExtensions, Habit::NoKeepalives(Role::Client)];
+const REAL_SERVER: &[Habit] = &[Habit::TakenForReal, Habit::NoKeepalives(Role::Server)];
+const REAL_CLIENT: &[Habit] = &[Habit::TakenForReal, Habit::NoKeepalives(Role::Client)];
 
 fn seconds(count: f64) -> Duration {
     Duration::from_secs_f64(count)
@@ -101,7 +101,7 @@ fn an_old_servers_loss_in_the_warm_up_is_left_out() {
     let mut scenario =
         Scenario::new(path, Iperf3, Udp, Forward, timed(2.0)).paced(BitRate(1_000_000), ByteCount(1250));
     scenario.client.omit = seconds(2.0);
-    let counts = received(&scenario.with(REAL_SERVER).with(&[Habit::NoOmittedCounts])).datagrams.unwrap();
+    let counts = received(&scenario.with(REAL_SERVER).with(&[Habit::MixesInWarmUp])).datagrams.unwrap();
     assert_eq!((counts.lost, counts.total), (20, 200));
 }
 

@@ -15,7 +15,7 @@ use super::start_barrier::StartBarrier;
 use super::timeline::Timeline;
 use crate::backend::stream_io::{StreamClock, StreamIo, StreamSocket};
 use crate::backend::{self, Backend, BackendUser, Opened, Work, cannot_run};
-use crate::error::{Context, Result};
+use crate::error::{Context, Error, Result};
 use crate::files;
 use crate::plan::{BackendKind, EngineOptions};
 use crate::report::{EngineReport, Flow};
@@ -39,6 +39,11 @@ pub(crate) struct Worker {
     pub barrier: Arc<StartBarrier>,
 }
 
+fn skip(report: &mut EngineReport, cause: Error) {
+    report.fallbacks.push(cause.to_string());
+    report.skipped_backends.push(cause);
+}
+
 /// The backend that was asked for, or else the fastest that opens.
 fn open_backend(
     options: &EngineOptions,
@@ -50,7 +55,7 @@ fn open_backend(
         match Opened::new(kind, socket, work) {
             // Rings take locked memory, which other streams and processes of this user may have used up.
             Err(cause) if cause.kind() == std::io::ErrorKind::OutOfMemory => {
-                report.fallbacks.push(cannot_run(kind, &cause).to_string());
+                skip(report, cannot_run(kind, &cause));
             }
             opened => return opened.map_err(|cause| cannot_run(kind, &cause)),
         }
@@ -64,7 +69,7 @@ fn open_backend(
         if backend::is_built(kind) && socket.route.is_none() && (worth_a_ring || kind != BackendKind::Uring) {
             match Opened::new(kind, socket, work) {
                 Ok(opened) => return Ok(opened),
-                Err(cause) => report.fallbacks.push(cannot_run(kind, &cause).to_string()),
+                Err(cause) => skip(report, cannot_run(kind, &cause)),
             }
         }
     }
