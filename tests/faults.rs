@@ -109,7 +109,7 @@ fn sigterm_reports_tells_the_peers_and_removes_the_pid_file() {
 fn ctrl_c_prints_the_summary_so_far() {
     amid_every_test(600, |server, client| {
         client.signal("INT");
-        assert!(has_figures(&end_event(&client.finish())));
+        assert!(has_figures(&end_event(&client.finish().exited(0))));
         server.result();
     });
 }

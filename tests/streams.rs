@@ -92,6 +92,16 @@ fn a_paced_stream_sends_at_its_rate_and_never_above() {
 }
 
 #[test]
+fn both_directions_of_one_connection_are_timed_from_their_first_data() {
+    undisturbed(|| {
+        let result = json(run(RINGPERF, "--loopback -J -b 1M -l 1250 -t 1 --full-duplex").succeeded());
+        for sum in ["sum_received", "sum_received_bidir_reverse"] {
+            assert!((number(&result, &format!("end.{sum}.seconds")) - 1.0).abs() < 0.06, "{result}");
+        }
+    });
+}
+
+#[test]
 fn ipv6_works_with_both_protocols() {
     let server = Server::start(RINGPERF, "--any -V");
     for program in BOTH {

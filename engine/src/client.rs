@@ -83,9 +83,9 @@ impl Client {
             login.map(|login| Login::new(login, &files::read_text(&login.public_key)?)).transpose()?;
         plan.output_file.iter().try_for_each(|path| files::open_to_append(path).map(drop))?;
         let start_at = plan.start_at.map(|start| clock::wall_offset().moment(clock::stamp_of(start)));
-        // There the handshakes are the test.
-        let lead =
-            if matches!(plan.workload, Workload::ConnectOnly(_)) { Duration::ZERO } else { CONNECT_LEAD };
+        // There the handshakes are the test, and an iperf3 server's time starts with the last of them.
+        let at_once = matches!(plan.workload, Workload::ConnectOnly(_)) || plan.protocol == Protocol::Iperf3;
+        let lead = if at_once { Duration::ZERO } else { CONNECT_LEAD };
         start_at.into_iter().for_each(|start| sleep_until(start - lead, cancel));
 
         let (dial, first) = self.connect_first(cancel)?;

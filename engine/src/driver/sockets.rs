@@ -95,7 +95,7 @@ impl Sockets {
         tell: &mut impl FnMut(Input),
     ) {
         let reads = |&(id, _): &(SocketId, &Connection)| {
-            session.to_read(id) > 0 && session.is_in_use(id) == in_passing
+            session.to_read(id) > 0 && session.is_read_in_passing(id) == in_passing
         };
         let reading = all(&self.open).filter(reads).map(|(id, _)| (id, Interest::Read));
         let writing =

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use super::io::{Command, Dial, Input, SocketId, SocketInfo, SocketSample, StreamId};
-use super::liveness::{Liveness, TICK};
+use super::liveness::{LEAST_WATCH, Liveness, TICK};
 use super::state::{Judgement, SocketState, StreamState, Told};
 use crate::error::{Error, ErrorKind, Result};
 use crate::plan::Transport;
@@ -181,6 +181,15 @@ impl Session {
         self.sockets[id.0].streams.iter().any(|&index| self.streams[index].is_active())
     }
 
+    /// Whether what comes on the socket can wait for the next tick. What a receiver's start waits for cannot.
+    pub fn is_read_in_passing(&self, id: SocketId) -> bool {
+        let waits = |&index: &usize| {
+            let stream = &self.streams[index];
+            stream.flow == Flow::Receiving && stream.is_running() && !stream.is_active()
+        };
+        self.is_in_use(id) && !self.sockets[id.0].streams.iter().any(waits)
+    }
+
     pub fn stream(&mut self, id: StreamId) -> &mut StreamState {
         &mut self.streams[id.0]
     }
@@ -239,8 +248,13 @@ impl Session {
         self.of_flow(flow).map(|stream| stream.progress.bytes).sum()
     }
 
-    pub fn order(&mut self, id: StreamId, order: Order) {
+    pub fn order(&mut self, id: StreamId, mut order: Order) {
         let (now, stream) = (self.now, self.stream(id));
+        // The wait for a peer that has gone is no part of a receiver's time.
+        let idle_since = stream.planned_end().max(stream.progress.moved_at);
+        if let (Order::Abort { end: end @ None }, Flow::Receiving) = (&mut order, stream.flow) {
+            *end = (now > idle_since + LEAST_WATCH).then_some(idle_since);
+        }
         let told = if matches!(order, Order::Abort { .. }) { Told::Abort } else { Told::Finish };
         if stream.is_running() && told > stream.told {
             (stream.told, stream.told_at) = (told, stream.told_at.min(now));

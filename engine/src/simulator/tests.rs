@@ -154,6 +154,27 @@ fn a_sender_that_was_frozen_past_its_end_does_not_blame_its_peer() {
 }
 
 #[test]
+fn a_client_that_is_cancelled_has_not_failed() {
+    for kind in every_kind() {
+        let mut scenario = at_two_megabits(kind, timed(6.0));
+        scenario.fault = Some((Role::Client, Trigger::At(seconds(2.0)), Mishap::IsCancelled));
+        let [client, server] = run(&scenario);
+        assert!(client.failure().is_none() && client.report().unwrap().cancelled, "{scenario}");
+        assert!(client.time.max(server.time) < seconds(2.5), "{:?} in {scenario}", server.time);
+    }
+}
+
+#[test]
+fn the_wait_for_a_frozen_server_is_no_part_of_the_receivers_time() {
+    for kind in every_kind().filter(|kind| kind.2 == Reverse) {
+        let mut scenario = at_two_megabits(kind, timed(6.0));
+        scenario.fault = Some((Role::Server, Trigger::At(seconds(2.0)), Mishap::Stalls(Duration::MAX)));
+        let [client, _] = run(&scenario);
+        assert_near(client.report().unwrap().streams[0].local.end.as_secs_f64(), 6.0, 0.01);
+    }
+}
+
+#[test]
 fn a_stream_may_wait_for_its_turn_while_another_moves() {
     let mut scenario = Scenario::new(Path::shaped(200, 100), Classic, Tcp, Forward, timed(2.0));
     scenario.client.streams = 20;

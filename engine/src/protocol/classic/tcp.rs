@@ -11,7 +11,7 @@ use crate::protocol::io::{Command, SocketId, StreamId};
 use crate::protocol::liveness::GRACE;
 use crate::protocol::negotiated::Negotiated;
 use crate::protocol::session::Session;
-use crate::protocol::state::Told;
+use crate::protocol::state::{StreamState, Told};
 use crate::task::{ByteSender, Ending, Job, Order, Start, Task};
 use crate::units::{ByteCount, Moment};
 
@@ -207,7 +207,12 @@ impl TcpConnection {
         if stepped == Ok(false) || streams.clone().any(|stream| stream.is_running()) {
             return false;
         }
-        if streams.any(|stream| stream.has_failed() || stream.told == Told::Abort) {
+        // A client that chose to end early needs no telling.
+        let ended_early = |stream: &StreamState| {
+            stream.outcome.as_ref().and_then(|outcome| outcome.failure.as_ref()).map(Error::kind)
+                == Some(ErrorKind::EndedEarly)
+        };
+        if streams.any(|stream| (stream.has_failed() && !ended_early(stream)) || stream.told == Told::Abort) {
             if self.hears_refusal {
                 session.send(self.socket, opening::refusal(&reason_to_give(session, stream)));
             }
