@@ -5,6 +5,7 @@ use std::net::Shutdown;
 use std::time::Duration;
 
 use crate::plan::EngineOptions;
+use crate::stats::Stalls;
 use crate::sys::clock::{self, Clock};
 use crate::sys::cores::{self, CpuAssignment};
 use crate::sys::{self, Interest, PeerSocket, fast};
@@ -32,12 +33,13 @@ pub(crate) struct StreamClock {
     pub busy_poll: bool,
     /// The time on the core that was not work.
     pub spun: Duration,
+    pub stalls: Stalls,
 }
 
 impl StreamClock {
     pub fn new(cpu: CpuAssignment, &EngineOptions { realtime, busy_poll, .. }: &EngineOptions) -> Self {
         let (clock, wall) = (Clock::default(), clock::wall_offset());
-        Self { clock, cpu, wall, realtime, busy_poll, spun: Duration::ZERO }
+        Self { clock, cpu, wall, realtime, busy_poll, spun: Duration::ZERO, stalls: Stalls::default() }
     }
 
     #[inline]
@@ -57,6 +59,7 @@ impl StreamClock {
             now = self.now();
         }
         self.spun += now.since(from);
+        self.stalls.spun(due, now);
         now
     }
 
@@ -66,7 +69,7 @@ impl StreamClock {
 
     #[inline]
     pub fn may_spin(&self) -> bool {
-        self.cpu.may_spin()
+        self.stalls.allow_spinning() && self.cpu.may_spin()
     }
 
     pub fn wakes_at_once(&self) -> bool {
@@ -119,6 +122,11 @@ impl<'a> StreamSocket<'a> {
 
     pub fn half_close(self) -> io::Result<()> {
         self.0.raw.shutdown(Shutdown::Write)
+    }
+
+    /// Sends a last short segment that would wait for an acknowledgement. Without it, the segment only leaves later.
+    pub fn push(self) {
+        let _ = self.0.raw.set_tcp_nodelay(true);
     }
 
     pub fn reset_on_close(self) {

@@ -2,10 +2,12 @@
 
 mod jitter;
 mod spread;
+mod stalls;
 mod timetable;
 mod tracker;
 
 pub use jitter::Jitter;
 pub use spread::{Histogram, Spread};
+pub(crate) use stalls::Stalls;
 pub(crate) use timetable::{Span, Timetable};
 pub use tracker::Tracker;

@@ -34,6 +34,7 @@ impl Waiter {
         precisely: bool,
     ) -> Option<Moment> {
         let mut now = clock.now();
+        clock.stalls.wait_begins(now);
         let spins = precisely && now < due && clock.may_spin();
         let margin = if spins { self.margin(due.since(now)) } else { Duration::ZERO };
         while now < due {

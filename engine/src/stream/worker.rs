@@ -248,6 +248,10 @@ impl Worker {
                 fixed_buffer,
             }),
         };
+        if !clock.stalls.allow_spinning() {
+            let why = "the sender stopped spinning: it kept losing its core, as under a CPU quota";
+            outcome.engine.fallbacks.push(why.to_owned());
+        }
         Ok(Outcome { failure: result.err(), ..conclude(run, &mut clock, outcome, &baseline, fixed_buffer) })
     }
 }
