@@ -163,7 +163,7 @@ pub(crate) enum Job {
 }
 
 /// The times that govern a stream. It has no timeouts: its session tells it when to give up.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Timing {
     pub omit: Duration,
     /// How long it is to last after the warm-up.

@@ -124,7 +124,10 @@ impl ByteReceiver {
             // Every backend reads at least this much, if it is there.
             let emptied = !read.as_ref().is_ok_and(|&length| length >= size.min(USUAL_READ.as_usize()));
             let go_on = match read {
-                Ok(0) => false,
+                Ok(0) => {
+                    run.timeline.end_at_close(now);
+                    false
+                }
                 Ok(length) => {
                     run.count(now, length, 1);
                     run.meter.counts.read_eighths[(length - 1) * 8 / size.max(length)] += 1;

@@ -64,6 +64,8 @@ impl ByteSender {
         }
         if run.control.order() != Order::Abort && self.ending == Ending::HalfClose {
             io.socket.half_close().map_err(|error| broken(&error))?;
+        } else {
+            io.socket.push();
         }
         let drained = drain(io, run, self.ending);
         if drained.is_err() || run.control.order() == Order::Abort {

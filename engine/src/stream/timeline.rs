@@ -26,6 +26,11 @@ impl Timeline {
         Self { timing, start, planned_end, deadline, end: None, last_progress: start }
     }
 
+    /// A sender may close only once its last data is acknowledged, and that may have been delayed.
+    pub fn end_at_close(&mut self, now: Moment) {
+        self.end = Some(self.last_progress.max(self.planned_end.min(now)));
+    }
+
     /// Ends a stream that was told to finish `at`. The time that the order took to come is not part of it.
     pub fn end_as_ordered(&mut self, at: Moment, datagrams: bool) {
         let Timing { planned, gap, .. } = self.timing;
@@ -33,5 +38,23 @@ impl Timeline {
         // The last datagram's gap is part of the stream.
         let last_gap = if datagrams && gap <= MAX_LAST_GAP { gap } else { Duration::ZERO };
         self.end = Some((self.last_progress + last_gap).max(sending_ended.min(at)));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_late_close_is_no_part_of_the_time_and_late_data_is() {
+        let end = |last_data: u64, closed: u64| {
+            let at = |millis| Moment(0) + Duration::from_millis(millis);
+            let mut timeline =
+                Timeline::new(Timing { planned: Some(Duration::from_secs(1)), ..Timing::default() }, at(0));
+            timeline.last_progress = at(last_data);
+            timeline.end_at_close(at(closed));
+            timeline.end.unwrap().since(at(0)).as_millis()
+        };
+        assert_eq!([end(990, 1040), end(1500, 1540), end(400, 500)], [1000, 1500, 500]);
     }
 }
