@@ -42,7 +42,10 @@ pub fn explain(counter: &Counter, host: &HostReport) -> (String, Option<String>)
             &format!("ethtool -m {card}"),
         ),
         Cause::BadHeader | Cause::BadChecksum => ("packets were damaged on the way", ""),
-        Cause::Reassembly => ("fragments were missing, which an -l that fits the MTU avoids", ""),
+        Cause::Reassembly => (
+            "fragments were missing, or net.ipv4.ipfrag_high_thresh was reached; an -l that fits the MTU avoids both",
+            "",
+        ),
         Cause::Undelivered => {
             ("packets arrived and reached no socket, as when a firewall drops them", "nft list ruleset")
         }

@@ -31,6 +31,9 @@ pub fn advice(direction: &DirectionReport, transport: Transport) -> String {
     let (end, host) = match direction.limit {
         Limit::SenderCore => ("sender", &direction.sending_host),
         Limit::ReceiverCore => ("receiver", &direction.receiving_host),
+        Limit::Unknown if direction.sending_host.is_some() && direction.receiving_host.is_some() => {
+            return "unknown: the evidence points nowhere; check the hosts' firewalls, and any counters that moved".to_owned();
+        }
         limit => return advice_for(limit, transport).to_owned(),
     };
     let load = host.as_ref().and_then(|host| host.interrupt_core);
@@ -85,7 +88,8 @@ fn loss_line(split: LossSplit) -> String {
     let share = |count: Option<u64>, accuracy: Accuracy| match (count, accuracy) {
         (None, _) => "an unknown number".to_owned(),
         (Some(count), Accuracy::Estimate) => format!("about {count}"),
-        (Some(count @ 1..), Accuracy::LowerBound) => format!("at least {count}"),
+        (Some(0), Accuracy::LowerBound) => "none known to be".to_owned(),
+        (Some(count), Accuracy::LowerBound) => format!("at least {count}"),
         (Some(count @ 1..), Accuracy::UpperBound) => format!("at most {count}"),
         (Some(count), _) => count.to_string(),
     };

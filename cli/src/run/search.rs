@@ -28,6 +28,8 @@ struct Trial {
     delivered: BitRate,
     loss: Option<Share>,
     passed: bool,
+    /// Why it failed, if its loss does not say.
+    remark: &'static str,
     limit: Blame,
 }
 
@@ -93,6 +95,12 @@ impl Trial {
                 && loss.is_some_and(|loss| loss <= max_loss)
                 && direction.missed_rate.is_none()
                 && !queue_grew,
+            remark: match direction.missed_rate {
+                _ if loss.is_none_or(|loss| loss > max_loss) => "",
+                Some(_) => " (the rate was not reached)",
+                None if queue_grew => " (a queue grew)",
+                None => "",
+            },
             limit: limit_of(direction, queue_grew),
         })
     }
@@ -128,9 +136,10 @@ fn trial(
         let loss = trial.loss.map_or("unknown".to_owned(), |loss| percent(loss) + "%");
         let verdict = if trial.passed { "passed" } else { "failed" };
         runner.console.note(&format!(
-            "trial {number}: offered {}, delivered {}, loss {loss}: {verdict}",
+            "trial {number}: offered {}, delivered {}, loss {loss}: {verdict}{}",
             short_rate(trial.offered.0 as f64),
-            short_rate(trial.delivered.0 as f64)
+            short_rate(trial.delivered.0 as f64),
+            trial.remark
         ));
     }
     Ok(trial)
@@ -149,7 +158,9 @@ fn search_size(
         trials += 1;
         let next = trial(runner, plan, Some(rate), max_loss, trials)?;
         search.record(rate, next.passed);
-        if !next.passed && !matches!(next.limit.place, "unknown" | "asked rate") {
+        // A late end alone says nothing of where the queue was.
+        let has_evidence = next.remark.is_empty() || next.limit.place != "path" || limit.place == "unknown";
+        if !next.passed && has_evidence && !matches!(next.limit.place, "unknown" | "asked rate") {
             limit = next.limit;
         }
         if next.passed || !best.passed {

@@ -142,7 +142,9 @@ impl Case<'_> {
         } else {
             // Only a host that has read its own counters can say that the loss was not its own.
             let both_looked = senders.host.is_some() && receivers.host.is_some() && split.path.is_some();
-            self.cap().or(when(both_looked || split.damaged > Some(lost / 2), Limit::Path))
+            // A receiver whose memory for fragments is full counts those that it drops as it does those that never came.
+            let cleared = both_looked && receivers.count(Cause::Reassembly) <= lost / 2;
+            self.cap().or(when(cleared || split.damaged > Some(lost / 2), Limit::Path))
         }
     }
 

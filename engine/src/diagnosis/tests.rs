@@ -125,6 +125,11 @@ fn a_full_ring_is_a_hosts_and_is_counted_once() {
 }
 
 #[test]
+fn failed_reassembly_may_be_the_receivers_own_doing() {
+    assert_eq!(judge(udp(0, 0), udp(900, 0).moved("IpReasmFails", 5400)).limit, Limit::Unknown);
+}
+
+#[test]
 fn a_bad_checksum_is_damage_on_the_path() {
     let damaged = || udp(86, 84).moved("UdpInCsumErrors", 84).moved("IpInHdrErrors", 1);
     assert_eq!(verdict(udp(0, 0), damaged()), ([0, 86, 0], Limit::Path));
