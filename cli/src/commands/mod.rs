@@ -31,14 +31,17 @@ pub fn run(dialect: Dialect, arguments: &[OsString]) -> Option<Result<Status, Fa
     let word = arguments.get(1)?.to_str().filter(|word| !word.starts_with('-'))?;
     let (command, action) = all().into_iter().find(|(command, _)| command.get_name() == word)?;
     let name = format!("{} {word}", dialect.program());
+    let takes_client_flags = command.get_arguments().any(clap::Arg::is_last_set);
     Some(match command.bin_name(&name).try_get_matches_from(&arguments[1..]) {
         Ok(matches) => action(&matches, dialect),
         Err(help) if !help.use_stderr() => console::print(&help.to_string()),
         Err(error) => {
             let text = error.to_string();
             let cause: Vec<&str> = text.lines().take_while(|line| !line.is_empty()).map(str::trim).collect();
+            let misplaced = takes_client_flags && error.kind() == clap::error::ErrorKind::UnknownArgument;
+            let fix = if misplaced { "a client's flags go after --; " } else { "" };
             Err(Failure::usage(format_args!(
-                "{}; see {name} --help",
+                "{}; {fix}see {name} --help",
                 cause.join(" ").trim_start_matches("error: ")
             )))
         }

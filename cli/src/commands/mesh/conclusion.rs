@@ -4,18 +4,31 @@ use serde_json::{Value, json};
 
 use super::matrix::abridge;
 use crate::gate::Assertion;
-use crate::results::mesh::{Grid, Mesh};
+use crate::results::mesh::{Grid, Measured, Mesh, Pair};
 
 /// Streams that start within this many milliseconds start together.
 const TOGETHER_MS: f64 = 20.0;
 
-/// The rate of tests that ran at once. Some take longer to drain, so their rates cannot simply be added.
+/// The rate of tests that ran at once. Some take longer to drain, so their rates cannot simply be added. Each of
+/// the two ways here can only fall short: the first by a test that ends late, the second by data that is not yet
+/// acknowledged in order.
+fn rate_together(round: &[Pair]) -> f64 {
+    let tests = || round.iter().map(|pair| &pair.measured);
+    let longest = tests().map(|test| test.seconds).fold(0.0, f64::max);
+    let overall = tests().map(|test| test.bytes as f64 * 8.0).sum::<f64>() / longest;
+    // A UDP sender's intervals do not say what arrived.
+    let sampled =
+        |test: &Measured| if test.packets.is_none() { test.interval_bits_per_second.len() } else { 0 };
+    let common = tests().map(sampled).min().unwrap_or(0);
+    let samples = tests().flat_map(|test| &test.interval_bits_per_second[..common]);
+    overall.max(samples.map(|&rate| rate as f64).sum::<f64>() / common.max(1) as f64)
+}
+
+/// The mean of the rounds.
 pub fn total_rate(mesh: &Mesh) -> Option<f64> {
-    let rounds = mesh.pairs.chunk_by(|first, second| first.round == second.round);
-    let seconds: f64 =
-        rounds.map(|round| round.iter().map(|pair| pair.measured.seconds).fold(0.0, f64::max)).sum();
-    let bytes: f64 = mesh.pairs.iter().map(|pair| pair.measured.bytes as f64).sum();
-    (seconds > 0.0).then(|| bytes * 8.0 / seconds)
+    let rates: Vec<f64> =
+        mesh.pairs.chunk_by(|first, second| first.round == second.round).map(rate_together).collect();
+    Some(rates.iter().sum::<f64>() / rates.len() as f64).filter(|rate| rate.is_finite())
 }
 
 pub fn warnings(mesh: &Mesh) -> Vec<String> {
@@ -64,4 +77,25 @@ pub fn judge(assertions: &[Assertion], grid: &Grid<'_>) -> Verdicts {
         entries.push(json!({ "assertion": text, "passed": passed, "failures": failures }));
     }
     Verdicts { lines, missed: entries.iter().any(|entry| entry["passed"] == false), json: entries.into() }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_test_that_ends_late_does_not_dilute_the_others() {
+        let pair = |samples: &[u64]| {
+            let (bytes, seconds) = (samples.iter().sum::<u64>() / 8, samples.len() as f64);
+            let measured = Measured {
+                bytes,
+                seconds,
+                interval_bits_per_second: samples.to_vec(),
+                ..Measured::default()
+            };
+            Pair { from: "a".into(), to: "b".into(), round: 1, measured }
+        };
+        let mesh = Mesh { pairs: vec![pair(&[480, 480]), pair(&[80, 80, 0, 8])], ..Mesh::default() };
+        assert_eq!(total_rate(&mesh), Some(560.0));
+    }
 }

@@ -31,10 +31,11 @@ pub fn render(mesh: &Mesh, grid: &Grid<'_>) -> String {
     let limit = commonest(mesh.pairs.iter().map(|pair| &pair.measured.limit[..])).replace('_', " ");
     push_line!(
         out,
-        "\n{} of {} pairs in {} round(s): slowest {slowest}, median {median}, fastest {fastest}; usual limit: {}",
+        "\n{} of {} pairs in {} round(s){}: slowest {slowest}, median {median}, fastest {fastest}; usual limit: {}",
         rates.len(),
         grid.cells.len(),
         mesh.rounds,
+        if mesh.error.is_some() { ", incomplete" } else { "" },
         printable(&limit)
     );
     mesh.total_bits_per_second.iter().for_each(|&rate| push_line!(out, "Together: {}", short_rate(rate)));

@@ -85,7 +85,9 @@ pub fn find(grid: &Grid<'_>) -> Vec<Outlier> {
         let mut odd_hosts = BTreeMap::new();
         for side in [0, 1] {
             let mut by_host = BTreeMap::<usize, Vec<_>>::new();
-            links.iter().for_each(|link| by_host.entry(link.0[side]).or_default().push(link));
+            // A sender that is already named says nothing of its receivers.
+            let telling = links.iter().filter(|link| !odd_hosts.contains_key(&(0, link.0[0])));
+            telling.for_each(|link| by_host.entry(link.0[side]).or_default().push(link));
             let norms: BTreeMap<usize, Norm> = (by_host.iter())
                 .filter_map(|(&host, own)| Some((host, Norm::of(metric, own.iter().map(|link| link.1))?)))
                 .collect();
@@ -156,6 +158,12 @@ mod tests {
             named(Pattern::All, 8, |from, to| slow_if(from == 2 || (from, to) == (4, 5))),
             ["2>", "4>5"]
         );
+    }
+
+    #[test]
+    fn a_slow_sender_does_not_make_its_receivers_look_slow() {
+        let link = |from, to| if (from, to) == (0, 3) { (7.4e9, 0.0) } else { slow_if(from == 2) };
+        assert!(!named(Pattern::All, 4, link).contains(&">3".to_owned()));
     }
 
     #[test]
