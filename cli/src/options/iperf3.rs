@@ -91,7 +91,7 @@ fn local(args: &Args, local: &mut LocalAddress) -> Result<(), Failure> {
 fn affinity(text: &str) -> Result<(Vec<usize>, Option<usize>), Allowed> {
     let (own, server) = text.split_once(',').map_or((text, None), |(own, server)| (own, Some(server)));
     let allowed = |_| {
-        let cores = host::cores();
+        let cores = host::pinnable_cores();
         format!("N or N,M, where N is this end's CPU (one of {cores:?}) and M is the server's")
     };
     Ok((values::cores(own).map_err(allowed)?, server.map(integer(0..=1024)).transpose().map_err(allowed)?))

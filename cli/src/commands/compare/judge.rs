@@ -63,6 +63,11 @@ impl Comparison {
                 )
             }
             0 => format!("No regression beyond {tolerance}."),
+            count
+                if self.rows.iter().any(|row| row.verdict == Verdict::Regression && row.margin.is_none()) =>
+            {
+                format!("{count} regression(s) beyond {tolerance}. The noise is not known for all of them.")
+            }
             count => format!("{count} regression(s) beyond {tolerance} and beyond the noise."),
         }
     }
