@@ -7,6 +7,7 @@ use super::*;
 const ROOMY: (f64, &str) = (100e6, "burst 128k latency 50ms");
 const FAST: (f64, &str) = (900e6, "burst 256k latency 5ms");
 /// Shorter than iperf's send buffer, and it cuts GSO messages up.
+#[cfg(not(feature = "portable"))]
 const SHORT: (f64, &str) = (50e6, "burst 4k limit 60k");
 
 fn through((rate, queue): (f64, &str), program: &str, flags: &str) -> Value {
