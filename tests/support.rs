@@ -24,7 +24,9 @@ pub fn backends() -> Vec<&'static str> {
     if cfg!(any(not(target_os = "linux"), feature = "portable")) {
         return vec!["poll"];
     }
-    let refusal = check_backend(BackendKind::Uring).err().inspect(|why| eprintln!("not tested: {why}"));
+    // Closing a ring later interrupts a system call of the thread that opened it.
+    let probe = std::thread::spawn(|| check_backend(BackendKind::Uring));
+    let refusal = probe.join().unwrap().err().inspect(|why| eprintln!("not tested: {why}"));
     let uring = refusal.is_none().then_some("uring");
     uring.into_iter().chain(["mmsg", "poll"]).collect()
 }
