@@ -130,6 +130,12 @@ fn failed_reassembly_may_be_the_receivers_own_doing() {
 }
 
 #[test]
+fn a_small_window_that_keeps_the_sender_busy_is_the_limit() {
+    let cramped = tcp().with(|evidence| evidence.fixed_buffer = Some(ByteCount(16 << 10)));
+    assert_eq!(judge(tcp().busy(0.88), cramped).limit, Limit::ReceiveWindow);
+}
+
+#[test]
 fn a_bad_checksum_is_damage_on_the_path() {
     let damaged = || udp(86, 84).moved("UdpInCsumErrors", 84).moved("IpInHdrErrors", 1);
     assert_eq!(verdict(udp(0, 0), damaged()), ([0, 86, 0], Limit::Path));
