@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use ringperf_engine::BackendKind;
-use ringperf_engine::internals::{Backend, BackendUser, Opened, PeerSocket, Work};
+use ringperf_engine::internals::{Backend, BackendUser, Footprint, Opened, PeerSocket, Work};
 
 const BATCH: usize = 32;
 const SIZE: usize = 1470;
@@ -63,10 +63,15 @@ fn connected_pair() -> std::io::Result<(PeerSocket, PeerSocket)> {
 fn backends(criterion: &mut Criterion) {
     for &kind in BackendKind::ALL {
         let (sender, receiver): (PeerSocket, PeerSocket) = connected_pair().expect("two sockets");
-        let sending =
-            Opened::new(kind, &sender, Work::SendDatagrams { size: SIZE, offload: true, sole_sender: true });
-        match sending.and_then(|sending| Ok((sending, Opened::new(kind, &receiver, Work::ReceiveDatagrams)?)))
-        {
+        let sending = Opened::new(
+            kind,
+            &sender,
+            Work::SendDatagrams { size: SIZE, offload: true, sole_sender: true },
+            Footprint::Full,
+        );
+        match sending.and_then(|sending| {
+            Ok((sending, Opened::new(kind, &receiver, Work::ReceiveDatagrams, Footprint::Full)?))
+        }) {
             Ok((sending, receiving)) => sending.hand_to(WithSender(criterion, receiving)),
             Err(cause) => eprintln!("{} is left out: {cause}", kind.name()),
         }

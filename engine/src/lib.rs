@@ -55,6 +55,7 @@ mod stream;
 mod sys;
 mod task;
 mod text;
+mod tuning;
 mod units;
 mod wire;
 
@@ -64,7 +65,8 @@ pub use error::{Error, ErrorKind, Operation};
 pub use plan::{
     BackendKind, Bounceback, ClassicOptions, Credentials, Direction, EngineOptions, Family, HistogramShape,
     Iperf3Options, Isochronous, Keepalive, Length, Limits, LocalAddress, Measurements, Padding, Payload,
-    Protocol, Rate, ServerAuth, ServerPlan, SocketOptions, TestPlan, Transport, Workload,
+    Protocol, Rate, ServerAuth, ServerPlan, SocketOptions, Spin, Technique, TestPlan, Transport, Tuning,
+    Workload,
 };
 pub use report::{
     Accuracy, Cause, CoreLoad, Counter, CpuUse, DatagramFigures, DirectionReport, EngineReport, Event,
@@ -80,7 +82,7 @@ pub use units::{BitRate, ByteCount, PacketRate, ParseQuantityError, Seconds, Sha
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::backend::{Backend, BackendUser, Message, Opened, Rejected, Work};
+    pub use crate::backend::{Backend, BackendUser, Footprint, Message, Opened, Rejected, Work};
     pub use crate::pacer::Pacer;
     pub use crate::protocol::{arrival, classic, iperf3};
     pub use crate::stats::{Jitter, Tracker};

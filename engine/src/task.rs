@@ -275,6 +275,16 @@ impl Pace {
 }
 
 impl ByteSender {
+    pub fn new(load: Load, payload: &Payload, ending: Ending) -> Self {
+        let (payload, preamble) = (payload.clone(), Vec::new());
+        Self { load, payload, preamble, header_data: ByteCount(0), bursts: false, ending }
+    }
+
+    /// Whether every write is the start of a built-in payload, so that it can be sent without a copy.
+    pub fn sends_pattern(&self) -> bool {
+        matches!(self.payload, Payload::Digits | Payload::Random) && !self.bursts
+    }
+
     /// The size of a write, where the user names none. A paced sender rounds it to whole segments.
     pub fn choose_block(pace: Pace, bursts: bool) -> ByteCount {
         let most = if bursts { BURST.0 } else { PATTERN_LEN as u64 };
@@ -300,6 +310,13 @@ impl DatagramSender {
             sole_sender: true,
             entry: None,
         }
+    }
+}
+
+impl DatagramReceiver {
+    /// Whether it takes more from a batch than a count.
+    pub fn reads_each_datagram(&self) -> bool {
+        self.trip_times || self.frames.is_some()
     }
 }
 

@@ -17,6 +17,8 @@ pub const ENGINE: Group = (
         flag("no-offload", "Do not use UDP segmentation and receive offload (GSO and GRO)"),
         flag("no-pin", "Do not pin threads to CPUs"),
         flag("busy-poll", "Receive by busy polling instead of sleeping, which uses a whole CPU"),
+        flag("spin", "When a paced UDP sender busy-waits: auto (only at the end of a gap), always (the most precise) or never (the least CPU)").takes("WHEN"),
+        flag("tuning", "The techniques to use beyond plain reads and writes: auto (the default), plain (none), or a list of those that -J names").takes("WHICH"),
     ],
 );
 

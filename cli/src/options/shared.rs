@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use ringperf_engine::{
-    BackendKind, ByteCount, EngineOptions, Length, Limits, Protocol, Share, TestPlan, Transport,
+    BackendKind, ByteCount, EngineOptions, Length, Limits, Protocol, Rate, Share, Spin, Technique, TestPlan,
+    Transport, Tuning,
 };
 
 use super::{ClientOptions, Setting};
@@ -23,12 +24,40 @@ fn backend(text: &str) -> Result<Option<BackendKind>, Allowed> {
     }
 }
 
+fn spin(text: &str) -> Result<Spin, Allowed> {
+    match text {
+        "auto" => Ok(Spin::Auto),
+        "always" => Ok(Spin::Always),
+        "never" => Ok(Spin::Never),
+        _ => Err("auto, always or never".into()),
+    }
+}
+
+fn tuning(text: &str) -> Result<Tuning, Allowed> {
+    let named = |name: &str| Tuning::AUTO.iter().find(|technique| technique.name() == name.trim());
+    let names = || Tuning::AUTO.iter().map(Technique::name).collect::<Vec<_>>().join(",");
+    match text {
+        "auto" => Ok(Tuning::AUTO),
+        "plain" => Ok(Tuning::PLAIN),
+        list => list
+            .split(',')
+            .map(named)
+            .collect::<Option<_>>()
+            .ok_or_else(|| format!("auto, plain, or some of {}", names())),
+    }
+}
+
 pub fn engine(args: &Args) -> Result<EngineOptions, Failure> {
     args.at_most_one(&["affinity", "no-pin"])?;
     let mut engine = EngineOptions::default();
     engine.backend = args.get("backend", backend)?.flatten();
     (engine.offload, engine.pin) = (!args.has("no-offload"), !args.has("no-pin"));
     (engine.zerocopy, engine.busy_poll) = (args.has("zerocopy"), args.has("busy-poll"));
+    engine.spin = args.get("spin", spin)?.unwrap_or(engine.spin);
+    engine.tuning = args.get("tuning", tuning)?.unwrap_or(engine.tuning);
+    if engine.spin == Spin::Never {
+        args.at_most_one(&["spin", "busy-poll"])?;
+    }
     Ok(engine)
 }
 
@@ -135,6 +164,12 @@ pub fn client(args: &Args, mut plan: TestPlan, setting: Setting) -> Result<Clien
     if gate.repeat > 1 && plan.payload == ringperf_engine::Payload::Stdin {
         args.at_most_one(&["repeat", "stdin"])?;
     }
+    let is_timed = plan.transport == Transport::Udp && plan.rate != Some(Rate::Unlimited);
+    args.warn_unless(
+        is_timed || args.has("isochronous") || args.has("find-rate"),
+        &["spin"],
+        "without a paced UDP stream",
+    );
     plan.measure.progress = args.advises() && Console::has_terminal();
     let loopback = args.has("loopback").then(|| if args.has("port") { plan.port } else { 0 });
     Ok(ClientOptions { plan, setting, loopback, udp_if_refused: false, gate })

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use ringperf_engine::{
-    Accuracy, DirectionReport, Flow, Latency, Limit, LossSplit, RoundTrips, StreamReport, TestInfo,
-    TestReport, Transport,
+    Accuracy, DirectionReport, Flow, Latency, Limit, LossSplit, RoundTrips, StreamReport, Technique,
+    TestInfo, TestReport, Transport, Tuning,
 };
 
 use super::{hosts, short_rate};
@@ -44,7 +44,6 @@ pub fn advice(direction: &DirectionReport, transport: Transport) -> String {
             "interrupts fill it, so try more streams (-P) on more of the card's queues (ethtool -L)"
         }
         (Limit::SenderCore, Transport::Udp) => "try more streams (-P) or larger datagrams (-l)",
-        (Limit::SenderCore, _) => "try more streams (-P) or --zerocopy",
         _ => "try more streams (-P)",
     };
     let number = direction.limit_core.map_or(String::new(), |core| format!(" {core}"));
@@ -197,6 +196,16 @@ pub fn offload_name(stream: &StreamReport) -> &'static str {
     }
 }
 
+/// The techniques of the senders or of the receivers, at either end; `None` if those did not say.
+pub fn tuning(streams: &[StreamReport], flow: Flow) -> Option<Vec<&'static str>> {
+    let of = |stream: &StreamReport| {
+        if stream.info.flow == flow { Some(stream.engine.tuning) } else { stream.remote_tuning }
+    };
+    let mut known = streams.iter().filter_map(of).peekable();
+    known.peek()?;
+    Some(known.flat_map(Tuning::iter).collect::<Tuning>().iter().map(Technique::name).collect())
+}
+
 /// How the streams ran: one line for each way, with the cores of the streams that ran so.
 pub fn engine_lines(streams: &[StreamReport]) -> Vec<String> {
     let mut ways: Vec<(String, Vec<String>)> = Vec::new();
@@ -221,5 +230,12 @@ pub fn engine_lines(streams: &[StreamReport]) -> Vec<String> {
         cores.dedup();
         format!("{way} cores={}", cores.join(","))
     });
-    with_cores.chain(fallbacks(streams).into_iter().map(|fallback| format!("fallback: {fallback}"))).collect()
+    let ends =
+        [("sender", Flow::Sending), ("receiver", Flow::Receiving)].into_iter().filter_map(|(end, flow)| {
+            let names = tuning(streams, flow)?;
+            Some(format!("{end}={}", if names.is_empty() { "plain".to_owned() } else { names.join(",") }))
+        });
+    let tuning = (!streams.is_empty()).then(|| format!("tuning: {}", ends.collect::<Vec<_>>().join(" ")));
+    let fallbacks = fallbacks(streams).into_iter().map(|fallback| format!("fallback: {fallback}"));
+    with_cores.chain(tuning).chain(fallbacks).collect()
 }

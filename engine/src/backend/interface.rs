@@ -14,21 +14,17 @@ pub(crate) const MAX_MESSAGE: usize = 1 << 16;
 #[cfg(fast_path)]
 pub(super) const SLOT_BYTES: usize = MAX_MESSAGE + 320;
 
-/// The messages that one receive takes; a power of two.
-#[cfg(fast_path)]
-pub(super) fn receive_slots() -> u16 {
-    if crate::sys::cores::is_oversubscribed() { 4 } else { 32 }
-}
-
 /// What a stream will ask of its backend, so that it prepares only that.
 #[derive(Clone, Copy, Debug)]
+#[cfg_attr(not(fast_path), allow(dead_code, reason = "only the fast backends batch or block"))]
 pub enum Work {
     /// With `zerocopy`, every write is the start of that buffer.
     SendBytes {
         zerocopy: Option<&'static [u8]>,
+        /// Wait inside the write, where the backend can.
+        blocking: bool,
     },
     ReceiveBytes,
-    #[cfg_attr(not(fast_path), allow(dead_code, reason = "only the fast backends batch"))]
     SendDatagrams {
         size: usize,
         offload: bool,
@@ -36,6 +32,26 @@ pub enum Work {
         sole_sender: bool,
     },
     ReceiveDatagrams,
+}
+
+/// How much memory a backend takes. Many streams on one core share its cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Footprint {
+    Full,
+    Small,
+}
+
+impl Footprint {
+    /// The bytes that one step moves through the stream's own memory. They should stay in the cache.
+    pub(super) fn batch_bytes(self) -> usize {
+        if self == Self::Small { 64 << 10 } else { 256 << 10 }
+    }
+
+    /// The messages that one receive takes; a power of two.
+    #[cfg(fast_path)]
+    pub(super) fn receive_slots(self) -> u16 {
+        if self == Self::Small { 4 } else { 32 }
+    }
 }
 
 /// What one read returned: a datagram, or several of one size.

@@ -3,9 +3,9 @@
 use std::io;
 use std::sync::OnceLock;
 
-use super::interface::{Rejected, Work};
+use super::interface::{Footprint, Rejected, Work};
 use crate::plan::MAX_BLOCK;
-use crate::sys::{PeerSocket, cmsg, cores, empty_message, fast};
+use crate::sys::{PeerSocket, cmsg, empty_message, fast};
 
 /// The most payload in one GSO send.
 const MAX_GSO_BYTES: usize = 65_507;
@@ -15,9 +15,6 @@ const OLD_MAX_SEGMENTS: usize = 64;
 /// Kernels before 5.16 count the IP and UDP headers against that limit.
 const HEADERS: usize = 48;
 pub(super) const MAX_MESSAGES: usize = 32;
-/// A batch is written just before the kernel copies it, so it should stay in the cache.
-const BATCH_BYTES: usize = 256 << 10;
-const OVERSUBSCRIBED_BATCH_BYTES: usize = 64 << 10;
 
 /// Where the kernel is told to put TCP data that it discards. It is never read, and stays unmapped.
 pub(super) fn sink() -> *mut u8 {
@@ -41,7 +38,7 @@ pub(super) struct Messages {
 }
 
 impl Messages {
-    pub fn new(socket: &PeerSocket, work: Work) -> Self {
+    pub fn new(socket: &PeerSocket, work: Work, footprint: Footprint) -> Self {
         let (size, offload, sole_sender, room) = match work {
             Work::SendDatagrams { size, offload, sole_sender } => (size, offload, sole_sender, MAX_MESSAGES),
             _ => (1, false, false, 0),
@@ -52,12 +49,8 @@ impl Messages {
             size,
             segments: if able { (MAX_GSO_BYTES / size).clamp(1, MAX_SEGMENTS) } else { 1 },
             wanted_segments: MAX_SEGMENTS,
-            batch_bytes: match offload {
-                // A batch has one time stamp, and without offloads each datagram is to have its own.
-                false => size,
-                true if cores::is_oversubscribed() => OVERSUBSCRIBED_BATCH_BYTES,
-                true => BATCH_BYTES,
-            },
+            // A batch has one time stamp, and without offloads each datagram is to have its own.
+            batch_bytes: if offload { footprint.batch_bytes() } else { size },
             can_cork: has_gso && sole_sender,
             refusal: (offload && !able).then(|| "this kernel has no UDP GSO".to_owned()),
             control: cmsg::Buffer::default(),
@@ -154,8 +147,11 @@ mod tests {
     /// Sends 200 datagrams to a kernel that fails a message of more than `most` bytes with `errno`.
     fn send_against(size: usize, most: usize, errno: i32) -> (usize, usize, bool) {
         let socket = PeerSocket::new(std::net::UdpSocket::bind("127.0.0.1:0").unwrap().into()).unwrap();
-        let mut messages =
-            Messages::new(&socket, Work::SendDatagrams { size, offload: true, sole_sender: true });
+        let mut messages = Messages::new(
+            &socket,
+            Work::SendDatagrams { size, offload: true, sole_sender: true },
+            Footprint::Full,
+        );
         (messages.segments, messages.refusal) = (MAX_SEGMENTS.min(MAX_GSO_BYTES / size), None);
         let sent = messages.send(&vec![0; size * 200], size, |headers| {
             // SAFETY: each header points to its one piece during this call.

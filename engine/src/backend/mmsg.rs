@@ -4,15 +4,20 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
-use super::interface::{Backend, Message, Rejected, SLOT_BYTES, Work, receive_slots};
+use super::interface::{Backend, Footprint, Message, Rejected, SLOT_BYTES, Work};
 use super::messages::{self, Messages};
 use super::poll::Poll;
 use crate::plan::{BackendKind, MAX_BLOCK};
 use crate::report::EngineReport;
 use crate::sys::{Interest, PeerSocket, check, cmsg, empty_message};
 
+/// The kernel times a blocking write in ticks of up to 10 ms, so a shorter wait is left to `poll`.
+const SHORTEST_BLOCK: Duration = Duration::from_millis(16);
+
 pub struct Mmsg {
     plain: Poll,
+    /// Where writes may block: for how long they now do.
+    send_timeout: Option<Duration>,
     pub(super) outgoing: Messages,
     /// `SLOT_BYTES` bytes for each slot; only the pages that get data are ever mapped.
     buffers: Vec<u8>,
@@ -21,17 +26,20 @@ pub struct Mmsg {
 }
 
 impl Mmsg {
-    pub(super) fn new(socket: PeerSocket, work: Work) -> Self {
+    pub(super) fn new(socket: PeerSocket, work: Work, footprint: Footprint) -> Self {
         let slots = match work {
-            Work::ReceiveDatagrams => receive_slots().into(),
+            Work::ReceiveDatagrams => footprint.receive_slots().into(),
             _ => 0,
         };
-        let plain_work =
-            if matches!(work, Work::SendBytes { .. }) { work } else { Work::SendBytes { zerocopy: None } };
+        let plain_work = match work {
+            Work::SendBytes { .. } => work,
+            _ => Work::SendBytes { zerocopy: None, blocking: false },
+        };
         let no_piece = libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 0 };
         Self {
-            outgoing: Messages::new(&socket, work),
-            plain: Poll::new(socket, plain_work),
+            outgoing: Messages::new(&socket, work, footprint),
+            send_timeout: matches!(work, Work::SendBytes { blocking: true, .. }).then_some(Duration::ZERO),
+            plain: Poll::new(socket, plain_work, footprint),
             buffers: vec![0; slots * SLOT_BYTES],
             slots: vec![(no_piece, cmsg::Buffer::default()); slots],
             headers: vec![libc::mmsghdr { msg_hdr: empty_message(), msg_len: 0 }; slots],
@@ -41,7 +49,15 @@ impl Mmsg {
 
 impl Backend for Mmsg {
     fn write(&mut self, bytes: &[u8], timeout: Duration) -> io::Result<usize> {
-        self.plain.write(bytes, timeout)
+        let Some(current) = self.send_timeout else { return self.plain.write(bytes, timeout) };
+        let half = (timeout.as_millis() as u64 / 2).max(1);
+        let wanted = Some(Duration::from_millis(1 << half.ilog2())).filter(|&wait| wait >= SHORTEST_BLOCK);
+        if wanted.unwrap_or_default() != current {
+            let socket = &self.plain.socket.raw;
+            socket.set_write_timeout(wanted).and_then(|()| socket.set_nonblocking(wanted.is_none()))?;
+            self.send_timeout = Some(wanted.unwrap_or_default());
+        }
+        if wanted.is_some() { self.plain.write_once(bytes) } else { self.plain.write(bytes, timeout) }
     }
 
     fn read(&mut self, buffer: &mut [u8], timeout: Duration) -> io::Result<usize> {
@@ -53,7 +69,12 @@ impl Backend for Mmsg {
         socket.with_timeout(Interest::Read, timeout, || {
             // SAFETY: the sink is `MAX_BLOCK` long, lives for ever, and no Rust code reads it.
             let read = unsafe {
-                libc::recv(socket.raw.as_raw_fd(), messages::sink().cast(), length, libc::MSG_TRUNC)
+                libc::recv(
+                    socket.raw.as_raw_fd(),
+                    messages::sink().cast(),
+                    length,
+                    libc::MSG_TRUNC | libc::MSG_DONTWAIT,
+                )
             };
             check(read).map(|read| read as usize)
         })

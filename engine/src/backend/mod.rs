@@ -17,7 +17,7 @@ use crate::plan::BackendKind;
 use crate::sys::PeerSocket;
 
 pub(crate) use interface::MAX_MESSAGE;
-pub use interface::{Backend, Message, Rejected, Work};
+pub use interface::{Backend, Footprint, Message, Rejected, Work};
 
 /// Something to do with whichever backend was opened. It is compiled once for each.
 pub trait BackendUser {
@@ -35,17 +35,17 @@ pub enum Opened {
 }
 
 impl Opened {
-    pub fn new(kind: BackendKind, socket: &PeerSocket, work: Work) -> io::Result<Self> {
+    pub fn new(kind: BackendKind, socket: &PeerSocket, work: Work, footprint: Footprint) -> io::Result<Self> {
         let lacking = |why: &str| Err(io::Error::new(io::ErrorKind::Unsupported, why));
         match kind {
-            BackendKind::Poll => Ok(Self::Poll(poll::Poll::new(socket.clone(), work))),
+            BackendKind::Poll => Ok(Self::Poll(poll::Poll::new(socket.clone(), work, footprint))),
             _ if socket.route.is_some() => lacking("it needs a socket of its own"),
             #[cfg(fast_path)]
             BackendKind::Uring => {
-                uring::Uring::new(socket.clone(), work).map(|ring| Self::Uring(Box::new(ring)))
+                uring::Uring::new(socket.clone(), work, footprint).map(|ring| Self::Uring(Box::new(ring)))
             }
             #[cfg(fast_path)]
-            BackendKind::Mmsg => Ok(Self::Mmsg(Box::new(mmsg::Mmsg::new(socket.clone(), work)))),
+            BackendKind::Mmsg => Ok(Self::Mmsg(Box::new(mmsg::Mmsg::new(socket.clone(), work, footprint)))),
             #[cfg(not(fast_path))]
             _ => probe(kind).and_then(|()| lacking("it is not built")),
         }

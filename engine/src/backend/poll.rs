@@ -5,10 +5,10 @@ use std::io::{self, Write};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use super::interface::{Backend, MAX_MESSAGE, Message, Rejected, Work, is_refusal};
+use super::interface::{Backend, Footprint, MAX_MESSAGE, Message, Rejected, Work, is_refusal};
 use crate::plan::BackendKind;
 use crate::report::EngineReport;
-use crate::sys::{self, Interest, PeerSocket, cores};
+use crate::sys::{self, Interest, PeerSocket};
 
 /// Datagrams between two looks at the clock.
 const RECEIVE_BATCH: usize = 32;
@@ -27,7 +27,7 @@ fn payload_file(payload: &'static [u8]) -> io::Result<Arc<File>> {
     if let Some((_, file)) = files.iter().find(|(known, _)| std::ptr::eq(*known, payload)) {
         return Ok(Arc::clone(file));
     }
-    let mut file = sys::anonymous_file()?;
+    let mut file = sys::anonymous_file(payload.len())?;
     file.write_all(payload)?;
     let file = Arc::new(file);
     files.push((payload, Arc::clone(&file)));
@@ -35,30 +35,36 @@ fn payload_file(payload: &'static [u8]) -> io::Result<Arc<File>> {
 }
 
 impl Poll {
-    pub(super) fn new(socket: PeerSocket, work: Work) -> Self {
+    pub(super) fn new(socket: PeerSocket, work: Work, footprint: Footprint) -> Self {
         let (scratch_len, payload_file) = match work {
-            Work::SendBytes { zerocopy } => (0, zerocopy.map(payload_file)),
-            // Oversubscribed streams share the cache, and the memory.
-            Work::ReceiveBytes => (if cores::is_oversubscribed() { 32 << 10 } else { 256 << 10 }, None),
+            Work::SendBytes { zerocopy, .. } => (0, zerocopy.map(payload_file)),
+            Work::ReceiveBytes => (footprint.batch_bytes(), None),
             Work::SendDatagrams { .. } => (0, None),
             Work::ReceiveDatagrams => (MAX_MESSAGE, None),
         };
         Self { socket, scratch: vec![0; scratch_len], payload_file }
     }
-}
 
-impl Backend for Poll {
-    fn write(&mut self, bytes: &[u8], timeout: Duration) -> io::Result<usize> {
-        let socket = &self.socket;
+    /// One attempt. It waits only on a socket that blocks.
+    pub(super) fn write_once(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if let Some(Ok(file)) = &self.payload_file {
-            match socket
-                .with_timeout(Interest::Write, timeout, || sys::send_file(&socket.raw, file, bytes.len()))
-            {
+            match sys::send_file(&self.socket.raw, file, bytes.len()) {
                 Err(error) if is_refusal(&error) => self.payload_file = Some(Err(error)),
                 result => return result,
             }
         }
-        socket.with_timeout(Interest::Write, timeout, || socket.send(bytes))
+        self.socket.raw.send_with_flags(bytes, sys::SEND_FLAGS)
+    }
+}
+
+impl Backend for Poll {
+    fn write(&mut self, bytes: &[u8], timeout: Duration) -> io::Result<usize> {
+        match self.write_once(bytes) {
+            Err(error) if sys::is_transient(&error) && self.socket.wait(Interest::Write, timeout)? => {
+                self.write_once(bytes)
+            }
+            result => result,
+        }
     }
 
     fn read(&mut self, buffer: &mut [u8], timeout: Duration) -> io::Result<usize> {

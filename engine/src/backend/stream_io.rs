@@ -4,10 +4,10 @@ use std::io;
 use std::net::Shutdown;
 use std::time::Duration;
 
-use crate::plan::EngineOptions;
+use crate::plan::{EngineOptions, Spin};
 use crate::stats::Stalls;
 use crate::sys::clock::{self, Clock};
-use crate::sys::cores::{self, CpuAssignment};
+use crate::sys::cores::CpuAssignment;
 use crate::sys::{self, Interest, PeerSocket, fast};
 use crate::units::{ByteCount, Moment, WallOffset};
 
@@ -31,15 +31,16 @@ pub(crate) struct StreamClock {
     pub wall: WallOffset,
     pub realtime: bool,
     pub busy_poll: bool,
+    pub spin: Spin,
     /// The time on the core that was not work.
     pub spun: Duration,
     pub stalls: Stalls,
 }
 
 impl StreamClock {
-    pub fn new(cpu: CpuAssignment, &EngineOptions { realtime, busy_poll, .. }: &EngineOptions) -> Self {
+    pub fn new(cpu: CpuAssignment, &EngineOptions { realtime, busy_poll, spin, .. }: &EngineOptions) -> Self {
         let (clock, wall) = (Clock::default(), clock::wall_offset());
-        Self { clock, cpu, wall, realtime, busy_poll, spun: Duration::ZERO, stalls: Stalls::default() }
+        Self { clock, cpu, wall, realtime, busy_poll, spin, spun: Duration::ZERO, stalls: Stalls::default() }
     }
 
     #[inline]
@@ -69,27 +70,19 @@ impl StreamClock {
 
     #[inline]
     pub fn may_spin(&self) -> bool {
-        self.stalls.allow_spinning() && self.cpu.may_spin()
-    }
-
-    pub fn wakes_at_once(&self) -> bool {
-        self.cpu.wakes_at_once()
+        self.stalls.allow_spinning() && self.cpu.may_spin && self.spin != Spin::Never
     }
 
     #[inline]
-    pub fn oversubscription(&self) -> usize {
-        cores::oversubscription()
+    pub fn threads_per_core(&self) -> u32 {
+        self.cpu.threads_per_core as u32
     }
 
-    #[inline]
-    pub fn is_oversubscribed(&self) -> bool {
-        cores::is_oversubscribed()
-    }
-
-    /// The longest that the thread waits before it looks at its orders.
+    /// The longest that the thread waits before it looks at its orders. Many threads that each woke as often as one
+    /// would take the cores from the traffic.
     #[inline]
     pub fn tick(&self) -> Duration {
-        cores::tick(Duration::from_millis(10))
+        Duration::from_millis(10) * self.threads_per_core().min(10)
     }
 }
 
@@ -137,11 +130,6 @@ impl<'a> StreamSocket<'a> {
         sys::tcp_state(&self.0.raw)
     }
 
-    /// Whether a TCP stream's round trip is below a millisecond.
-    pub fn is_near(self) -> bool {
-        self.tcp_state().is_some_and(|state| state.rtt < Duration::from_millis(1))
-    }
-
     pub fn mss(self) -> Option<ByteCount> {
         sys::mss(&self.0.raw).or_else(|| Some(self.tcp_state()?.mss)).filter(|mss| mss.0 > 0)
     }
@@ -162,8 +150,8 @@ impl<'a> StreamSocket<'a> {
         fast::take_queued_error(&self.0.raw)
     }
 
-    pub fn receive_buffer(self) -> io::Result<usize> {
-        self.0.raw.recv_buffer_size()
+    pub fn receive_buffer(self) -> ByteCount {
+        ByteCount(self.0.raw.recv_buffer_size().unwrap_or(0) as u64)
     }
 
     pub fn send_buffer(self) -> io::Result<usize> {

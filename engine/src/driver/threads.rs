@@ -61,6 +61,7 @@ impl Threads {
             // Cores differ, so a test and its reverse send from the same one.
             from_top: (test.role == Role::Server) != (test.direction == Direction::Reverse),
             local: info.local.ip(),
+            peer_is_local: info.peer.ip() == info.local.ip() || info.peer.ip().is_loopback(),
         });
         let (socket, inbox) =
             (connection.socket.clone(), connection.inbox.take_if(|_| flow == crate::report::Flow::Receiving));

@@ -4,6 +4,7 @@ mod address;
 mod options;
 mod server;
 mod test_plan;
+mod tuning;
 mod validate;
 
 pub(crate) use address::is_global;
@@ -16,4 +17,5 @@ pub use test_plan::{
     Protocol, Rate, TestPlan, Transport, Workload,
 };
 pub(crate) use test_plan::{DEFAULT_UDP_RATE, USUAL_TCP_BLOCK};
+pub use tuning::{Spin, Technique, Tuning};
 pub(crate) use validate::{MAX_BLOCK, MAX_DATAGRAM, MAX_STREAMS};

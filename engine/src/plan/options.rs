@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::tuning::{Spin, Tuning};
 use crate::units::{BitRate, ByteCount};
 
 /// The IP version to use.
@@ -101,6 +102,10 @@ pub struct EngineOptions {
     pub busy_poll: bool,
     /// Run the streams in the real-time scheduling class.
     pub realtime: bool,
+    /// When a paced sender busy-waits. A client's choice also holds for a server that has made none.
+    pub spin: Spin,
+    /// The techniques that may be used. One that either end leaves out is used by neither.
+    pub tuning: Tuning,
 }
 
 /// What to measure besides the totals.
@@ -141,6 +146,19 @@ impl BackendKind {
     }
 }
 
+impl EngineOptions {
+    /// The choices that a server is told of: the techniques that are off in the low bits, and the spin in the top two.
+    pub(crate) fn restrictions(&self) -> u16 {
+        (self.spin as u16) << 14 | Tuning::AUTO.0 & !self.tuning.0
+    }
+
+    pub(crate) fn restrict(&mut self, restrictions: u16) {
+        self.tuning.0 &= !restrictions;
+        let asked = [Spin::Always, Spin::Never].into_iter().find(|&spin| spin as u16 == restrictions >> 14);
+        self.spin = asked.filter(|_| self.spin == Spin::Auto).unwrap_or(self.spin);
+    }
+}
+
 impl Default for EngineOptions {
     fn default() -> Self {
         Self {
@@ -151,6 +169,8 @@ impl Default for EngineOptions {
             zerocopy: false,
             busy_poll: false,
             realtime: false,
+            spin: Spin::Auto,
+            tuning: Tuning::AUTO,
         }
     }
 }

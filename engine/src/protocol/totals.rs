@@ -17,6 +17,7 @@ impl StreamState {
             local: outcome.local.figures.clone(),
             remote: outcome.remote.as_ref().map(|end| end.figures.clone()),
             engine: outcome.engine.clone(),
+            remote_tuning: outcome.remote.as_ref().and_then(|end| end.evidence.tuning),
             mss: outcome.mss,
             congestion: outcome.congestion.clone(),
             read_lengths: outcome.read_lengths.clone(),

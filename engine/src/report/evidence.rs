@@ -2,6 +2,7 @@
 
 use super::figures::Figures;
 use super::host::HostReport;
+use crate::plan::Tuning;
 use crate::units::{BitRate, ByteCount, Share};
 
 /// What one end can say about where a stream's limit lay. Shares are of the stream's time.
@@ -29,6 +30,7 @@ pub(crate) struct Evidence {
     pub pacing_rate: Option<BitRate>,
     /// The NAPI id of the queue that a receiver's packets came from.
     pub receive_queue: Option<u64>,
+    pub tuning: Option<Tuning>,
 }
 
 /// One end's totals, with its evidence.

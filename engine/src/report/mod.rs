@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use crate::error::Error;
-use crate::plan::{BackendKind, Direction, Length, Protocol, SocketOptions, Transport, Workload};
+use crate::plan::{BackendKind, Direction, Length, Protocol, SocketOptions, Transport, Tuning, Workload};
 use crate::units::{BitRate, ByteCount, Share};
 
 pub use counters::{Cause, Counter};
@@ -219,6 +219,8 @@ pub struct EngineReport {
     pub burst: Option<u64>,
     /// The share of the time that the thread worked or waited for its core. Spinning is left out.
     pub busy: Option<Share>,
+    /// The techniques that the stream was given.
+    pub tuning: Tuning,
     /// What was tried and given up, and why.
     pub fallbacks: Vec<String>,
     /// Those of the fallbacks in which a whole backend could not run.
@@ -237,6 +239,8 @@ pub struct StreamReport {
     pub remote: Option<Figures>,
     /// How it ran.
     pub engine: EngineReport,
+    /// The techniques of the other end's stream, where it said.
+    pub remote_tuning: Option<Tuning>,
     /// TCP's segment size, at the end.
     pub mss: Option<ByteCount>,
     /// TCP's congestion control.

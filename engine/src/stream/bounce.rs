@@ -43,8 +43,7 @@ impl Requester {
         run: &mut Run<'_>,
         outcome: &mut Outcome,
     ) -> Result<()> {
-        let (request, mut waiter, mut writer) =
-            (self.exchange, Waiter::new(io.clock.realtime), Writer::default());
+        let (request, waiter, mut writer) = (self.exchange, Waiter::new(io.clock), Writer::default());
         run.meter.round_trip = run.meter.times(true);
         run.meter.delay = self.trip_times.then(|| Times::new(None));
         let (mut outgoing, mut reply) = (vec![0; request.size.as_usize()], vec![0; request.reply.as_usize()]);
@@ -85,8 +84,7 @@ impl Requester {
 
 impl Responder {
     pub(super) fn run(self, io: &mut StreamIo<'_, impl Backend>, run: &mut Run<'_>) -> Result<()> {
-        let (request, mut waiter, mut writer) =
-            (self.exchange, Waiter::new(io.clock.realtime), Writer::default());
+        let (request, waiter, mut writer) = (self.exchange, Waiter::new(io.clock), Writer::default());
         let (size, reply) = (request.size.as_usize(), request.reply.as_usize());
         let mut buffer = vec![0; size.max(reply)];
         let mut known = self.already_read.len();

@@ -77,7 +77,7 @@ fn take_back(backend: &mut impl Backend, socket: StreamSocket<'_>) {
 #[cfg(all(test, fast_path))]
 mod tests {
     use super::*;
-    use crate::backend::{BackendUser, Opened, Work};
+    use crate::backend::{BackendUser, Footprint, Opened, Work};
     use crate::plan::BackendKind;
     use std::net::UdpSocket;
 
@@ -109,7 +109,7 @@ mod tests {
                 let socket = StreamSocket::new(&sender);
                 socket.report_local_drops(true);
                 let work = Work::SendDatagrams { size: 6, offload: true, sole_sender: true };
-                Opened::new(kind, &sender, work).unwrap().hand_to(Rehearsal(socket));
+                Opened::new(kind, &sender, work, Footprint::Full).unwrap().hand_to(Rehearsal(socket));
                 for expected in [b"corked", b"direct"] {
                     let mut received = [0; 99];
                     let length = receiver.recv(&mut received).unwrap();

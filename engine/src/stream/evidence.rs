@@ -90,6 +90,7 @@ pub(super) fn conclude(
         buffer_limited: limited.and_then(|times| share(times.by_buffer)),
         sending: limited.and_then(|times| share(times.sending)),
         core: outcome.engine.core,
+        tuning: Some(run.tuning),
         pacing_rate: sys::pacing_rate(socket).filter(|_| flow == Flow::Sending),
         receive_queue: sys::receive_queue(socket)
             .filter(|_| flow == Flow::Receiving && baseline.socket.route.is_none()),

@@ -2,7 +2,6 @@
 
 mod batch_size;
 mod bounce;
-mod bulk;
 mod control;
 mod cork;
 mod evidence;
@@ -10,6 +9,7 @@ mod host_change;
 mod host_watch;
 mod inbox;
 mod intervals;
+mod low_water;
 mod meter;
 mod payload;
 mod receive_accounting;

@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::run::Run;
 use crate::backend::Message;
 use crate::backend::stream_io::{StreamSocket, Truncation};
+use crate::plan::Technique;
 use crate::stats::Tracker;
 use crate::task::{DatagramReceiver, Fin, Note, Outcome};
 use crate::units::{Moment, Stamp, WallOffset};
@@ -114,7 +115,8 @@ impl<'a> ReceiveAccounting<'a> {
         }
         let worth_a_filter = size >= Truncation::SMALLEST
             && (bytes.len() > 2 * size || self.messages >= LONE_BEFORE_TRUNCATING);
-        if worth_a_filter && plain && self.truncation.is_none() && self.outcome.engine.offload {
+        let may_truncate = run.tuning.has(Technique::Truncate) && self.outcome.engine.offload;
+        if worth_a_filter && may_truncate && plain && self.truncation.is_none() {
             self.truncate(first);
         }
         if !rest.is_empty() {

@@ -4,12 +4,13 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::time::Duration;
 
-use super::bulk::Bulk;
+use super::low_water::LowWaterMark;
 use super::meter::Meter;
 use super::run::{Run, broken};
 use crate::backend::Backend;
 use crate::backend::stream_io::{StreamIo, is_transient};
 use crate::error::{Error, ErrorKind, Result};
+use crate::plan::Technique;
 use crate::task::{ByteReceiver, Start};
 use crate::units::{ByteCount, Stamp};
 use crate::wire::frames::{BURST_HEADER_LEN, Frame};
@@ -29,7 +30,6 @@ struct Bursts {
 /// How a stream is read.
 struct Reads {
     size: usize,
-    bulk: Bulk,
     bursts: Option<Bursts>,
     output: Option<File>,
 }
@@ -83,18 +83,14 @@ impl ByteReceiver {
         run: &mut Run<'_>,
         output: Option<File>,
         start: &Start,
-        fixed_buffer: bool,
         read_lengths: Option<&mut Vec<(ByteCount, u64)>>,
     ) -> Result<()> {
         let single_reads = self.bursts || read_lengths.is_some() || self.output.is_some();
         let size = self.read_size.unwrap_or(if single_reads { USUAL_READ } else { LARGE_READ }).as_usize();
         let mut lengths = vec![0u32; if read_lengths.is_some() { size + 1 } else { 0 }];
-        // Data that waits in a small fixed buffer would close the window.
-        let allowed = !single_reads && !fixed_buffer && io.clock.oversubscription() <= 2;
-        let bulk = Bulk::new(allowed, allowed && io.socket.is_near(), run.timeline.start);
         let bursts = self.bursts.then(|| Bursts::new(&start.burst_start));
         run.meter.counts.bytes += start.already_read.0;
-        let result = self.receive(io, run, Reads { size, bulk, bursts, output }, &mut lengths);
+        let result = self.receive(io, run, Reads { size, bursts, output }, &mut lengths);
         let counted = lengths.iter().enumerate().filter(|&(_, &count)| count > 0);
         if let Some(read_lengths) = read_lengths {
             read_lengths.extend(counted.map(|(length, &count)| (ByteCount(length as u64), count.into())));
@@ -106,23 +102,22 @@ impl ByteReceiver {
         self,
         io: &mut StreamIo<'_, impl Backend>,
         run: &mut Run<'_>,
-        Reads { size, mut bulk, mut bursts, mut output }: Reads,
+        Reads { size, mut bursts, mut output }: Reads,
         lengths: &mut [u32],
     ) -> Result<()> {
         (run.meter.delay, run.meter.frame_delay) =
             (run.meter.times(self.trip_times), run.meter.times(self.frames));
         let mut kept = vec![0; if output.is_some() { size } else { 0 }];
+        let mut low_water = LowWaterMark::new(run.tuning.has(Technique::Rcvlowat), run.timeline.start);
         loop {
             let before = io.clock.now();
-            let timeout = bulk.bound(run.read_timeout(io.clock, before));
+            let timeout = low_water.bound(run.read_timeout(io.clock, before));
             let read = match &mut bursts {
                 Some(bursts) => bursts.read(&mut io.backend, size, timeout),
                 None if output.is_some() => io.backend.read(&mut kept, timeout),
                 None => io.backend.discard(size, timeout),
             };
             let now = io.clock.now();
-            // Every backend reads at least this much, if it is there.
-            let emptied = !read.as_ref().is_ok_and(|&length| length >= size.min(USUAL_READ.as_usize()));
             let go_on = match read {
                 Ok(0) => {
                     run.timeline.end_at_close(now);
@@ -150,7 +145,7 @@ impl ByteReceiver {
             if !go_on {
                 return Ok(());
             }
-            bulk.rest(io, run.meter.counts.bytes, now, emptied);
+            low_water.follow(io.socket, run.meter.counts.bytes, now);
         }
     }
 }

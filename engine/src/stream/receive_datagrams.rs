@@ -10,14 +10,14 @@ use super::run::Run;
 use crate::backend::Backend;
 use crate::backend::stream_io::{ArrivalClock, StreamIo, StreamSocket, is_too_long, is_transient};
 use crate::error::{Error, ErrorKind, Result};
+use crate::plan::Technique;
 use crate::task::{DatagramReceiver, Note, Outcome};
 
 /// Waking a sleeping receiver costs the sender, so the receiver of a fast stream naps and drains in bulk.
 /// The kernel's stamps keep the nap out of jitter and delay.
 const LONGEST_NAP: Duration = Duration::from_micros(150);
 /// What arrives in a microsecond at 100 Gbit/s, with the kernel's overhead. A nap's worth must fit the socket.
-const BUFFER_FOR_A_MICROSECOND: usize = 16 << 10;
-const SMALLEST_BUFFER_FOR_NAPS: usize = 400 << 10;
+const BUFFER_FOR_A_MICROSECOND: u64 = 16 << 10;
 /// A stream is fast when its messages come closer together than this.
 const FAST_GAP: Duration = Duration::from_micros(50);
 /// A fast stream comes in bursts, so its receiver goes on napping through a silence this long.
@@ -57,9 +57,9 @@ impl DatagramReceiver {
         stamped: bool,
     ) -> Result<()> {
         let mut arrivals = ArrivalClock::new();
-        let buffer = io.socket.receive_buffer().unwrap_or(0);
-        let nap = Duration::from_micros((buffer / BUFFER_FOR_A_MICROSECOND) as u64).min(LONGEST_NAP);
-        let naps = stamped && buffer >= SMALLEST_BUFFER_FOR_NAPS && !io.clock.busy_poll;
+        let nap =
+            Duration::from_micros(io.socket.receive_buffer().0 / BUFFER_FOR_A_MICROSECOND).min(LONGEST_NAP);
+        let naps = stamped && run.tuning.has(Technique::Naps);
         let (mut now, mut hot) = (io.clock.now(), false);
         loop {
             let (before, messages_before, previous_arrival) =
@@ -91,12 +91,10 @@ impl DatagramReceiver {
             if !go_on {
                 return Ok(());
             }
-            // Oversubscribed threads that nap keep the cores from the traffic.
-            let has_cores = io.clock.oversubscription() <= 2;
             let (span, silence) =
                 (run.timeline.last_progress.since(previous_arrival), now.since(run.timeline.last_progress));
-            hot = naps && is_fast(hot && has_cores, messages, span, silence);
-            if hot && !more && has_cores {
+            hot = naps && is_fast(hot, messages, span, silence);
+            if hot && !more {
                 io.clock.sleep(nap);
             }
         }

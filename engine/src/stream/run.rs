@@ -9,11 +9,13 @@ use super::meter::Meter;
 use super::timeline::Timeline;
 use crate::backend::stream_io::StreamClock;
 use crate::error::{Error, ErrorKind};
+use crate::plan::Tuning;
 use crate::stats::Timetable;
 use crate::units::{ByteCount, Moment};
 
 pub(super) struct Run<'a> {
     pub control: &'a Control,
+    pub tuning: Tuning,
     pub timeline: Timeline,
     pub meter: Meter<'a>,
     pub intervals: Intervals<'a>,
@@ -53,12 +55,17 @@ impl Run<'_> {
     /// How long a wait that begins now may last.
     #[inline]
     pub fn timeout(&self, clock: &StreamClock, now: Moment) -> Duration {
+        self.timeout_within(clock.tick(), now)
+    }
+
+    #[inline]
+    pub fn timeout_within(&self, longest: Duration, now: Moment) -> Duration {
         let next = if self.timeline.planned_end > now {
             self.meter.timetable.next_cut().min(self.timeline.planned_end)
         } else {
             Moment::NEVER
         };
-        next.since(now).clamp(Duration::from_micros(1), clock.tick())
+        next.since(now).clamp(Duration::from_micros(1), longest)
     }
 
     /// Cuts a sender's intervals, and says whether it is to go on.

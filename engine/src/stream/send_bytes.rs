@@ -6,7 +6,6 @@ use super::control::Order;
 use super::payload::Source;
 use super::run::{Run, broken};
 use super::send_schedule::SendSchedule;
-use super::unsent::UnsentLimit;
 use super::write::Writer;
 use crate::backend::Backend;
 use crate::backend::stream_io::StreamIo;
@@ -15,11 +14,6 @@ use crate::task::{ByteSender, Ending, PATTERN_LEN, Pace};
 use crate::units::{BitRate, ByteCount};
 use crate::wire::frames::{BURST_HEADER_LEN, Frame};
 
-/// With little waiting in the socket, data leaves while it is in the cache, a test ends on time,
-/// and oversubscribed streams take less memory.
-const MAX_UNSENT: ByteCount = ByteCount(128 << 10);
-/// Where segments are large, as on loopback, the queue still holds this many.
-const UNSENT_SEGMENTS: u64 = 64;
 const FILLING_TIME: Duration = Duration::from_millis(100);
 /// The longest that a receiver holds an acknowledgement back.
 const DELAYED_ACK: Duration = Duration::from_millis(200);
@@ -35,24 +29,17 @@ impl ByteSender {
         io: &mut StreamIo<'_, impl Backend>,
         run: &mut Run<'_>,
         mut source: Source,
+        zerocopy: bool,
     ) -> Result<()> {
         let mss = io.socket.mss().unwrap_or(ETHERNET_SEGMENT);
         if let (Pace::Steady { rate, burst: None }, true) = (self.load.pace, self.load.any_block) {
             self.load.block = whole_segments(self.load.block, mss, rate);
         }
-        // On a longer path a fast stream's queue is left to the kernel: it takes a whole window to ride out a pause.
-        let near = io.socket.is_near().then(|| MAX_UNSENT.max(ByteCount(mss.0 * UNSENT_SEGMENTS)));
         // A paced block that the peer counts only whole is not left half written.
         let whole =
             self.load.peer_block.filter(|_| !matches!(self.load.pace, Pace::Flat)).unwrap_or_default();
-        let unsent = UnsentLimit::new(
-            whole.max(mss + mss),
-            if io.clock.is_oversubscribed() { Some(MAX_UNSENT) } else { near },
-            run.timeline.start,
-        );
         io.socket.send_all(&self.preamble, FILLING_TIME).map_err(|error| broken(&error))?;
-        io.socket.limit_unsent(unsent.limit());
-        let mut writer = Writer { unsent: Some(unsent) };
+        let mut writer = Writer::new(io.socket, run, whole.max(mss + mss), zerocopy);
         run.meter.counts.bytes += self.header_data.0;
         if run.timeline.timing.omit.is_zero() {
             self.load.amount =
@@ -178,7 +165,7 @@ fn drain<B>(io: &mut StreamIo<'_, B>, run: &mut Run<'_>, ending: Ending) -> Resu
     let mss = io.socket.tcp_state().unwrap_or_default().mss;
     let (mut end, mut pause) = (
         run.timeline.end.unwrap_or_else(|| io.clock.now()),
-        Duration::from_micros(50) * io.clock.oversubscription().min(200) as u32,
+        Duration::from_micros(50) * io.clock.threads_per_core().min(200),
     );
     let mut before = io.socket.unacknowledged();
     // The FIN takes up one byte.

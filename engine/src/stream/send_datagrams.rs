@@ -14,6 +14,7 @@ use crate::backend::stream_io::{
 };
 use crate::backend::{Backend, Rejected};
 use crate::error::{Error, ErrorKind, Result};
+use crate::plan::Technique;
 use crate::task::{DatagramSender, Entry, Fin, Outcome, Pace};
 use crate::units::Moment;
 use crate::wire::datagram::Layout;
@@ -71,7 +72,7 @@ impl DatagramSender {
         let sees_drops = !io.socket.is_shared() && io.socket.report_local_drops(true);
         let (layout, stops_on_icmp) = (self.layout, self.stops_on_icmp);
         let mut sending = Sending {
-            waiter: Waiter::new(io.clock.realtime),
+            waiter: Waiter::new(io.clock),
             trouble: None,
             layout,
             stops_on_icmp,
@@ -80,7 +81,7 @@ impl DatagramSender {
             burst_weight: 0,
             batched: false,
             cork: Cork::default(),
-            queue: SendQueue::new(io.socket, &self.load, fixed_buffer, run.timeline.start),
+            queue: SendQueue::new(io.socket, &self.load, fixed_buffer, run),
         };
         let result = self.send(io, run, &mut sending, &mut source);
         io.socket.report_local_drops(false);
@@ -119,9 +120,7 @@ impl DatagramSender {
         let mut buffer = self.lay_out(room, size, source);
         let mut schedule = SendSchedule::new(io.clock, run, self.load, true, room, self.smallest);
         let mut holds = self.entry.into_iter().flat_map(|entry| [entry.hold; 2]);
-        let corks = io.backend.can_cork()
-            && source.pattern().is_some()
-            && matches!(self.load.pace, Pace::Steady { .. });
+        let corks = run.tuning.has(Technique::Cork) && io.backend.can_cork();
         loop {
             let (hold, backend) = (holds.next(), &io.backend);
             let batch = if self.trip_times { backend.message_limit() } else { backend.batch_limit() };

@@ -6,7 +6,9 @@
 
 use std::time::Duration;
 
-use crate::backend::stream_io::{OUT_OF_BUFFERS_IS_A_DROP, StreamSocket};
+use super::run::Run;
+use crate::backend::stream_io::StreamSocket;
+use crate::plan::Technique;
 use crate::task::{Load, Pace};
 use crate::units::{ByteCount, Moment, Seconds};
 
@@ -139,8 +141,8 @@ fn has_nothing_queued(socket: StreamSocket<'_>) -> bool {
 }
 
 impl<'a> SendQueue<'a> {
-    pub fn new(socket: StreamSocket<'a>, load: &Load, fixed_buffer: bool, start: Moment) -> Self {
-        let own = OUT_OF_BUFFERS_IS_A_DROP && !socket.is_shared();
+    pub fn new(socket: StreamSocket<'a>, load: &Load, fixed_buffer: bool, run: &Run<'_>) -> Self {
+        let (own, start) = (run.tuning.has(Technique::Sndbuf), run.timeline.start);
         let size = socket.send_buffer().ok().filter(|_| own);
         let (largest, paced) = (size.unwrap_or(0) as u64, !matches!(load.pace, Pace::Flat));
         let allowance = Allowance::new(load.block.0, paced, fixed_buffer.then_some(largest), start);
@@ -188,7 +190,8 @@ impl<'a> SendQueue<'a> {
     }
 
     pub fn overflowed(&mut self, now: Moment) {
-        self.next_due = now + self.allowance.overflowed(now, self.buffer, !self.paced);
+        self.next_due =
+            now + self.allowance.overflowed(now, self.buffer, !self.paced && self.socket.is_some());
         self.follow_allowance();
     }
 

@@ -8,7 +8,7 @@ use super::timeline::MAX_LAST_GAP;
 use super::waiter::Waiter;
 use crate::backend::stream_io::StreamClock;
 use crate::pacer::Pacer;
-use crate::plan::Isochronous;
+use crate::plan::{Isochronous, Technique};
 use crate::task::{Load, Pace};
 use crate::units::Moment;
 use crate::wire::frames::Frame;
@@ -68,7 +68,7 @@ impl Frames {
     /// Waits for the next frame's time, and skips the frames whose time has gone.
     fn start_next(
         &mut self,
-        waiter: &mut Waiter,
+        waiter: Waiter,
         clock: &mut StreamClock,
         run: &mut Run<'_>,
         smallest: u64,
@@ -125,14 +125,7 @@ impl SendSchedule {
                 })
             }
         };
-        Self {
-            schedule,
-            waiter: Waiter::new(clock.realtime),
-            load,
-            datagrams,
-            smallest: smallest as u64,
-            spent: 0,
-        }
+        Self { schedule, waiter: Waiter::new(clock), load, datagrams, smallest: smallest as u64, spent: 0 }
     }
 
     /// Waits for the next turn; `None` at the stream's end. That of a lone paced block comes up to `lead` early.
@@ -160,12 +153,12 @@ impl SendSchedule {
                     None => pacer.room_before(run.timeline.deadline),
                 };
                 if room == 0 || remaining == 0 {
-                    Self::end_paced(&mut self.waiter, clock, run, pacer.position(), remaining == 0);
+                    Self::end_paced(self.waiter, clock, run, pacer.position(), remaining == 0);
                     return None;
                 }
                 let sleeps = !self.datagrams || !clock.may_spin();
                 let turn = if self.datagrams { DATAGRAM_TURN } else { BYTE_TURN };
-                let least_gap = if sleeps { turn * clock.oversubscription() as u32 } else { Duration::ZERO };
+                let least_gap = if sleeps { turn * clock.threads_per_core() } else { Duration::ZERO };
                 pacer.keep_apart(least_gap.min(MAX_LAST_GAP));
                 let due = pacer.due().min(run.timeline.deadline);
                 let early = if pacer.burst() == 1 && clock.may_spin() { due - lead } else { due };
@@ -177,7 +170,7 @@ impl SendSchedule {
             _ if remaining == 0 => return None,
             Schedule::Flat(batch_size) => (Some(clock.now()), batch_size.of(batch) as u64 * block),
             Schedule::Frames(frames) => {
-                if frames.unsent == 0 && !frames.start_next(&mut self.waiter, clock, run, self.smallest) {
+                if frames.unsent == 0 && !frames.start_next(self.waiter, clock, run, self.smallest) {
                     return None;
                 }
                 remaining = remaining.min(frames.unsent);
@@ -190,7 +183,7 @@ impl SendSchedule {
     /// Lets the last block's gap pass.
     #[cold]
     fn end_paced(
-        waiter: &mut Waiter,
+        waiter: Waiter,
         clock: &mut StreamClock,
         run: &mut Run<'_>,
         position: Moment,
@@ -219,10 +212,13 @@ impl SendSchedule {
             self.spent += bytes;
         }
         match &mut self.schedule {
-            Schedule::Flat(batch_size) => cost.into_iter().for_each(|cost| batch_size.took(cost)),
+            Schedule::Flat(batch_size) => {
+                let shortens = run.tuning.has(Technique::ShortBatches);
+                cost.into_iter().filter(|_| shortens).for_each(|cost| batch_size.took(cost));
+            }
             Schedule::Steady(pacer) => {
                 pacer.sent(turn.at, bytes);
-                cost.into_iter().for_each(|cost| pacer.took(cost * clock.oversubscription() as u32));
+                cost.into_iter().for_each(|cost| pacer.took(cost * clock.threads_per_core()));
             }
             Schedule::Frames(frames) => frames.unsent = frames.unsent.saturating_sub(bytes),
         }

@@ -34,6 +34,12 @@ impl UnsentLimit {
         self.step.as_usize()
     }
 
+    /// What was written in the last second, at the least.
+    #[inline]
+    pub fn recent(&self) -> ByteCount {
+        ByteCount(self.written[0].max(self.written[1]))
+    }
+
     /// `None` leaves it to the kernel.
     pub fn limit(&self) -> Option<ByteCount> {
         Some(self.step.min(self.most)).filter(|&limit| limit < BOUNDLESS)
@@ -46,7 +52,7 @@ impl UnsentLimit {
             (self.window_start, self.written) = (now, [self.written[1], 0]);
         }
         self.written[1] += bytes as u64;
-        let (before, part) = (self.limit(), self.written[0].max(self.written[1]) / PARTS);
+        let (before, part) = (self.limit(), self.recent().0 / PARTS);
         self.step = ByteCount(1 << part.max(1).ilog2()).max(self.least);
         self.limit() != before
     }

@@ -4,30 +4,32 @@ use std::time::Duration;
 
 use super::run::Run;
 use crate::backend::stream_io::{StreamClock, TIMER_SLACK_GROWS};
+use crate::plan::Spin;
 use crate::units::Moment;
 
-const LEAST: Duration = Duration::from_micros(100);
-/// This keeps a slow stream cheap, at the price of a late datagram now and then.
+/// The end of a wait is spun, since a thread wakes late: this part of it, within these bounds. A slow stream stays
+/// cheap, at the price of a late datagram now and then.
+const SPUN_PART: u32 = 12;
+const LEAST: Duration = Duration::from_micros(60);
 const MOST: Duration = Duration::from_micros(300);
-/// A wait this short is spun whole: a sleep cools the caches, and one wake-up in a hundred can come late.
+/// With [`Spin::Always`]: a sleep cools the caches, and one wake-up in a hundred can come late.
 const SHORT_WAIT: Duration = Duration::from_millis(1);
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Waiter {
-    spun_whole: Duration,
-    usual_oversleep: Duration,
+    spins_short_waits: bool,
 }
 
 impl Waiter {
     /// The kernel stalls a real-time thread that never sleeps, and wakes one that does on time.
-    pub fn new(realtime: bool) -> Self {
-        Self { spun_whole: if realtime { LEAST } else { SHORT_WAIT }, usual_oversleep: Duration::ZERO }
+    pub fn new(clock: &StreamClock) -> Self {
+        Self { spins_short_waits: clock.spin == Spin::Always && !clock.realtime }
     }
 
     /// Waits until `due`, and returns the time; `None` if the sender is to stop instead.
     #[inline]
     pub fn until(
-        &mut self,
+        self,
         clock: &mut StreamClock,
         run: &mut Run<'_>,
         due: Moment,
@@ -48,9 +50,7 @@ impl Waiter {
             let nap = due.since(now + margin).min(run.timeout(clock, now));
             let nap = if precisely && TIMER_SLACK_GROWS { allow_for_slack(nap) } else { nap };
             clock.sleep(nap);
-            let woken = clock.now();
-            self.overslept(woken.since(now + nap));
-            now = woken;
+            now = clock.now();
         }
         Some(now)
     }
@@ -58,11 +58,12 @@ impl Waiter {
     /// The stretch to spin at the end of a wait.
     #[inline]
     fn margin(self, wait: Duration) -> Duration {
-        if wait <= self.spun_whole { wait } else { (self.usual_oversleep * 3).clamp(LEAST, MOST) }
-    }
-
-    fn overslept(&mut self, by: Duration) {
-        self.usual_oversleep = (self.usual_oversleep * 7 + by.min(MOST)) / 8;
+        match self.spins_short_waits {
+            true if wait <= SHORT_WAIT => wait,
+            true => MOST,
+            false if wait <= LEAST * 2 => wait,
+            false => (wait / SPUN_PART).clamp(LEAST, MOST),
+        }
     }
 }
 
@@ -90,11 +91,11 @@ mod tests {
     }
 
     #[test]
-    fn a_short_wait_is_spun_whole_and_a_long_one_never() {
-        let (mut waiter, long) = (Waiter::new(false), Duration::from_millis(10));
-        assert_eq!((waiter.margin(SHORT_WAIT), waiter.margin(long)), (SHORT_WAIT, LEAST));
-        (0..100).for_each(|_| waiter.overslept(Duration::from_secs(5)));
-        assert_eq!(waiter.margin(long), MOST);
-        assert_eq!(Waiter::new(true).margin(SHORT_WAIT), LEAST);
+    fn most_of_a_wait_is_slept_unless_it_is_too_short_or_the_user_wants_it_spun() {
+        let spun = |spins_short_waits| {
+            [100, 960, 50_000]
+                .map(|micros| Waiter { spins_short_waits }.margin(Duration::from_micros(micros)).as_micros())
+        };
+        assert_eq!([false, true].map(spun), [[100, 80, 300], [100, 960, 300]]);
     }
 }

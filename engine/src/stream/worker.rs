@@ -14,15 +14,16 @@ use super::run::Run;
 use super::start_barrier::StartBarrier;
 use super::timeline::Timeline;
 use crate::backend::stream_io::{StreamClock, StreamIo, StreamSocket};
-use crate::backend::{self, Backend, BackendUser, Opened, Work, cannot_run};
+use crate::backend::{self, Backend, BackendUser, Footprint, Opened, Work, cannot_run};
 use crate::error::{Context, Error, Result};
 use crate::files;
-use crate::plan::{BackendKind, EngineOptions};
+use crate::plan::{BackendKind, Spin, Technique};
 use crate::report::{EngineReport, Flow};
 use crate::sys::clock::Clock;
 use crate::sys::cores::{self, CpuAssignment};
 use crate::sys::{self, Interest, PeerSocket, fast};
 use crate::task::{ByteReceiver, Job, Note, Outcome, Start, Task};
+use crate::tuning::{self, Facts, MANY_THREADS_PER_CORE};
 use crate::units::Moment;
 
 /// A thread's exit interrupts every core, so an oversubscribed one waits until the others have ended their streams.
@@ -44,15 +45,15 @@ fn skip(report: &mut EngineReport, cause: Error) {
     report.skipped_backends.push(cause);
 }
 
-/// The backend that was asked for, or else the fastest that opens.
+/// The backend that was asked for, or else the first that opens from the `preferred` one on.
 fn open_backend(
-    options: &EngineOptions,
-    socket: &PeerSocket,
-    work: Work,
+    asked: Option<BackendKind>,
+    preferred: BackendKind,
+    open: impl Fn(BackendKind) -> std::io::Result<Opened>,
     report: &mut EngineReport,
 ) -> Result<Opened> {
-    if let Some(kind) = options.backend {
-        match Opened::new(kind, socket, work) {
+    if let Some(kind) = asked {
+        match open(kind) {
             // Rings take locked memory, which other streams and processes of this user may have used up.
             Err(cause) if cause.kind() == std::io::ErrorKind::OutOfMemory => {
                 skip(report, cannot_run(kind, &cause));
@@ -60,20 +61,14 @@ fn open_backend(
             opened => return opened.map_err(|cause| cannot_run(kind, &cause)),
         }
     }
-    // A ring for each of many streams costs more than it saves, and takes locked memory.
-    // For datagrams, mmsg measures a few percent faster.
-    let worth_a_ring = options.backend.is_none()
-        && cores::oversubscription() <= 2
-        && matches!(work, Work::SendBytes { .. } | Work::ReceiveBytes);
-    for kind in [BackendKind::Uring, BackendKind::Mmsg] {
-        if backend::is_built(kind) && socket.route.is_none() && (worth_a_ring || kind != BackendKind::Uring) {
-            match Opened::new(kind, socket, work) {
-                Ok(opened) => return Ok(opened),
-                Err(cause) => skip(report, cannot_run(kind, &cause)),
-            }
+    let fast = [BackendKind::Uring, BackendKind::Mmsg].into_iter().skip_while(|&kind| kind != preferred);
+    for kind in fast.filter(|&kind| backend::is_built(kind) && Some(kind) != asked) {
+        match open(kind) {
+            Ok(opened) => return Ok(opened),
+            Err(cause) => skip(report, cannot_run(kind, &cause)),
         }
     }
-    Opened::new(BackendKind::Poll, socket, work).map_err(|cause| cannot_run(BackendKind::Poll, &cause))
+    open(BackendKind::Poll).map_err(|cause| cannot_run(BackendKind::Poll, &cause))
 }
 
 struct Loop<'a, 'b> {
@@ -88,6 +83,7 @@ struct Loop<'a, 'b> {
     outcome: &'a mut Outcome,
     notify: &'a dyn Fn(Note),
     read_lengths: bool,
+    zerocopy: bool,
     fixed_buffer: bool,
 }
 
@@ -101,10 +97,10 @@ impl BackendUser for Loop<'_, '_> {
         }
         let io = &mut StreamIo { backend, socket: StreamSocket::new(socket), clock };
         let result = match self.job {
-            Job::SendBytes(job) => job.run(io, run, self.source),
+            Job::SendBytes(job) => job.run(io, run, self.source, self.zerocopy),
             Job::ReceiveBytes(job) => {
                 let lengths = self.read_lengths.then_some(&mut outcome.read_lengths);
-                job.run(io, run, self.output, self.start, fixed_buffer, lengths)
+                job.run(io, run, self.output, self.start, lengths)
             }
             Job::SendDatagrams(job) => job.run(io, run, outcome, self.source, fixed_buffer),
             Job::ReceiveDatagrams(job) => job.run(io, run, self.inbox.as_ref(), self.notify, outcome),
@@ -138,7 +134,7 @@ fn await_data(socket: &PeerSocket, clock: &mut StreamClock, control: &Control) -
     {
         control.publish_wait(clock.now());
         // An error ends the wait as data does.
-        waited = socket.wait(Interest::Read, cores::tick(Duration::from_millis(25))).is_ok();
+        waited = socket.wait(Interest::Read, clock.tick()).is_ok();
     }
     waited
 }
@@ -146,8 +142,8 @@ fn await_data(socket: &PeerSocket, clock: &mut StreamClock, control: &Control) -
 impl Worker {
     /// Runs the stream on the calling thread. The last note is always [`Note::Done`].
     pub fn run(self, notify: &dyn Fn(Note)) {
+        let lingers = self.cpu.threads_per_core > MANY_THREADS_PER_CORE;
         let outcome = self.work(notify).map_or_else(Outcome::failed, Box::new);
-        let lingers = cores::is_oversubscribed();
         notify(Note::Done(outcome));
         if lingers {
             std::thread::sleep(OVERSUBSCRIBED_EXIT_DELAY);
@@ -157,13 +153,23 @@ impl Worker {
     /// An error means that the stream never began.
     fn work(self, notify: &dyn Fn(Note)) -> Result<Outcome> {
         let Self { task, socket, inbox, cpu, control, barrier } = self;
+        let facts = Facts {
+            fast_path: backend::is_built(BackendKind::Mmsg),
+            threads_per_core: cpu.threads_per_core,
+            has_own_core: cpu.may_spin,
+            shared_socket: socket.route.is_some(),
+            receive_buffer: StreamSocket::new(&socket).receive_buffer(),
+        };
+        let (tuning, preferred) = (tuning::choose(&task, facts), tuning::preferred_backend(&task.job, facts));
         let Task { job, timing, at_barrier, engine, measure, fixed_buffer } = task;
         let (source, output) = open_files(&job)?;
         let (work, kind) = match &job {
-            Job::SendBytes(job) => (
-                Work::SendBytes { zerocopy: source.pattern().filter(|_| engine.zerocopy && !job.bursts) },
-                Kind::TcpSender,
-            ),
+            Job::SendBytes(job) => {
+                let wanted = (engine.zerocopy || tuning.has(Technique::Sendfile)) && job.sends_pattern();
+                let (zerocopy, blocking) =
+                    (source.pattern().filter(|_| wanted), tuning.has(Technique::BlockingWrites));
+                (Work::SendBytes { zerocopy, blocking }, Kind::TcpSender)
+            }
             Job::SendDatagrams(job) => {
                 let (size, sole_sender) = (job.load.block.as_usize(), job.sole_sender);
                 (Work::SendDatagrams { size, offload: engine.offload, sole_sender }, Kind::UdpSender)
@@ -172,8 +178,9 @@ impl Worker {
             Job::Request(_) => (Work::ReceiveBytes, Kind::Requests),
             Job::ReceiveBytes(_) | Job::Respond(_) => (Work::ReceiveBytes, Kind::TcpReceiver),
         };
-        let mut report = EngineReport { clock: Clock::name(), core: cpu.occupy(), ..EngineReport::default() };
-        if engine.zerocopy && matches!(work, Work::SendBytes { zerocopy: None }) {
+        let mut report =
+            EngineReport { clock: Clock::name(), core: cpu.occupy(), tuning, ..EngineReport::default() };
+        if engine.zerocopy && matches!(work, Work::SendBytes { zerocopy: None, .. }) {
             report.fallbacks.push("zero copy is off: the data is read from a file or has headers".to_owned());
         }
         if engine.pin && report.core.is_none() {
@@ -184,16 +191,19 @@ impl Worker {
             };
             report.fallbacks.push(format!("the thread is not pinned: {why}"));
         }
-        if engine.busy_poll && !cpu.may_spin() {
-            report
-                .fallbacks
-                .push("busy polling is off: the core is shared, or the CPU quota is too small".to_owned());
+        let spins = engine.spin == Spin::Always && kind == Kind::UdpSender;
+        for (asked, what) in [(engine.busy_poll, "busy polling"), (spins, "spinning")] {
+            let why = "the core is shared, or the CPU quota is too small";
+            report.fallbacks.extend((asked && !cpu.may_spin).then(|| format!("{what} is off: {why}")));
         }
         sys::sharpen_timers();
         if engine.realtime {
             sys::make_thread_realtime().doing("cannot run in real time")?;
         }
-        let opened = open_backend(&engine, &socket, work, &mut report)?;
+        let footprint =
+            if facts.threads_per_core > MANY_THREADS_PER_CORE { Footprint::Small } else { Footprint::Full };
+        let open = |kind| Opened::new(kind, &socket, work, footprint);
+        let opened = open_backend(engine.backend, preferred, open, &mut report)?;
         // Before any data comes: a batch that was joined earlier would be read as one datagram once GRO is off.
         if kind == Kind::UdpReceiver {
             let wanted = engine.offload && !matches!(opened, Opened::Poll(_));
@@ -206,6 +216,7 @@ impl Worker {
             (StreamClock::new(cpu, &engine), Outcome { engine: report, ..Outcome::default() });
         let mut run = Run {
             control: &control,
+            tuning,
             timeline: Timeline::new(timing, Moment(0)),
             meter: Meter::new(kind, StreamSocket::new(&socket), measure.histogram),
             intervals: Intervals::new(measure.interval, notify),
@@ -227,7 +238,7 @@ impl Worker {
         let (now, sends) = (clock.now(), job.flow() == Flow::Sending);
         let shared_start = if sends { start.at } else { barrier.receiver_begins(start.at, now, waited) };
         // A lone stream's time begins when it can send or has data, so that its wake-up is no debt to repay.
-        run.begin(if (sends || waited) && clock.wakes_at_once() { now } else { shared_start.min(now) });
+        run.begin(if (sends || waited) && facts.threads_per_core == 1 { now } else { shared_start.min(now) });
         if !matches!(&job, Job::ReceiveDatagrams(job) if job.starts_on_arrival) {
             control.publish_start(run.timeline.start);
         }
@@ -245,6 +256,7 @@ impl Worker {
                 outcome: &mut outcome,
                 notify,
                 read_lengths: measure.read_lengths,
+                zerocopy: matches!(work, Work::SendBytes { zerocopy: Some(_), .. }),
                 fixed_buffer,
             }),
         };

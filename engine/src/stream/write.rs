@@ -1,22 +1,52 @@
 //! Writes to a TCP stream, in pieces that keep its queue short and leave other streams their turns.
 
+use std::time::Duration;
+
 use super::run::{Run, broken};
 use super::unsent::UnsentLimit;
 use crate::backend::Backend;
-use crate::backend::stream_io::{StreamIo, may_write_again};
+use crate::backend::stream_io::{StreamIo, StreamSocket, may_write_again};
 use crate::error::Result;
-use crate::units::Moment;
+use crate::plan::Technique;
+use crate::units::{ByteCount, Moment};
 
-/// What an oversubscribed sender writes before it gives up its core. The scheduler's own turns are so long that a
+/// What a sender that takes turns writes before it gives up its core. The scheduler's own turns are so long that a
 /// thousand streams take seconds to go round: some starve, the sockets fill the memory, and the test ends late.
-const OVERSUBSCRIBED_TURN: usize = 256 << 10;
+const TURN: usize = 256 << 10;
+/// Each return from a blocked write can mark the flow as application-limited, so it waits longer than other calls.
+const LONGEST_BLOCK: Duration = Duration::from_millis(128);
+/// A `sendfile` that blocks starts its timeout anew for each piece of this size. So that it still returns in time, it
+/// gets one piece, or this part of a second's worth.
+const SENDFILE_PIECE: usize = 64 << 10;
+const SENDFILE_PART: usize = 64;
 
 #[derive(Default)]
 pub(super) struct Writer {
-    pub unsent: Option<UnsentLimit>,
+    unsent: Option<UnsentLimit>,
+    zerocopy: bool,
 }
 
 impl Writer {
+    /// `least` is what may always be left unsent.
+    pub fn new(socket: StreamSocket<'_>, run: &Run<'_>, least: ByteCount, zerocopy: bool) -> Self {
+        let most = run.tuning.has(Technique::Turns).then_some(ByteCount(TURN as u64 / 2));
+        let unsent = UnsentLimit::new(least, most, run.timeline.start);
+        if run.tuning.has(Technique::NotsentLowat) {
+            socket.limit_unsent(unsent.limit());
+        }
+        Self { unsent: Some(unsent), zerocopy }
+    }
+
+    #[inline]
+    fn largest_write(&self, run: &Run<'_>) -> usize {
+        let Some(unsent) = &self.unsent else { return usize::MAX };
+        let only_if = |applies: bool, bound: usize| if applies { bound } else { usize::MAX };
+        let piece = SENDFILE_PIECE.max(unsent.recent().as_usize() / SENDFILE_PART);
+        only_if(run.tuning.has(Technique::NotsentLowat), unsent.largest_write())
+            .min(only_if(run.tuning.has(Technique::Turns), TURN))
+            .min(only_if(self.zerocopy && run.tuning.has(Technique::BlockingWrites), piece))
+    }
+
     /// Writes all of `bytes` to a TCP stream, and says whether the sender is to go on.
     #[inline]
     pub fn write_all(
@@ -26,12 +56,10 @@ impl Writer {
         mut bytes: &[u8],
         mut now: Moment,
     ) -> Result<bool> {
+        let longest = if run.tuning.has(Technique::BlockingWrites) { LONGEST_BLOCK } else { io.clock.tick() };
         while !bytes.is_empty() {
-            let oversubscribed = io.clock.is_oversubscribed();
-            let most = self.unsent.as_ref().map_or(usize::MAX, UnsentLimit::largest_write);
-            let piece =
-                &bytes[..bytes.len().min(if oversubscribed { most.min(OVERSUBSCRIBED_TURN) } else { most })];
-            match io.backend.write(piece, run.timeout(io.clock, now)) {
+            let piece = &bytes[..bytes.len().min(self.largest_write(run))];
+            match io.backend.write(piece, run.timeout_within(longest, now)) {
                 Ok(written) => {
                     // The kernel took these before any cut that is now due, and the cut asks it what is unsent.
                     run.meter.counts.bytes += written as u64;
@@ -40,11 +68,12 @@ impl Writer {
                     bytes = &bytes[written..];
                     if let Some(unsent) = &mut self.unsent
                         && unsent.wrote(written, now)
+                        && run.tuning.has(Technique::NotsentLowat)
                     {
                         io.socket.limit_unsent(unsent.limit());
                     }
-                    if oversubscribed
-                        && run.meter.counts.bytes % (OVERSUBSCRIBED_TURN as u64) < written as u64
+                    if run.tuning.has(Technique::Turns)
+                        && run.meter.counts.bytes % (TURN as u64) < written as u64
                     {
                         io.clock.yield_core();
                         // The test may have ended while the others had their turns.

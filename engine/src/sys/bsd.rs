@@ -130,7 +130,7 @@ pub(crate) fn tcp_state(_socket: &Socket) -> Option<TcpState> {
 }
 
 /// A file with no name, to send from without copying.
-pub(crate) fn anonymous_file() -> io::Result<File> {
+pub(crate) fn anonymous_file(_length: usize) -> io::Result<File> {
     if !cfg!(any(target_vendor = "apple", target_os = "freebsd")) {
         return unsupported();
     }

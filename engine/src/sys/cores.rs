@@ -11,10 +11,8 @@ use super::topology::{self, Card, Core};
 use super::{CAN_PIN, CpuQuota, fast, interfaces};
 use crate::lock::lock;
 
-/// The streams that run in this process.
+/// The streams that run in this process. Only a stream that starts looks at it, so none is steered by a later one.
 static STREAMS: AtomicUsize = AtomicUsize::new(0);
-/// [`Capacity::threads`] as of the latest stream's start.
-static CAPACITY: AtomicUsize = AtomicUsize::new(1);
 static CLAIMED: Mutex<Vec<usize>> = Mutex::new(Vec::new());
 
 /// The cores that this process was started on, from which it chooses by itself.
@@ -85,25 +83,6 @@ impl Capacity {
     }
 }
 
-/// How many streams this process runs for each core, rounded up.
-#[inline]
-pub(crate) fn oversubscription() -> usize {
-    STREAMS.load(Ordering::Relaxed).div_ceil(CAPACITY.load(Ordering::Relaxed))
-}
-
-/// Whether so many streams share the cores that each should take little memory, and short turns.
-#[inline]
-pub(crate) fn is_oversubscribed() -> bool {
-    oversubscription() > 8
-}
-
-/// How long a thread may wait before it looks at its orders: `alone`, or longer where many threads that each woke
-/// that often would take the cores from the traffic.
-#[inline]
-pub(crate) fn tick(alone: Duration) -> Duration {
-    alone * oversubscription().clamp(1, 10) as u32
-}
-
 /// What a test wants for one of its streams.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct CpuRequest<'a> {
@@ -115,17 +94,18 @@ pub(crate) struct CpuRequest<'a> {
     /// One end counts the cores down and the other up, so they stay apart even when they cannot see each other.
     pub from_top: bool,
     pub local: IpAddr,
+    /// The other end has as many threads on the same cores.
+    pub peer_is_local: bool,
 }
 
 /// A stream's CPU assignment, held while it runs.
 #[derive(Debug)]
 pub(crate) struct CpuAssignment {
     core: Option<usize>,
-    /// No other stream is given its core.
-    alone: bool,
-    /// Its test has no more threads than can run at once.
-    fits: bool,
-    capacity: Capacity,
+    /// Spinning would keep no other stream from running, and the CPU quota pays for it.
+    pub may_spin: bool,
+    /// Its test's threads for each that can run at once, rounded up.
+    pub threads_per_core: usize,
     _claim: Option<Claim>,
 }
 
@@ -157,8 +137,7 @@ impl Drop for Claim {
 impl CpuAssignment {
     pub fn take(request: CpuRequest<'_>) -> Self {
         let capacity = Capacity::now(request.chosen);
-        CAPACITY.store(capacity.threads, Ordering::Relaxed);
-        STREAMS.fetch_add(1, Ordering::Relaxed);
+        let earlier_streams = STREAMS.fetch_add(1, Ordering::Relaxed);
         let fits = request.threads <= capacity.threads;
         let (core, alone, claim) = if !request.chosen.is_empty() {
             let core_of = |index: usize| request.chosen[index % request.chosen.len()];
@@ -173,23 +152,18 @@ impl CpuAssignment {
             // Under oversubscription, too, the scheduler spreads threads better than a fixed assignment does.
             (None, fits, None)
         };
-        Self { core, alone, fits, capacity, _claim: claim }
+        let threads = request.threads * if request.peer_is_local { 2 } else { 1 };
+        Self {
+            core,
+            may_spin: alone && threads.max(earlier_streams + 1) <= capacity.spinners,
+            threads_per_core: threads.div_ceil(capacity.threads).max(1),
+            _claim: claim,
+        }
     }
 
     /// Pins the calling thread, and says where it now is.
     pub fn occupy(&self) -> Option<usize> {
         self.core.filter(|&id| core_affinity::set_for_current(core_affinity::CoreId { id }))
-    }
-
-    /// Whether the thread need not wait for other streams' turns.
-    pub fn wakes_at_once(&self) -> bool {
-        self.fits && oversubscription() <= 1
-    }
-
-    /// Whether spinning would keep no other stream from running, and the CPU quota pays for it.
-    #[inline]
-    pub fn may_spin(&self) -> bool {
-        self.alone && STREAMS.load(Ordering::Relaxed) <= self.capacity.spinners
     }
 }
 
@@ -233,11 +207,12 @@ mod tests {
                 threads: 1,
                 from_top: false,
                 local,
+                peer_is_local: false,
             })
         };
         let (first, second) = (take(), take());
-        assert_eq!((first.alone, second.alone, second.core), (true, false, Some(chosen[0])));
-        assert!(!second.may_spin());
+        assert!(first._claim.is_some());
+        assert_eq!((second.may_spin, second.core, second.threads_per_core), (false, Some(chosen[0]), 1));
         assert!(!can_use(chosen[0]) && can_use(allowed()[0]) == CAN_PIN);
     }
 }

@@ -1,6 +1,7 @@
 //! The socket that reaches a peer, and waits on sockets.
 
 use std::io::{self, Read};
+use std::mem::MaybeUninit;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,7 +12,7 @@ use super::clock;
 use super::family::{self, PollEntry, poll, poll_entry};
 use super::types::{Interest, Route, is_transient};
 
-/// A non-blocking socket: connected, or shared and with a route.
+/// A socket whose calls do not wait: connected, or shared and with a route.
 #[derive(Clone, Debug)]
 pub struct PeerSocket {
     pub(crate) raw: Arc<Socket>,
@@ -26,6 +27,11 @@ pub(crate) fn may_write_again(error: &io::Error) -> bool {
         std::thread::sleep(Duration::from_millis(1));
     }
     short_of_buffers || is_transient(error)
+}
+
+fn as_uninit(buffer: &mut [u8]) -> &mut [MaybeUninit<u8>] {
+    // SAFETY: the layouts are the same, and a receive writes only initialised bytes.
+    unsafe { &mut *(std::ptr::from_mut(buffer) as *mut [MaybeUninit<u8>]) }
 }
 
 /// Whether the socket turned ready (or failed) in time. The wait is rounded up to a millisecond.
@@ -75,19 +81,18 @@ impl PeerSocket {
     pub(crate) fn send(&self, bytes: &[u8]) -> io::Result<usize> {
         match self.route {
             Some(route) => family::send_along(&self.raw, bytes, route),
-            None => self.raw.send_with_flags(bytes, family::SEND_FLAGS),
+            None => self.raw.send_with_flags(bytes, family::SEND_FLAGS | family::DONT_WAIT),
         }
     }
 
     /// One attempt, without waiting.
     pub(crate) fn receive(&self, buffer: &mut [u8]) -> io::Result<usize> {
-        (&*self.raw).read(buffer)
+        self.raw.recv_with_flags(as_uninit(buffer), family::DONT_WAIT)
     }
 
     /// One attempt, without waiting and without consuming.
     pub(crate) fn peek(&self, buffer: &mut [u8]) -> io::Result<usize> {
-        // SAFETY: the layouts are the same, and `peek` writes only initialised bytes.
-        self.raw.peek(unsafe { &mut *(std::ptr::from_mut(buffer) as *mut [std::mem::MaybeUninit<u8>]) })
+        self.raw.recv_with_flags(as_uninit(buffer), family::PEEK | family::DONT_WAIT)
     }
 
     pub(crate) fn wait(&self, interest: Interest, timeout: Duration) -> io::Result<bool> {

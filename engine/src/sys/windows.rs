@@ -17,6 +17,8 @@ use crate::units::{ByteCount, CpuTime};
 /// Which of two sockets on one port gets a datagram is undefined here, so all peers share one socket.
 pub(crate) const CONNECTED_UDP_SHARES_PORT: bool = false;
 pub(crate) const SEND_FLAGS: i32 = 0;
+pub(super) const DONT_WAIT: i32 = 0;
+pub(super) const PEEK: i32 = winsock::MSG_PEEK;
 pub(crate) const CAN_PIN: bool = true;
 
 fn check(result: i32) -> io::Result<i32> {
@@ -149,7 +151,7 @@ pub(crate) fn set_mss(_socket: &Socket, _mss: ByteCount) -> io::Result<()> {
     unsupported()
 }
 
-pub(crate) fn anonymous_file() -> io::Result<File> {
+pub(crate) fn anonymous_file(_length: usize) -> io::Result<File> {
     unsupported()
 }
 

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::fields::{Fields, FieldsMut, MAGIC};
+use crate::plan::Tuning;
 use crate::report::{CoreLoad, Counter, DatagramFigures, End, Evidence, Figures, HostReport, TcpFigures};
 use crate::stats::Spread;
 use crate::units::{BitRate, ByteCount, Seconds, Share};
@@ -38,6 +39,7 @@ pub enum Entry {
     PacingRate,
     ReceiveQueue,
     Resent,
+    Tuning,
     /// From here on it is the host's, which one stream of a direction carries for all.
     HostSpan,
     Throttled,
@@ -56,7 +58,7 @@ const DELAY_BIAS: i64 = 1 << 59;
 /// Three names of 15 bytes.
 const NAME_ENTRIES: usize = 7;
 /// With these, a UDP report just fits the 576 bytes that every IPv4 path carries.
-const COUNTER_ENTRIES: usize = 11;
+const COUNTER_ENTRIES: usize = 10;
 const COUNT_BITS: u32 = 48;
 const MAX_COUNT: u64 = (1 << COUNT_BITS) - 1;
 const ENTRIES: usize = Entry::Counters as usize + COUNTER_ENTRIES;
@@ -211,6 +213,7 @@ impl End {
         peer_stats.set(Entry::PacingRate, evidence.pacing_rate.map(|rate| rate.0));
         peer_stats.set(Entry::ReceiveQueue, evidence.receive_queue);
         peer_stats.set(Entry::Resent, evidence.resent);
+        peer_stats.set(Entry::Tuning, evidence.tuning.map(|tuning| tuning.0.into()));
         self.host.iter().for_each(|host| peer_stats.set_host(host));
         peer_stats
     }
@@ -252,6 +255,7 @@ impl End {
             window_limited: share(Entry::WindowLimited),
             buffer_limited: share(Entry::BufferLimited),
             sending: share(Entry::Sending),
+            tuning: peer_stats.get(Entry::Tuning).map(|set| Tuning(set as u16)),
             resent: peer_stats.get(Entry::Resent),
             core: peer_stats.core(Entry::Core),
             pacing_rate: peer_stats.get(Entry::PacingRate).map(BitRate),

@@ -2,7 +2,7 @@
 
 use ringperf_testbed::{Host, Pair, Process};
 
-use super::contender::PORT;
+use super::commands::PORT;
 use super::samples::quantile;
 
 const FILE_HEADER: usize = 24;

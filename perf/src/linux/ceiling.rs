@@ -6,7 +6,6 @@ use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 
 use clap::{Args, ValueEnum};
-use io_uring::{IoUring, cqueue, opcode, types};
 use socket2::{Domain, Socket, Type};
 
 const TCP_BLOCK: usize = 1 << 20;
@@ -21,12 +20,11 @@ enum Mode {
     /// Sends UDP one datagram at a time, spinning in between.
     Pace,
     Copy,
-    Zerocopy,
     Sendfile,
     /// Receives, and naps when nothing is there.
     Nap,
-    /// Receives, and spins when nothing is there.
-    Spin,
+    /// Receives TCP, and is woken once a block has come.
+    Lowat,
 }
 
 #[derive(Args)]
@@ -35,8 +33,6 @@ pub struct Arguments {
     address: SocketAddr,
     #[arg(long)]
     datagram: Option<usize>,
-    #[arg(long)]
-    congestion: Option<String>,
     #[arg(long, default_value_t = 1.0)]
     seconds: f64,
     #[arg(long, default_value_t = 0)]
@@ -54,10 +50,10 @@ fn payload() -> &'static mut [u8] {
     aligned
 }
 
-fn set_udp_option(socket: &Socket, name: i32, value: i32) -> io::Result<()> {
+fn set_option(socket: &Socket, level: i32, name: i32, value: i32) -> io::Result<()> {
     // SAFETY: the kernel reads one `int`.
     let result: i32 =
-        unsafe { libc::setsockopt(socket.as_raw_fd(), libc::SOL_UDP, name, (&raw const value).cast(), 4) };
+        unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, (&raw const value).cast(), 4) };
     if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 
@@ -87,7 +83,7 @@ fn sender<'a>(
     let (size, block): (usize, &[u8]) = (arguments.datagram.unwrap_or(TCP_BLOCK), &payload()[..TCP_BLOCK]);
     Ok(match arguments.mode {
         Mode::Gso => {
-            set_udp_option(socket, libc::UDP_SEGMENT, size as i32)?;
+            set_option(socket, libc::SOL_UDP, libc::UDP_SEGMENT, size as i32)?;
             let mut headers: Vec<libc::mmsghdr> = messages(size * (65_507 / size).min(128));
             Box::new(move || {
                 // SAFETY: the headers point to memory that is never freed.
@@ -102,25 +98,6 @@ fn sender<'a>(
                 due += gap;
                 spin_until(due);
                 socket.send(&block[..size]).map(drop)
-            })
-        }
-        Mode::Zerocopy => {
-            let mut ring: IoUring =
-                IoUring::builder().setup_single_issuer().setup_defer_taskrun().build(256)?;
-            let whole = libc::iovec { iov_base: block.as_ptr().cast_mut().cast(), iov_len: block.len() };
-            // SAFETY: the payload is never freed.
-            unsafe { ring.submitter().register_buffers(&[whole]) }?;
-            let request =
-                opcode::SendZc::new(types::Fd(socket.as_raw_fd()), block.as_ptr(), TCP_BLOCK as u32);
-            let request = request.buf_index(Some(0)).flags(libc::MSG_WAITALL).build();
-            Box::new(move || {
-                // SAFETY: the payload is never freed.
-                unsafe { ring.submission().push(&request) }.map_err(io::Error::other)?;
-                while ring
-                    .submit_and_wait(1)
-                    .map(|_| ring.completion().all(|entry| cqueue::notif(entry.flags())))?
-                {}
-                Ok(())
             })
         }
         Mode::Sendfile => {
@@ -138,15 +115,19 @@ fn receive(mut socket: Socket, arguments: &Arguments) -> io::Result<()> {
     let mut headers: Vec<libc::mmsghdr> = messages(if udp { 1 << 16 } else { TCP_BLOCK });
     socket.set_reuse_address(true)?;
     if udp {
-        set_udp_option(&socket, libc::UDP_GRO, 1)?;
+        set_option(&socket, libc::SOL_UDP, libc::UDP_GRO, 1)?;
     }
     socket.bind(&arguments.address.into())?;
     if !udp {
         socket = socket.listen(1).and_then(|()| socket.accept())?.0;
     }
+    let naps: bool = arguments.mode == Mode::Nap;
+    if !naps {
+        set_option(&socket, libc::SOL_SOCKET, libc::SO_RCVLOWAT, TCP_BLOCK as i32)?;
+    }
     let (mut span, mut bytes): (Option<(Instant, Instant)>, u64) = (None, 0);
     while span.is_none_or(|(_, last)| last.elapsed() < QUIET) {
-        let waiting: i32 = if span.is_some() { libc::MSG_DONTWAIT } else { libc::MSG_WAITFORONE };
+        let waiting: i32 = if span.is_some() && naps { libc::MSG_DONTWAIT } else { libc::MSG_WAITFORONE };
         let (flags, room) =
             if udp { (waiting, headers.len() as u32) } else { (waiting | libc::MSG_TRUNC, 1) };
         // SAFETY: the headers point to memory that is never freed.
@@ -154,8 +135,7 @@ fn receive(mut socket: Socket, arguments: &Arguments) -> io::Result<()> {
             libc::recvmmsg(socket.as_raw_fd(), headers.as_mut_ptr(), room, flags, std::ptr::null_mut())
         };
         match headers[..count.max(0) as usize].iter().map(|header| u64::from(header.msg_len)).sum::<u64>() {
-            0 if arguments.mode == Mode::Nap => std::thread::sleep(Duration::from_micros(50)),
-            0 => spin_until(Instant::now() + Duration::from_micros(10)),
+            0 => std::thread::sleep(Duration::from_micros(50)),
             read => {
                 (bytes, span) =
                     (bytes + read, Some((span.map_or_else(Instant::now, |(first, _)| first), Instant::now())))
@@ -173,13 +153,12 @@ pub fn run(arguments: &Arguments) -> io::Result<()> {
         if arguments.datagram.is_some() { Type::DGRAM } else { Type::STREAM },
         None,
     )?;
-    arguments.congestion.iter().try_for_each(|name| socket.set_tcp_congestion(name.as_bytes()))?;
     if arguments.datagram.is_some() {
         socket
             .set_send_buffer_size(SOCKET_BUFFER)
             .and_then(|()| socket.set_recv_buffer_size(SOCKET_BUFFER))?;
     }
-    if matches!(arguments.mode, Mode::Nap | Mode::Spin) {
+    if matches!(arguments.mode, Mode::Nap | Mode::Lowat) {
         return receive(socket, arguments);
     }
     socket.connect(&arguments.address.into())?;

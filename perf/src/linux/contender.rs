@@ -1,15 +1,14 @@
-//! Who is measured, and the command lines of each.
+//! Who is measured, and in which works.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
-use ringperf_testbed::Pair;
+use ringperf_engine::Technique;
 
 use super::Failure;
-use super::works::{Kind, PACED_UDP, Work};
+use super::works::{Flag, Kind, Link, PACED_UDP, Requests, SLOW_UDP, Work};
 
-pub const PORT: u16 = 5001;
 pub const RINGPERF: &str = "ringperf";
 pub const RINGPERF3: &str = "ringperf3";
 pub const CEILING: &str = "ceiling";
@@ -18,17 +17,26 @@ pub const SPIN_LOOP: &str = "bare spin loop";
 pub const TO_IPERF3: &str = "ringperf3 to iperf3";
 pub const FROM_IPERF3: &str = "iperf3 to ringperf3";
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// How ringperf is run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Variant {
+    Usual,
+    Backend(&'static str),
+    Spin(&'static str),
+    Without(Technique),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Family {
-    Ringperf {
-        backend: Option<&'static str>,
-    },
+    Ringperf(Variant),
     Iperf2,
     Iperf3 {
         tuned: bool,
     },
     /// ringperf3 at one end or at both.
     Ringperf3,
+    Neper,
+    Sockperf,
     /// The modes of the sender and of the receiver.
     Ceiling(&'static str, &'static str),
 }
@@ -39,113 +47,67 @@ pub struct Contender {
     pub family: Family,
     pub client: PathBuf,
     pub server: PathBuf,
-    /// A peer that was found on the path.
-    pub installed: bool,
+}
+
+/// Whether leaving the technique out can change this work's figure.
+fn bears_on(technique: Technique, work: &Work) -> bool {
+    let (flat, udp): (bool, bool) = (work.kind == Kind::Flat && !work.reverse, work.datagram.is_some());
+    match technique {
+        Technique::Cork => work.kind == Kind::Gaps,
+        Technique::Turns => work.kind == Kind::ManyStreams && work.streams > 10,
+        Technique::Truncate => flat && work.datagram >= Some(1024),
+        Technique::Sndbuf | Technique::ShortBatches | Technique::Naps => flat && udp,
+        _ => flat && !udp,
+    }
 }
 
 impl Contender {
     pub fn new(name: impl Into<String>, family: Family, program: &Path) -> Self {
-        Self {
-            name: name.into(),
-            family,
-            client: program.to_owned(),
-            server: program.to_owned(),
-            installed: false,
-        }
+        Self { name: name.into(), family, client: program.to_owned(), server: program.to_owned() }
     }
 
-    pub fn is_tuned(&self) -> bool {
-        self.family == Family::Iperf3 { tuned: true }
+    /// Whether it is one of those of which the best is "the best peer".
+    pub fn is_peer(&self) -> bool {
+        matches!(self.family, Family::Iperf3 { .. } | Family::Neper)
     }
 
-    /// Whether neither end is a real iperf.
-    fn is_own(&self) -> bool {
-        matches!(self.family, Family::Ringperf { .. } | Family::Ceiling(..)) || self.name == RINGPERF3
-    }
-
-    /// iperf3 takes only whole seconds.
+    /// The peers take only whole seconds.
     pub fn length_of(&self, work: &Work) -> Duration {
-        if self.is_own() { work.length } else { work.length.max(Duration::from_secs(1)) }
-    }
-
-    /// Whether its ratios lie so near their targets that it runs in every pass, and not once a round.
-    pub fn runs_every_pass(&self, work: &Work) -> bool {
-        work.kind == Kind::Flat && (self.is_own() || self.is_tuned())
+        let is_own: bool =
+            matches!(self.family, Family::Ringperf(_) | Family::Ceiling(..)) || self.name == RINGPERF3;
+        if is_own { work.length } else { work.length.max(Duration::from_secs(1)) }
     }
 
     pub fn takes_part_in(&self, work: &Work) -> bool {
         let udp: bool = work.datagram.is_some();
-        match (&self.family, work.kind) {
+        let flat: bool = work.kind == Kind::Flat && !work.reverse;
+        let on_veth: bool = flat && matches!(work.link, Link::Veth | Link::Segmented);
+        match (self.family, work.kind) {
+            (Family::Ringperf(Variant::Usual), _) => true,
+            (Family::Ringperf(Variant::Backend(_)), _) => flat && !work.is_far(),
+            (Family::Ringperf(Variant::Spin(_)), kind) => kind == Kind::Gaps || work.name == SLOW_UDP,
+            (Family::Ringperf(Variant::Without(technique)), _) => bears_on(technique, work),
+            (Family::Ringperf3, _) => on_veth,
             (Family::Ceiling("pace", _), kind) => kind == Kind::Gaps,
-            (Family::Ceiling(mode, _), kind) => {
-                kind == Kind::Flat && !work.reverse && udp == (*mode == "gso")
-            }
-            (Family::Ringperf { backend: None }, _) => true,
-            (Family::Ringperf { backend: Some(name) }, kind) => {
-                kind == Kind::Flat && !(work.reverse && *name == "poll")
-            }
-            (_, Kind::LongPath(_)) => self.installed,
-            (Family::Ringperf3, kind) if self.name == RINGPERF3 => {
-                kind != Kind::ManyStreams && !work.reverse && work.name != PACED_UDP
-            }
-            (Family::Iperf3 { tuned: true }, Kind::Paced) => !udp,
-            (Family::Iperf2 | Family::Iperf3 { tuned: false }, Kind::Gaps) => true,
-            (_, kind) => {
-                kind == Kind::Flat && !work.reverse && matches!(work.datagram, None | Some(64 | 1470))
-            }
-        }
-    }
-
-    /// The server's arguments, and the client's.
-    pub fn arguments(&self, work: &Work) -> (String, String) {
-        let flag = |name: &str, value: Option<String>| {
-            value.map_or(String::new(), |value| format!("{name} {value}"))
-        };
-        // iperf 2.1 refuses `-b 0`.
-        let unlimited: u64 = if self.family == Family::Iperf2 { 100_000_000_000 } else { 0 };
-        let rate: String =
-            flag("-b", work.bits_a_second.or(work.datagram.map(|_| unlimited)).map(|rate| rate.to_string()));
-        let (udp, size) = (
-            if work.datagram.is_some() { "-u" } else { "" },
-            flag("-l", work.datagram.map(|size| size.to_string())),
-        );
-        let congestion = |name: &str| flag(name, work.congestion.map(String::from));
-        let seconds: f64 = self.length_of(work).as_secs_f64();
-        let reverse: &str = if work.reverse { "-R" } else { "" };
-        let client: String = format!(
-            "-c {} -p {PORT} -t {seconds} -P {} {udp} {size} {rate} {reverse}",
-            Pair::SERVER,
-            work.streams
-        );
-        match self.family {
-            Family::Ringperf { backend } => {
-                let backend: String = flag("--backend", backend.map(String::from));
-                (format!("-s {udp} {backend}"), format!("{client} {} {backend} -J -i 0", congestion("-Z")))
-            }
-            Family::Iperf2 => (format!("-s {udp} -y C"), format!("{client} {}", congestion("-Z"))),
-            Family::Iperf3 { tuned: true } => {
-                let tuning: &str =
-                    if work.datagram.is_some() { "--gsro -w 4M" } else { "-Z --skip-rx-copy -l 1M" };
-                (format!("-s -p {PORT}"), format!("{client} {} {tuning} -J", congestion("-C")))
-            }
-            Family::Iperf3 { .. } | Family::Ringperf3 => {
-                (format!("-s -p {PORT}"), format!("{client} {} -J", congestion("-C")))
-            }
-            Family::Ceiling(sender, receiver) => {
-                let size: String = flag("--datagram", work.datagram.map(|size| size.to_string()));
-                let common: String = format!("{}:{PORT} {size} {}", Pair::SERVER, congestion("--congestion"));
-                let rate: String = flag("--rate", work.bits_a_second.map(|rate| rate.to_string()));
-                (
-                    format!("ceiling {receiver} {common}"),
-                    format!("ceiling {sender} {common} --seconds {seconds} {rate}"),
-                )
-            }
+            (Family::Ceiling(mode, _), _) => flat && !work.is_far() && udp == (mode == "gso"),
+            (Family::Sockperf, kind) => kind == Kind::Requests(Requests::BusyPoll),
+            (Family::Iperf2, kind) => on_veth || work.is_far() || kind == Kind::Gaps,
+            (Family::Neper, Kind::Requests(how)) => how != Requests::BusyPoll,
+            (Family::Neper, _) if udp => false,
+            (
+                Family::Iperf3 { tuned },
+                Kind::Gaps | Kind::Flagged(Flag::Zerocopy | Flag::Write(_) | Flag::Imix),
+            ) => !tuned,
+            (Family::Iperf3 { tuned }, _) if work.is_far() || work.name == SLOW_UDP => !tuned,
+            (_, Kind::Paced) => work.streams == 1 && work.name != PACED_UDP,
+            (_, Kind::Flagged(Flag::Streams | Flag::BothWays)) => true,
+            _ => flat && !work.is_far(),
         }
     }
 }
 
 /// The peer as it is, and for an iperf3 that has the tuning flags, tuned too.
-fn peer(program: &Path, installed: bool) -> Result<Vec<Contender>, Failure> {
+fn peer(program: &Path) -> Result<Vec<Contender>, Failure> {
     let ask = |flag: &str| {
         Command::new(program)
             .arg(flag)
@@ -154,51 +116,55 @@ fn peer(program: &Path, installed: bool) -> Result<Vec<Contender>, Failure> {
     };
     let said: String =
         ask("--version").map_err(|cause| format!("cannot run {}: {cause}", program.display()))?;
+    for (file, name, family) in
+        [("tcp_stream", "neper", Family::Neper), ("sockperf", "sockperf", Family::Sockperf)]
+    {
+        if program.ends_with(file) {
+            return Ok(vec![Contender::new(name, family, program)]);
+        }
+    }
     let version: &str = said
         .split_whitespace()
         .find(|word| word.starts_with(['2', '3']))
         .filter(|_| said.starts_with("iperf"))
-        .ok_or(format!("{} is not an iperf", program.display()))?;
-    let plain =
-        |name: String, family: Family| Contender { installed, ..Contender::new(name, family, program) };
+        .ok_or(format!("{} is not an iperf, sockperf or neper's tcp_stream", program.display()))?;
     if version.starts_with('2') {
-        return Ok(vec![plain(format!("iperf {version}"), Family::Iperf2)]);
+        return Ok(vec![Contender::new(format!("iperf {version}"), Family::Iperf2, program)]);
     }
     let tuned = ask("--help")?
         .contains("--gsro")
         .then(|| Contender::new(format!("iperf3 {version} tuned"), Family::Iperf3 { tuned: true }, program));
-    Ok([plain(format!("iperf3 {version}"), Family::Iperf3 { tuned: false })]
-        .into_iter()
-        .chain(tuned)
-        .collect())
+    let plain: Contender =
+        Contender::new(format!("iperf3 {version}"), Family::Iperf3 { tuned: false }, program);
+    Ok([plain].into_iter().chain(tuned).collect())
 }
 
 pub fn all(ringperf: &Path, extra_peers: &[PathBuf]) -> Result<Vec<Contender>, Failure> {
     let (own, ringperf3): (PathBuf, PathBuf) = (std::env::current_exe()?, ringperf.with_file_name(RINGPERF3));
-    let mut all: Vec<Contender> =
-        vec![Contender::new(RINGPERF, Family::Ringperf { backend: None }, ringperf)];
+    let variant = |name: String, variant: Variant| Contender::new(name, Family::Ringperf(variant), ringperf);
+    let mut all: Vec<Contender> = vec![variant(RINGPERF.into(), Variant::Usual)];
+    all.extend(["uring", "mmsg", "poll"].map(|name| variant(name.into(), Variant::Backend(name))));
+    all.extend(["always", "never"].map(|when| variant(format!("--spin {when}"), Variant::Spin(when))));
     all.extend(
-        ["uring", "mmsg", "poll"]
-            .map(|name| Contender::new(name, Family::Ringperf { backend: Some(name) }, ringperf)),
+        Technique::ALL
+            .iter()
+            .map(|&left| variant(format!("without {}", left.name()), Variant::Without(left))),
     );
     all.push(Contender::new(RINGPERF3, Family::Ringperf3, &ringperf3));
-    all.extend(["iperf", "iperf3"].iter().flat_map(|name| peer(Path::new(name), true).unwrap_or_default()));
-    if all.iter().any(|known| known.installed && known.family != Family::Iperf2) {
-        all.push(Contender {
-            server: "iperf3".into(),
-            ..Contender::new(TO_IPERF3, Family::Ringperf3, &ringperf3)
-        });
-        all.push(Contender {
-            client: "iperf3".into(),
-            ..Contender::new(FROM_IPERF3, Family::Ringperf3, &ringperf3)
-        });
+    for installed in ["iperf", "iperf3", "sockperf"] {
+        all.extend(peer(Path::new(installed)).unwrap_or_default());
+    }
+    if all.iter().any(Contender::is_peer) {
+        let mixed = |name: &str| Contender::new(name, Family::Ringperf3, &ringperf3);
+        all.push(Contender { server: "iperf3".into(), ..mixed(TO_IPERF3) });
+        all.push(Contender { client: "iperf3".into(), ..mixed(FROM_IPERF3) });
     }
     for program in extra_peers {
-        all.extend(peer(program, false)?);
+        all.extend(peer(program)?);
     }
-    let modes = [("gso", "nap"), ("copy", "nap"), ("zerocopy", "spin"), ("sendfile", "nap")];
+    let modes = [("gso", "nap"), ("copy", "nap"), ("sendfile", "nap"), ("sendfile", "lowat")];
     all.extend(modes.map(|(sender, receiver)| {
-        Contender::new(format!("{CEILING} {sender}"), Family::Ceiling(sender, receiver), &own)
+        Contender::new(format!("{CEILING} {sender} {receiver}"), Family::Ceiling(sender, receiver), &own)
     }));
     all.push(Contender::new(SPIN_LOOP, Family::Ceiling("pace", "nap"), &own));
     Ok(all)

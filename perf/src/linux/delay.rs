@@ -1,5 +1,5 @@
 //! A long path between the test hosts: two tun devices, and a relay that holds each packet and drops none.
-//! It needs no `netem`, which many kernels lack.
+//! For a lossy one, VDE's wirefilter takes its place. Neither needs `netem`, which many kernels lack.
 
 use std::fs::File;
 use std::io::{self, Read, Write};
@@ -10,23 +10,40 @@ use std::time::{Duration, Instant};
 use ringperf_testbed::{Pair, Process};
 
 /// The client's, and the server's.
-const DEVICES: [&str; 2] = ["delay0", "delay1"];
+pub const DEVICES: [&str; 2] = ["delay0", "delay1"];
 /// An offloaded batch with its headers.
 const LONGEST_PACKET: usize = 66 << 10;
 
-/// Routes the pair's traffic through the relay, for as long as the process lives.
+/// Joins the pair by the relay, for as long as the process lives.
 pub fn lengthen(pair: &Pair, round_trip: Duration) -> Process {
     let own = std::env::current_exe().expect("this program's path");
     let relay: Process = pair.client.start(own, &format!("delay {}", round_trip.as_micros() / 2));
     relay.await_text("ready");
-    pair.client.shell(&format!("ip link set {} netns {}", DEVICES[1], pair.server.id()));
-    let ends = [(&pair.client, Pair::CLIENT, Pair::SERVER), (&pair.server, Pair::SERVER, Pair::CLIENT)];
-    for ((host, own, other), device) in ends.into_iter().zip(DEVICES) {
-        host.shell(&format!(
-            "ip link set {device} txqueuelen 100000 up && ip route add {other} dev {device} src {own}"
-        ));
-    }
+    bring_up(pair, 100_000);
     relay
+}
+
+/// Joins the pair by a path of 40 ms that drops bursts, for as long as the processes live.
+pub fn through_wirefilter(pair: &Pair) -> Vec<Process> {
+    let folder: tempfile::TempDir = tempfile::tempdir().expect("a temporary folder");
+    let socket: String = format!("{}/hub", folder.path().display());
+    let await_that = |condition: &str| {
+        pair.client.shell(&format!("for try in $(seq 300); do {condition} && exit; sleep 0.01; done; false"))
+    };
+    let hub: Process =
+        pair.client.start("vde_switch", &format!("--hub --tap {} --sock {socket}", DEVICES[0]));
+    await_that(&format!("test -S {socket}/ctl"));
+    let filter: Process = pair.client.start("wirefilter", &format!("-v {socket}:tap://{} -d 20", DEVICES[1]));
+    await_that(&format!("ip link show {}", DEVICES[1]));
+    bring_up(pair, 1000);
+    vec![hub, filter]
+}
+
+fn bring_up(pair: &Pair, queue_length: u32) {
+    pair.client.shell(&format!("ip link set {} netns {}", DEVICES[1], pair.server.id()));
+    for (host, device) in [&pair.client, &pair.server].into_iter().zip(DEVICES) {
+        host.shell(&format!("ip link set {device} txqueuelen {queue_length} up"));
+    }
 }
 
 fn open_device(name: &str) -> io::Result<File> {

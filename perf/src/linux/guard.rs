@@ -2,14 +2,14 @@
 
 use std::path::PathBuf;
 
-use super::contender::{Contender, Family};
+use super::contender::{Contender, Family, Variant};
 use super::rounds::Rounds;
 use super::samples::{Estimate, Sample, ratio};
 use super::works::{Kind, Work};
 use super::{Failure, Selection, ringperf_or_build};
 
 const TOLERANCE: f64 = 0.05;
-/// With ten works and three rounds, this keeps a false alarm to about one guard in thirty.
+/// With ten works and ten rounds, this keeps a false alarm to about one guard in thirty.
 const STANDARD_ERRORS: f64 = 3.2;
 
 fn is_slower(Estimate { value, error }: Estimate) -> bool {
@@ -22,10 +22,13 @@ pub fn run(base: PathBuf, new: PathBuf, selection: &Selection) -> Result<bool, F
     }
     let build = |name: &str, path: PathBuf| {
         ringperf_or_build(Some(path))
-            .map(|path| Contender::new(name, Family::Ringperf { backend: None }, &path))
+            .map(|path| Contender::new(name, Family::Ringperf(Variant::Usual), &path))
     };
-    let works: Vec<Work> =
-        selection.works()?.into_iter().filter(|work| work.kind == Kind::Flat && !work.reverse).collect();
+    let works: Vec<Work> = selection
+        .works()?
+        .into_iter()
+        .filter(|work| work.kind == Kind::Flat && !work.reverse && !work.is_far())
+        .collect();
     if works.is_empty() {
         return Err("the guard runs only unpaced forward works, such as `TCP cubic`; widen --only".into());
     }

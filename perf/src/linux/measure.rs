@@ -1,15 +1,16 @@
 //! One run of one contender.
 
-use std::path::Path;
 use std::time::{Duration, Instant};
 
 use ringperf_testbed::{Host, Output, Pair, Process, Ticks};
 use serde_json::Value;
 
 use super::capture::Capture;
-use super::contender::{Contender, Family, PORT};
+use super::commands::{self, CommandLine, PORT};
+use super::contender::{Contender, Family};
+use super::links;
 use super::samples::Sample;
-use super::works::{Kind, STARTUP, Work};
+use super::works::{Flag, Kind, STARTUP, Work};
 
 const WATCH_PERIOD: Duration = Duration::from_millis(100);
 
@@ -45,34 +46,44 @@ fn watch(process: &Process, limit: Duration) -> f64 {
     peak
 }
 
-/// ringperf pins itself. The others get the cores that it takes.
-fn start(host: &Host, program: &Path, arguments: &str, core: Option<usize>) -> Process {
-    let pins_itself: bool = program.file_name().is_some_and(|name| name == "ringperf" || name == "ringperf3");
-    let mut command =
-        host.command(if core.is_none() || pins_itself { program } else { Path::new("taskset") });
-    if let Some(core) = core.filter(|_| !pins_itself) {
+fn start(host: &Host, (program, arguments): CommandLine, core: Option<usize>) -> Process {
+    let mut command = if core.is_some() { host.command("taskset") } else { host.command(&program) };
+    if let Some(core) = core {
         command.args(["-c", &core.to_string()]).arg(program);
     }
     command.args(arguments.split_whitespace());
     Process::start(command)
 }
 
-fn read_figures(contender: &Contender, client: &Output, server: &Process, sample: &mut Sample) {
+fn read_figures(contender: &Contender, work: &Work, client: &Output, server: &Process, sample: &mut Sample) {
     let last_line =
         || server.await_output("the receiver's figures", |said| said.stdout.ends_with('\n')).stdout;
     let number =
         |text: Option<&str>| text.and_then(|text| text.trim().parse::<f64>().ok()).unwrap_or(f64::NAN);
+    let after =
+        |label: &str| number(client.stdout.split_once(label).and_then(|(_, rest)| rest.lines().next()));
+    let both_ways: bool = work.kind == Kind::Flagged(Flag::BothWays);
     match contender.family {
         Family::Iperf2 => sample.bits_a_second = number(last_line().split(',').nth(8)),
         Family::Ceiling(..) => sample.bits_a_second = number(Some(&last_line())),
+        Family::Sockperf => sample.median_micros = after("percentile 50.000 ="),
+        Family::Neper if matches!(work.kind, Kind::Requests(_)) => {
+            sample.requests_a_second = after("\nthroughput=")
+        }
+        Family::Neper => {
+            sample.bits_a_second =
+                after("remote_throughput=") + if both_ways { after("local_throughput=") } else { 0.0 }
+        }
         _ => {
             let document: Value = serde_json::from_str(&client.stdout).unwrap_or_default();
-            let figure = |sum: &str, key: &str| {
-                document["end"][sum][key].as_f64().filter(|_| client.code == Some(0)).unwrap_or(f64::NAN)
-            };
-            (sample.bits_a_second, sample.loss_percent) =
-                (figure("sum_received", "bits_per_second"), figure("sum_received", "lost_percent"));
-            sample.reported_seconds = figure("sum_sent", "seconds").max(figure("sum_received", "seconds"));
+            let figure = |path: &str| document.pointer(path).and_then(Value::as_f64).unwrap_or(f64::NAN);
+            let back: f64 =
+                if both_ways { figure("/end/sum_received_bidir_reverse/bits_per_second") } else { 0.0 };
+            sample.bits_a_second = figure("/end/sum_received/bits_per_second") + back;
+            sample.sent_bits_a_second = figure("/end/sum_sent/bits_per_second");
+            sample.loss_percent = figure("/end/sum_received/lost_percent");
+            sample.requests_a_second = figure("/ringperf/requests/per_second");
+            sample.median_micros = figure("/ringperf/requests/p50_us");
         }
     }
 }
@@ -84,24 +95,32 @@ pub fn once(pair: &Pair, work: &Work, contender: &Contender) -> Sample {
         Host::LOCAL.run(&contender.client, STARTUP).succeeded();
         return Sample { seconds: began.elapsed().as_secs_f64(), ..sample };
     }
+    if work.kind == Kind::HalfRate {
+        let highest: f64 = once(pair, &Work { kind: Kind::Flat, ..work.clone() }, contender).rate();
+        let (bits_a_second, length) = (Some(highest as u64 / 2), Duration::from_secs(1));
+        return once(pair, &Work { kind: Kind::Paced, bits_a_second, length, ..work.clone() }, contender);
+    }
     let length: Duration = contender.length_of(work);
-    let cores: &[usize] = ringperf_engine::host::cores();
-    let (server_arguments, client_arguments) = contender.arguments(work);
-    let server: Process = start(&pair.server, &contender.server, &server_arguments, cores.last().copied());
+    let shares_cores: bool = work.kind == Kind::ManyStreams || work.streams >= 100;
+    let [client_core, server_core] = links::cores().map(|core| (!shares_cores).then_some(core));
+    let [server_command, client_command]: [CommandLine; 2] = commands::of(contender, work);
+    let server: Process = start(&pair.server, server_command, server_core);
     pair.server.await_port(PORT);
     let capture: Option<Capture> = (work.kind == Kind::Gaps).then(|| Capture::start(&pair.server));
     let (began, server_cpu_before) = (Instant::now(), cpu_seconds(&server));
     let ticks: Ticks = Ticks::now();
-    let client: Process = start(&pair.client, &contender.client, &client_arguments, cores.first().copied());
+    let client: Process = start(&pair.client, client_command, client_core);
     let client_peak: f64 = watch(&client, length + Duration::from_secs(20));
     sample.seconds = began.elapsed().as_secs_f64();
     sample.stolen = ticks.stolen_since();
+    let cores: f64 = ringperf_engine::host::cores().len() as f64;
+    sample.busy_cores = (cores * sample.seconds - ticks.idle_seconds_since()) / length.as_secs_f64();
     sample.cpu = [cpu_seconds(&client), cpu_seconds(&server) - server_cpu_before]
         .map(|seconds| seconds / length.as_secs_f64());
     sample.megabytes = [client_peak, peak_megabytes(&server)];
     let output: Output = client.kill();
     if output.code == Some(0) {
-        read_figures(contender, &output, &server, &mut sample);
+        read_figures(contender, work, &output, &server, &mut sample);
     } else {
         eprintln!("a run is left out: {:.400}", output.to_string());
         return Sample::NONE;

@@ -2,10 +2,12 @@
 
 mod capture;
 mod ceiling;
+mod commands;
 mod contender;
 mod delay;
 mod filter;
 mod guard;
+mod links;
 mod measure;
 mod report;
 mod rounds;
@@ -35,7 +37,7 @@ struct Arguments {
     action: Option<Action>,
     #[command(flatten)]
     selection: Selection,
-    /// Another iperf 2 or iperf3 to run, besides those on the path; may be repeated
+    /// Another iperf 2 or iperf3, or neper's tcp_stream, to run besides the peers on the path; may be repeated
     #[arg(long, value_name = "FILE")]
     peer: Vec<PathBuf>,
     /// The ringperf to measure [default: a release build of this checkout]
@@ -54,8 +56,8 @@ struct Arguments {
 
 #[derive(Args)]
 struct Selection {
-    /// Rounds to run. Each has five passes of the close comparisons, and one of the rest
-    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..=100))]
+    /// Rounds to run. In each, every contender runs each of its works once
+    #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u32).range(1..=100))]
     rounds: u32,
     /// Run only the works whose name contains one of these, joined by commas; =NAME matches a whole name
     #[arg(long, value_name = "TEXT")]

@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::contender::{RINGPERF, RINGPERF3};
-use super::samples::{Estimate, Sample, Samples, Series, quantile};
+use super::contender::{Family, RINGPERF, Variant};
+use super::samples::{Estimate, Sample, Samples, Series, quantile, ratio};
 use super::targets::{self, Bound, Target};
 use super::works::{Kind, Work};
 
@@ -96,8 +96,22 @@ fn target_rows(targets: &[Target]) -> Vec<Vec<String>> {
 
 pub fn markdown(samples: &Samples) -> String {
     let of_kind = |kind: Kind| move |series: &Series| series.work.kind == kind;
-    let is_own = |series: &Series| {
-        [RINGPERF, RINGPERF3, "uring", "mmsg", "poll"].contains(&series.contender.name.as_str())
+    let is_unpaced = |series: &Series| matches!(series.work.kind, Kind::Flat | Kind::Flagged(_));
+    let lacks_one =
+        |series: &Series| matches!(series.contender.family, Family::Ringperf(Variant::Without(_)));
+    let gain = |series: &Series| {
+        let usual: Option<&Series> = samples.of(&series.work.name, RINGPERF);
+        with_error(match series.work.kind {
+            Kind::Gaps => ratio(Some(series), usual, |sample| sample.gap_error_micros[0]),
+            _ => ratio(usual, Some(series), Sample::rate),
+        })
+    };
+    let requests = |series: &Series| {
+        format!(
+            "{} / {}",
+            cell(series, |sample| sample.requests_a_second),
+            cell(series, |sample| sample.median_micros)
+        )
     };
     let rate = |series: &Series| cell(series, |sample| speed(&series.work, sample));
     let ends = |series: &Series, figure: &dyn Fn(&Sample, usize) -> f64| {
@@ -141,16 +155,21 @@ pub fn markdown(samples: &Samples) -> String {
         ),
         table("Targets", &["Figure", "Target", "Measured"], target_rows(&targets::all(samples))),
         grid(
-            "ringperf's rates (UDP in Mpps, TCP in Gbit/s)",
+            "Rates (UDP in Mpps, TCP in Gbit/s)",
             samples,
-            |series| of_kind(Kind::Flat)(series) && is_own(series),
+            |series| is_unpaced(series) && !lacks_one(series),
             rate,
         ),
+        grid("What each technique gains, in rate or in gap error", samples, lacks_one, gain),
         grid(
-            "The peers' and the ceiling's rates",
+            "Core time for a gigabit of TCP in ms, with both ends and interrupts",
             samples,
-            |series| of_kind(Kind::Flat)(series) && !is_own(series),
-            rate,
+            |series| {
+                matches!(series.work.kind, Kind::Flat | Kind::Paced)
+                    && series.work.datagram.is_none()
+                    && !lacks_one(series)
+            },
+            |series| cell(series, |sample| sample.core_seconds_a_gigabit() * 1e3),
         ),
         table(
             "ringperf's CPU cost (sender / receiver)",
@@ -167,7 +186,12 @@ pub fn markdown(samples: &Samples) -> String {
             of_kind(Kind::ManyStreams),
             many,
         ),
-        grid("Long paths, in Gbit/s", samples, |series| matches!(series.work.kind, Kind::LongPath(_)), rate),
+        grid(
+            "Requests a second / median round trip in µs",
+            samples,
+            |series| matches!(series.work.kind, Kind::Requests(_)),
+            requests,
+        ),
         grid("From start to exit, in ms", samples, of_kind(Kind::Startup), |series| {
             cell(series, |sample| sample.seconds * 1e3)
         }),
@@ -180,7 +204,7 @@ pub fn json(samples: &Samples) -> Value {
         json!({
             "bits_per_second": sample.bits_a_second, "loss_percent": sample.loss_percent, "cores": sample.cpu,
             "peak_megabytes": sample.megabytes, "seconds": sample.seconds, "gap_error_us": sample.gap_error_micros,
-            "stolen": sample.stolen,
+            "requests_per_second": sample.requests_a_second, "busy_cores": sample.busy_cores, "stolen": sample.stolen,
         })
     };
     let series = samples.0.iter().map(|series| {

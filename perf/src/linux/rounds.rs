@@ -2,22 +2,18 @@
 
 use std::time::{Duration, Instant};
 
-use ringperf_testbed::{Pair, Process};
-
 use super::contender::Contender;
+use super::links::{Links, Prepared};
+use super::measure;
 use super::samples::{Sample, Samples, Series};
-use super::works::{Kind, Work};
-use super::{delay, measure};
-
-/// A machine's speed drifts within seconds, so many short runs tell more than a few long ones.
-const PASSES: usize = 5;
+use super::works::Work;
 
 pub struct Rounds {
-    pair: Pair,
+    links: Links,
     pub samples: Samples,
     /// The time that may yet go to runs which the hypervisor spoils.
     patience: Duration,
-    passes_run: usize,
+    rounds_run: usize,
 }
 
 /// Repeats a run until it is undisturbed, whatever its figures, or until `patience` is used up.
@@ -41,40 +37,27 @@ impl Rounds {
                 samples: Vec::new(),
             })
         });
-        Self { pair: Pair::new(), samples: Samples(entries.collect()), patience, passes_run: 0 }
+        Self { links: Links::default(), samples: Samples(entries.collect()), patience, rounds_run: 0 }
     }
 
+    /// Gives every series one more sample. A machine's speed drifts within seconds, so many short runs tell more
+    /// than a few long ones.
     pub fn run_one(&mut self) {
-        eprintln!("round {}", self.passes_run / PASSES + 1);
-        (0..PASSES).for_each(|_| self.pass());
-    }
-
-    /// Gives every series one more sample: an empty one, if it sits this pass out.
-    fn pass(&mut self) {
-        let Self { pair, samples, patience, passes_run } = self;
-        let opens_round: bool = passes_run.is_multiple_of(PASSES);
-        let mut order: fastrand::Rng = fastrand::Rng::with_seed(*passes_run as u64);
+        let Self { links, samples, patience, rounds_run } = self;
+        eprintln!("round {}", *rounds_run + 1);
+        let mut order: fastrand::Rng = fastrand::Rng::with_seed(*rounds_run as u64);
         for rivals in samples.0.chunk_by_mut(|first, second| first.work.takes_turns_with(&second.work)) {
-            let (mut due, resting): (Vec<&mut Series>, Vec<&mut Series>) = rivals
-                .iter_mut()
-                .partition(|series| opens_round || series.contender.runs_every_pass(&series.work));
-            resting.into_iter().for_each(|series| series.samples.push(Sample::NONE));
-            let Some(work) = due.first().map(|series| &series.work) else { continue };
-            pair.on_both(&format!("ip link set {} mtu {}", Pair::DEVICE, work.mtu));
-            pair.make_datagrams_cross_alone(work.alone);
-            let _relay: Option<Process> = match work.kind {
-                Kind::LongPath(round_trip) => Some(delay::lengthen(pair, round_trip)),
-                _ => None,
-            };
+            let link: Prepared<'_> = links.prepare(&rivals[0].work);
+            let mut due: Vec<&mut Series> = rivals.iter_mut().collect();
             // A run is coloured by the one before it, so no order is kept.
             order.shuffle(&mut due);
             for series in due {
                 let sample: Sample =
-                    undisturbed(patience, || measure::once(pair, &series.work, &series.contender));
+                    undisturbed(patience, || measure::once(link.pair, &series.work, &series.contender));
                 series.samples.push(sample);
             }
         }
-        *passes_run += 1;
+        *rounds_run += 1;
     }
 }
 

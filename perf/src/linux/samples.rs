@@ -8,15 +8,19 @@ use super::works::Work;
 pub struct Sample {
     /// As the receiver counted them.
     pub bits_a_second: f64,
+    pub sent_bits_a_second: f64,
     pub loss_percent: f64,
+    pub requests_a_second: f64,
+    /// A request's median round trip.
+    pub median_micros: f64,
+    /// The cores that were not idle, whatever kept them busy.
+    pub busy_cores: f64,
     /// The client's and the server's, as shares of a core.
     pub cpu: [f64; 2],
     /// The client's and the server's peak.
     pub megabytes: [f64; 2],
     /// From the client's start to its exit.
     pub seconds: f64,
-    /// The time that the client reports for the test.
-    pub reported_seconds: f64,
     /// The median and the 99th percentile.
     pub gap_error_micros: [f64; 2],
     /// The share of the cores' time that the hypervisor gave to others.
@@ -26,11 +30,14 @@ pub struct Sample {
 impl Sample {
     pub const NONE: Self = Self {
         bits_a_second: f64::NAN,
+        sent_bits_a_second: f64::NAN,
         loss_percent: f64::NAN,
+        requests_a_second: f64::NAN,
+        median_micros: f64::NAN,
+        busy_cores: f64::NAN,
         cpu: [f64::NAN; 2],
         megabytes: [f64::NAN; 2],
         seconds: f64::NAN,
-        reported_seconds: f64::NAN,
         gap_error_micros: [f64::NAN; 2],
         stolen: f64::NAN,
     };
@@ -43,12 +50,16 @@ impl Sample {
     pub fn rate(&self) -> f64 {
         self.bits_a_second
     }
+
+    pub fn core_seconds_a_gigabit(&self) -> f64 {
+        self.busy_cores * 1e9 / self.bits_a_second
+    }
 }
 
 pub struct Series {
     pub work: Work,
     pub contender: Contender,
-    /// One for each pass.
+    /// One for each round.
     pub samples: Vec<Sample>,
 }
 
@@ -68,11 +79,11 @@ impl From<f64> for Estimate {
 }
 
 impl Estimate {
-    /// The geometric mean of each pass's ratio. A pass's runs are neighbours in time, so this leaves out the
-    /// machine's drift. A pass in which either has no figure is left out.
-    pub fn of_ratios(passes: impl Iterator<Item = (f64, f64)>) -> Self {
+    /// The geometric mean of each round's ratio. A round's runs are neighbours in time, so this leaves out the
+    /// machine's drift. A round in which either has no figure is left out.
+    pub fn of_ratios(rounds: impl Iterator<Item = (f64, f64)>) -> Self {
         let logs: Vec<f64> =
-            passes.map(|(over, under)| (over / under).ln()).filter(|log| !log.is_nan()).collect();
+            rounds.map(|(over, under)| (over / under).ln()).filter(|log| !log.is_nan()).collect();
         let count: f64 = logs.len() as f64;
         let mean: f64 = logs.iter().sum::<f64>() / count;
         let squares: f64 = logs.iter().map(|log| (log - mean).powi(2)).sum();
@@ -82,9 +93,9 @@ impl Estimate {
 
 /// One series' figure over another's.
 pub fn ratio(over: Option<&Series>, under: Option<&Series>, figure: impl Fn(&Sample) -> f64) -> Estimate {
-    let passes =
+    let rounds =
         over.zip(under).into_iter().flat_map(|(over, under)| over.samples.iter().zip(&under.samples));
-    Estimate::of_ratios(passes.map(|(over, under)| (figure(over), figure(under))))
+    Estimate::of_ratios(rounds.map(|(over, under)| (figure(over), figure(under))))
 }
 
 /// The value below which this share of the values lie; NaN without any.
@@ -125,10 +136,6 @@ impl Samples {
 
     pub fn of(&self, work: &str, name: &str) -> Option<&Series> {
         self.0.iter().find(|series| series.work.name == work && series.contender.name == name)
-    }
-
-    pub fn median(&self, work: &str, name: &str, figure: impl Fn(&Sample) -> f64) -> f64 {
-        self.of(work, name).map_or(f64::NAN, |series| series.median(figure))
     }
 }
 

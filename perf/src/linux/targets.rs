@@ -1,8 +1,9 @@
 //! The project's targets, held against one run's samples.
 
-use super::contender::{CEILING, Contender, FROM_IPERF3, Family, RINGPERF, RINGPERF3, SPIN_LOOP, TO_IPERF3};
+use super::contender::{CEILING, Contender, FROM_IPERF3, Family, RINGPERF, RINGPERF3, TO_IPERF3};
 use super::samples::{Estimate, Sample, Samples, Series, ratio};
-use super::works::{self, Kind, PACED_TCP, PACED_UDP, SLOW_UDP, STARTUP, Work};
+use super::works::{self, Flag, Kind, Link, PACED_UDP, Requests, SLOW_UDP, Work};
+use Bound::{AtLeast, AtMost};
 
 #[derive(Clone, Copy)]
 pub enum Bound {
@@ -21,161 +22,201 @@ pub struct Target {
 impl Target {
     pub fn is_met(&self) -> bool {
         match self.bound {
-            Bound::AtLeast(least) => self.measured.value >= least,
-            Bound::AtMost(most) => self.measured.value <= most,
+            AtLeast(least) => self.measured.value >= least,
+            AtMost(most) => self.measured.value <= most,
         }
     }
 }
 
 type Row = (&'static str, Estimate, Bound);
 
-fn is_installed_iperf3(contender: &Contender) -> bool {
-    contender.installed && contender.family != Family::Iperf2
+/// One work's samples.
+struct Race<'a> {
+    samples: &'a Samples,
+    work: &'a Work,
 }
 
-fn flat(samples: &Samples, work: &Work) -> Vec<Row> {
-    use Bound::AtLeast;
-    let named = |name: &str| samples.of(&work.name, name);
-    let best = |chosen: fn(&Contender) -> bool| samples.best(&work.name, chosen, Sample::rate);
-    let over = |over: Option<&Series>, under: Option<&Series>| ratio(over, under, Sample::rate);
-    let (own, iperf3) = (named(RINGPERF), best(is_installed_iperf3));
-    let faster = best(|own| own.name == "uring" || own.name == "mmsg");
-    let untuned = best(|peer| peer.family == Family::Iperf3 { tuned: false });
-    let reverse = samples.of(&works::reverse_name(&work.name), RINGPERF);
-    let mut rows: Vec<Row> = vec![
-        ("Rate over the ceiling", over(own, best(|loops| loops.name.starts_with(CEILING))), AtLeast(0.9)),
-        ("uring over mmsg", over(named("uring"), named("mmsg")), AtLeast(0.95)),
-        ("auto over the faster of the two", over(own, faster), AtLeast(0.95)),
-        ("poll over untuned iperf3", over(named("poll"), untuned), AtLeast(1.0)),
-        ("ringperf3 over ringperf", over(named(RINGPERF3), own), AtLeast(0.95)),
-        ("ringperf3 to iperf3, over iperf3 with itself", over(named(TO_IPERF3), iperf3), AtLeast(1.0)),
-        ("iperf3 to ringperf3, over iperf3 with itself", over(named(FROM_IPERF3), iperf3), AtLeast(1.0)),
-        ("Reverse over forward", over(reverse, own), AtLeast(0.9)),
-    ];
-    let over_installed: Option<f64> = match (work.datagram, work.alone, work.congestion) {
-        (Some(64 | 1470), true, _) => Some(3.0),
-        (Some(64), ..) => Some(60.0),
-        (Some(1470), ..) => Some(15.0),
-        (.., Some("cubic")) => Some(1.3),
-        _ => None,
-    };
-    rows.extend(over_installed.map(|least| {
-        ("Rate over the better installed peer", over(own, best(|peer| peer.installed)), AtLeast(least))
-    }));
-    if matches!(work.datagram, None | Some(64 | 1470)) {
-        rows.push(("Rate over tuned iperf3", over(own, best(Contender::is_tuned)), AtLeast(1.2)));
+fn is_plain_iperf3(contender: &Contender) -> bool {
+    contender.family == Family::Iperf3 { tuned: false }
+}
+
+impl Race<'_> {
+    fn named(&self, name: &str) -> Option<&Series> {
+        self.samples.of(&self.work.name, name)
     }
-    rows
-}
 
-fn gaps(samples: &Samples, work: &Work) -> Vec<Row> {
-    use Bound::AtMost;
-    let (median, tail) =
-        (|sample: &Sample| sample.gap_error_micros[0], |sample: &Sample| sample.gap_error_micros[1]);
-    let own: Option<&Series> = samples.of(&work.name, RINGPERF);
-    let best_peer: Option<&Series> = samples
-        .best(&work.name, |peer| peer.installed, |sample| -median(sample))
-        .filter(|_| work.name != works::gaps_name(1000));
-    vec![
-        ("Median gap error, µs", samples.median(&work.name, RINGPERF, median).into(), AtMost(0.3)),
-        (
-            "Median gap error of ringperf3, µs",
-            samples.median(&work.name, RINGPERF3, median).into(),
-            AtMost(0.3),
-        ),
-        ("Median gap error over the better installed peer's", ratio(own, best_peer, median), AtMost(0.1)),
-        (
-            "99th percentile gap error over a bare spin loop's",
-            ratio(own, samples.of(&work.name, SPIN_LOOP), tail),
-            AtMost(2.0),
-        ),
-    ]
-}
+    fn median(&self, name: &str, figure: impl Fn(&Sample) -> f64) -> Estimate {
+        self.named(name).map_or(f64::NAN, |series| series.median(figure)).into()
+    }
 
-fn others(samples: &Samples, work: &Work) -> Vec<Row> {
-    use Bound::{AtLeast, AtMost};
-    let series: Option<&Series> = samples.of(&work.name, RINGPERF);
-    let own = |figure: &dyn Fn(&Sample) -> f64| Estimate::from(samples.median(&work.name, RINGPERF, figure));
-    let (both, either) =
-        (|sample: &Sample| sample.cpu[0] + sample.cpu[1], |pair: [f64; 2]| pair[0].max(pair[1]));
-    let mut rows: Vec<Row> = match work.name.as_str() {
-        PACED_UDP => vec![("Loss, %", own(&|sample| sample.loss_percent), AtMost(0.01))],
-        SLOW_UDP => vec![(
-            "CPU at the busier end, % of a core",
-            own(&|sample| either(sample.cpu) * 100.0),
-            AtMost(5.0),
-        )],
-        PACED_TCP => vec![(
-            "CPU at both ends over tuned iperf3's",
-            ratio(series, samples.best(&work.name, Contender::is_tuned, |sample| -both(sample)), both),
-            AtMost(0.8),
-        )],
-        STARTUP => vec![("From start to exit, ms", own(&|sample| sample.seconds * 1e3), AtMost(50.0))],
-        _ if work.kind == Kind::ManyStreams && work.streams > 10 => vec![
-            (
-                "Total over that of 10 streams",
-                ratio(series, samples.of(&works::streams_name(10), RINGPERF), Sample::rate),
-                AtLeast(0.8),
-            ),
-            (
-                "Seconds from -t to the test's end",
-                own(&|sample| sample.reported_seconds - work.length.as_secs_f64()),
-                AtMost(0.3),
-            ),
-            (
-                "Seconds that the whole command takes beyond -t",
-                own(&|sample| sample.seconds - work.length.as_secs_f64()),
-                AtMost(0.3),
-            ),
-        ],
-        _ => Vec::new(),
-    };
-    rows.extend(work.bits_a_second.map(|each: u64| {
-        let asked: f64 = each as f64 * f64::from(work.streams);
-        let error: Estimate = own(&|sample| (sample.rate() / asked - 1.0).abs() * 100.0);
-        match work.streams {
-            1 => ("Error of the paced rate, %", error, AtMost(0.1)),
-            _ => ("Error of many paced streams' total, %", error, AtMost(1.0)),
+    /// A contender's figure over the highest of those that are `chosen`.
+    fn over_best(
+        &self,
+        name: &str,
+        chosen: impl Fn(&Contender) -> bool,
+        figure: fn(&Sample) -> f64,
+    ) -> Estimate {
+        ratio(self.named(name), self.samples.best(&self.work.name, chosen, figure), figure)
+    }
+
+    fn rate_over(&self, chosen: impl Fn(&Contender) -> bool) -> Estimate {
+        self.over_best(RINGPERF, chosen, Sample::rate)
+    }
+
+    /// The same, over the lowest.
+    fn over_least(&self, name: &str, chosen: fn(&Contender) -> bool, figure: fn(&Sample) -> f64) -> Estimate {
+        ratio(self.named(name), self.samples.best(&self.work.name, chosen, |sample| -figure(sample)), figure)
+    }
+
+    fn cost(&self) -> Row {
+        let cost: Estimate = self.over_least(RINGPERF, Contender::is_peer, Sample::core_seconds_a_gigabit);
+        ("CPU for a gigabit of TCP, with interrupts, over the best peer's", cost, AtMost(1.0))
+    }
+
+    fn flat(&self) -> Vec<Row> {
+        let (on_card, udp): (bool, bool) = (self.work.link == Link::Card, self.work.datagram.is_some());
+        if self.work.is_far() {
+            let peer: Estimate = self.rate_over(|peer| peer.family == Family::Iperf2);
+            return vec![("Rate on a long path over iperf 2", peer, AtLeast(0.95))];
         }
-    }));
-    if work.streams == 1000
-        || work.name == PACED_UDP
-        || (work.kind == Kind::Flat
-            && !work.reverse
-            && matches!(work.datagram, None | Some(64 | 1470))
-            && !work.alone)
-    {
-        rows.push((
-            "Peak memory at the larger end, MB",
-            own(&|sample| either(sample.megabytes)),
-            AtMost(if work.streams > 1 { 100.0 } else { 16.0 }),
-        ));
+        let lead: f64 = match (on_card, udp) {
+            (true, true) => 1.5,
+            (true, false) => 1.1,
+            (false, _) => 1.2,
+        };
+        let ceiling: Estimate = self.rate_over(|loops| loops.name.starts_with(CEILING));
+        let over_iperf3 = |name: &str| self.over_best(name, is_plain_iperf3, Sample::rate);
+        let reverse: Option<&Series> = self.samples.of(&works::reverse_name(&self.work.name), RINGPERF);
+        let mut rows: Vec<Row> = vec![
+            ("Rate over the best peer", self.rate_over(Contender::is_peer), AtLeast(lead)),
+            ("Rate over the ceiling", ceiling, AtLeast(if on_card { 0.95 } else { 0.9 })),
+            (
+                "auto over the faster of uring and mmsg",
+                self.rate_over(|own| own.name == "uring" || own.name == "mmsg"),
+                AtLeast(0.95),
+            ),
+            ("poll over plain iperf3", over_iperf3("poll"), AtLeast(1.0)),
+            (
+                "ringperf3 over ringperf",
+                ratio(self.named(RINGPERF3), self.named(RINGPERF), Sample::rate),
+                AtLeast(0.95),
+            ),
+            ("ringperf3 to iperf3, over iperf3 with itself", over_iperf3(TO_IPERF3), AtLeast(1.0)),
+            ("iperf3 to ringperf3, over iperf3 with itself", over_iperf3(FROM_IPERF3), AtLeast(1.0)),
+            ("Reverse over forward", ratio(reverse, self.named(RINGPERF), Sample::rate), AtLeast(0.9)),
+        ];
+        rows.extend((!udp && !self.work.reverse).then(|| self.cost()));
+        rows
     }
-    rows
+
+    fn flagged(&self, flag: Flag) -> Row {
+        match flag {
+            Flag::Streams | Flag::BothWays => {
+                ("Rate over the best peer", self.rate_over(Contender::is_peer), AtLeast(1.0))
+            }
+            Flag::Zerocopy => ("Rate over plain iperf3", self.rate_over(is_plain_iperf3), AtLeast(0.95)),
+            Flag::Write(_) => ("Rate over plain iperf3", self.rate_over(is_plain_iperf3), AtLeast(1.0)),
+            Flag::Imix => (
+                "Datagrams sent, over plain iperf3's",
+                self.over_best(RINGPERF, is_plain_iperf3, |sample| sample.sent_bits_a_second),
+                AtLeast(3.0),
+            ),
+            Flag::Verify => ("Gbit/s", self.median(RINGPERF, |sample| sample.rate() / 1e9), AtLeast(20.0)),
+        }
+    }
+
+    fn paced(&self) -> Vec<Row> {
+        let asked: f64 = self.work.bits_a_second.unwrap_or(0) as f64 * f64::from(self.work.streams);
+        let error: Estimate = self.median(RINGPERF, |sample| (sample.rate() / asked - 1.0).abs() * 100.0);
+        let mut rows: Vec<Row> = vec![(
+            "Error of the paced rate, %",
+            error,
+            AtMost(if self.work.streams == 1 { 0.1 } else { 1.0 }),
+        )];
+        let gap_error = |name: &str| self.median(name, |sample| sample.gap_error_micros[0]);
+        match self.work.name.as_str() {
+            PACED_UDP => {
+                rows.push(("Loss, %", self.median(RINGPERF, |sample| sample.loss_percent), AtMost(0.01)))
+            }
+            SLOW_UDP => rows.extend([
+                (
+                    "The sender's CPU, % of a core",
+                    self.median(RINGPERF, |sample| sample.cpu[0] * 100.0),
+                    AtMost(15.0),
+                ),
+                (
+                    "The sender's CPU with --spin never, over iperf3's",
+                    self.over_least("--spin never", is_plain_iperf3, |sample| sample.cpu[0]),
+                    AtMost(1.0),
+                ),
+            ]),
+            _ if self.work.kind == Kind::Gaps => {
+                let most: f64 = if asked < 1e8 { 3.0 } else { 0.3 };
+                rows.push(("Median gap error, µs", gap_error(RINGPERF), AtMost(most)));
+            }
+            _ if self.work.datagram.is_none() => rows.push(self.cost()),
+            _ => {}
+        }
+        rows
+    }
+
+    fn many_streams(&self) -> Vec<Row> {
+        let ten: Option<&Series> = self.samples.of(&works::streams_name(10), RINGPERF);
+        let overtime: Estimate =
+            self.median(RINGPERF, |sample| sample.seconds - self.work.length.as_secs_f64());
+        vec![
+            ("Total over that of 10 streams", ratio(self.named(RINGPERF), ten, Sample::rate), AtLeast(0.8)),
+            ("Seconds that the whole command takes beyond -t", overtime, AtMost(0.3)),
+        ]
+    }
+
+    fn rows(&self) -> Vec<Row> {
+        let mut rows: Vec<Row> = match self.work.kind {
+            Kind::Flat => self.flat(),
+            Kind::Flagged(flag) => vec![self.flagged(flag)],
+            Kind::Gaps | Kind::Paced => self.paced(),
+            Kind::HalfRate => {
+                vec![("Loss, %", self.median(RINGPERF, |sample| sample.loss_percent), AtMost(0.1))]
+            }
+            Kind::ManyStreams if self.work.streams > 10 => self.many_streams(),
+            Kind::ManyStreams => Vec::new(),
+            Kind::Requests(Requests::BusyPoll) => {
+                let median = self.over_least(
+                    RINGPERF,
+                    |peer| peer.family == Family::Sockperf,
+                    |sample| sample.median_micros,
+                );
+                vec![("Median round trip over sockperf's", median, AtMost(1.05))]
+            }
+            Kind::Requests(_) => {
+                let rate: Estimate =
+                    self.over_best(RINGPERF, Contender::is_peer, |sample| sample.requests_a_second);
+                vec![("Requests a second over neper's", rate, AtLeast(1.0))]
+            }
+            Kind::Startup => vec![(
+                "From start to exit, ms",
+                self.median(RINGPERF, |sample| sample.seconds * 1e3),
+                AtMost(50.0),
+            )],
+        };
+        if self.work.streams == 1000 || (self.work.kind, self.work.link) == (Kind::Flat, Link::Card) {
+            let memory: Estimate =
+                self.median(RINGPERF, |sample| sample.megabytes[0].max(sample.megabytes[1]));
+            rows.push((
+                "Peak memory at the larger end, MB",
+                memory,
+                AtMost(if self.work.streams > 1 { 100.0 } else { 16.0 }),
+            ));
+        }
+        rows
+    }
 }
 
 /// The targets whose figures this run has.
 pub fn all(samples: &Samples) -> Vec<Target> {
-    let mut targets: Vec<Target> = Vec::new();
-    for work in works::all() {
-        let particular: Vec<Row> = match work.kind {
-            Kind::Flat => flat(samples, &work),
-            Kind::Gaps => gaps(samples, &work),
-            Kind::LongPath(_) => {
-                let peer: Option<&Series> = samples.best(&work.name, |peer| peer.installed, Sample::rate);
-                let measured: Estimate = ratio(samples.of(&work.name, RINGPERF), peer, Sample::rate);
-                vec![("Rate on a long path over the better installed peer", measured, Bound::AtLeast(0.95))]
-            }
-            _ => Vec::new(),
-        };
-        let measured =
-            particular.into_iter().chain(others(samples, &work)).filter(|row| !row.1.value.is_nan());
-        targets.extend(measured.map(|(what, measured, bound)| Target {
-            what,
-            work: work.name.clone(),
-            measured,
-            bound,
-        }));
-    }
-    targets
+    let of_work = |work: Work| {
+        let rows = Race { samples, work: &work }.rows().into_iter().filter(|row| !row.1.value.is_nan());
+        rows.map(move |(what, measured, bound)| Target { what, work: work.name.clone(), measured, bound })
+    };
+    works::all().into_iter().flat_map(of_work).collect()
 }

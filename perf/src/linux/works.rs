@@ -3,33 +3,68 @@
 use std::time::Duration;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Link {
+    Veth,
+    /// A veth that each datagram crosses alone.
+    Segmented,
+    /// Frames cross one by one into a ring, which the receiving core polls and merges.
+    Card,
+    /// This round trip, and no loss.
+    Long(Duration),
+    /// A round trip of 40 ms, on which bursts are dropped.
+    Lossy,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
-    /// As fast as it goes.
+    /// One stream, as fast as it goes.
     Flat,
+    /// The same, with a flag that changes the work.
+    Flagged(Flag),
     /// Gaps between datagrams, from a capture.
     Gaps,
     /// The rate's error, the loss and the CPU, at a set rate.
     Paced,
+    /// The loss at half of the highest rate.
+    HalfRate,
     ManyStreams,
-    /// TCP, with this round trip.
-    LongPath(Duration),
+    /// Requests of 100 bytes, each answered before the next.
+    Requests(Requests),
     /// From start to exit.
     Startup,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flag {
+    Zerocopy,
+    Streams,
+    BothWays,
+    Write(u64),
+    Imix,
+    Verify,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Requests {
+    Tcp,
+    Udp,
+    Reconnect,
+    BusyPoll,
 }
 
 #[derive(Clone, Debug)]
 pub struct Work {
     pub name: String,
     pub kind: Kind,
-    /// The size of a datagram; `None` for TCP.
+    pub link: Link,
+    /// The size of a datagram, or the mean of a mix; `None` for TCP.
     pub datagram: Option<u64>,
-    pub congestion: Option<&'static str>,
+    /// It is set on the route. iperf3's own flag switches after connecting, which slows it.
+    pub congestion: &'static str,
     pub bits_a_second: Option<u64>,
     pub length: Duration,
     pub streams: u32,
     pub mtu: u32,
-    /// Each datagram crosses the link alone.
-    pub alone: bool,
     pub reverse: bool,
 }
 
@@ -40,100 +75,132 @@ impl Work {
             || reverse_name(&self.name) == next.name
             || (self.kind, next.kind) == (Kind::ManyStreams, Kind::ManyStreams)
     }
+
+    pub fn is_far(&self) -> bool {
+        matches!(self.link, Link::Long(_) | Link::Lossy)
+    }
 }
 
 pub const PACED_UDP: &str = "UDP paced at 10 Gbit/s";
-pub const PACED_TCP: &str = "TCP paced at 10 Gbit/s";
-pub const SLOW_UDP: &str = "UDP paced at 1 Mbit/s";
+pub const SLOW_UDP: &str = "UDP paced at 12 Mbit/s";
 pub const STARTUP: &str = "--loopback -n 1M";
+/// The mean payload of frames of 64, 570 and 1518 bytes as 7:4:1.
+const IMIX_PAYLOAD: u64 = 308;
 
-fn work(name: impl Into<String>, kind: Kind) -> Work {
-    let name: String = name.into();
+fn work(name: impl AsRef<str>, kind: Kind, link: Link) -> Work {
+    let place: &str = if link == Link::Card { "Card: " } else { "" };
     Work {
-        name,
+        name: format!("{place}{}", name.as_ref()),
         kind,
+        link,
         datagram: None,
-        congestion: None,
+        congestion: "cubic",
         bits_a_second: None,
-        length: Duration::from_millis(250),
+        length: Duration::from_millis(500),
         streams: 1,
         mtu: 1500,
-        alone: false,
         reverse: false,
     }
 }
 
-pub fn udp_name(size: u64, alone: bool) -> String {
-    format!("UDP {size} B{}", if alone { " alone" } else { "" })
+fn udp(size: u64, link: Link) -> Work {
+    let name: String = format!("UDP {size} B{}", if link == Link::Segmented { " alone" } else { "" });
+    Work { datagram: Some(size), mtu: if size > 1472 { 9000 } else { 1500 }, ..work(name, Kind::Flat, link) }
+}
+
+fn tcp(link: Link) -> [Work; 2] {
+    ["cubic", "bbr"]
+        .map(|congestion| Work { congestion, ..work(format!("TCP {congestion}"), Kind::Flat, link) })
+}
+
+fn paced(name: &str, kind: Kind, link: Link, rate: u64) -> Work {
+    let datagram: Option<u64> = (!name.contains("TCP")).then_some(1470);
+    Work { datagram, bits_a_second: Some(rate), length: Duration::from_secs(2), ..work(name, kind, link) }
 }
 
 pub fn reverse_name(name: &str) -> String {
     format!("{name} reverse")
 }
 
-pub fn gaps_name(per_second: u64) -> String {
-    format!("Gaps at {per_second} a second")
-}
-
 pub fn streams_name(streams: u32) -> String {
     format!("{streams} TCP streams")
 }
 
-pub fn all() -> Vec<Work> {
-    let udp = |(size, alone, mtu): (u64, bool, u32)| Work {
-        datagram: Some(size),
-        alone,
-        mtu,
-        ..work(udp_name(size, alone), Kind::Flat)
-    };
-    let sizes = [
-        (64, false, 1500),
-        (1470, false, 1500),
-        (64, true, 1500),
-        (1470, true, 1500),
-        (18, false, 1500),
-        (8972, false, 9000),
-        (18, true, 1500),
-        (8972, true, 9000),
-    ];
-    let tcp = ["cubic", "bbr"]
-        .map(|name| Work { congestion: Some(name), ..work(format!("TCP {name}"), Kind::Flat) });
-    let forward: Vec<Work> = sizes.map(udp).into_iter().chain(tcp).collect();
-    let reversed = |work: &Work| Work { name: reverse_name(&work.name), reverse: true, ..work.clone() };
-    let mut works: Vec<Work> = forward.iter().flat_map(|work| [work.clone(), reversed(work)]).collect();
-    works.retain(|work| !(work.reverse && work.alone && matches!(work.datagram, Some(18 | 8972))));
-    let paced = |name: String, kind: Kind, rate: u64, seconds: u64| Work {
-        datagram: Some(1470),
-        bits_a_second: Some(rate),
-        length: Duration::from_secs(seconds),
-        ..work(name, kind)
-    };
+fn on_the_card() -> Vec<Work> {
+    let flagged = |name: &str, flag: Flag| work(name, Kind::Flagged(flag), Link::Card);
+    let mut works: Vec<Work> = tcp(Link::Card).into();
+    works.extend([64, 1448].map(|size: u64| udp(size, Link::Card)));
     works.extend(
-        [1000, 10_000, 50_000].map(|count: u64| paced(gaps_name(count), Kind::Gaps, count * 1470 * 8, 2)),
+        [4, 16].map(|streams: u32| Work { streams, ..flagged(&streams_name(streams), Flag::Streams) }),
     );
     works.extend([
-        paced(PACED_UDP.into(), Kind::Paced, 10_000_000_000, 10),
-        paced(SLOW_UDP.into(), Kind::Paced, 1_000_000, 2),
+        flagged("TCP both ways", Flag::BothWays),
+        flagged("TCP -Z", Flag::Zerocopy),
+        Work { datagram: Some(IMIX_PAYLOAD), ..flagged("imix", Flag::Imix) },
+        paced("TCP paced at 1 Gbit/s", Kind::Paced, Link::Card, 1_000_000_000),
     ]);
-    works.push(Work { datagram: None, ..paced(PACED_TCP.into(), Kind::Paced, 10_000_000_000, 2) });
+    works.extend([64, 1448].map(|size: u64| Work {
+        datagram: Some(size),
+        ..work(format!("UDP {size} B at half rate"), Kind::HalfRate, Link::Card)
+    }));
+    works
+}
+
+fn paced_on_veth() -> Vec<Work> {
+    let gaps =
+        |count: u64| paced(&format!("Gaps at {count} a second"), Kind::Gaps, Link::Veth, count * 1470 * 8);
+    let rates = [
+        (PACED_UDP, 10_000_000_000, 1),
+        (SLOW_UDP, 12_000_000, 1),
+        ("TCP paced at 1 Gbit/s", 1_000_000_000, 1),
+        ("100 UDP streams paced at 100 Mbit/s", 100_000_000, 100),
+        ("100 TCP streams paced at 100 Mbit/s", 100_000_000, 100),
+    ];
+    let steady =
+        rates.map(|(name, rate, streams)| Work { streams, ..paced(name, Kind::Paced, Link::Veth, rate) });
+    [1000, 10_000, 50_000].map(gaps).into_iter().chain(steady).collect()
+}
+
+pub fn all() -> Vec<Work> {
+    let mut works: Vec<Work> = on_the_card();
+    for forward in tcp(Link::Veth).into_iter().chain([64, 1470].map(|size: u64| udp(size, Link::Veth))) {
+        let reversed: Work = Work { name: reverse_name(&forward.name), reverse: true, ..forward.clone() };
+        works.extend([forward, reversed]);
+    }
+    works.extend([udp(8972, Link::Veth), udp(64, Link::Segmented), udp(1470, Link::Segmented)]);
+    let flagged = |name: &str, flag: Flag| work(name, Kind::Flagged(flag), Link::Veth);
+    works.extend([
+        flagged("TCP -l 64", Flag::Write(64)),
+        flagged("TCP -l 1K", Flag::Write(1024)),
+        flagged("TCP --verify", Flag::Verify),
+        Work { datagram: Some(1470), ..flagged("UDP --verify", Flag::Verify) },
+    ]);
+    works.extend(paced_on_veth());
     works.extend([10, 100, 1000].map(|streams: u32| Work {
         streams,
         length: Duration::from_secs(2),
-        ..work(streams_name(streams), Kind::ManyStreams)
+        ..work(streams_name(streams), Kind::ManyStreams, Link::Veth)
     }));
-    works.extend([("UDP", Some(1470)), ("TCP", None)].map(|(name, datagram): (&str, Option<u64>)| Work {
-        datagram,
-        streams: 100,
-        ..paced(format!("100 {name} streams paced at 100 Mbit/s"), Kind::Paced, 100_000_000, 2)
-    }));
-    for (millis, name) in [4, 40].into_iter().flat_map(|millis: u64| [(millis, "cubic"), (millis, "bbr")]) {
-        let kind: Kind = Kind::LongPath(Duration::from_millis(millis));
+    let long: Link = Link::Long(Duration::from_millis(40));
+    for (name, link, congestion) in
+        [("40 ms", long, "cubic"), ("40 ms", long, "bbr"), ("Lossy 40 ms", Link::Lossy, "bbr")]
+    {
+        let length: Duration = Duration::from_secs(2);
         works.push(Work {
-            congestion: Some(name),
-            length: Duration::from_secs(3),
-            ..work(format!("{millis} ms path, {name}"), kind)
+            congestion,
+            length,
+            ..work(format!("{name} path, {congestion}"), Kind::Flat, link)
         });
     }
-    works.push(work(STARTUP, Kind::Startup));
+    let requests = [
+        ("TCP", Requests::Tcp),
+        ("UDP", Requests::Udp),
+        ("reconnecting", Requests::Reconnect),
+        ("busy polling", Requests::BusyPoll),
+    ];
+    works.extend(
+        requests.map(|(name, how)| work(format!("Requests, {name}"), Kind::Requests(how), Link::Veth)),
+    );
+    works.push(work(STARTUP, Kind::Startup, Link::Veth));
     works
 }

@@ -128,6 +128,22 @@ impl Pair {
         Self::addressed(client, server)
     }
 
+    /// A link that behaves like a card: frames cross one by one into a ring of 256, which a thread on the receiving
+    /// end's core polls and merges. `cores` are the client's and the server's. It takes root.
+    pub fn card_like(cores: [usize; 2]) -> Self {
+        let pair: Self = Self::new();
+        for (host, core) in [&pair.client, &pair.server].into_iter().zip(cores) {
+            host.shell(&format!(
+                "pollers() {{ grep -ls '^napi/link0-' /proc/[0-9]*/comm | cut -d/ -f3; }}
+                 ethtool -K link0 tx-udp-segmentation off tso off gro on
+                 earlier=$(pollers)
+                 unshare -m sh -ec 'umount -l /sys; mount -t sysfs none /sys; echo 1 > /sys/class/net/link0/threaded'
+                 taskset -pc {core} $(pollers | grep -vxF \"${{earlier:-none}}\")"
+            ));
+        }
+        pair
+    }
+
     /// Two hosts and the switch between them, which has this queueing discipline on both ports. No segments are
     /// offloaded, so it sees the packets that a real one would.
     pub fn shaped(qdisc: &str) -> (Self, Host) {

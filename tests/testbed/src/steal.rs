@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 #[derive(Clone, Copy, Debug)]
 pub struct Ticks {
     stolen: f64,
+    idle: f64,
     all: f64,
 }
 
@@ -15,7 +16,13 @@ impl Ticks {
     pub fn now() -> Self {
         let statistics: String = std::fs::read_to_string("/proc/stat").unwrap_or_default();
         let kinds: Vec<f64> = statistics.split_whitespace().skip(1).take(8).flat_map(str::parse).collect();
-        Self { stolen: kinds.last().copied().unwrap_or(f64::NAN), all: kinds.iter().sum() }
+        let idle: f64 = kinds.iter().skip(3).take(2).sum();
+        Self { stolen: kinds.last().copied().unwrap_or(f64::NAN), idle, all: kinds.iter().sum() }
+    }
+
+    /// The idle time of all cores since then. A tick is a hundredth of a second.
+    pub fn idle_seconds_since(self) -> f64 {
+        (Self::now().idle - self.idle) / 100.0
     }
 
     /// The share of the time since then that was stolen; NaN where that is not known.

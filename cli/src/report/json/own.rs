@@ -129,6 +129,9 @@ pub fn of(report: &TestReport) -> Value {
         own["connects"] = json!({ "times": spread(Some(times)), "failed": failures });
     }
     own["streams"] = report.streams.iter().map(stream).collect();
+    let [sender, receiver] =
+        [Flow::Sending, Flow::Receiving].map(|flow| notes::tuning(&report.streams, flow));
+    own["tuning"] = json!({ "sender": sender, "receiver": receiver });
     own["fallbacks"] = notes::fallbacks(&report.streams).into();
     own
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use io_uring::{opcode, squeue};
 
-use super::interface::{Backend, Message, Rejected, Work, is_refusal, receive_slots};
+use super::interface::{Backend, Footprint, Message, Rejected, Work, is_refusal};
 use super::messages::{self, MAX_MESSAGES, Messages};
 use super::mmsg::Mmsg;
 use crate::plan::{BackendKind, MAX_BLOCK};
@@ -23,6 +23,7 @@ pub struct Uring {
     ring: Ring,
     socket: PeerSocket,
     work: Work,
+    footprint: Footprint,
     outgoing: Messages,
     segments: SocketSegments,
     multishot: Option<Multishot>,
@@ -47,26 +48,27 @@ fn length_of(bytes: usize) -> u32 {
 }
 
 impl Uring {
-    pub(super) fn new(socket: PeerSocket, work: Work) -> io::Result<Self> {
+    pub(super) fn new(socket: PeerSocket, work: Work, footprint: Footprint) -> io::Result<Self> {
         let datagrams = matches!(work, Work::SendDatagrams { .. } | Work::ReceiveDatagrams);
         let ring = Ring::new(if datagrams { MAX_MESSAGES as u32 } else { 16 })?;
         ring.register(&socket.raw)?;
         let mut this = Self {
-            outgoing: Messages::new(&socket, work),
+            outgoing: Messages::new(&socket, work, footprint),
             segments: SocketSegments::new(matches!(work, Work::SendDatagrams { sole_sender: true, .. })),
             ring,
             socket,
             work,
+            footprint,
             multishot: None,
             zerocopy: None,
             fallback: None,
         };
         match work {
-            Work::ReceiveDatagrams => match Multishot::new(&mut this.ring, receive_slots()) {
+            Work::ReceiveDatagrams => match Multishot::new(&mut this.ring, footprint.receive_slots()) {
                 Ok(multishot) => this.multishot = Some(multishot),
                 Err(cause) => _ = this.fall_back("a multishot receive", &cause),
             },
-            Work::SendBytes { zerocopy: Some(payload) } => {
+            Work::SendBytes { zerocopy: Some(payload), .. } => {
                 let whole =
                     libc::iovec { iov_base: payload.as_ptr().cast_mut().cast(), iov_len: payload.len() };
                 // SAFETY: the payload lives for ever, and only sends use the registration.
@@ -96,7 +98,7 @@ impl Uring {
         }
         let why = if sys::is_out_of_buffers(cause) { "; see the locked memory in ulimit -l" } else { "" };
         let note = format!("the uring backend gave way to mmsg: {request} was refused: {cause}{why}");
-        &mut self.fallback.insert((Mmsg::new(self.socket.clone(), self.work), note)).0
+        &mut self.fallback.insert((Mmsg::new(self.socket.clone(), self.work, self.footprint), note)).0
     }
 
     /// Does a job on the ring, or else the `plain` way. A fault of the socket's own comes again there.

@@ -66,6 +66,7 @@ impl Proposal {
             header_uncounted: reads_input(plan) || too_little,
             no_offload: !plan.engine.offload,
             zerocopy: plan.engine.zerocopy,
+            restrictions: plan.engine.restrictions(),
             ..Extension::default()
         };
         let time = plan.length.time().map(|time| Amount::Time(time + plan.omit));

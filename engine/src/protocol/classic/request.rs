@@ -91,6 +91,7 @@ impl Request {
         });
         negotiated.engine.offload &= !own.no_offload;
         negotiated.engine.zerocopy |= own.zerocopy;
+        negotiated.engine.restrict(own.restrictions);
 
         let options = SocketOptions {
             tos: plan.socket.tos.or(Some(settings.tos).filter(|&tos| tos != 0)),

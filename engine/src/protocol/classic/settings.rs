@@ -77,6 +77,8 @@ pub struct Extension {
     pub header_uncounted: bool,
     pub no_offload: bool,
     pub zerocopy: bool,
+    /// The client's tuning and spin.
+    pub restrictions: u16,
 }
 
 /// What a classic client asks for.
@@ -244,6 +246,7 @@ impl Settings {
             header_uncounted: bytes[5] & 1 != 0,
             no_offload: bytes[5] & 2 != 0,
             zerocopy: bytes[5] & 4 != 0,
+            restrictions: bytes.u16_at(6),
             test: bytes.u64_at(8),
             stream: bytes.u32_at(16),
             streams: bytes.u32_at(20),
@@ -345,6 +348,7 @@ impl Settings {
         bytes[5] = u8::from(extension.header_uncounted)
             | u8::from(extension.no_offload) << 1
             | u8::from(extension.zerocopy) << 2;
+        bytes.put_u16(6, extension.restrictions);
         bytes.put_u64(8, extension.test);
         bytes.put_u32(16, extension.stream);
         bytes.put_u32(20, extension.streams);

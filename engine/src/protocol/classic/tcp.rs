@@ -28,12 +28,10 @@ pub(super) fn sender(
     header_data: usize,
 ) -> Task {
     negotiated.task(Job::SendBytes(ByteSender {
-        load: negotiated.load(),
-        payload: payload.clone(),
         preamble,
         header_data: ByteCount(header_data as u64),
         bursts: negotiated.has_bursts(),
-        ending: Ending::HalfClose,
+        ..ByteSender::new(negotiated.load(), payload, Ending::HalfClose)
     }))
 }
 

@@ -60,14 +60,10 @@ impl Streams {
         load.amount = amount.map(|amount| part_of(amount, unit, self.count, index));
         load.peer_block = Some(self.block).filter(|_| !self.peer_is_ringperf);
         let mut task = negotiated.task(match (flow, udp) {
-            (Flow::Sending, false) => Job::SendBytes(ByteSender {
-                load,
-                payload: self.payload.clone(),
-                preamble: Vec::new(),
-                header_data: ByteCount(0),
-                bursts: false,
-                ending: if self.peer_decides { Ending::DrainUntilTold } else { Ending::Drain },
-            }),
+            (Flow::Sending, false) => {
+                let ending = if self.peer_decides { Ending::DrainUntilTold } else { Ending::Drain };
+                Job::SendBytes(ByteSender::new(load, &self.payload, ending))
+            }
             (Flow::Sending, true) => {
                 let (layout, header) =
                     if self.long_counters { (Layout::Count64, HEADER_LEN) } else { (Layout::Count32, 12) };

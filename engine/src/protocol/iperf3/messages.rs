@@ -223,6 +223,8 @@ sparse_document! {
         omit_ns: u64,
         /// The server is to tell when it has sent its amount.
         awaits_amount: bool,
+        /// The client's tuning and spin.
+        restrictions: u16,
     }
 }
 

@@ -100,6 +100,7 @@ pub(super) fn of(plan: &TestPlan, streams: &Streams, authtoken: Option<String>) 
             time_ns: time.as_nanos() as u64,
             omit_ns: plan.omit.as_nanos() as u64,
             awaits_amount: amount::from_server(plan, block).is_some(),
+            restrictions: plan.engine.restrictions(),
         }),
         sctp: false,
     }

@@ -82,6 +82,7 @@ pub(super) fn agree(
     };
     negotiated.engine.offload &= !own.no_offload;
     negotiated.engine.zerocopy |= asked.zerocopy != 0;
+    negotiated.engine.restrict(own.restrictions);
     negotiated.engine.cores.extend(core);
     negotiated.fixed_buffer |= asked.window > 0;
 

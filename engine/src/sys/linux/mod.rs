@@ -136,7 +136,14 @@ pub(crate) fn tcp_state(socket: &Socket) -> Option<TcpState> {
 }
 
 /// A file with no name, to send from without copying.
-pub(crate) fn anonymous_file() -> io::Result<File> {
+pub(crate) fn anonymous_file(length: usize) -> io::Result<File> {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: `limit` is a live `rlimit`.
+    check(unsafe { libc::getrlimit(libc::RLIMIT_FSIZE, &raw mut limit) })?;
+    // A write past that limit would end the process.
+    if limit.rlim_cur < length as libc::rlim_t {
+        return Err(io::ErrorKind::FileTooLarge.into());
+    }
     // SAFETY: the name is a C string, and the new descriptor belongs to nothing else.
     unsafe { Ok(File::from_raw_fd(check(libc::memfd_create(c"payload".as_ptr(), libc::MFD_CLOEXEC))?)) }
 }

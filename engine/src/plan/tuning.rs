@@ -1,0 +1,100 @@
+//! The techniques that a stream may use beyond plain reads and writes, and when it may spin.
+
+/// When a paced sender busy-waits for a datagram's time.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Spin {
+    /// At the end of a gap, and through one that is too short to sleep in.
+    #[default]
+    Auto,
+    /// Through any gap of up to a millisecond, and at the end of a longer one.
+    Always,
+    /// It only sleeps.
+    Never,
+}
+
+/// Something that a stream does to be faster or more exact, and that can change the traffic or its cost.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Technique {
+    /// An unpaced TCP sender sends from the page cache, without a copy.
+    Sendfile,
+    /// A TCP sender waits inside its writes, so that the kernel does not take it for application-limited.
+    BlockingWrites,
+    /// A TCP sender leaves at most half a second's worth unsent in its socket.
+    NotsentLowat,
+    /// A fast TCP receiver is woken once half a millisecond's worth has come.
+    Rcvlowat,
+    /// TCP senders that share a core take short turns on it.
+    Turns,
+    /// A UDP sender keeps its send buffer below its host's queue.
+    Sndbuf,
+    /// An unpaced UDP sender shortens batches that take over a millisecond.
+    ShortBatches,
+    /// The kernel builds a paced datagram just before it is due.
+    Cork,
+    /// A fast UDP receiver naps, and then reads in bulk.
+    Naps,
+    /// A socket filter cuts large datagrams down to their headers.
+    Truncate,
+}
+
+/// A set of techniques.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Tuning(pub(crate) u16);
+
+impl Technique {
+    /// Every technique. A technique's place is its bit on the wire.
+    pub const ALL: &[Self] = &[
+        Self::Sendfile,
+        Self::BlockingWrites,
+        Self::NotsentLowat,
+        Self::Rcvlowat,
+        Self::Turns,
+        Self::Sndbuf,
+        Self::ShortBatches,
+        Self::Cork,
+        Self::Naps,
+        Self::Truncate,
+    ];
+
+    /// Its name in flags and reports.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Sendfile => "sendfile",
+            Self::BlockingWrites => "blocking-writes",
+            Self::NotsentLowat => "notsent-lowat",
+            Self::Rcvlowat => "rcvlowat",
+            Self::Turns => "turns",
+            Self::Sndbuf => "sndbuf",
+            Self::ShortBatches => "short-batches",
+            Self::Cork => "cork",
+            Self::Naps => "naps",
+            Self::Truncate => "truncate",
+        }
+    }
+}
+
+impl Tuning {
+    /// No technique.
+    pub const PLAIN: Self = Self(0);
+    /// Every technique.
+    pub const AUTO: Self = Self((1 << Technique::ALL.len()) - 1);
+
+    /// Whether it has this one.
+    #[inline]
+    pub fn has(self, technique: Technique) -> bool {
+        self.0 & 1 << technique as u16 != 0
+    }
+
+    /// Its techniques.
+    pub fn iter(self) -> impl Iterator<Item = Technique> {
+        Technique::ALL.iter().copied().filter(move |&technique| self.has(technique))
+    }
+}
+
+impl FromIterator<Technique> for Tuning {
+    fn from_iter<I: IntoIterator<Item = Technique>>(techniques: I) -> Self {
+        Self(techniques.into_iter().fold(0, |set, technique| set | 1 << technique as u16))
+    }
+}

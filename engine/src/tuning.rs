@@ -1,0 +1,105 @@
+//! The one place that decides which techniques a stream uses. It is asked once, before the stream starts.
+
+use crate::plan::{BackendKind, Payload, Spin, Technique, Tuning};
+use crate::task::{Job, Pace, Task};
+use crate::units::ByteCount;
+
+/// With more of a test's threads than this on each core, each takes little memory and short turns.
+pub(crate) const MANY_THREADS_PER_CORE: usize = 8;
+/// A nap's worth of datagrams must fit the socket.
+const SMALLEST_BUFFER_FOR_NAPS: ByteCount = ByteCount(400 << 10);
+
+/// What a stream has found out about its host and its socket.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Facts {
+    /// Linux's data path is built in.
+    pub fast_path: bool,
+    pub threads_per_core: usize,
+    pub has_own_core: bool,
+    /// The socket is a listener's.
+    pub shared_socket: bool,
+    pub receive_buffer: ByteCount,
+}
+
+/// The backend for a job whose user names none, if it opens.
+pub(crate) fn preferred_backend(job: &Job, facts: Facts) -> BackendKind {
+    // A ring waits and reads in one call. One for each of many streams costs more than that saves.
+    let reads_bytes = matches!(job, Job::ReceiveBytes(_) | Job::Request(_) | Job::Respond(_));
+    match reads_bytes && facts.threads_per_core <= 2 {
+        _ if facts.shared_socket => BackendKind::Poll,
+        true => BackendKind::Uring,
+        false => BackendKind::Mmsg,
+    }
+}
+
+/// Of the techniques that the user allows, those that suit this stream.
+pub(crate) fn choose(task: &Task, facts: Facts) -> Tuning {
+    let (engine, own_socket) = (&task.engine, !facts.shared_socket);
+    let uses_mmsg = facts.fast_path && engine.backend.is_none_or(|kind| kind == BackendKind::Mmsg);
+    let batches = facts.fast_path && own_socket && engine.backend != Some(BackendKind::Poll);
+    let is_built_in = |payload: &Payload| matches!(payload, Payload::Digits | Payload::Random);
+    let suits = |&technique: &Technique| match (technique, &task.job) {
+        (Technique::Sendfile, Job::SendBytes(job)) => {
+            let large_writes = job.load.any_block && matches!(job.load.pace, Pace::Flat);
+            uses_mmsg && large_writes && job.sends_pattern()
+        }
+        (Technique::BlockingWrites, Job::SendBytes(_)) => uses_mmsg,
+        (Technique::NotsentLowat, Job::SendBytes(_)) => facts.fast_path,
+        (Technique::Turns, Job::SendBytes(_)) => facts.threads_per_core > MANY_THREADS_PER_CORE,
+        // Data that waits in a small fixed buffer would close the window.
+        (Technique::Rcvlowat, Job::ReceiveBytes(job)) => {
+            let times_reads = job.bursts || task.measure.read_lengths;
+            facts.fast_path && !times_reads && !task.fixed_buffer && !engine.busy_poll
+        }
+        (Technique::Sndbuf, Job::SendDatagrams(_)) => facts.fast_path && own_socket,
+        (Technique::ShortBatches, Job::SendDatagrams(job)) => {
+            batches && engine.offload && matches!(job.load.pace, Pace::Flat)
+        }
+        (Technique::Cork, Job::SendDatagrams(job)) => {
+            let precise = facts.has_own_core && engine.spin != Spin::Never;
+            let paced = matches!(job.load.pace, Pace::Steady { .. });
+            batches && precise && paced && job.sole_sender && is_built_in(&job.payload)
+        }
+        (Technique::Naps, Job::ReceiveDatagrams(_)) => {
+            // Threads that share a core and nap keep it from the traffic.
+            let has_room = facts.receive_buffer >= SMALLEST_BUFFER_FOR_NAPS && facts.threads_per_core <= 2;
+            own_socket && has_room && !engine.busy_poll
+        }
+        (Technique::Truncate, Job::ReceiveDatagrams(job)) => {
+            batches && engine.offload && !job.reads_each_datagram()
+        }
+        _ => false,
+    };
+    engine.tuning.iter().filter(suits).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::plan::{EngineOptions, Measurements};
+    use crate::task::{ByteSender, Ending, Load, Timing};
+
+    fn chosen(any_block: bool, threads_per_core: usize, engine: EngineOptions) -> Vec<&'static str> {
+        let load =
+            Load { pace: Pace::Flat, block: ByteCount(1024), any_block, peer_block: None, amount: None };
+        let job = Job::SendBytes(ByteSender::new(load, &Payload::Digits, Ending::Drain));
+        let (timing, measure) = (Timing::default(), Measurements::default());
+        let task = Task { job, timing, at_barrier: true, engine, measure, fixed_buffer: false };
+        let facts = Facts {
+            fast_path: true,
+            threads_per_core,
+            has_own_core: true,
+            shared_socket: false,
+            receive_buffer: ByteCount(0),
+        };
+        choose(&task, facts).iter().map(Technique::name).collect()
+    }
+
+    #[test]
+    fn a_sender_gets_what_suits_it_and_is_allowed() {
+        let usual = EngineOptions::default;
+        assert_eq!(chosen(true, 1, usual()), ["sendfile", "blocking-writes", "notsent-lowat"]);
+        assert_eq!(chosen(false, 50, usual()), ["blocking-writes", "notsent-lowat", "turns"]);
+        assert_eq!(chosen(true, 50, EngineOptions { tuning: Tuning::PLAIN, ..usual() }), [""; 0]);
+    }
+}
