@@ -2,6 +2,7 @@
 
 mod classic;
 mod errors;
+mod extras;
 mod gates;
 mod generations;
 mod iperf3;

@@ -9,10 +9,10 @@ use crate::cancel::Cancel;
 use crate::driver::listen::{ArrivalQueue, Listener};
 use crate::driver::{Connection, Driver, Outbox};
 use crate::error::{Context, Error, ErrorKind, Result};
-use crate::plan::{Protocol, ServerPlan, TestPlan, Transport, Workload};
+use crate::plan::{Dial, Protocol, ServerPlan, TestPlan, Transport, Workload};
 use crate::protocol::context::ClientContext;
 use crate::protocol::endpoints;
-use crate::protocol::io::{Dial, SocketId, SocketInfo};
+use crate::protocol::io::{SocketId, SocketInfo};
 use crate::protocol::iperf3::auth::Login;
 use crate::protocol::liveness::TICK;
 use crate::report::{Event, TestReport};
@@ -59,7 +59,7 @@ impl Client {
         plan.validate()?;
         host::check_engine(&plan.engine)?;
         Source::check(&plan.payload)?;
-        Ok(Self { plan })
+        Ok(Self { plan: plan.with_mix_resolved() })
     }
 
     /// The address that the test tries first. It may ask a name server, and sends nothing else.

@@ -126,6 +126,13 @@ impl Error {
             .during(Operation::SendDatagram)
     }
 
+    pub(crate) fn datagrams_too_long() -> Self {
+        Self::new(
+            ErrorKind::InvalidPlan,
+            "the datagrams are too long for this path or this system; use a smaller size",
+        )
+    }
+
     pub(crate) fn file(doing: &str, path: &Path, cause: &io::Error) -> Self {
         Self::io(format!("cannot {doing} '{}'", path.display()), cause).with_kind(ErrorKind::File)
     }

@@ -45,6 +45,7 @@ mod net;
 mod pacer;
 mod plan;
 mod protocol;
+mod reconnect;
 mod report;
 mod server;
 #[cfg(test)]
@@ -65,13 +66,14 @@ pub use error::{Error, ErrorKind, Operation};
 pub use plan::{
     BackendKind, Bounceback, ClassicOptions, Credentials, Direction, EngineOptions, Family, HistogramShape,
     Iperf3Options, Isochronous, Keepalive, Length, Limits, LocalAddress, Measurements, Padding, Payload,
-    Protocol, Rate, ServerAuth, ServerPlan, SocketOptions, Spin, Technique, TestPlan, Transport, Tuning,
-    Workload,
+    Protocol, Rate, ServerAuth, ServerPlan, SizeMix, SocketOptions, Spin, Technique, TestPlan, Transport,
+    Tuning, Workload,
 };
 pub use report::{
-    Accuracy, Cause, CoreLoad, Counter, CpuUse, DatagramFigures, DirectionReport, EngineReport, Event,
-    Figures, Flow, FrameFigures, HostReport, Latency, Limit, Listening, LossSplit, RefusalReason, Refused,
-    Role, RoundTrips, ServerOutput, StreamInfo, StreamReport, TcpFigures, TestInfo, TestReport,
+    Accuracy, Cause, CoreLoad, Counter, CpuUse, Damage, DamagedAt, DatagramFigures, DirectionReport,
+    EngineReport, Event, Figures, Flow, FrameFigures, HostReport, Latency, Limit, Listening, LossSplit,
+    RefusalReason, Refused, Requests, ResponseTimes, Role, RoundTrips, ServerOutput, SizeFigures, StreamInfo,
+    StreamReport, TcpFigures, TestInfo, TestReport,
 };
 pub use server::Server;
 pub use stats::{Histogram, Spread};

@@ -5,18 +5,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::error::Error;
-use crate::plan::{EngineOptions, Isochronous, Measurements, Payload};
+use crate::plan::{Dial, EngineOptions, Isochronous, Measurements, Payload, SizeMix};
+use crate::reconnect::{Reconnecting, Replies};
 use crate::report::{DatagramFigures, End, EngineReport, Figures, Flow};
+use crate::stats::RequestLog;
 use crate::units::{BitRate, ByteCount, CpuTime, Moment, Stamp};
 use crate::wire::datagram::{HEADER_LEN, HeaderFormat, Layout};
 use crate::wire::frames::FrameFields;
+use crate::wire::pattern::Seed;
 
 /// The most that one write takes from a built-in payload.
 pub(crate) const PATTERN_LEN: usize = 1 << 20;
 /// What a paced stream writes at once, where the user names no size: this much time's worth.
 const PACED_WRITE: Duration = Duration::from_millis(1);
 const MIN_PACED_WRITE: u64 = 1 << 10;
-/// A timed burst's size, where the user names none.
+/// The size of a write that is made up each time, where the user names none. It stays in the cache.
 const BURST: ByteCount = ByteCount(128 << 10);
 
 #[derive(Clone, Copy, Debug)]
@@ -37,6 +40,10 @@ pub(crate) struct Load {
     pub peer_block: Option<ByteCount>,
     /// How much, after the warm-up.
     pub amount: Option<ByteCount>,
+    /// Each datagram then stands for a block in the pace and the amount, whatever its size.
+    pub mix: Option<SizeMix>,
+    /// The payload follows from this, for the receiver to check.
+    pub seed: Option<Seed>,
 }
 
 pub(crate) struct ByteSender {
@@ -69,6 +76,7 @@ pub(crate) struct ByteReceiver {
     pub trip_times: bool,
     pub frames: bool,
     pub output: Option<OutputFile>,
+    pub seed: Option<Seed>,
     /// End once more than this has come.
     pub most: Option<ByteCount>,
 }
@@ -114,6 +122,10 @@ pub(crate) struct DatagramReceiver {
     pub starts_on_arrival: bool,
     pub trip_times: bool,
     pub frames: Option<FrameFields>,
+    pub mix: Option<SizeMix>,
+    pub seed: Option<Seed>,
+    /// Each datagram is a request.
+    pub replies: Option<Replies>,
     /// End once more than this has come.
     pub most: Option<ByteCount>,
 }
@@ -137,8 +149,29 @@ pub(crate) struct Exchange {
     pub codec: Arc<dyn RequestCodec>,
 }
 
+/// Requests that are numbered datagrams. A reply starts with its request's header.
+pub(crate) struct DatagramExchange {
+    pub request: Vec<u8>,
+    pub format: HeaderFormat,
+    pub replies: Replies,
+}
+
+/// Requests that each have a connection, which the peer closes behind its reply.
+pub(crate) struct Reconnection {
+    pub dial: Dial,
+    pub request: Vec<u8>,
+    pub reply: ByteCount,
+}
+
+/// What carries a stream's requests.
+pub(crate) enum Carrier {
+    Connection(Exchange),
+    Datagrams(DatagramExchange),
+    Reconnection(Box<Reconnection>),
+}
+
 pub(crate) struct Requester {
-    pub exchange: Exchange,
+    pub carrier: Carrier,
     pub trip_times: bool,
     pub burst: u32,
     pub period: Duration,
@@ -160,6 +193,8 @@ pub(crate) enum Job {
     ReceiveDatagrams(DatagramReceiver),
     Request(Requester),
     Respond(Responder),
+    /// Counts the requests that the listener answers, until the peer closes.
+    CountRequests(Arc<Reconnecting>),
 }
 
 /// The times that govern a stream. It has no timeouts: its session tells it when to give up.
@@ -246,6 +281,7 @@ pub(crate) struct Outcome {
     pub read_lengths: Vec<(ByteCount, u64)>,
     /// A UDP stream's end: the one to send, or the one that came.
     pub fin: Option<Fin>,
+    pub requests: Option<RequestLog>,
     /// What a requester got in place of a reply.
     pub wrong_reply: Option<Vec<u8>>,
     /// An error that the stream outlasted.
@@ -282,12 +318,12 @@ impl ByteSender {
 
     /// Whether every write is the start of a built-in payload, so that it can be sent without a copy.
     pub fn sends_pattern(&self) -> bool {
-        matches!(self.payload, Payload::Digits | Payload::Random) && !self.bursts
+        matches!(self.payload, Payload::Digits | Payload::Random) && !self.bursts && self.load.seed.is_none()
     }
 
     /// The size of a write, where the user names none. A paced sender rounds it to whole segments.
-    pub fn choose_block(pace: Pace, bursts: bool) -> ByteCount {
-        let most = if bursts { BURST.0 } else { PATTERN_LEN as u64 };
+    pub fn choose_block(pace: Pace, made_up: bool) -> ByteCount {
+        let most = if made_up { BURST.0 } else { PATTERN_LEN as u64 };
         match pace {
             Pace::Steady { rate, .. } => ByteCount(rate.bytes_in(PACED_WRITE).0.clamp(MIN_PACED_WRITE, most)),
             _ => ByteCount(most),
@@ -316,7 +352,11 @@ impl DatagramSender {
 impl DatagramReceiver {
     /// Whether it takes more from a batch than a count.
     pub fn reads_each_datagram(&self) -> bool {
-        self.trip_times || self.frames.is_some()
+        self.trip_times
+            || self.frames.is_some()
+            || self.mix.is_some()
+            || self.seed.is_some()
+            || self.replies.is_some()
     }
 }
 
@@ -329,7 +369,17 @@ impl Job {
     pub fn flow(&self) -> Flow {
         match self {
             Self::SendBytes(_) | Self::SendDatagrams(_) | Self::Request(_) => Flow::Sending,
-            Self::ReceiveBytes(_) | Self::ReceiveDatagrams(_) | Self::Respond(_) => Flow::Receiving,
+            Self::ReceiveBytes(_) | Self::ReceiveDatagrams(_) | Self::Respond(_) | Self::CountRequests(_) => {
+                Flow::Receiving
+            }
+        }
+    }
+
+    /// Whether its loop reads the stream's socket, so that nothing else may.
+    pub fn reads(&self) -> bool {
+        match self {
+            Self::Request(job) => !matches!(job.carrier, Carrier::Reconnection(_)),
+            job => job.flow() == Flow::Receiving,
         }
     }
 }

@@ -25,8 +25,9 @@ pub(crate) struct Facts {
 pub(crate) fn preferred_backend(job: &Job, facts: Facts) -> BackendKind {
     // A ring waits and reads in one call. One for each of many streams costs more than that saves.
     let reads_bytes = matches!(job, Job::ReceiveBytes(_) | Job::Request(_) | Job::Respond(_));
+    let reconnects = matches!(job, Job::CountRequests(_)) || (reads_bytes && !job.reads());
     match reads_bytes && facts.threads_per_core <= 2 {
-        _ if facts.shared_socket => BackendKind::Poll,
+        _ if facts.shared_socket || reconnects => BackendKind::Poll,
         true => BackendKind::Uring,
         false => BackendKind::Mmsg,
     }
@@ -58,12 +59,13 @@ pub(crate) fn choose(task: &Task, facts: Facts) -> Tuning {
         (Technique::Cork, Job::SendDatagrams(job)) => {
             let precise = facts.has_own_core && engine.spin != Spin::Never;
             let paced = matches!(job.load.pace, Pace::Steady { .. });
-            batches && precise && paced && job.sole_sender && is_built_in(&job.payload)
+            let fixed = is_built_in(&job.payload) && job.load.mix.is_none() && job.load.seed.is_none();
+            batches && precise && paced && job.sole_sender && fixed
         }
-        (Technique::Naps, Job::ReceiveDatagrams(_)) => {
+        (Technique::Naps, Job::ReceiveDatagrams(job)) => {
             // Threads that share a core and nap keep it from the traffic.
             let has_room = facts.receive_buffer >= SMALLEST_BUFFER_FOR_NAPS && facts.threads_per_core <= 2;
-            own_socket && has_room && !engine.busy_poll
+            own_socket && has_room && !engine.busy_poll && job.replies.is_none()
         }
         (Technique::Truncate, Job::ReceiveDatagrams(job)) => {
             batches && engine.offload && !job.reads_each_datagram()
@@ -80,8 +82,15 @@ mod tests {
     use crate::task::{ByteSender, Ending, Load, Timing};
 
     fn chosen(any_block: bool, threads_per_core: usize, engine: EngineOptions) -> Vec<&'static str> {
-        let load =
-            Load { pace: Pace::Flat, block: ByteCount(1024), any_block, peer_block: None, amount: None };
+        let load = Load {
+            pace: Pace::Flat,
+            block: ByteCount(1024),
+            any_block,
+            peer_block: None,
+            amount: None,
+            mix: None,
+            seed: None,
+        };
         let job = Job::SendBytes(ByteSender::new(load, &Payload::Digits, Ending::Drain));
         let (timing, measure) = (Timing::default(), Measurements::default());
         let task = Task { job, timing, at_barrier: true, engine, measure, fixed_buffer: false };

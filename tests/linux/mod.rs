@@ -4,6 +4,7 @@ mod batches;
 mod crowds;
 pub mod diagnosis;
 mod exhaustion;
+mod extras;
 mod loss;
 mod manual;
 mod mesh;

@@ -86,8 +86,10 @@ impl Messages {
     ) -> Result<usize, Rejected> {
         let datagrams = batch.len().div_ceil(size);
         loop {
-            self.cut(batch, size);
-            let in_first = self.message_limit().min(datagrams);
+            // A mix has datagrams that are larger than its mean.
+            let segments = self.message_limit().min((MAX_GSO_BYTES / size).max(1));
+            self.cut(batch, size, size * segments);
+            let in_first = segments.min(datagrams);
             match transmit(&mut self.headers) {
                 Ok(messages) => return Ok((messages * in_first).min(datagrams)),
                 Err(error) if in_first > 1 && self.give_way(&error, in_first) => {}
@@ -96,8 +98,7 @@ impl Messages {
         }
     }
 
-    fn cut(&mut self, batch: &[u8], size: usize) {
-        let length = size * self.message_limit();
+    fn cut(&mut self, batch: &[u8], size: usize, length: usize) {
         let control = self.control.write(libc::SOL_UDP, libc::UDP_SEGMENT, size as u16);
         self.pieces.clear();
         self.pieces.extend(

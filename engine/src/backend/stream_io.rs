@@ -4,7 +4,9 @@ use std::io;
 use std::net::Shutdown;
 use std::time::Duration;
 
-use crate::plan::{EngineOptions, Spin};
+use crate::error::Result;
+use crate::net::Connecting;
+use crate::plan::{Dial, EngineOptions, Spin};
 use crate::stats::Stalls;
 use crate::sys::clock::{self, Clock};
 use crate::sys::cores::CpuAssignment;
@@ -113,6 +115,10 @@ impl<'a> StreamSocket<'a> {
         self.0.wait(Interest::Write, timeout)
     }
 
+    pub fn is_closed(self) -> bool {
+        self.0.peek(&mut [0]).map_or_else(|error| !is_transient(&error), |length| length == 0)
+    }
+
     pub fn half_close(self) -> io::Result<()> {
         self.0.raw.shutdown(Shutdown::Write)
     }
@@ -184,5 +190,28 @@ impl<'a> StreamSocket<'a> {
 
     pub fn truncate_batches(self, truncation: Truncation) -> io::Result<()> {
         fast::truncate_batches(&self.0.raw, truncation)
+    }
+}
+
+/// A connection for one request. Its first write waits for the handshake.
+pub(crate) struct RequestSocket(PeerSocket);
+
+impl RequestSocket {
+    pub fn open(dial: &Dial) -> Result<Self> {
+        Connecting::begin(dial).map(|connecting| Self(connecting.into_socket()))
+    }
+
+    pub fn write(&self, bytes: &[u8], timeout: Duration) -> io::Result<usize> {
+        self.0.with_timeout(Interest::Write, timeout, || match self.0.send(bytes) {
+            // That is how the BSDs and Windows tell of a handshake that is under way, or that has failed.
+            Err(error) if error.kind() == io::ErrorKind::NotConnected => {
+                Err(self.0.raw.take_error()?.unwrap_or(io::ErrorKind::WouldBlock.into()))
+            }
+            result => result,
+        })
+    }
+
+    pub fn read(&self, buffer: &mut [u8], timeout: Duration) -> io::Result<usize> {
+        self.0.with_timeout(Interest::Read, timeout, || self.0.receive(buffer))
     }
 }

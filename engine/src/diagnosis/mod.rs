@@ -49,6 +49,8 @@ impl DirectionReport {
             flow,
             missed_rate: asked.filter(|_| reached == Some(false)),
             loss,
+            sizes: Vec::new(),
+            damage: None,
             limit,
             limit_core,
             sending_host: senders.host.cloned(),

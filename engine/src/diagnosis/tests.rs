@@ -14,6 +14,7 @@ fn tcp() -> End {
         figures: Figures { end: Duration::from_secs(1), bytes: ByteCount(1_250_000), ..Figures::default() },
         evidence: Evidence { busy: Some(Share(0.1)), sending: Some(Share(1.0)), ..Evidence::default() },
         host: Some(Box::default()),
+        ..End::default()
     }
 }
 

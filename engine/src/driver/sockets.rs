@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use super::connection::Connection;
 use crate::net::Connecting;
-use crate::protocol::io::{Dial, Input, SocketId};
+use crate::plan::Dial;
+use crate::protocol::io::{Input, SocketId};
 use crate::protocol::session::Session;
 use crate::sys::{self, Interest, PollSet, Waker};
 

@@ -10,8 +10,7 @@ use super::options::{limit_mss, multicast_interface, open};
 use super::resolve::{resolve, scoped};
 use crate::cancel::Cancel;
 use crate::error::{Context, Error, ErrorKind, Result};
-use crate::plan::{Family, Protocol, TestPlan, Transport, Workload};
-use crate::protocol::io::Dial;
+use crate::plan::{Dial, Family, Protocol, TestPlan, Transport, Workload};
 use crate::protocol::liveness::TICK;
 use crate::sys::{self, Interest, PeerSocket, clock, interfaces};
 use crate::units::Moment;
@@ -36,7 +35,7 @@ pub(crate) fn dials(plan: &TestPlan) -> Result<Vec<Dial>> {
         peers.sort_by_key(SocketAddr::is_ipv6);
     }
     let mut options = plan.socket.clone();
-    options.no_delay |= matches!(plan.workload, Workload::Bounceback(_));
+    options.no_delay |= plan.transport == Transport::Tcp && matches!(plan.workload, Workload::Bounceback(_));
     let dial = |peer: SocketAddr| {
         let any =
             if peer.is_ipv4() { IpAddr::from(Ipv4Addr::UNSPECIFIED) } else { Ipv6Addr::UNSPECIFIED.into() };
@@ -112,6 +111,11 @@ impl Connecting {
 
     pub fn socket(&self) -> &Socket {
         &self.socket
+    }
+
+    /// For a caller that waits for the handshake itself.
+    pub fn into_socket(self) -> PeerSocket {
+        PeerSocket { raw: self.socket.into(), route: None }
     }
 
     pub fn transport(&self) -> Transport {

@@ -1,6 +1,8 @@
 //! A description of a test, whichever flags it came from.
 
 mod address;
+mod dial;
+mod mix;
 mod options;
 mod server;
 mod test_plan;
@@ -8,6 +10,9 @@ mod tuning;
 mod validate;
 
 pub(crate) use address::is_global;
+pub(crate) use dial::Dial;
+pub use mix::SizeMix;
+pub(crate) use mix::{MAX_SIZES, MixOrder};
 pub use options::{
     BackendKind, EngineOptions, Family, HistogramShape, Keepalive, LocalAddress, Measurements, SocketOptions,
 };

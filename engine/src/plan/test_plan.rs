@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
+use super::mix::SizeMix;
 use super::options::{EngineOptions, Family, LocalAddress, Measurements, SocketOptions};
 use super::server::Padding;
 use crate::units::{BitRate, ByteCount, PacketRate};
@@ -91,7 +92,7 @@ pub enum Workload {
     Bulk,
     /// A burst at a fixed frame rate, like video.
     Isochronous(Isochronous),
-    /// TCP requests, each answered before the next.
+    /// Requests, each answered before the next.
     Bounceback(Bounceback),
     /// TCP handshakes alone: this many rounds, or until the test's time is up.
     ConnectOnly(Option<u32>),
@@ -123,6 +124,8 @@ pub struct Bounceback {
     pub reply: Option<ByteCount>,
     /// Whether both ends acknowledge at once.
     pub quick_ack: bool,
+    /// Open a TCP connection for each request. The server must be ringperf, as it must for requests over UDP.
+    pub reconnect: bool,
 }
 
 /// Settings of the classic protocol.
@@ -201,8 +204,12 @@ pub struct TestPlan {
     pub burst: Option<u32>,
     /// The size of a datagram, a write or a request. By default the engine chooses.
     pub block_size: Option<ByteCount>,
+    /// Datagrams of several sizes, in place of `block_size`. The server must be ringperf.
+    pub mix: Option<SizeMix>,
     /// The bytes to send.
     pub payload: Payload,
+    /// Send bytes that the receiver checks, in place of `payload`. The server must be ringperf.
+    pub verify: bool,
     /// A file that takes what a TCP stream of an iperf3 test receives.
     pub output_file: Option<PathBuf>,
     /// The shape of the traffic.
@@ -312,7 +319,14 @@ impl Default for Isochronous {
 
 impl Default for Bounceback {
     fn default() -> Self {
-        Self { burst: 10, period: Duration::from_secs(1), hold: Duration::ZERO, reply: None, quick_ack: true }
+        Self {
+            burst: 10,
+            period: Duration::from_secs(1),
+            hold: Duration::ZERO,
+            reply: None,
+            quick_ack: true,
+            reconnect: false,
+        }
     }
 }
 
@@ -345,6 +359,8 @@ impl TestPlan {
             rate: None,
             burst: None,
             block_size: None,
+            mix: None,
+            verify: false,
             payload: if protocol == Protocol::Classic { Payload::Digits } else { Payload::Random },
             output_file: None,
             workload: Workload::Bulk,
@@ -362,6 +378,29 @@ impl TestPlan {
             classic: ClassicOptions::default(),
             iperf3: Iperf3Options::default(),
         }
+    }
+
+    /// The same test, with a mix's amount counted in datagrams and its rate in bits.
+    pub(crate) fn with_mix_resolved(mut self) -> Self {
+        let Some(mix) = self.mix else { return self };
+        if let Length::Bytes(amount) = self.length {
+            self.length = Length::Blocks((amount.0 as f64 / mix.mean()).ceil() as u64);
+        }
+        if let Some(Rate::Packets(rate)) = self.rate {
+            self.rate = Some(Rate::Bits(BitRate((rate.0 as f64 * 8.0 * mix.mean()).round() as u64)));
+        }
+        self.mix = Some(mix.sent_at(self.bit_rate(mix.block()), self.engine.offload));
+        Self { block_size: Some(mix.block()), ..self }
+    }
+
+    /// Requests that are not iperf 2's: over UDP, or each on a connection of its own.
+    pub(crate) fn own_requests(&self) -> Option<Bounceback> {
+        let Workload::Bounceback(bounce) = self.workload else { return None };
+        (bounce.reconnect || self.transport == Transport::Udp).then_some(bounce)
+    }
+
+    pub(crate) fn needs_ringperf(&self) -> bool {
+        self.verify || self.mix.is_some() || self.own_requests().is_some()
     }
 
     pub(crate) fn stream_count(&self) -> u32 {

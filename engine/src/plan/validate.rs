@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::options::Measurements;
+use super::options::{BackendKind, Measurements};
 use super::server::ServerPlan;
 use super::test_plan::{Direction, Length, Payload, Protocol, TestPlan, Transport, Workload};
 use crate::error::{Error, ErrorKind, Result};
@@ -52,7 +52,7 @@ impl TestPlan {
     pub fn min_block_size(&self) -> ByteCount {
         let old_two_way = self.classic.compatibility && self.direction.calls_back();
         ByteCount(match (self.transport, self.workload) {
-            (Transport::Udp, _) if self.protocol == Protocol::Iperf3 => 16,
+            (Transport::Udp, _) if self.protocol == Protocol::Iperf3 && !self.verify => 16,
             (Transport::Udp, Workload::Isochronous(_)) => 208,
             (Transport::Udp, _) if old_two_way => 36,
             (Transport::Udp, _) => 18,
@@ -81,7 +81,7 @@ impl TestPlan {
         let udp = self.transport == Transport::Udp;
         let bulk = self.workload == Workload::Bulk;
         let from_input = matches!(self.payload, Payload::File(_) | Payload::Stdin);
-        let tcp_only = matches!(self.workload, Workload::Bounceback(_) | Workload::ConnectOnly(_));
+        let one_way = matches!(self.workload, Workload::Bounceback(_) | Workload::ConnectOnly(_));
         let needs_header = !bulk || classic.trip_times || classic.permit_key.is_some();
         let shares_socket = matches!(self.direction, Direction::Reverse | Direction::FullDuplex);
         let too_little =
@@ -104,9 +104,9 @@ impl TestPlan {
                 "the length of a test cannot be zero",
             ),
             (self.burst == Some(0), "a burst holds at least one block"),
-            (udp && tcp_only, "bounceback and connect-only tests need TCP"),
+            (udp && matches!(self.workload, Workload::ConnectOnly(_)), "a connect-only test needs TCP"),
             (
-                tcp_only && self.direction != Direction::Forward,
+                one_way && self.direction != Direction::Forward,
                 "bounceback and connect-only tests have no reverse",
             ),
             (!bulk && self.rate.is_some(), "isochronous, bounceback and connect-only tests take no rate"),
@@ -152,7 +152,10 @@ impl TestPlan {
             (
                 matches!(self.workload, Workload::Bounceback(bounce)
                     if bounce.burst == 0 || bounce.reply.is_some_and(|size| size < least || size > most)),
-                "a bounceback burst has at least one request, and a reply is 64 bytes to 16 MiB long",
+                &format!(
+                    "a bounceback burst has at least one request, and a reply is {} to {} bytes long",
+                    least.0, most.0
+                ),
             ),
             (
                 matches!(self.workload, Workload::Bounceback(_)) && classic.permit_key.is_some(),
@@ -173,6 +176,47 @@ impl TestPlan {
                         .any(|span| span.as_secs() > 1 << 30),
                 "the test is too long for iperf3's protocol",
             ),
+        ])?;
+        self.validate_extras(from_input)
+    }
+
+    /// The rules of what only ringperf does.
+    fn validate_extras(&self, from_input: bool) -> Result<()> {
+        let (udp, bulk) = (self.transport == Transport::Udp, self.workload == Workload::Bulk);
+        let reconnects = self.own_requests().is_some_and(|bounce| bounce.reconnect);
+        let has_files = from_input || self.output_file.is_some();
+        first_broken(&[
+            (self.mix.is_some() && !udp, "a mix of sizes needs UDP"),
+            (
+                self.mix.is_some() && self.block_size.is_some(),
+                "a test has a mix of sizes or one size, not both",
+            ),
+            (
+                (self.mix.is_some() || self.verify) && (!bulk || has_files),
+                "a mix of sizes, and verified data, need a plain test without files",
+            ),
+            (
+                self.verify && !udp && (self.classic.trip_times || self.engine.zerocopy),
+                "verified TCP data goes with neither trip times nor zero copy",
+            ),
+            (
+                self.needs_ringperf() && (self.classic.compatibility || self.direction.calls_back()),
+                "what needs ringperf at the far end goes with neither compatibility mode nor a server that \
+                 connects back; use a reverse or full-duplex test",
+            ),
+            (reconnects && udp, "a connection for each request needs TCP"),
+            (
+                self.own_requests().is_some() && self.classic.trip_times,
+                "requests have trip times only on one TCP connection",
+            ),
+            (
+                reconnects && self.local.port.is_some_and(|port| port != 0),
+                "a connection for each request needs a new source port each time; bind to an address alone",
+            ),
+            (
+                reconnects && self.engine.backend.is_some_and(|kind| kind != BackendKind::Poll),
+                "a connection for each request uses the poll backend",
+            ),
         ])
     }
 
@@ -186,6 +230,10 @@ impl TestPlan {
             (
                 group && (self.direction != Direction::Forward || self.latency),
                 "a multicast group cannot send back, or answer latency probes",
+            ),
+            (
+                group && self.needs_ringperf(),
+                "a multicast group cannot agree to a mix of sizes, verified data or requests",
             ),
             (peer.is_ipv4() && self.socket.flow_label.is_some(), "a flow label needs IPv6"),
         ])

@@ -9,6 +9,7 @@ use super::classic::settings::Settings;
 use super::io::ClosedFlow;
 use super::iperf3::messages::{COOKIE_LEN, Cookie, UDP_WELCOME, is_udp_hello};
 use crate::plan::ServerPlan;
+use crate::reconnect::StreamKey;
 use crate::units::{BitRate, Moment};
 use crate::wire::headers::Headers;
 
@@ -46,6 +47,8 @@ pub enum Sniffed {
     Need(usize),
     /// It wants its bytes echoed, to time round trips.
     Echo,
+    /// It is one request of this stream.
+    Request(StreamKey),
     HealthCheck,
     Test(Hello),
 }
@@ -75,6 +78,7 @@ pub fn sniff(bytes: &[u8], ended: bool) -> Sniffed {
     match Opening::read(bytes) {
         Err(length) => need(length),
         Ok(Opening::Side(SideRequest::Echo)) => Sniffed::Echo,
+        Ok(Opening::Side(SideRequest::Request(key))) => Sniffed::Request(key),
         Ok(opening) => Sniffed::Test(Hello::ClassicTcp(opening, bytes.to_vec())),
     }
 }

@@ -2,15 +2,17 @@
 
 use std::sync::Arc;
 
-use super::io::{Command, Dial, Refusal, SocketId};
+use super::io::{Command, Refusal, SocketId};
 use super::iperf3::auth::{Login, Verifier};
 use super::limits::{Ticket, check_announced};
 use super::negotiated::Negotiated;
 use super::session::Session;
 use crate::error::Result;
-use crate::plan::{ServerPlan, TestPlan, Transport};
+use crate::plan::{Dial, ServerPlan, TestPlan, Transport};
+use crate::reconnect::ReconnectTable;
 use crate::report::{Event, Listening, ServerOutput};
 use crate::units::{BitRate, Moment};
+use crate::wire::fields::Fields;
 
 pub(crate) type Renderer = dyn Fn(&[Event]) -> ServerOutput + Send + Sync;
 
@@ -35,12 +37,18 @@ pub(crate) struct ServerContext {
     /// With the users file as it now is.
     pub verifier: Option<(Arc<Verifier>, Result<String>)>,
     pub renderer: Option<Arc<Renderer>>,
+    pub reconnects: Arc<ReconnectTable>,
     pub can_use_core: fn(usize) -> bool,
     /// Another test ran first, while this one's connections waited.
     pub waited_its_turn: bool,
 }
 
 impl ClientContext {
+    /// A number that names the test, and seeds its payload.
+    pub fn test_id(&self) -> u64 {
+        self.random[..].u64_at(0)
+    }
+
     pub fn connect_stream(&self, session: &mut Session, index: u32) -> SocketId {
         let per_port = if self.plan.port_count > 1 { self.plan.streams } else { u32::MAX };
         session.connect(self.dial.for_stream(index, per_port), self.plan.connect_timeout)

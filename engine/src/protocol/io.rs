@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use crate::error::{Error, ErrorKind};
-use crate::plan::{Keepalive, SocketOptions, Transport};
+use crate::plan::{Dial, Keepalive, SocketOptions, Transport};
 use crate::report::{Event, Flow, RefusalReason, StreamInfo};
 use crate::task::{Note, Order, Progress, Start, Task};
 use crate::units::{BitRate, ByteCount, Moment, Stamp};
@@ -17,16 +17,6 @@ pub(crate) struct SocketId(pub usize);
 /// A stream of one test, counted from 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct StreamId(pub usize);
-
-/// How to open a socket to the peer.
-#[derive(Clone, Debug)]
-pub(crate) struct Dial {
-    pub transport: Transport,
-    pub peer: SocketAddr,
-    pub local: Option<SocketAddr>,
-    pub device: Option<String>,
-    pub options: SocketOptions,
-}
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct SocketInfo {
@@ -141,6 +131,13 @@ impl Refusal {
         Self { kind, reason: reason.to_string(), code: None }
     }
 
+    pub fn shared_socket() -> Self {
+        Self::new(
+            RefusalReason::Parameters,
+            "this test needs a UDP socket of its own, and the server has one for all",
+        )
+    }
+
     pub fn with_code(self, code: u32) -> Self {
         Self { code: Some(code), ..self }
     }
@@ -156,25 +153,6 @@ impl From<Error> for Refusal {
 impl From<Refusal> for Error {
     fn from(refusal: Refusal) -> Self {
         Self::new(ErrorKind::Denied, refusal.reason)
-    }
-}
-
-impl Dial {
-    /// The same way to the peer, for a connection that carries no test traffic.
-    pub fn for_control(&self) -> Self {
-        let options = SocketOptions { no_delay: true, mptcp: self.options.mptcp, ..SocketOptions::default() };
-        let mut dial = Self { transport: Transport::Tcp, options, ..self.clone() };
-        dial.local.iter_mut().for_each(|local| local.set_port(0));
-        dial
-    }
-
-    /// Source ports count up with each stream, and the peer's ports with every `per_port` streams.
-    pub fn for_stream(&self, index: u32, per_port: u32) -> Self {
-        let mut dial = self.clone();
-        dial.peer.set_port(self.peer.port() + (index / per_port) as u16);
-        let numbered = dial.local.iter_mut().filter(|local| local.port() != 0);
-        numbered.for_each(|local| local.set_port(local.port() + index as u16));
-        dial
     }
 }
 

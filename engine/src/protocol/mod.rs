@@ -5,6 +5,7 @@ pub mod arrival;
 pub mod classic;
 pub(crate) mod context;
 pub(crate) mod endpoints;
+mod extras;
 pub(crate) mod io;
 pub mod iperf3;
 pub(crate) mod limits;

@@ -2,12 +2,15 @@
 
 use std::time::Duration;
 
+use super::extras::Extras;
 use crate::plan::{
     EngineOptions, Isochronous, Length, Measurements, ServerPlan, TestPlan, Transport, Workload,
 };
 use crate::report::TestInfo;
-use crate::task::{ByteReceiver, ByteSender, Job, Load, Pace, Task, Timing};
+use crate::task::{ByteReceiver, ByteSender, DatagramReceiver, Job, Load, Pace, Task, Timing};
 use crate::units::{BitRate, ByteCount};
+use crate::wire::datagram::HeaderFormat;
+use crate::wire::pattern::Seed;
 
 /// A peer's word on its rate is not trusted to explain a longer silence than this.
 const MAX_GAP: Duration = Duration::from_secs(30);
@@ -25,6 +28,7 @@ pub(crate) struct Negotiated {
     pub omit: Duration,
     pub frames: Option<Isochronous>,
     pub trip_times: bool,
+    pub extras: Extras,
     pub engine: EngineOptions,
     pub measure: Measurements,
     pub fixed_buffer: bool,
@@ -32,7 +36,7 @@ pub(crate) struct Negotiated {
 
 impl Negotiated {
     /// `block` is the plan's size, or the protocol's usual one where a size is needed.
-    pub fn of_client(plan: &TestPlan, block: Option<ByteCount>) -> Self {
+    pub fn of_client(plan: &TestPlan, block: Option<ByteCount>, seed: Seed) -> Self {
         Self {
             transport: plan.transport,
             block,
@@ -43,6 +47,7 @@ impl Negotiated {
             omit: plan.omit,
             frames: if let Workload::Isochronous(load) = plan.workload { Some(load) } else { None },
             trip_times: plan.classic.trip_times,
+            extras: Extras::of(plan, block.unwrap_or_default(), seed),
             engine: plan.engine.clone(),
             measure: plan.measure.clone(),
             fixed_buffer: plan.socket.window.is_some(),
@@ -61,6 +66,7 @@ impl Negotiated {
             omit: Duration::ZERO,
             frames: None,
             trip_times: false,
+            extras: Extras::default(),
             engine: plan.engine.clone(),
             measure: plan.measure.clone(),
             fixed_buffer: plan.socket.window.is_some(),
@@ -73,14 +79,25 @@ impl Negotiated {
     }
 
     pub fn load(&self) -> Load {
-        let pace = self.frames.map_or(Pace::at(self.rate, self.burst), Pace::Frames);
-        let block = self.block.unwrap_or_else(|| ByteSender::choose_block(pace, self.has_bursts()));
+        let Extras { seed, mix, .. } = self.extras;
+        // A mix is paced in blocks of its mean size, which is rounded.
+        let scaled = |rate: BitRate| {
+            mix.map_or(
+                rate,
+                |mix| BitRate((rate.0 as f64 * mix.block().0 as f64 / mix.mean()).round() as u64),
+            )
+        };
+        let pace = self.frames.map_or(Pace::at(self.rate.map(scaled), self.burst), Pace::Frames);
+        let block =
+            self.block.unwrap_or_else(|| ByteSender::choose_block(pace, self.has_bursts() || seed.is_some()));
         Load {
             pace,
             block,
             any_block: self.block.is_none(),
             peer_block: None,
             amount: self.length.bytes(block),
+            mix,
+            seed,
         }
     }
 
@@ -102,6 +119,21 @@ impl Negotiated {
             trip_times: self.trip_times,
             frames: self.frames.is_some(),
             output: None,
+            seed: self.extras.seed,
+            most: None,
+        }
+    }
+
+    pub fn datagram_receiver(&self, recognise: fn(&[u8]) -> HeaderFormat) -> DatagramReceiver {
+        let (Extras { seed, mix, replies }, trip_times) = (self.extras, self.trip_times);
+        DatagramReceiver {
+            recognise,
+            starts_on_arrival: false,
+            trip_times,
+            frames: None,
+            mix,
+            seed,
+            replies,
             most: None,
         }
     }
@@ -126,6 +158,7 @@ impl Negotiated {
     pub fn describe(&self, info: &mut TestInfo) {
         (info.length, info.omit, info.interval) = (self.length, self.omit, self.measure.interval);
         (info.block_size, info.trip_times) = (self.load().block, self.trip_times);
+        (info.mix, info.verify) = (self.extras.mix, self.extras.seed.is_some());
         info.offload = self.engine.offload && self.transport == Transport::Udp;
         info.rate = self.rate.filter(|_| self.frames.is_none());
         info.workload = self.frames.map_or(info.workload, Workload::Isochronous);

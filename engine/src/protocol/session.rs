@@ -4,11 +4,11 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use super::io::{Command, Dial, Input, SocketId, SocketInfo, SocketSample, StreamId};
+use super::io::{Command, Input, SocketId, SocketInfo, SocketSample, StreamId};
 use super::liveness::{LEAST_WATCH, Liveness, TICK};
 use super::state::{Judgement, SocketState, StreamState, Told};
 use crate::error::{Error, ErrorKind, Result};
-use crate::plan::Transport;
+use crate::plan::{Dial, Transport};
 use crate::report::{Event, Flow, TestInfo};
 use crate::task::{Note, Order, Progress, Start, Task};
 use crate::units::{ByteCount, Moment, Stamp, WallOffset};
@@ -164,11 +164,10 @@ impl Session {
         self.command(Command::Close(id));
     }
 
-    /// How much to read from a socket now. A receiving stream does its own reading.
+    /// How much to read from a socket now. A stream may do its own reading.
     pub fn to_read(&self, id: SocketId) -> usize {
         let socket = &self.sockets[id.0];
-        let reads =
-            |&index: &usize| self.streams[index].is_active() && self.streams[index].flow == Flow::Receiving;
+        let reads = |&index: &usize| self.streams[index].is_active() && self.streams[index].reads;
         let broken = socket.eof || socket.error.is_some() || socket.info.is_none_or(|info| info.shared);
         if socket.wanted == 0 || broken || socket.streams.iter().any(reads) {
             return 0;

@@ -56,6 +56,8 @@ pub(crate) enum Told {
 pub(crate) struct StreamState {
     pub socket: SocketId,
     pub flow: Flow,
+    /// Its loop reads the socket.
+    pub reads: bool,
     /// Known once it has its thread.
     pub info: Option<StreamInfo>,
     pub progress: Progress,
@@ -91,6 +93,7 @@ impl StreamState {
         Self {
             socket,
             flow: task.job.flow(),
+            reads: task.job.reads(),
             info: None,
             progress: Progress::default(),
             outcome: None,
@@ -109,7 +112,7 @@ impl StreamState {
                 Job::SendBytes(_) => Kind::ByteSender,
                 Job::SendDatagrams(_) => Kind::DatagramSender,
                 Job::ReceiveBytes(_) | Job::ReceiveDatagrams(_) => Kind::Receiver,
-                Job::Request(_) | Job::Respond(_) => Kind::Requests,
+                Job::Request(_) | Job::Respond(_) | Job::CountRequests(_) => Kind::Requests,
             },
         }
     }

@@ -5,11 +5,23 @@ use std::time::Duration;
 
 use super::session::Session;
 use super::state::StreamState;
-use crate::report::{CpuUse, DirectionReport, Event, Flow, Limit, StreamReport, TestReport};
+use crate::error::{Error, ErrorKind};
+use crate::plan::MixOrder;
+use crate::report::{
+    CpuUse, Damage, DirectionReport, End, Event, Flow, Limit, Requests, ResponseTimes, Role, SizeFigures,
+    StreamReport, TestReport,
+};
+use crate::stats::RequestLog;
 use crate::task::Outcome;
 use crate::units::Share;
 
 impl StreamState {
+    /// Whichever end that is.
+    fn receiver(&self) -> Option<&End> {
+        let outcome = self.outcome.as_ref()?;
+        if self.flow == Flow::Receiving { Some(&outcome.local) } else { outcome.remote.as_ref() }
+    }
+
     fn report(&self) -> Option<StreamReport> {
         let outcome = self.outcome.as_ref()?;
         Some(StreamReport {
@@ -54,6 +66,43 @@ impl Session {
         CpuUse { user: share(|outcome| outcome.cpu.user), system: share(|outcome| outcome.cpu.system) }
     }
 
+    fn damage(&self, flow: Flow) -> Option<Damage> {
+        self.of_flow(Some(flow)).try_fold(Damage::default(), |all, stream| {
+            Some(all.with_stream(stream.info?.id, stream.receiver()?.damage.as_ref()?))
+        })
+    }
+
+    /// The numbers that were sent tell how many datagrams had each size.
+    fn sizes(&self, flow: Flow) -> Option<Vec<SizeFigures>> {
+        let mix = self.info.mix?;
+        let order = MixOrder::of(&mix);
+        let of_size = |(place, (size, _))| {
+            self.of_flow(Some(flow)).try_fold(SizeFigures { size, total: 0, lost: 0 }, |sum, stream| {
+                let end = stream.receiver()?;
+                let (counts, sent) = (end.sizes.as_ref()?, end.figures.datagrams?.total);
+                let total = order.count(place, counts.first..counts.first.saturating_add(sent));
+                let lost = total.saturating_sub(*counts.received.get(place)?);
+                Some(SizeFigures {
+                    size,
+                    total: sum.total.saturating_add(total),
+                    lost: sum.lost.saturating_add(lost),
+                })
+            })
+        };
+        mix.parts().enumerate().map(of_size).collect()
+    }
+
+    fn requests(&self, time: Duration) -> Option<Requests> {
+        let mut logs = self.outcomes(None).filter_map(|outcome| outcome.requests.as_ref());
+        let mut all = logs.next()?.clone();
+        logs.for_each(|log| all.merge(log));
+        let RequestLog { answered, lost, unsent, .. } = all;
+        let [p50, p99, p99_9, max] = [0.5, 0.99, 0.999, 1.0].map(|share| all.quantile(share));
+        let per_second = if time.is_zero() { 0.0 } else { answered as f64 / time.as_secs_f64() };
+        let times = (answered > 0).then_some(ResponseTimes { p50, p99, p99_9, max });
+        Some(Requests { answered, lost, unsent, per_second, times })
+    }
+
     fn direction(&self, flow: Flow) -> Option<DirectionReport> {
         let ends = self.outcomes(Some(flow)).map(|outcome| match flow {
             Flow::Sending => (Some(&outcome.local), outcome.remote.as_ref()),
@@ -66,6 +115,7 @@ impl Session {
         let last = self.outcomes(Some(flow)).map(|outcome| outcome.zero + outcome.local.figures.end).max()?;
         let local = if flow == Flow::Sending { &mut report.sender } else { &mut report.receiver };
         local.iter_mut().for_each(|sum| sum.end = sum.end.max(last.since(first)));
+        (report.damage, report.sizes) = (self.damage(flow), self.sizes(flow).unwrap_or_default());
         if self.failure.is_some() || self.info.workload != crate::plan::Workload::Bulk {
             (report.limit, report.missed_rate) = (Limit::Unknown, None);
         }
@@ -76,18 +126,25 @@ impl Session {
     pub fn report(&self) -> TestReport {
         let mut flows = [Flow::Sending, Flow::Receiving];
         flows.sort_by_key(|&flow| !self.info.is_forward(flow));
+        let directions: Vec<_> = flows.into_iter().filter_map(|flow| self.direction(flow)).collect();
+        let time = directions.first().and_then(|forward| Some(forward.sender.as_ref()?.duration()));
+        // Data that no one has vouched for must not pass for intact.
+        let owes_verdict = self.info.verify && self.info.role == Role::Client && !self.cancelled;
+        let unverified = (owes_verdict && directions.iter().any(|direction| direction.damage.is_none()))
+            .then(|| Error::new(ErrorKind::NoReport, "the receiver did not say whether the data was intact"));
         TestReport {
             info: Arc::clone(&self.info),
             streams: self.streams.iter().filter_map(StreamState::report).collect(),
-            directions: flows.into_iter().filter_map(|flow| self.direction(flow)).collect(),
+            directions,
             cpu: self.cpu_use(),
             remote_cpu: None,
             remote_congestion: None,
             latency: None,
             connects: None,
+            requests: self.requests(time.unwrap_or_default()),
             server_output: None,
             cancelled: self.cancelled,
-            failure: self.failure.clone(),
+            failure: self.failure.clone().or(unverified),
         }
     }
 }

@@ -1,5 +1,6 @@
 //! What one end of a stream knows besides its figures, for the verdict.
 
+use super::extras::{Damage, SizeCounts};
 use super::figures::Figures;
 use super::host::HostReport;
 use crate::plan::Tuning;
@@ -40,4 +41,8 @@ pub(crate) struct End {
     pub evidence: Evidence,
     /// Of a direction's streams, the last to end has this for all.
     pub host: Option<Box<HostReport>>,
+    /// A receiver that checks the payload has this.
+    pub damage: Option<Damage>,
+    /// A receiver of a mix has this.
+    pub sizes: Option<SizeCounts>,
 }

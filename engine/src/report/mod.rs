@@ -2,6 +2,7 @@
 
 mod counters;
 mod evidence;
+mod extras;
 mod figures;
 mod flow;
 mod host;
@@ -13,11 +14,15 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use crate::error::Error;
-use crate::plan::{BackendKind, Direction, Length, Protocol, SocketOptions, Transport, Tuning, Workload};
+use crate::plan::{
+    BackendKind, Direction, Length, Protocol, SizeMix, SocketOptions, Transport, Tuning, Workload,
+};
 use crate::units::{BitRate, ByteCount, Share};
 
 pub use counters::{Cause, Counter};
 pub(crate) use evidence::{End, Evidence};
+pub(crate) use extras::SizeCounts;
+pub use extras::{Damage, DamagedAt, Requests, ResponseTimes, SizeFigures};
 pub use figures::{DatagramFigures, Figures, FrameFigures, TcpFigures};
 pub use flow::Flow;
 pub use host::{CoreLoad, HostReport};
@@ -155,6 +160,10 @@ pub struct TestInfo {
     pub interval: Option<Duration>,
     /// The size of a datagram, a write or a request.
     pub block_size: ByteCount,
+    /// The sizes of a mix, whose mean is then the `block_size`.
+    pub mix: Option<SizeMix>,
+    /// Whether the receiver checks the payload.
+    pub verify: bool,
     /// The asked rate of each stream.
     pub rate: Option<BitRate>,
     /// The shape of the traffic.
@@ -291,6 +300,8 @@ pub struct TestReport {
     pub latency: Option<Latency>,
     /// The times of the handshakes of a connect-only test, and how many failed.
     pub connects: Option<(crate::stats::Spread, u64)>,
+    /// A bounceback client's requests.
+    pub requests: Option<Requests>,
     /// The server's report, where it was asked for.
     pub server_output: Option<ServerOutput>,
     /// Whether this end's caller cancelled the test.
@@ -315,6 +326,8 @@ impl TestInfo {
             omit: Duration::ZERO,
             interval: None,
             block_size: ByteCount(0),
+            mix: None,
+            verify: false,
             rate: None,
             workload: Workload::Bulk,
             trip_times: false,

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::extras::{Damage, SizeFigures};
 use super::figures::Figures;
 use super::flow::Flow;
 use super::host::HostReport;
@@ -21,6 +22,10 @@ pub struct DirectionReport {
     pub missed_rate: Option<BitRate>,
     /// Where lost datagrams were lost.
     pub loss: Option<LossSplit>,
+    /// The loss of each size of a mix.
+    pub sizes: Vec<SizeFigures>,
+    /// What the receivers found, if they checked the payload and each has said.
+    pub damage: Option<Damage>,
     /// What set the rate.
     pub limit: Limit,
     /// Which core, where the limit is one and its number is known.

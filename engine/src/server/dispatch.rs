@@ -236,6 +236,7 @@ impl Dispatcher {
         let (plan, verifier, renderer) = (Arc::clone(plan), verifier.clone(), renderer.clone());
         let (own_key, queue, ports) = (key.clone(), Arc::clone(&arrivals), Arc::clone(&self.listener.udp));
         let (outbox, stop, turn) = (self.outbox.clone(), self.stop.clone(), Arc::clone(&self.turn));
+        let reconnects = Arc::clone(self.listener.reconnects());
         let on_exit = OnExit(Arc::clone(&done), Arc::clone(&self.listener.queue().waker));
         let work = move || {
             let (_on_exit, mut waited_its_turn) = (on_exit, false);
@@ -254,6 +255,7 @@ impl Dispatcher {
                 ticket: Some(ticket),
                 verifier,
                 renderer,
+                reconnects,
                 can_use_core: cores::can_use,
                 waited_its_turn,
             };

@@ -13,11 +13,11 @@ use super::scenario::{CLIENT, Habit, Mishap, SERVER, Scenario};
 use super::streams::{Socket, Stream, Surroundings};
 use super::tcp::{Ends, Tcp};
 use crate::error::{Error, ErrorKind, Result};
-use crate::plan::{Protocol, ServerPlan, Transport};
+use crate::plan::{Dial, Protocol, ServerPlan, Transport};
 use crate::protocol::arrival::{Arrival, Hello, Sniffed, Sorted, UdpGate, sniff};
 use crate::protocol::context::{ClientContext, ServerContext};
 use crate::protocol::endpoints::{self, Purpose};
-use crate::protocol::io::{Command, Dial, Input, SocketId, SocketInfo, SocketSample, StreamId};
+use crate::protocol::io::{Command, Input, SocketId, SocketInfo, SocketSample, StreamId};
 use crate::protocol::liveness::TICK;
 use crate::protocol::machine::Endpoint;
 use crate::report::{Flow, Listening, Role, TestReport};
@@ -377,6 +377,7 @@ impl Host {
                     ..self.scenario.server.clone()
                 });
                 let context = ServerContext {
+                    reconnects: Default::default(),
                     plan,
                     ticket: None,
                     verifier: None,

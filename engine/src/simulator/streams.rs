@@ -343,7 +343,9 @@ impl Stream {
             (.., Job::SendDatagrams(job)) => self.send_datagrams(&job.clone(), around),
             (.., Job::ReceiveBytes(job)) => self.receive_bytes(job.most, around),
             (.., Job::ReceiveDatagrams(job)) => self.receive_datagrams(&DatagramReceiver { ..*job }, around),
-            (.., Job::Request(_) | Job::Respond(_)) => unreachable!("no scenario makes requests"),
+            (.., Job::Request(_) | Job::Respond(_) | Job::CountRequests(_)) => {
+                unreachable!("no scenario makes requests")
+            }
         };
         self.progress.bytes = ByteCount(self.counts.bytes);
         let end = ended.clone().unwrap_or(Some(now))?;

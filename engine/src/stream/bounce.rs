@@ -1,15 +1,16 @@
-//! Bounceback: requests, each answered before the next.
+//! Requests on one TCP connection, and their replies.
 
 use super::control::Order;
-use super::meter::Times;
+use super::request::{Channel, Request};
 use super::run::{Run, broken};
 use super::waiter::Waiter;
 use super::write::Writer;
 use crate::backend::Backend;
 use crate::backend::stream_io::{StreamIo, is_transient};
 use crate::error::Result;
-use crate::task::{Exchange, Outcome, Requester, Responder};
-use crate::units::{Moment, Seconds};
+use crate::stats::RequestLog;
+use crate::task::{Exchange, Outcome, Responder};
+use crate::units::Moment;
 
 /// Fills `buffer`, and returns how much of it came before the peer closed or the stream was stopped.
 fn read_all(
@@ -36,49 +37,62 @@ fn read_all(
     Ok(filled)
 }
 
-impl Requester {
-    pub(super) fn run(
-        self,
+pub(super) struct OneConnection<'a> {
+    exchange: &'a Exchange,
+    outgoing: Vec<u8>,
+    reply: Vec<u8>,
+    /// The length of what came in place of a reply.
+    wrong_reply: Option<usize>,
+}
+
+impl<'a> OneConnection<'a> {
+    pub fn new(exchange: &'a Exchange) -> Self {
+        let (outgoing, reply) = (vec![0; exchange.size.as_usize()], vec![0; exchange.reply.as_usize()]);
+        Self { exchange, outgoing, reply, wrong_reply: None }
+    }
+}
+
+impl Channel for OneConnection<'_> {
+    #[inline]
+    fn exchange(
+        &mut self,
         io: &mut StreamIo<'_, impl Backend>,
         run: &mut Run<'_>,
+        log: &mut RequestLog,
+        request: Request,
+    ) -> Result<bool> {
+        let (codec, stamp) = (&self.exchange.codec, io.clock.wall.stamp(request.sent));
+        codec.write_request(&mut self.outgoing, (request.number + 1) as u32, stamp);
+        // A request that is begun is seen through, so that the server never gets half of one.
+        let deadline = std::mem::replace(&mut run.timeline.deadline, Moment::NEVER);
+        let written = Writer::default().write_all(io, run, &self.outgoing, request.sent);
+        run.timeline.deadline = deadline;
+        let length = if written? { read_all(io, run, &mut self.reply, self.exchange)? } else { 0 };
+        if run.control.order() != Order::Run {
+            return Ok(false);
+        }
+        let Some(received) = codec.read_reply(&self.reply).filter(|_| length == self.reply.len()) else {
+            self.wrong_reply = Some(length);
+            return Ok(false);
+        };
+        request.answered(run, log, run.timeline.last_progress);
+        run.meter.delay.iter_mut().for_each(|times| times.record(received.minus(stamp)));
+        Ok(true)
+    }
+
+    fn finish(
+        self,
+        io: &mut StreamIo<'_, impl Backend>,
+        _: &mut Run<'_>,
+        _: &mut RequestLog,
         outcome: &mut Outcome,
     ) -> Result<()> {
-        let (request, waiter, mut writer) = (self.exchange, Waiter::new(io.clock), Writer::default());
-        run.meter.round_trip = run.meter.times(true);
-        run.meter.delay = self.trip_times.then(|| Times::new(None));
-        let (mut outgoing, mut reply) = (vec![0; request.size.as_usize()], vec![0; request.reply.as_usize()]);
-        let mut due = run.timeline.start;
-        for index in 0..self.count.unwrap_or(u64::MAX) {
-            let Some(sent) =
-                waiter.until(io.clock, run, due, false).filter(|&now| now < run.timeline.deadline)
-            else {
-                break;
-            };
-            request.codec.write_request(&mut outgoing, (index + 1) as u32, io.clock.wall.stamp(sent));
-            // A request that is begun is seen through, so that the server never gets half of one.
-            let deadline = std::mem::replace(&mut run.timeline.deadline, Moment::NEVER);
-            let written = writer.write_all(io, run, &outgoing, sent);
-            run.timeline.deadline = deadline;
-            let length = if written? { read_all(io, run, &mut reply, &request)? } else { 0 };
-            let arrived = io.clock.now();
-            if run.control.order() != Order::Run {
-                break;
-            }
-            let Some(received) = request.codec.read_reply(&reply).filter(|_| length == reply.len()) else {
-                outcome.wrong_reply = Some(reply[..length].to_vec());
-                return Ok(());
-            };
-            run.meter
-                .round_trip
-                .iter_mut()
-                .for_each(|times| times.record(Seconds(arrived.since(sent).as_secs_f64())));
-            let outbound = received.minus(io.clock.wall.stamp(sent));
-            run.meter.delay.iter_mut().for_each(|times| times.record(outbound));
-            if (index + 1) % u64::from(self.burst) == 0 {
-                due = (due + self.period).max(arrived - self.period);
-            }
+        outcome.wrong_reply = self.wrong_reply.map(|length| self.reply[..length].to_vec());
+        if self.wrong_reply.is_some() {
+            Ok(())
+        } else {
+            io.socket.half_close().map_err(|error| broken(&error))
         }
-        io.socket.half_close().map_err(|error| broken(&error))
     }
 }
 

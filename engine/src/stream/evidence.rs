@@ -98,6 +98,12 @@ pub(super) fn conclude(
     let draining =
         (kind == Kind::UdpSender && run.control.order() != Order::Abort).then_some(baseline.socket);
 
+    if let Some(sizes) = &mut outcome.local.sizes {
+        let zero = run.meter.at_zero();
+        sizes.first = zero.datagrams;
+        (0..sizes.received.len())
+            .for_each(|place| sizes.received[place] = counts.of_size[place] - zero.of_size[place]);
+    }
     outcome.local.host = baseline.host.leave(flow, draining).map(Box::new);
     outcome.engine.busy = evidence.busy;
     (outcome.local.figures, outcome.local.evidence) = (total, evidence);

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::backend::stream_io::{StreamSocket, TcpState};
-use crate::plan::HistogramShape;
+use crate::plan::{HistogramShape, MAX_SIZES};
 use crate::report::{DatagramFigures, Figures, FrameFigures, TcpFigures};
 use crate::stats::{Histogram, Jitter, Span, Spread, Timetable, Tracker};
 use crate::task::Omitted;
@@ -17,6 +17,8 @@ pub(super) struct Counts {
     pub write_errors: u64,
     pub read_eighths: [u64; 8],
     pub datagrams: u64,
+    /// Those that arrived, by their size's place in a mix.
+    pub of_size: [u64; MAX_SIZES],
     /// Datagrams that the sending host dropped, or messages that the receiving socket did.
     pub drops: u64,
     /// A UDP sender's waits for room to send.
@@ -63,7 +65,9 @@ pub(super) enum Kind {
     TcpReceiver,
     UdpSender,
     UdpReceiver,
-    Requests,
+    /// On one connection.
+    TcpRequests,
+    OtherRequests,
 }
 
 pub(super) struct Meter<'a> {
@@ -129,7 +133,7 @@ impl<'a> Meter<'a> {
                 .unwrap_or_default();
             counts.bytes = counts.bytes.saturating_sub(queued.0).max(self.at_last_cut.bytes);
         }
-        if matches!(self.kind, Kind::TcpSender | Kind::Requests) {
+        if matches!(self.kind, Kind::TcpSender | Kind::TcpRequests) {
             counts.tcp = self.socket.tcp_state().or(self.at_last_cut.tcp);
         }
         if let Some(state) = counts.tcp {

@@ -3,13 +3,14 @@
 use std::time::Duration;
 
 use super::run::Run;
+use super::verify::Verifier;
 use crate::backend::Message;
 use crate::backend::stream_io::{StreamSocket, Truncation};
-use crate::plan::Technique;
+use crate::plan::{SizeMix, Technique};
 use crate::stats::Tracker;
 use crate::task::{DatagramReceiver, Fin, Note, Outcome};
 use crate::units::{Moment, Stamp, WallOffset};
-use crate::wire::datagram::{Header, HeaderFormat};
+use crate::wire::datagram::{HEADER_LEN, Header, HeaderFormat};
 use crate::wire::frames::{Frame, FrameFields};
 
 /// The end of a stream can overtake its last datagrams. They get this long, or more once reordering was seen.
@@ -38,6 +39,12 @@ pub(super) struct ReceiveAccounting<'a> {
     /// The end, and when it came.
     fin: Option<(Fin, Moment)>,
     truncation: Option<Truncation>,
+    reads_each: bool,
+    mix: Option<SizeMix>,
+    pub verifier: Option<Verifier>,
+    /// The reply to each datagram, and how long it is held.
+    reply: Option<(Vec<u8>, Duration)>,
+    replied_bytes: u64,
     pub messages: u64,
     pub datagrams: u64,
 }
@@ -65,6 +72,11 @@ impl<'a> ReceiveAccounting<'a> {
             last_arrival: Moment(0),
             fin: None,
             truncation: None,
+            reads_each: job.reads_each_datagram(),
+            mix: job.mix,
+            verifier: job.seed.map(Verifier::new),
+            reply: job.replies.map(|replies| (vec![0; replies.size.as_usize()], replies.hold)),
+            replied_bytes: 0,
             messages: 0,
             datagrams: 0,
         }
@@ -81,7 +93,7 @@ impl<'a> ReceiveAccounting<'a> {
     #[inline]
     pub fn publish(&self, run: &Run<'_>) {
         let Some((sent, arrived)) = self.first else { return };
-        run.control.publish(run.meter.counts.bytes, run.timeline.last_progress);
+        run.control.publish(run.meter.counts.bytes + self.replied_bytes, run.timeline.last_progress);
         run.control.publish_queueing(
             run.timeline.last_progress.since(arrived).saturating_sub(self.last_sent.since(sent)),
         );
@@ -92,7 +104,7 @@ impl<'a> ReceiveAccounting<'a> {
     }
 
     /// Accounts for a message. Its first and last datagrams are read in full; those between them share their
-    /// time of arrival, so unless each one's delay is wanted they are only counted.
+    /// time of arrival, so unless more is wanted of each they are only counted.
     #[inline]
     pub fn record_message(&mut self, run: &mut Run<'_>, arrived: Moment, message: Message<'_>) {
         let (bytes, segment) = (message.bytes, message.ancillary.segment);
@@ -104,7 +116,7 @@ impl<'a> ReceiveAccounting<'a> {
         let whole = |datagram| (datagram, <[u8]>::len(datagram));
         let (first, mut rest) = bytes.split_at(size.min(bytes.len()));
         self.record(run, arrived, [whole(first)].into_iter());
-        let plain = self.frames.is_none() && run.meter.delay.is_none() && !self.waiting_for_first;
+        let plain = !self.reads_each && !self.waiting_for_first;
         if let (true, Some(format), Some(tracker)) =
             (plain && rest.len() > size, self.format, &mut run.meter.tracker)
         {
@@ -188,7 +200,14 @@ impl<'a> ReceiveAccounting<'a> {
             self.datagrams += 1;
             let Some(tracker) = &mut run.meter.tracker else { return };
             let format = self.format.unwrap_or_else(|| (self.recognise)(datagram));
-            let (sequence, sent) = match format.decode(datagram, tracker.expected()) {
+            let header = format.decode(datagram, tracker.expected());
+            if self.verifier.as_mut().is_some_and(|verifier| !verifier.check_datagram(datagram, header)) {
+                continue;
+            }
+            if self.reply.is_some() && matches!(header, Header::Data { .. }) {
+                self.answer(datagram);
+            }
+            let (sequence, sent) = match header {
                 Header::Data { sequence, sent } => (sequence, sent),
                 Header::Fin { total, sent, counted } if self.fin.is_none() => {
                     self.fin = Some((Fin { layout: format.layout, total, sent, length }, arrived));
@@ -217,6 +236,9 @@ impl<'a> ReceiveAccounting<'a> {
             if let Some(times) = &mut run.meter.delay {
                 times.record(self.wall.stamp(arrived).minus(sent));
             }
+            if let Some(place) = self.mix.as_ref().and_then(|mix| mix.place_of(length)) {
+                run.meter.counts.of_size[place] += 1;
+            }
             if self.frames.is_some() {
                 self.follow_frame(run, datagram, length, arrived);
             }
@@ -230,6 +252,16 @@ impl<'a> ReceiveAccounting<'a> {
             run.meter.counts.calls += count;
             run.timeline.last_progress = run.timeline.last_progress.max(arrived);
         }
+    }
+
+    fn answer(&mut self, request: &[u8]) {
+        let (Some((reply, hold)), Some(header)) = (&mut self.reply, request.get(..HEADER_LEN)) else {
+            return;
+        };
+        reply[..HEADER_LEN].copy_from_slice(header);
+        std::thread::sleep(*hold);
+        // A reply that cannot be sent is lost, and the requester counts it.
+        self.replied_bytes += self.socket.send(reply).unwrap_or(0) as u64;
     }
 
     /// A frame counts as received when all its bytes are here before the next frame begins.

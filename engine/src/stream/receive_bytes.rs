@@ -7,11 +7,12 @@ use std::time::Duration;
 use super::low_water::LowWaterMark;
 use super::meter::Meter;
 use super::run::{Run, broken};
+use super::verify::Verifier;
 use crate::backend::Backend;
 use crate::backend::stream_io::{StreamIo, is_transient};
 use crate::error::{Error, ErrorKind, Result};
 use crate::plan::Technique;
-use crate::task::{ByteReceiver, Start};
+use crate::task::{ByteReceiver, Outcome, Start};
 use crate::units::{ByteCount, Stamp};
 use crate::wire::frames::{BURST_HEADER_LEN, Frame};
 
@@ -28,10 +29,11 @@ struct Bursts {
 }
 
 /// How a stream is read.
-struct Reads {
+struct Reads<'a> {
     size: usize,
     bursts: Option<Bursts>,
     output: Option<File>,
+    verifier: Option<&'a mut Verifier>,
 }
 
 impl Bursts {
@@ -83,18 +85,20 @@ impl ByteReceiver {
         run: &mut Run<'_>,
         output: Option<File>,
         start: &Start,
-        read_lengths: Option<&mut Vec<(ByteCount, u64)>>,
+        read_lengths: bool,
+        outcome: &mut Outcome,
     ) -> Result<()> {
-        let single_reads = self.bursts || read_lengths.is_some() || self.output.is_some();
+        let single_reads = self.bursts || read_lengths || self.output.is_some() || self.seed.is_some();
         let size = self.read_size.unwrap_or(if single_reads { USUAL_READ } else { LARGE_READ }).as_usize();
-        let mut lengths = vec![0u32; if read_lengths.is_some() { size + 1 } else { 0 }];
+        let mut lengths = vec![0u32; if read_lengths { size + 1 } else { 0 }];
         let bursts = self.bursts.then(|| Bursts::new(&start.burst_start));
         run.meter.counts.bytes += start.already_read.0;
-        let result = self.receive(io, run, Reads { size, bursts, output }, &mut lengths);
+        let mut verifier = self.seed.map(Verifier::new);
+        let result =
+            self.receive(io, run, Reads { size, bursts, output, verifier: verifier.as_mut() }, &mut lengths);
         let counted = lengths.iter().enumerate().filter(|&(_, &count)| count > 0);
-        if let Some(read_lengths) = read_lengths {
-            read_lengths.extend(counted.map(|(length, &count)| (ByteCount(length as u64), count.into())));
-        }
+        outcome.read_lengths.extend(counted.map(|(length, &count)| (ByteCount(length as u64), count.into())));
+        outcome.local.damage = verifier.map(|verifier| verifier.damage);
         result
     }
 
@@ -102,19 +106,19 @@ impl ByteReceiver {
         self,
         io: &mut StreamIo<'_, impl Backend>,
         run: &mut Run<'_>,
-        Reads { size, mut bursts, mut output }: Reads,
+        Reads { size, mut bursts, mut output, mut verifier }: Reads<'_>,
         lengths: &mut [u32],
     ) -> Result<()> {
         (run.meter.delay, run.meter.frame_delay) =
             (run.meter.times(self.trip_times), run.meter.times(self.frames));
-        let mut kept = vec![0; if output.is_some() { size } else { 0 }];
+        let mut kept = vec![0; if output.is_some() || verifier.is_some() { size } else { 0 }];
         let mut low_water = LowWaterMark::new(run.tuning.has(Technique::Rcvlowat), run.timeline.start);
         loop {
             let before = io.clock.now();
             let timeout = low_water.bound(run.read_timeout(io.clock, before));
             let read = match &mut bursts {
                 Some(bursts) => bursts.read(&mut io.backend, size, timeout),
-                None if output.is_some() => io.backend.read(&mut kept, timeout),
+                None if !kept.is_empty() => io.backend.read(&mut kept, timeout),
                 None => io.backend.discard(size, timeout),
             };
             let now = io.clock.now();
@@ -130,6 +134,7 @@ impl ByteReceiver {
                     bursts.iter_mut().try_for_each(|bursts| {
                         bursts.took(length, io.clock.wall.stamp(now), &mut run.meter)
                     })?;
+                    verifier.iter_mut().for_each(|verifier| verifier.check_bytes(&kept[..length]));
                     let saved = output.iter_mut().try_for_each(|file| file.write_all(&kept[..length]));
                     saved.map_err(|error| {
                         Error::io("cannot write the file", &error).with_kind(ErrorKind::File)

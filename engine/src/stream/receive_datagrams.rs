@@ -11,6 +11,7 @@ use crate::backend::Backend;
 use crate::backend::stream_io::{ArrivalClock, StreamIo, StreamSocket, is_too_long, is_transient};
 use crate::error::{Error, ErrorKind, Result};
 use crate::plan::Technique;
+use crate::report::SizeCounts;
 use crate::task::{DatagramReceiver, Note, Outcome};
 
 /// Waking a sleeping receiver costs the sender, so the receiver of a fast stream naps and drains in bulk.
@@ -41,7 +42,10 @@ impl DatagramReceiver {
             tracker.expect(total);
         }
         run.meter.counts.drops += inbox.map_or(0, Inbox::dropped);
-        let ReceiveAccounting { datagrams, messages, .. } = accounting;
+        let ReceiveAccounting { datagrams, messages, verifier, .. } = accounting;
+        outcome.local.damage = verifier.map(|verifier| verifier.damage);
+        outcome.local.sizes =
+            self.mix.map(|mix| SizeCounts { first: 0, received: vec![0; mix.parts().count()] });
         let evidence = &mut outcome.local.evidence;
         evidence.drops = io.socket.drops().filter(|_| !io.socket.is_shared()).map(|_| 0);
         evidence.drop_weight = (datagrams > messages).then(|| datagrams as f64 / messages.max(1) as f64);

@@ -14,14 +14,18 @@ use crate::backend::stream_io::{
 };
 use crate::backend::{Backend, Rejected};
 use crate::error::{Error, ErrorKind, Result};
-use crate::plan::Technique;
+use crate::plan::{MixOrder, SizeMix, Technique};
 use crate::task::{DatagramSender, Entry, Fin, Outcome, Pace};
 use crate::units::Moment;
 use crate::wire::datagram::Layout;
+use crate::wire::pattern::Seed;
 
 /// The pause before another try, when the system has no buffers or no route.
 const NO_BUFFERS_PAUSE: Duration = Duration::from_micros(100);
 const NO_ROUTE_PAUSE: Duration = Duration::from_millis(10);
+
+/// The most to hold of each size of a mix.
+const MIX_BUFFER: usize = 256 << 10;
 
 /// The next batch's length, and the size of its datagrams, such that none is smaller than `smallest`
 /// and that `remaining` is met exactly.
@@ -38,8 +42,19 @@ fn fit(turn: Turn, size: u64, smallest: u64) -> (u64, u64) {
     }
 }
 
+/// A mix's order, and for each of its sizes the datagrams of its longest run.
+struct Mixed {
+    order: MixOrder,
+    buffers: Vec<(usize, Vec<u8>)>,
+}
+
 struct Sending<'a> {
     layout: Layout,
+    seed: Option<Seed>,
+    /// In a mix a datagram that is too long for the path is lost, and the others go on.
+    mixed: bool,
+    /// The last datagram whose send failed so. An ICMP error about another one fails a send too, but only once.
+    too_long_at: Option<u64>,
     stops_on_icmp: bool,
     entry: Option<Entry>,
     sequence: u64,
@@ -75,6 +90,9 @@ impl DatagramSender {
             waiter: Waiter::new(io.clock),
             trouble: None,
             layout,
+            seed: self.load.seed,
+            mixed: self.load.mix.is_some(),
+            too_long_at: None,
             stops_on_icmp,
             entry: self.entry,
             sequence: 0,
@@ -93,7 +111,7 @@ impl DatagramSender {
             layout,
             total: sending.sequence,
             sent: io.clock.wall.stamp(end),
-            length: self.load.block.as_usize(),
+            length: self.load.mix.map_or(self.load.block, |mix| mix.smallest()).as_usize(),
         });
         let segmented = io.backend.segmentation();
         outcome.engine.offload = segmented == Ok(true);
@@ -118,6 +136,7 @@ impl DatagramSender {
         let size = self.load.block.as_usize();
         let room = io.backend.batch_limit();
         let mut buffer = self.lay_out(room, size, source);
+        let mut mixed = self.load.mix.map(|mix| self.lay_out_mix(&mix, source));
         let mut schedule = SendSchedule::new(io.clock, run, self.load, true, room, self.smallest);
         let mut holds = self.entry.into_iter().flat_map(|entry| [entry.hold; 2]);
         let corks = run.tuning.has(Technique::Cork) && io.backend.can_cork();
@@ -160,8 +179,14 @@ impl DatagramSender {
             let (mut unsent, mut now, mut go_on) = (length, at, true);
             // A burst that the user fixed may be longer than the buffer.
             while go_on && unsent > 0 {
-                let piece = unsent.min(room * size);
-                go_on = sending.flush(io, run, &mut buffer[..piece], size, now, length.div_ceil(size))?;
+                let (piece, (batch, each)) = match &mut mixed {
+                    None => (unsent.min(room * size), (&mut buffer[..unsent.min(room * size)], size)),
+                    Some(mixed) => {
+                        let (batch, each) = mixed.next_run(sending.sequence, unsent.div_ceil(size));
+                        (unsent.min(batch.len() / each * size), (batch, each))
+                    }
+                };
+                go_on = sending.flush(io, run, batch, each, now, length.div_ceil(size))?;
                 (unsent, now) = (unsent - piece, io.clock.now());
             }
             schedule.sent(
@@ -176,6 +201,16 @@ impl DatagramSender {
             }
         }
         Ok(())
+    }
+
+    fn lay_out_mix(&self, mix: &SizeMix, source: &Source) -> Mixed {
+        let of_size = |size: usize| {
+            (size, self.lay_out(usize::from(mix.window()).min(MIX_BUFFER / size), size, source))
+        };
+        Mixed {
+            order: MixOrder::of(mix),
+            buffers: mix.parts().map(|(size, _)| of_size(size.as_usize())).collect(),
+        }
     }
 
     /// `count` datagrams that lack only their numbers, with room for the last to grow.
@@ -213,6 +248,17 @@ fn fill(
         }
     }
     Ok(Some(length))
+}
+
+impl Mixed {
+    /// Up to `most` datagrams of one size from `sequence` on, and that size.
+    #[inline]
+    fn next_run(&mut self, sequence: u64, most: usize) -> (&mut [u8], usize) {
+        let (place, count) = self.order.run_at(sequence);
+        let (size, buffer) = &mut self.buffers[place];
+        let count = count.min(most).min(buffer.len() / *size);
+        (&mut buffer[..count * *size], *size)
+    }
 }
 
 impl Sending<'_> {
@@ -260,6 +306,7 @@ impl Sending<'_> {
             let limit = batch.len().min(most * size);
             let unsent = if self.cork.release() { 0 } else { limit };
             self.layout.stamp(&mut batch[..unsent], size, self.sequence, io.clock.wall.stamp(now));
+            self.seed.into_iter().for_each(|seed| seed.fill_datagrams(&mut batch[..unsent], size));
             let taken = match io.backend.send_batch(&batch[..unsent], size) {
                 Ok(sent) => {
                     run.count(now, limit.min(sent * size), sent);
@@ -302,6 +349,11 @@ impl Sending<'_> {
         Rejected { error, datagrams }: Rejected,
         now: Moment,
     ) -> Result<usize> {
+        if self.mixed && is_too_long(&error) {
+            io.socket.take_queued_error();
+            let again = self.too_long_at.replace(self.sequence) == Some(self.sequence);
+            return Ok(if again { datagrams } else { 0 });
+        }
         let no_buffers = is_out_of_buffers(&error);
         let filtered = error.kind() == io::ErrorKind::PermissionDenied;
         if filtered || (no_buffers && OUT_OF_BUFFERS_IS_A_DROP) {
@@ -350,10 +402,9 @@ impl Sending<'_> {
         match error.kind() {
             ErrorKind::Refused if entering => Ok(()),
             ErrorKind::Refused | ErrorKind::PeerGone => Err(Error::udp_port_closed()),
-            _ if is_too_long(&cause) && run.meter.counts.bytes == 0 => Err(Error::new(
-                ErrorKind::InvalidPlan,
-                "the datagrams are too long for this path or this system; use a smaller size",
-            )),
+            _ if is_too_long(&cause) && run.meter.counts.bytes == 0 && !self.mixed => {
+                Err(Error::datagrams_too_long())
+            }
             _ if self.stops_on_icmp => Err(error),
             // The path's MTU has shrunk, and the kernel fragments from here on.
             _ if is_too_long(&cause) => Ok(()),

@@ -4,12 +4,15 @@ use std::fs::File;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::bounce::OneConnection;
 use super::control::{Control, Order};
 use super::evidence::{Baseline, conclude};
 use super::inbox::Inbox;
 use super::intervals::Intervals;
 use super::meter::{Kind, Meter};
-use super::payload::Source;
+use super::payload::{Input, Source};
+use super::reconnect::{Reconnector, count_requests};
+use super::request_datagrams::Datagrams;
 use super::run::Run;
 use super::start_barrier::StartBarrier;
 use super::timeline::Timeline;
@@ -22,7 +25,7 @@ use crate::report::{EngineReport, Flow};
 use crate::sys::clock::Clock;
 use crate::sys::cores::{self, CpuAssignment};
 use crate::sys::{self, Interest, PeerSocket, fast};
-use crate::task::{ByteReceiver, Job, Note, Outcome, Start, Task};
+use crate::task::{ByteReceiver, ByteSender, Carrier, Job, Load, Note, Outcome, Requester, Start, Task};
 use crate::tuning::{self, Facts, MANY_THREADS_PER_CORE};
 use crate::units::Moment;
 
@@ -98,13 +101,17 @@ impl BackendUser for Loop<'_, '_> {
         let io = &mut StreamIo { backend, socket: StreamSocket::new(socket), clock };
         let result = match self.job {
             Job::SendBytes(job) => job.run(io, run, self.source, self.zerocopy),
-            Job::ReceiveBytes(job) => {
-                let lengths = self.read_lengths.then_some(&mut outcome.read_lengths);
-                job.run(io, run, self.output, self.start, lengths)
-            }
+            Job::ReceiveBytes(job) => job.run(io, run, self.output, self.start, self.read_lengths, outcome),
             Job::SendDatagrams(job) => job.run(io, run, outcome, self.source, fixed_buffer),
             Job::ReceiveDatagrams(job) => job.run(io, run, self.inbox.as_ref(), self.notify, outcome),
-            Job::Request(job) => job.run(io, run, outcome),
+            Job::Request(job) => match &job.carrier {
+                Carrier::Connection(exchange) => job.run(OneConnection::new(exchange), io, run, outcome),
+                Carrier::Datagrams(exchange) => {
+                    job.run(Datagrams::new(exchange, self.notify), io, run, outcome)
+                }
+                Carrier::Reconnection(exchange) => job.run(Reconnector::new(exchange), io, run, outcome),
+            },
+            Job::CountRequests(stream) => count_requests(&stream, io, run),
             Job::Respond(job) => job.run(io, run),
         };
         io.backend.describe(&mut outcome.engine);
@@ -115,6 +122,9 @@ impl BackendUser for Loop<'_, '_> {
 /// The payload that a job sends, and the file that it receives into.
 fn open_files(job: &Job) -> Result<(Source, Option<File>)> {
     Ok(match job {
+        &Job::SendBytes(ByteSender { load: Load { seed: Some(seed), .. }, .. }) => {
+            (Source::Input(Input::Seeded(seed, 0)), None)
+        }
         Job::SendBytes(job) => (Source::open(&job.payload)?, None),
         Job::SendDatagrams(job) => (Source::open(&job.payload)?, None),
         Job::ReceiveBytes(ByteReceiver { output: Some(output), .. }) => {
@@ -175,13 +185,20 @@ impl Worker {
                 (Work::SendDatagrams { size, offload: engine.offload, sole_sender }, Kind::UdpSender)
             }
             Job::ReceiveDatagrams(_) => (Work::ReceiveDatagrams, Kind::UdpReceiver),
-            Job::Request(_) => (Work::ReceiveBytes, Kind::Requests),
-            Job::ReceiveBytes(_) | Job::Respond(_) => (Work::ReceiveBytes, Kind::TcpReceiver),
+            Job::Request(Requester { carrier: Carrier::Connection(_), .. }) => {
+                (Work::ReceiveBytes, Kind::TcpRequests)
+            }
+            Job::Request(_) => (Work::ReceiveBytes, Kind::OtherRequests),
+            Job::ReceiveBytes(_) | Job::Respond(_) | Job::CountRequests(_) => {
+                (Work::ReceiveBytes, Kind::TcpReceiver)
+            }
         };
         let mut report =
             EngineReport { clock: Clock::name(), core: cpu.occupy(), tuning, ..EngineReport::default() };
         if engine.zerocopy && matches!(work, Work::SendBytes { zerocopy: None, .. }) {
-            report.fallbacks.push("zero copy is off: the data is read from a file or has headers".to_owned());
+            report
+                .fallbacks
+                .push("zero copy is off: the data is read from a file, verified or has headers".to_owned());
         }
         if engine.pin && report.core.is_none() {
             let why = match (sys::CAN_PIN, cores::pins_by_default()) {

@@ -1,6 +1,6 @@
 //! The header of a test datagram, in every layout.
 
-use super::fields::{Fields, FieldsMut};
+use super::fields::{Fields, FieldsMut, MAGIC};
 use crate::units::Stamp;
 
 /// The most bytes that any layout's header takes.
@@ -99,6 +99,11 @@ impl Layout {
             datagram.put_u32(12, (id >> 32) as u32);
         }
     }
+}
+
+/// Whether a datagram that is not part of a stream is a protocol's own, and not damaged data.
+pub(crate) fn is_beside_stream(datagram: &[u8]) -> bool {
+    datagram.len() < 12 || datagram.u32_at(4) == MAGIC
 }
 
 /// The number nearest `expected` whose low 32 bits are `low`.

@@ -3,8 +3,8 @@
 use super::datagram::HEADER_LEN;
 use crate::units::Moment;
 
-/// Enough of a datagram for any header.
-const KEPT: usize = 208;
+/// Enough of a datagram for any header, and for any settings.
+const KEPT: usize = 304;
 
 /// Of one datagram, or of several that the kernel joined.
 #[derive(Clone, Debug)]

@@ -4,4 +4,5 @@ pub mod datagram;
 pub(crate) mod fields;
 pub mod frames;
 pub(crate) mod headers;
+pub(crate) mod pattern;
 pub mod peer_stats;

@@ -3,8 +3,10 @@
 use std::time::Duration;
 
 use super::fields::{Fields, FieldsMut, MAGIC};
-use crate::plan::Tuning;
-use crate::report::{CoreLoad, Counter, DatagramFigures, End, Evidence, Figures, HostReport, TcpFigures};
+use crate::plan::{MAX_SIZES, Tuning};
+use crate::report::{
+    CoreLoad, Counter, Damage, DatagramFigures, End, Evidence, Figures, HostReport, SizeCounts, TcpFigures,
+};
 use crate::stats::Spread;
 use crate::units::{BitRate, ByteCount, Seconds, Share};
 
@@ -52,6 +54,12 @@ pub enum Entry {
     Names,
     /// Each is a counter's code above [`COUNT_BITS`] bits of its count.
     Counters = Self::Names as isize + NAME_ENTRIES as isize,
+    /// From here on they are sent only by a test that has them.
+    Damaged = Self::Counters as isize + COUNTER_ENTRIES as isize,
+    /// On TCP an offset. On UDP the datagram's number from 1, or 0, above [`OFFSET_BITS`] bits of offset.
+    DamagedAt,
+    FirstOfMix = Self::DamagedAt as isize + Damage::PLACES as isize,
+    ReceivedOfSize,
 }
 
 const DELAY_BIAS: i64 = 1 << 59;
@@ -61,7 +69,9 @@ const NAME_ENTRIES: usize = 7;
 const COUNTER_ENTRIES: usize = 10;
 const COUNT_BITS: u32 = 48;
 const MAX_COUNT: u64 = (1 << COUNT_BITS) - 1;
-const ENTRIES: usize = Entry::Counters as usize + COUNTER_ENTRIES;
+const OFFSET_BITS: u32 = 16;
+const USUAL_ENTRIES: usize = Entry::Damaged as usize;
+const ENTRIES: usize = Entry::ReceivedOfSize as usize + MAX_SIZES;
 const UNKNOWN: u64 = u64::MAX;
 /// Far above any real figure, and low enough that sums over every stream cannot overflow.
 const MAX_VALUE: u64 = 1 << 60;
@@ -76,7 +86,13 @@ impl Default for PeerStats {
 }
 
 impl PeerStats {
-    pub(crate) const LEN: usize = 8 + 8 * ENTRIES;
+    pub(crate) const LEN: usize = 8 + 8 * USUAL_ENTRIES;
+    pub(crate) const MAX_LEN: usize = 8 + 8 * ENTRIES;
+
+    /// The list as it is sent.
+    pub(crate) fn numbers(&self) -> &[Option<u64>] {
+        &self.0[..self.0.iter().rposition(Option::is_some).map_or(0, |last| last + 1).max(USUAL_ENTRIES)]
+    }
 
     pub(crate) fn get(&self, entry: Entry) -> Option<u64> {
         self.0[entry as usize]
@@ -95,8 +111,8 @@ impl PeerStats {
     }
 
     pub(crate) fn encode(&self) -> Vec<u8> {
-        let mut bytes = [MAGIC.to_be_bytes(), (ENTRIES as u32).to_be_bytes()].concat();
-        bytes.extend(self.0.iter().flat_map(|number| number.unwrap_or(UNKNOWN).to_be_bytes()));
+        let mut bytes = [MAGIC.to_be_bytes(), (self.numbers().len() as u32).to_be_bytes()].concat();
+        bytes.extend(self.numbers().iter().flat_map(|number| number.unwrap_or(UNKNOWN).to_be_bytes()));
         bytes
     }
 
@@ -128,6 +144,32 @@ impl PeerStats {
         self.get(entry).and_then(|core| core.try_into().ok())
     }
 
+    fn set_list(&mut self, first: Entry, numbers: impl Iterator<Item = u64>) {
+        self.0[first as usize..].iter_mut().zip(numbers).for_each(|(slot, number)| *slot = Some(number));
+    }
+
+    fn list(&self, first: Entry, most: usize) -> impl Iterator<Item = u64> {
+        self.0[first as usize..].iter().take(most).map_while(|&number| number)
+    }
+
+    fn set_damage(&mut self, damage: &Damage) {
+        self.set(Entry::Damaged, damage.count);
+        let places = damage.first.iter().take(Damage::PLACES);
+        let number = |datagram: Option<u64>| datagram.map_or(0, |number| (number + 1) << OFFSET_BITS);
+        self.set_list(Entry::DamagedAt, places.map(|place| number(place.datagram) | place.offset));
+    }
+
+    fn damage(&self) -> Option<Damage> {
+        let (count, mut damage) = (self.get(Entry::Damaged)?, Damage::default());
+        for place in self.list(Entry::DamagedAt, Damage::PLACES) {
+            match self.get(Entry::Datagrams) {
+                Some(_) => damage.record((place >> OFFSET_BITS).checked_sub(1), place % (1 << OFFSET_BITS)),
+                None => damage.record(None, place),
+            }
+        }
+        Some(Damage { count, ..damage })
+    }
+
     fn set_host(&mut self, host: &HostReport) {
         self.set(Entry::HostSpan, host.span.as_nanos() as u64);
         self.set_share(Entry::Throttled, host.throttled);
@@ -143,14 +185,15 @@ impl PeerStats {
             .map(|bytes| bytes.iter().fold(0, |all, &byte| all << 8 | u64::from(byte)));
         let counters =
             host.counters.iter().map(|counter| counter.code() << COUNT_BITS | counter.count.min(MAX_COUNT));
-        let (for_names, for_counters) = self.0[Entry::Names as usize..].split_at_mut(NAME_ENTRIES);
+        let (for_names, for_counters) =
+            self.0[Entry::Names as usize..USUAL_ENTRIES].split_at_mut(NAME_ENTRIES);
         for (slot, number) in for_names.iter_mut().zip(names).chain(for_counters.iter_mut().zip(counters)) {
             *slot = Some(number);
         }
     }
 
     fn host(&self) -> Option<HostReport> {
-        let (names, counters) = self.0[Entry::Names as usize..].split_at(NAME_ENTRIES);
+        let (names, counters) = self.0[Entry::Names as usize..USUAL_ENTRIES].split_at(NAME_ENTRIES);
         let names: Vec<u8> = names
             .iter()
             .flatten()
@@ -215,6 +258,11 @@ impl End {
         peer_stats.set(Entry::Resent, evidence.resent);
         peer_stats.set(Entry::Tuning, evidence.tuning.map(|tuning| tuning.0.into()));
         self.host.iter().for_each(|host| peer_stats.set_host(host));
+        self.damage.iter().for_each(|damage| peer_stats.set_damage(damage));
+        if let Some(sizes) = &self.sizes {
+            peer_stats.set(Entry::FirstOfMix, sizes.first);
+            peer_stats.set_list(Entry::ReceivedOfSize, sizes.received.iter().copied());
+        }
         peer_stats
     }
 
@@ -261,7 +309,9 @@ impl End {
             pacing_rate: peer_stats.get(Entry::PacingRate).map(BitRate),
             receive_queue: peer_stats.get(Entry::ReceiveQueue),
         };
-        Self { figures, evidence, host: peer_stats.host().map(Box::new) }
+        let received = peer_stats.list(Entry::ReceivedOfSize, MAX_SIZES).collect();
+        let sizes = peer_stats.get(Entry::FirstOfMix).map(|first| SizeCounts { first, received });
+        Self { figures, evidence, host: peer_stats.host().map(Box::new), damage: peer_stats.damage(), sizes }
     }
 }
 
@@ -276,7 +326,7 @@ mod tests {
         peer_stats.set(Entry::Lost, 7);
         let mut bytes = peer_stats.encode();
         bytes[7] += 1;
-        bytes.extend([1; 8 + 3]);
+        bytes.extend([&[0xFF; 8][..], &[1; 3]].concat());
         assert_eq!(PeerStats::decode(&bytes), Some((peer_stats, &[1u8; 3][..])));
         assert_eq!(PeerStats::decode(&bytes[..40]), None);
     }
@@ -303,6 +353,20 @@ mod tests {
 
     proptest! {
         #![proptest_config(crate::seeded())]
+        #[test]
+        fn damage_and_sizes_cross_whole(
+            udp: bool,
+            places in prop::collection::vec((prop::option::of(0u64..1 << 43), 0u64..65_507), 0..12),
+            received in prop::collection::vec(0u64..1 << 50, 1..=MAX_SIZES),
+        ) {
+            let mut damage = Damage::none();
+            places.into_iter().for_each(|(number, offset)| damage.record(number.filter(|_| udp), offset << if udp { 0 } else { 30 }));
+            let figures = Figures { datagrams: udp.then(DatagramFigures::default), ..Figures::default() };
+            let end = End { figures, damage: Some(damage), sizes: Some(SizeCounts { first: 7, received }), ..End::default() };
+            let crossed = End::from_peer_stats(&PeerStats::decode(&end.to_peer_stats().encode()).unwrap().0);
+            prop_assert_eq!((crossed.damage, crossed.sizes), (end.damage, end.sizes));
+        }
+
         #[test]
         fn a_host_report_crosses_whole(
             names in prop::array::uniform3(prop::collection::vec(b'a'..=b'z', 0..=15)),

@@ -9,6 +9,7 @@ use super::tcp::TcpListeners;
 use super::udp::{UdpPort, UdpPorts};
 use crate::error::{ErrorKind, Result};
 use crate::plan::{ServerPlan, Transport};
+use crate::reconnect::ReconnectTable;
 use crate::report::Listening;
 
 pub(crate) struct Listener {
@@ -54,6 +55,10 @@ impl Listener {
 
     pub fn queue(&self) -> &Arc<ArrivalQueue> {
         &self.site.arrivals
+    }
+
+    pub fn reconnects(&self) -> &Arc<ReconnectTable> {
+        &self.site.reconnects
     }
 
     /// Waits for arrivals, for the queue's waker, or until `timeout` runs out.

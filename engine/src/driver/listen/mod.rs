@@ -3,6 +3,7 @@
 mod demultiplexer;
 mod listener;
 mod queue;
+mod response;
 mod routes;
 mod site;
 mod tcp;

@@ -9,6 +9,7 @@ use super::queue::ArrivalQueue;
 use crate::error::{Context, ErrorKind, Result};
 use crate::net;
 use crate::plan::{BackendKind, Family, ServerPlan, SocketOptions, Transport};
+use crate::reconnect::ReconnectTable;
 use crate::sys::{self, fast};
 use crate::units::ByteCount;
 
@@ -18,6 +19,7 @@ pub(super) struct Site {
     addresses: Vec<SocketAddr>,
     pub multicast_source: Option<IpAddr>,
     pub arrivals: Arc<ArrivalQueue>,
+    pub reconnects: Arc<ReconnectTable>,
 }
 
 fn local_addresses(plan: &ServerPlan) -> Result<Vec<SocketAddr>> {
@@ -48,7 +50,13 @@ impl Site {
         let source =
             plan.multicast_source.as_ref().map(|source| net::resolve(source, 0, family)).transpose()?;
         let multicast_source = source.map(|source| source[0].ip());
-        Ok(Self { plan: Arc::clone(plan), addresses, multicast_source, arrivals: ArrivalQueue::new()? })
+        Ok(Self {
+            plan: Arc::clone(plan),
+            addresses,
+            multicast_source,
+            arrivals: ArrivalQueue::new()?,
+            reconnects: Arc::default(),
+        })
     }
 
     /// A UDP socket for `address`, not bound yet.

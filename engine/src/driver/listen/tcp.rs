@@ -8,10 +8,11 @@ use std::time::Duration;
 use socket2::Socket;
 
 use super::queue::Incoming;
+use super::response::Response;
 use super::site::{Site, cannot_listen, receive_buffer};
 use crate::error::{Context, Result};
 use crate::net;
-use crate::plan::{Limits, SocketOptions, Transport};
+use crate::plan::{SocketOptions, Transport};
 use crate::protocol::arrival::{Arrival, Hello, Sniffed, sniff};
 use crate::report::Event;
 use crate::sys::{self, Interest, PeerSocket, Waker, clock};
@@ -23,7 +24,7 @@ const MAX_WAITING: usize = 4096;
 const HEADER_WAIT: Duration = Duration::from_secs(1);
 const ACCEPTS_PER_TURN: usize = 256;
 
-/// A connection that has no thread: it has not said what it wants, or it wants only echoes.
+/// A connection that has no thread: it has not said what it wants, or it wants only echoes or one reply.
 struct Waiting {
     socket: PeerSocket,
     peer: SocketAddr,
@@ -33,6 +34,7 @@ struct Waiting {
     first_byte_at: Option<Moment>,
     expires: Moment,
     echoes: bool,
+    response: Option<Response>,
 }
 
 pub(super) struct TcpListeners {
@@ -52,10 +54,20 @@ enum Step {
 }
 
 impl Waiting {
+    fn held_until(&self) -> Option<Moment> {
+        self.response.as_ref()?.held_until()
+    }
+
     /// Once it has `ended`, no more of its bytes are waited for.
-    fn step(&mut self, now: Moment, limits: &Limits, mut ended: bool) -> Step {
-        let mut buffer = [0; 512];
+    fn step(&mut self, now: Moment, site: &Site, mut ended: bool) -> Step {
+        let (limits, mut buffer) = (&site.plan.limits, [0; 4096]);
         loop {
+            if let Some(response) = &mut self.response {
+                let waits = response
+                    .step(&self.socket, now, &mut buffer)
+                    .is_err_and(|error| sys::is_transient(&error));
+                return if waits && !ended { Step::Wait } else { Step::Drop };
+            }
             let wanted = match sniff(&self.read, ended) {
                 _ if self.echoes && ended => return Step::Drop,
                 _ if self.echoes => buffer.len(),
@@ -64,6 +76,15 @@ impl Waiting {
                     self.echoes =
                         limits.admits(self.peer.ip()) && self.socket.raw.set_tcp_nodelay(true).is_ok();
                     return if self.echoes { Step::Wait } else { Step::Drop };
+                }
+                Sniffed::Request(key) => {
+                    let Some(stream) = site.reconnects.find(key).filter(|_| limits.admits(self.peer.ip()))
+                    else {
+                        return Step::Drop;
+                    };
+                    self.expires = now + stream.replies.hold + limits.idle_timeout;
+                    self.response = Some(Response::new(&stream, self.read.len()));
+                    continue;
                 }
                 Sniffed::HealthCheck => return Step::Drop,
                 Sniffed::Test(hello) => return Step::Arrive(hello),
@@ -122,18 +143,19 @@ impl TcpListeners {
     }
 
     pub fn next(&mut self, timeout: Option<Duration>) -> Result<Vec<Incoming>> {
-        let expiry =
-            self.waiting.iter().map(|waiting| waiting.expires).min().map(|at| at.since(clock::now()));
+        let timers = self.waiting.iter().map(|waiting| waiting.held_until().unwrap_or(waiting.expires));
+        let expiry = timers.min().map(|at| at.since(clock::now()));
         let waker = &self.site.arrivals.waker;
-        let sockets = (self.listeners.iter().map(|(socket, _)| socket))
-            .chain(self.waiting.iter().map(|waiting| &*waiting.socket.raw))
-            .chain([waker.socket()]);
-        let ready = sys::wait_any(
-            sockets.map(|socket| (socket, Interest::Read)),
-            expiry.into_iter().chain(timeout).min(),
-        )
-        .doing("cannot wait for clients")?;
-        waker.clear();
+        let interest =
+            |waiting: &Waiting| waiting.response.as_ref().map_or(Interest::Read, Response::interest);
+        let sockets = (self.listeners.iter().map(|(socket, _)| (socket, Interest::Read)))
+            .chain(self.waiting.iter().map(|waiting| (&*waiting.socket.raw, interest(waiting))))
+            .chain([(waker.socket(), Interest::Read)]);
+        let ready = sys::wait_any(sockets, expiry.into_iter().chain(timeout).min())
+            .doing("cannot wait for clients")?;
+        if ready.last() == Some(&true) {
+            waker.clear();
+        }
         let (now, mut arrivals) = (clock::now(), Vec::new());
         let (listeners_ready, waiting_ready) = ready.split_at(self.listeners.len());
         for (waiting, &ready) in std::mem::take(&mut self.waiting).into_iter().zip(waiting_ready) {
@@ -146,8 +168,8 @@ impl TcpListeners {
     }
 
     fn attend(&mut self, mut waiting: Waiting, ready: bool, now: Moment, arrivals: &mut Vec<Incoming>) {
-        let limits = &self.site.plan.limits;
-        let mut step = if ready { waiting.step(now, limits, false) } else { Step::Wait };
+        let ready = ready || waiting.held_until().is_some_and(|due| now >= due);
+        let mut step = if ready { waiting.step(now, &self.site, false) } else { Step::Wait };
         if matches!(step, Step::Drop) && waiting.read.is_empty() {
             if let Ok(Some(local)) = waiting.socket.raw.local_addr().map(|local| local.as_socket()) {
                 self.site.arrivals.report(Event::EmptyConnection { local, peer: waiting.peer });
@@ -156,7 +178,7 @@ impl TcpListeners {
             if waiting.read.is_empty() {
                 self.site.arrivals.note(format!("{} connected and sent nothing in time", waiting.peer));
             }
-            step = waiting.step(now, limits, true);
+            step = waiting.step(now, &self.site, true);
         }
         match step {
             Step::Arrive(hello) => {
@@ -205,6 +227,7 @@ impl TcpListeners {
                 first_byte_at: None,
                 expires,
                 echoes: false,
+                response: None,
             };
             self.attend(waiting, true, now, arrivals);
             if self.waiting.len() > room {

@@ -7,9 +7,9 @@ use super::request::Request;
 use super::settings::Extension;
 use super::tcp::{self, HELD_CONNECTIONS, TcpConnection};
 use super::udp::{self, Report, UdpConnection};
-use crate::plan::{Payload, ServerPlan, Transport};
+use crate::plan::{Dial, Payload, ServerPlan, Transport};
 use crate::protocol::arrival::{Arrival, Hello};
-use crate::protocol::io::{Command, Dial, SocketId, SocketInfo};
+use crate::protocol::io::{Command, SocketId, SocketInfo};
 use crate::protocol::negotiated::Negotiated;
 use crate::protocol::session::Session;
 use crate::task::{ByteReceiver, DatagramReceiver, Job, Start};
@@ -100,7 +100,7 @@ pub(super) fn answer(
                 Negotiated { trip_times: header.trip_times, frames, ..asked.clone() }.byte_receiver();
             let with_data = header.ringperf.is_some_and(|own| own.streams > 1);
             if with_data {
-                session.send(socket, opening::ack(None));
+                session.send(socket, opening::ack(None, false));
             }
             let start =
                 Start { with_data, already_read: ByteCount(read.len() as u64), ..Start::at(arrival.at) };

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::calls;
 use super::flows::Connections;
+use super::offer::Offer;
 use super::opening::SideRequest;
 use super::proposal::Proposal;
 use super::side::Side;
@@ -35,6 +36,7 @@ enum Phase {
         asked_at: Moment,
     },
     Connecting(Vec<SocketId>),
+    Offering(Offer),
     /// The server takes up the connections, and makes its calls, before any traffic competes for the cores.
     Preparing,
     Running {
@@ -63,12 +65,11 @@ impl Client {
     pub fn new(context: ClientContext, session: &mut Session) -> Self {
         let (plan, peer) = (&context.plan, context.dial.peer.ip());
         let port = context.listening.first().map_or(plan.port, |listening| listening.address.port());
-        let test = context.random.iter().take(8).fold(0, |test, &byte| test << 8 | u64::from(byte));
         let start = session.wall.stamp(context.start_at.unwrap_or_default().max(session.now));
-        let proposal = Proposal::new(plan, peer, port, test, start);
+        let proposal = Proposal::new(plan, &context.dial, port, context.test_id(), start);
         proposal.negotiated.describe(Arc::make_mut(&mut session.info));
-        let forgeable =
-            plan.transport == Transport::Udp && plan.direction.server_sends() && !plan.classic.compatibility;
+        let gets_datagrams = plan.direction.server_sends() || plan.needs_ringperf();
+        let forgeable = plan.transport == Transport::Udp && gets_datagrams && !plan.classic.compatibility;
         let routed = is_global(peer)
             || session.socket(context.first).info.is_some_and(|info| is_global(info.local.ip()));
         Self {
@@ -221,17 +222,29 @@ impl Machine for Client {
 
     fn step(&mut self, session: &mut Session) -> Result<Step> {
         let direction = self.context.plan.direction;
+        let accepted = match &mut self.phase {
+            Phase::Offering(offer) => offer.step(session, &self.proposal.own.extras)?,
+            _ => false,
+        };
         let next = match self.phase {
-            Phase::Token { .. } | Phase::Connecting(_) if session.cancel_asked => {
+            Phase::Token { .. } | Phase::Connecting(_) | Phase::Offering(_) if session.cancel_asked => {
                 return Err(Error::cancelled());
             }
             Phase::Token { tries, asked_at } => self.fetch_token(session, tries, asked_at)?,
-            Phase::Connecting(ref sockets) => session.all_connected(sockets)?.then(|| {
+            Phase::Connecting(ref sockets) if !session.all_connected(sockets)? => None,
+            Phase::Connecting(ref sockets) if self.proposal.own.extras.any() => {
+                let messages =
+                    sockets.iter().zip(0..).map(|(&socket, index)| (socket, self.proposal.offer(index)));
+                let start = self.context.start_at.unwrap_or_default().max(session.now);
+                Some(Phase::Offering(Offer::new(messages.collect(), start)))
+            }
+            Phase::Offering(_) if !accepted => None,
+            Phase::Connecting(ref sockets) | Phase::Offering(Offer { ref sockets, .. }) => {
                 for (&socket, index) in sockets.iter().zip(0..) {
                     self.proposal.launch(session, socket, index, &mut self.connections);
                 }
-                Phase::Preparing
-            }),
+                Some(Phase::Preparing)
+            }
             Phase::Preparing => self.is_prepared(session).then(|| {
                 let (start, _) = self.context.start(session);
                 Phase::Running { start, first_half: direction == Direction::Tradeoff }

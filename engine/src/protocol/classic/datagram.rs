@@ -23,6 +23,10 @@ pub(super) const UDP_LEN: usize = 16 + TCP_LEN;
 /// Receivers take a datagram of 16 bytes from ringperf for a truncated one.
 pub(super) const SMALLEST: usize = 18;
 
+/// That of a stream which was offered, and so is known to be ringperf's.
+pub(super) const OWN_FORMAT: HeaderFormat =
+    HeaderFormat { layout: Layout::Id64, first_id: 0, unused_length: None };
+
 /// The datagram sizes that fit an Ethernet frame.
 pub(super) fn usual_size(ipv6: bool) -> ByteCount {
     ByteCount(if ipv6 { 1450 } else { 1470 })

@@ -3,6 +3,7 @@
 use super::bounce;
 use super::datagram::HAS_LENGTH;
 use super::settings::{self, BASE_LEN, EXTENDED, HAS_KEY, LENGTH_BITS, Settings, WIRE_VERSION};
+use crate::reconnect::StreamKey;
 use crate::units::Stamp;
 use crate::wire::fields::{Fields, FieldsMut, MAGIC};
 
@@ -17,6 +18,9 @@ const MAX_KEY_LEN: usize = 128;
 const SIDE_LEN: usize = 64;
 const ACK_TYPE: u32 = 2;
 const ACK_LEN: usize = 28;
+/// What ringperf's acknowledgement may say besides.
+const REFUSED: u32 = 1;
+const EXTRAS_AGREED: u32 = 2;
 const MAX_REASON_LEN: usize = 200;
 
 /// What a client's first bytes mean.
@@ -36,6 +40,8 @@ pub enum SideRequest {
     PeerStats(u64),
     /// Asks the server to echo bytes, to time round trips.
     Echo,
+    /// One request of this stream, which has a connection for each.
+    Request(StreamKey),
 }
 
 /// What a server's first bytes mean to a classic client.
@@ -47,6 +53,8 @@ pub enum Greeting {
     Ack {
         length: usize,
         ringperf: bool,
+        /// The server does what only ringperf can, as it was asked.
+        extras: bool,
     },
     Refusal(String),
     Iperf3,
@@ -66,6 +74,7 @@ impl Opening {
             MAGIC => need(SIDE_LEN).map(|()| match bytes.u32_at(4) {
                 1 => Self::Side(SideRequest::PeerStats(bytes.u64_at(8))),
                 2 => Self::Side(SideRequest::Echo),
+                3 => Self::Side(SideRequest::Request((bytes.u64_at(8), bytes.u32_at(16)))),
                 _ => Self::Plain,
             }),
             bounce::FLAG => need(bounce::HEADER_LEN)
@@ -94,42 +103,44 @@ impl Opening {
 
 impl SideRequest {
     pub(crate) fn encode(self) -> [u8; SIDE_LEN] {
-        let (kind, test) = match self {
-            Self::PeerStats(test) => (1, test),
-            Self::Echo => (2, 0),
+        let (kind, (test, stream)) = match self {
+            Self::PeerStats(test) => (1, (test, 0)),
+            Self::Echo => (2, (0, 0)),
+            Self::Request(key) => (3, key),
         };
         let mut bytes = [0; SIDE_LEN];
         bytes.put_u32(0, MAGIC);
         bytes.put_u32(4, kind);
         bytes.put_u64(8, test);
+        bytes.put_u32(16, stream);
         bytes
     }
 }
 
 /// The acknowledgement of a header. With trip times it echoes the client's start, and adds the server's time.
-pub(crate) fn ack(times: Option<(Stamp, Stamp)>) -> Vec<u8> {
+pub(crate) fn ack(times: Option<(Stamp, Stamp)>, extras: bool) -> Vec<u8> {
     let mut bytes = vec![0; if times.is_some() { ACK_LEN + 24 } else { ACK_LEN }];
     if let Some((client_start, now)) = times {
         bytes.put_stamp(28, client_start);
         bytes.put_stamp(36, now);
         bytes.put_stamp(44, now);
     }
-    seal_ack(bytes, 0)
+    seal_ack(bytes, if extras { EXTRAS_AGREED } else { 0 })
 }
 
 /// An acknowledgement that says why the test will not run. Only ringperf's client reads the reason.
 pub(crate) fn refusal(reason: &str) -> Vec<u8> {
     let text = reason.bytes().take(MAX_REASON_LEN);
-    seal_ack([0; ACK_LEN].into_iter().chain(text).collect(), 1)
+    seal_ack([0; ACK_LEN].into_iter().chain(text).collect(), REFUSED)
 }
 
-fn seal_ack(mut bytes: Vec<u8>, refused: u32) -> Vec<u8> {
+fn seal_ack(mut bytes: Vec<u8>, verdict: u32) -> Vec<u8> {
     let length = bytes.len() as u32;
     bytes.put_u32(0, ACK_TYPE);
     bytes.put_u32(4, length);
     bytes.put_u64(12, WIRE_VERSION);
     bytes.put_u32(20, MAGIC);
-    bytes.put_u32(24, refused);
+    bytes.put_u32(24, verdict);
     bytes
 }
 
@@ -155,10 +166,13 @@ impl Greeting {
         match bytes.get(..length.max(ACK_LEN)) {
             None if bytes.len() < Self::TELLING_LEN => Self::Need(Self::TELLING_LEN),
             None => Self::Need(length),
-            Some(ack) if ack.u32_at(20) == MAGIC && ack.u32_at(24) == 1 => {
+            Some(ack) if ack.u32_at(20) == MAGIC && ack.u32_at(24) == REFUSED => {
                 Self::Refusal(String::from_utf8_lossy(&ack[ACK_LEN..]).into_owned())
             }
-            Some(ack) => Self::Ack { length, ringperf: ack.u32_at(20) == MAGIC },
+            Some(ack) => {
+                let ringperf = ack.u32_at(20) == MAGIC;
+                Self::Ack { length, ringperf, extras: ringperf && ack.u32_at(24) == EXTRAS_AGREED }
+            }
         }
     }
 }
@@ -169,8 +183,11 @@ mod tests {
 
     #[test]
     fn greetings_are_told_apart() {
-        assert_eq!(Greeting::read(&ack(None)), Greeting::Ack { length: 28, ringperf: true });
-        assert_eq!(Greeting::read(&ack(None)[..12]), Greeting::Need(28));
+        assert_eq!(
+            Greeting::read(&ack(None, true)),
+            Greeting::Ack { length: 28, ringperf: true, extras: true }
+        );
+        assert_eq!(Greeting::read(&ack(None, false)[..12]), Greeting::Need(28));
         assert_eq!(Greeting::read(&refusal("full")), Greeting::Refusal("full".into()));
         assert_eq!(Greeting::read(&[9]), Greeting::Iperf3);
         assert_eq!(Greeting::read(b"0123456789"), Greeting::None);

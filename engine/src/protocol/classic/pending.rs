@@ -149,7 +149,11 @@ impl PendingFlows {
     fn judge(&mut self, key: FlowKey, message: Headers) -> Verdict {
         let (sender, now) = (key.0.ip(), message.arrived);
         let answer = |side: Side| Verdict::Reply(side.encode(Layout::Id64));
-        match Side::decode(message.first()).filter(|_| self.limits.admits(sender)) {
+        match Side::decode(message.first()) {
+            Some(Side::Offer(settings)) if Settings::from_udp(&settings).extras().any() => {
+                return self.admit(key, &settings, vec![message]);
+            }
+            _ if !self.limits.admits(sender) => {}
             Some(Side::TokenRequest) => return answer(Side::Token(self.token(sender, now))),
             Some(Side::EchoRequest(number)) => return answer(Side::Echo(number)),
             _ => {}
@@ -180,21 +184,25 @@ impl PendingFlows {
             held.push(message);
         }
         match self.candidates.remove_entry(&key) {
-            Some((_, messages)) if begun => self.admit(key, messages),
+            Some((_, held)) if begun => {
+                let first = held.iter().find(|message| is_request(message)).unwrap_or(&held[0]).clone();
+                self.admit(key, first.first(), held)
+            }
             unproven => {
                 self.candidates.extend(unproven);
-                if wants_ack { Verdict::Reply(opening::ack(None)) } else { Verdict::Ignore }
+                if wants_ack { Verdict::Reply(opening::ack(None, false)) } else { Verdict::Ignore }
             }
         }
     }
 
-    fn admit(&self, (sender, local): FlowKey, held: Vec<Headers>) -> Verdict {
+    /// `header` is the start of the datagram that says most.
+    fn admit(&self, (sender, local): FlowKey, header: &[u8], held: Vec<Headers>) -> Verdict {
         let (first, last) =
             (held.iter().find(|message| is_request(message)).unwrap_or(&held[0]), &held[held.len() - 1]);
-        let settings = Settings::from_udp(first.first());
+        let settings = Settings::from_udp(header);
         let proved = settings.ringperf.is_some_and(|own| self.is_proof(own.token, sender.ip(), last.arrived));
         let request = FlowRequest {
-            layout: recognise(first.first()).layout,
+            layout: recognise(header).layout,
             settings,
             size: ByteCount(last.size.max(if is_request(first) { 0 } else { first.size }) as u64),
             multicast: local.is_multicast(),

@@ -5,21 +5,25 @@ use std::time::Duration;
 
 use super::announced::Announced;
 use super::bounce;
-use super::datagram::{self, TCP_LEN, bare_header};
+use super::datagram::{self, OWN_FORMAT, TCP_LEN, bare_header};
 use super::flows::Connections;
+use super::opening::SideRequest;
 use super::settings::{self, Amount, Extension, FrameLoad, Settings};
-use super::side;
+use super::side::{self, Side};
 use super::tcp::{self, Awaited, HELD_CONNECTIONS, TcpConnection};
 use super::udp::{self, HeaderTemplate, Report, UdpConnection};
 use crate::plan::{
-    Bounceback, Direction, Length, Payload, Rate, TestPlan, Transport, USUAL_TCP_BLOCK, Workload,
+    Bounceback, Dial, Direction, Length, Payload, Rate, TestPlan, Transport, USUAL_TCP_BLOCK, Workload,
 };
 use crate::protocol::io::{Command, SocketId};
 use crate::protocol::negotiated::Negotiated;
 use crate::protocol::session::Session;
-use crate::task::{DatagramSender, Entry, Exchange, Job, Requester, Task};
+use crate::task::{
+    Carrier, DatagramExchange, DatagramSender, Entry, Exchange, Job, Reconnection, Requester, Task,
+};
 use crate::units::{BitRate, ByteCount, Stamp};
 use crate::wire::datagram::Layout;
+use crate::wire::pattern::Seed;
 
 const USUAL_REQUEST: ByteCount = ByteCount(100);
 const ENTRY_STEP: Duration = Duration::from_millis(5);
@@ -31,16 +35,17 @@ pub(super) struct Proposal {
     pub negotiated: Negotiated,
     pub settings: Settings,
     pub own: Extension,
-    multicast: bool,
+    /// The way to the server, for the first stream.
+    dial: Dial,
 }
 
 fn block_size(plan: &TestPlan, ipv6: bool) -> Option<ByteCount> {
     match (plan.transport, plan.workload, plan.length) {
+        (_, Workload::Bounceback(_), _) => plan.block_size.or(Some(USUAL_REQUEST)),
         (Transport::Udp, _, length) => {
             let size = plan.block_size.unwrap_or(datagram::usual_size(ipv6));
             Some(if let Length::Bytes(amount) = length { size.min(amount) } else { size })
         }
-        (_, Workload::Bounceback(_), _) => plan.block_size.or(Some(USUAL_REQUEST)),
         // Counts of blocks need a size that does not change with the engine's tuning.
         _ if matches!(plan.length, Length::Blocks(_)) || matches!(plan.rate, Some(Rate::Packets(_))) => {
             plan.block_size.or(Some(USUAL_TCP_BLOCK))
@@ -55,8 +60,10 @@ fn reads_input(plan: &TestPlan) -> bool {
 
 impl Proposal {
     /// The server calls back to `port`, and `test` names the test.
-    pub fn new(plan: &TestPlan, peer: std::net::IpAddr, port: u16, test: u64, start: Stamp) -> Self {
-        let negotiated = Negotiated::of_client(plan, block_size(plan, peer.is_ipv6()));
+    pub fn new(plan: &TestPlan, dial: &Dial, port: u16, test: u64, start: Stamp) -> Self {
+        let mut negotiated = Negotiated::of_client(plan, block_size(plan, dial.peer.is_ipv6()), Seed(test));
+        // UDP's usual rate is not for requests.
+        negotiated.rate.take_if(|_| plan.own_requests().is_some());
         let amount = negotiated.load().amount;
         let too_little = amount.is_some_and(|amount| amount.as_usize() < TCP_LEN + 130);
         let own = Extension {
@@ -67,6 +74,7 @@ impl Proposal {
             no_offload: !plan.engine.offload,
             zerocopy: plan.engine.zerocopy,
             restrictions: plan.engine.restrictions(),
+            extras: negotiated.extras,
             ..Extension::default()
         };
         let time = plan.length.time().map(|time| Amount::Time(time + plan.omit));
@@ -98,7 +106,7 @@ impl Proposal {
             permit_key: plan.classic.permit_key.clone().map(String::into_bytes),
             ..Settings::default()
         };
-        Self { plan: plan.clone(), negotiated, settings, own, multicast: peer.is_multicast() }
+        Self { plan: plan.clone(), negotiated, settings, own, dial: dial.clone() }
     }
 
     /// Whether each connection's header goes out as it is made, and not with its first data.
@@ -115,30 +123,66 @@ impl Proposal {
         matches!(self.plan.direction, Direction::Reverse | Direction::FullDuplex)
     }
 
+    fn settings_of(&self, index: u32) -> Settings {
+        Settings { ringperf: Some(Extension { stream: index, ..self.own }), ..self.settings.clone() }
+    }
+
+    /// The message by which connection number `index` asks for what only ringperf can do.
+    pub fn offer(&self, index: u32) -> Vec<u8> {
+        match self.plan.transport {
+            Transport::Tcp => self.settings_of(index).to_tcp(),
+            Transport::Udp => Side::Offer(self.settings_of(index).to_udp()).encode(Layout::Id64),
+        }
+    }
+
     /// Launches the streams of connection number `index`.
     pub fn launch(&self, session: &mut Session, socket: SocketId, index: u32, connections: &mut Connections) {
-        let settings =
-            Settings { ringperf: Some(Extension { stream: index, ..self.own }), ..self.settings.clone() };
+        let settings = self.settings_of(index);
         match (self.plan.transport, self.plan.workload) {
             (Transport::Udp, _) => connections.udp.push(self.launch_udp(session, socket, index, &settings)),
             (_, Workload::Bounceback(bounce)) => {
-                let stream = session.launch(socket, self.requester(bounce));
-                connections.tcp.push(TcpConnection::requesting(socket, stream));
+                let stream = session.launch(socket, self.requester(bounce, index));
+                let connection =
+                    if bounce.reconnect { TcpConnection::sending } else { TcpConnection::requesting };
+                connections.tcp.push(connection(socket, stream));
             }
             _ => connections.tcp.push(self.launch_tcp(session, socket, &settings)),
         }
     }
 
-    fn requester(&self, bounce: Bounceback) -> Task {
-        let (load, trip_times) = (self.negotiated.load(), self.negotiated.trip_times);
+    fn requester(&self, bounce: Bounceback, index: u32) -> Task {
+        let (plan, load, trip_times) = (&self.plan, self.negotiated.load(), self.negotiated.trip_times);
         let (size, Bounceback { burst, period, hold, quick_ack, .. }) = (load.block, bounce);
         let reply = bounce.reply.unwrap_or(size);
-        let codec =
-            Arc::new(bounce::Request { size, reply, hold, quick_ack, trip_times, tos: self.plan.socket.tos });
-        let exchange = Exchange { size, reply, hold, quick_ack, codec };
+        let padded = |header: &[u8]| {
+            header.iter().copied().chain(std::iter::repeat(0)).take(size.as_usize()).collect()
+        };
+        let carrier = match (self.own.extras.replies, plan.transport) {
+            (Some(replies), Transport::Udp) => Carrier::Datagrams(DatagramExchange {
+                request: padded(&bare_header()),
+                format: OWN_FORMAT,
+                replies,
+            }),
+            (Some(_), Transport::Tcp) => {
+                let request = padded(&SideRequest::Request((self.own.test, index)).encode());
+                let dial = self.dial.for_stream(index, plan.streams);
+                Carrier::Reconnection(Box::new(Reconnection { dial, request, reply }))
+            }
+            (None, _) => {
+                let codec = Arc::new(bounce::Request {
+                    size,
+                    reply,
+                    hold,
+                    quick_ack,
+                    trip_times,
+                    tos: plan.socket.tos,
+                });
+                Carrier::Connection(Exchange { size, reply, hold, quick_ack, codec })
+            }
+        };
         let count = load.amount.map(|amount| amount.0.div_ceil(size.0));
         let mut task =
-            self.negotiated.task(Job::Request(Requester { exchange, trip_times, burst, period, count }));
+            self.negotiated.task(Job::Request(Requester { carrier, trip_times, burst, period, count }));
         task.timing.gap = hold;
         task
     }
@@ -155,7 +199,10 @@ impl Proposal {
         };
         let (header_data, mut connection) =
             (if uncounted { 0 } else { header.len() }, TcpConnection::new(socket));
-        if self.sends_headers_ahead() {
+        if self.own.extras.any() {
+            // It went as the offer.
+            header.clear();
+        } else if self.sends_headers_ahead() {
             session.send(socket, std::mem::take(&mut header));
         }
         if plan.direction.client_sends() {
@@ -178,7 +225,7 @@ impl Proposal {
         let count = self.plan.stream_count();
         let longest = self.plan.length.time().map_or(LONGEST_HOLD, |time| LONGEST_HOLD.min(time / 200));
         let hold = ENTRY_STEP.min(longest / count.saturating_sub(1).max(1)) * index;
-        (count > 1 && !self.multicast).then_some(Entry { hold })
+        (count > 1 && !self.dial.peer.ip().is_multicast() && !self.own.extras.any()).then_some(Entry { hold })
     }
 
     fn launch_udp(
@@ -190,23 +237,29 @@ impl Proposal {
     ) -> UdpConnection {
         let (plan, negotiated, old) = (&self.plan, &self.negotiated, self.plan.classic.compatibility);
         session.command(Command::SizeBuffers(socket, negotiated.rate));
-        let mut connection = UdpConnection::new(socket, None);
-        if plan.direction.client_sends() {
+        let (mut connection, offered) = (UdpConnection::new(socket, None), self.own.extras.any());
+        connection.ringperf = offered;
+        if let Workload::Bounceback(bounce) = plan.workload {
+            connection.sender =
+                Some(udp::Sender::requesting(session.launch(socket, self.requester(bounce, index))));
+        } else if plan.direction.client_sends() {
             let template = if old && plan.direction.calls_back() {
                 // 1.7's header has no way to say "no limit".
                 let settings =
                     Settings { rate: negotiated.rate.or(Some(BitRate(u64::MAX))), ..settings.clone() };
                 HeaderTemplate { layout: Layout::Id32, header: settings.to_old_udp() }
             } else {
-                HeaderTemplate::new(
-                    settings,
-                    if old || reads_input(plan) { ByteCount(0) } else { negotiated.load().block },
-                )
+                if old || reads_input(plan) {
+                    HeaderTemplate::bare()
+                } else {
+                    HeaderTemplate::new(settings, negotiated)
+                }
             };
             let settings_matter =
                 plan.direction != Direction::Forward || negotiated.trip_times || !plan.omit.is_zero();
             // Twice, because a lost one would leave the server with other settings.
-            let openers = if !old && settings_matter && template.header == bare_header() { 2 } else { 0 };
+            let openers =
+                if !old && !offered && settings_matter && template.header == bare_header() { 2 } else { 0 };
             let job = DatagramSender {
                 preamble: vec![side::opener(settings.to_udp()); openers],
                 entry: self.entry(index),
@@ -214,7 +267,7 @@ impl Proposal {
                 ..template.sender(negotiated, &plan.payload, None)
             };
             let report = match self.shares_socket() {
-                _ if self.multicast => Report::None,
+                _ if self.dial.peer.ip().is_multicast() => Report::None,
                 true => Report::Optional,
                 false => Report::Required,
             };
@@ -230,7 +283,11 @@ impl Proposal {
                 Announced::of(negotiated, session.now),
                 None,
             ));
-            receiver.request = Some(if alone { side::lone_opener(settings.to_udp()) } else { Vec::new() });
+            receiver.request = Some(match alone {
+                _ if offered => Side::Start.encode(Layout::Id64),
+                true => side::lone_opener(settings.to_udp()),
+                false => Vec::new(),
+            });
             (receiver.reports, receiver.wants_peer_stats) = (alone, alone);
         }
         connection

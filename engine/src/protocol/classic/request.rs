@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::announced::Announced;
+use super::bounce;
 use super::datagram::{self, SMALLEST, UDP_LEN};
 use super::flows::Connections;
 use super::opening::{self, Opening};
@@ -16,10 +17,12 @@ use crate::plan::{
     ServerPlan, SocketOptions, Transport, Workload,
 };
 use crate::protocol::arrival::{Arrival, Hello};
+use crate::protocol::context::ServerContext;
 use crate::protocol::io::Refusal;
 use crate::protocol::io::{SocketId, SocketInfo};
 use crate::protocol::negotiated::Negotiated;
 use crate::protocol::session::Session;
+use crate::reconnect::Replies;
 use crate::report::RefusalReason;
 use crate::task::{DatagramSender, Exchange, Job, Responder, Start, Task};
 use crate::units::{ByteCount, Moment};
@@ -109,20 +112,53 @@ impl Request {
         let mut request =
             Self { negotiated, direction, workload, settings, options, start, unproved_limit: None, layout };
         if let Hello::ClassicTcp(Opening::Bounceback(bounce), _) = hello {
-            if bounce.size.max(bounce.reply) > MAX_BOUNCE || bounce.hold > plan.limits.idle_timeout {
-                return Err(invalid(
-                    "a bounceback request or reply is at most 1 MiB, and is held for at most the idle timeout",
-                ));
-            }
-            request.workload =
-                Workload::Bounceback(Bounceback { hold: bounce.hold, ..Bounceback::default() });
             (request.negotiated.block, request.options.no_delay) = (Some(bounce.size), true);
             request.options.tos = request.options.tos.or(bounce.tos);
+            request.bound_requests(plan, Replies { size: bounce.reply, hold: bounce.hold })?;
         }
-        if sends {
+        if own.extras.any() {
+            request.agree_to_extras(plan, socket)?;
+        }
+        if sends || (flow.is_some() && own.extras.replies.is_some()) {
             request.bound_sending(flow, socket.shared)?;
         }
         Ok(request)
+    }
+
+    fn bound_requests(&mut self, plan: &ServerPlan, Replies { size, hold }: Replies) -> Result<(), Refusal> {
+        let (least, most) = match self.negotiated.transport {
+            Transport::Udp => (SMALLEST, MAX_DATAGRAM),
+            Transport::Tcp => (bounce::HEADER_LEN, MAX_BOUNCE),
+        };
+        let fits = |size: ByteCount| size.as_usize() >= least && size <= most;
+        if !fits(size) || !self.negotiated.block.is_some_and(fits) || hold > plan.limits.idle_timeout {
+            return Err(invalid(format_args!(
+                "a bounceback request or reply is {least} to {} bytes long, and is held for at most the idle timeout",
+                most.0
+            )));
+        }
+        self.workload = Workload::Bounceback(Bounceback { hold, ..Bounceback::default() });
+        Ok(())
+    }
+
+    fn agree_to_extras(&mut self, plan: &ServerPlan, socket: &SocketInfo) -> Result<(), Refusal> {
+        let (extras, negotiated) = (self.settings.extras(), &mut self.negotiated);
+        negotiated.extras = extras;
+        let mix_fits = extras
+            .mix
+            .is_none_or(|mix| socket.transport == Transport::Udp && negotiated.block == Some(mix.block()));
+        let plain = !self.direction.calls_back() && !negotiated.has_bursts() && negotiated.frames.is_none();
+        match extras.replies {
+            _ if socket.shared => Err(Refusal::shared_socket()),
+            _ if plan.compatibility => {
+                Err(invalid("the server is in compatibility mode, and does only what iperf can"))
+            }
+            Some(replies) if plain && self.direction == Direction::Forward => {
+                self.bound_requests(plan, replies)
+            }
+            None if plain && mix_fits => Ok(()),
+            _ => Err(invalid("the settings contradict each other")),
+        }
     }
 
     /// Checks what decides the size and the length of the stream that this end sends.
@@ -200,7 +236,7 @@ impl Request {
     ) -> udp::Sender {
         let template = match self.layout {
             Layout::Id32 => HeaderTemplate { layout: Layout::Id32, header: vec![0; 36] },
-            _ => HeaderTemplate::new(&self.own_settings(session), self.negotiated.load().block),
+            _ => HeaderTemplate::new(&self.own_settings(session), &self.negotiated),
         };
         let job = DatagramSender {
             stops_on_icmp: self.unproved_limit.is_some(),
@@ -209,15 +245,21 @@ impl Request {
         };
         let mut task = self.negotiated.task(Job::SendDatagrams(job.clone()));
         task.timing.planned = task.timing.planned.or(self.unproved_limit);
-        let mut sender =
-            udp::Sender::new(session.launch_at(socket, task, start.map(Start::at)), &job, report);
+        // Its client has a receiver only once its offer is accepted.
+        let held = self.negotiated.extras.any();
+        let stream = match held {
+            true => session.launch(socket, Task { at_barrier: false, ..task }),
+            false => session.launch_at(socket, task, start.map(Start::at)),
+        };
+        let mut sender = udp::Sender::new(stream, &job, report);
+        sender.held_since = held.then_some(session.now);
         sender.shares_peer_stats = self.settings.ringperf.is_some() && report != Report::Receipt;
         sender
     }
 
     pub fn launch(
         &self,
-        plan: &ServerPlan,
+        context: &ServerContext,
         session: &mut Session,
         socket: SocketId,
         arrival: Arrival,
@@ -239,7 +281,7 @@ impl Request {
             Hello::ClassicTcp(_, read) => {
                 let opened = self.start.unwrap_or(arrival.opened);
                 let start = Start { already_read: ByteCount(read.len() as u64), ..start };
-                connections.tcp.push(self.launch_tcp(plan, session, socket, opened, start, sender_start));
+                connections.tcp.push(self.launch_tcp(context, session, socket, opened, start, sender_start));
             }
             Hello::ClassicUdp(flow) => {
                 connections.udp.push(self.launch_udp(session, socket, flow, start, sender_start))
@@ -250,7 +292,7 @@ impl Request {
 
     fn launch_tcp(
         &self,
-        plan: &ServerPlan,
+        context: &ServerContext,
         session: &mut Session,
         socket: SocketId,
         opened: Moment,
@@ -261,13 +303,18 @@ impl Request {
             (&self.negotiated, &self.settings, TcpConnection::new(socket));
         let ringperf = settings.ringperf.is_some();
         let mut greeting = Vec::new();
-        if (ringperf || settings.wants_ack) && !plan.compatibility {
-            greeting = opening::ack(settings.trip_times.then(|| (settings.start, session.wall_time())));
+        if (ringperf || settings.wants_ack) && !context.plan.compatibility {
+            let times = settings.trip_times.then(|| (settings.start, session.wall_time()));
+            greeting = opening::ack(times, negotiated.extras.any());
             if !self.shares_socket() || (self.direction == Direction::FullDuplex && self.holds_its_sender()) {
                 session.send(socket, std::mem::take(&mut greeting));
             }
         }
-        if self.direction.client_sends() {
+        if let Some((own, replies)) = settings.ringperf.zip(negotiated.extras.replies) {
+            let stream = context.reconnects.admit((own.test, own.stream), negotiated.load().block, replies);
+            let stream = session.launch_at(socket, negotiated.task(Job::CountRequests(stream)), Some(start));
+            (connection.receiver, connection.hears_refusal) = (Some((stream, Announced::NOTHING)), true);
+        } else if self.direction.client_sends() {
             let (mut receiver, mut announced) =
                 (negotiated.byte_receiver(), Announced::of(negotiated, opened));
             if settings.ringperf.is_some_and(|own| own.header_uncounted) {

@@ -164,7 +164,7 @@ impl Server {
         if self.context.waited_its_turn {
             arrival.at = session.now;
         }
-        request.launch(&self.context.plan, session, socket, arrival, &mut self.connections);
+        request.launch(&self.context, session, socket, arrival, &mut self.connections);
         self.numbers.resize(session.streams.len(), request.settings.ringperf.map_or(0, |own| own.stream));
         // In full duplex, a receiver lets the senders go.
         if request.holds_its_sender() && request.direction == Direction::Reverse {

@@ -18,9 +18,11 @@ const UPPER_HALVES_AT: usize = 100;
 const IPERF_LEN: usize = 128;
 /// With ringperf's peer statistics after iperf's fields.
 pub(crate) const FULL_LEN: usize = IPERF_LEN + PeerStats::LEN;
+/// The same, of a test with a mix or with verified data.
+pub(super) const MAX_LEN: usize = IPERF_LEN + PeerStats::MAX_LEN;
 
 // A report that shares a stream's socket is not cut short by that stream's filter.
-const _: () = assert!(FULL_LEN < 1 << 10);
+const _: () = assert!(MAX_LEN < 1 << 10);
 
 /// One-way delay over a whole stream.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

@@ -5,6 +5,8 @@ use std::time::Duration;
 use super::datagram::{
     EXTENSION_AT, HAS_LENGTH, LONG_IDS, SMALL_TRIP_TIMES, TCP_LEN, body_offset, flags_of, recognise,
 };
+use super::extras;
+use crate::protocol::extras::Extras;
 use crate::units::{BitRate, ByteCount, Stamp};
 use crate::wire::datagram::Layout;
 use crate::wire::fields::{Fields, FieldsMut, MAGIC, saturate_u32};
@@ -79,6 +81,7 @@ pub struct Extension {
     pub zerocopy: bool,
     /// The client's tuning and spin.
     pub restrictions: u16,
+    pub extras: Extras,
 }
 
 /// What a classic client asks for.
@@ -149,6 +152,10 @@ impl Amount {
 }
 
 impl Settings {
+    pub(crate) fn extras(&self) -> Extras {
+        self.ringperf.map(|own| own.extras).unwrap_or_default()
+    }
+
     /// Reads a whole TCP header, with its permit key.
     pub fn from_tcp(header: &[u8]) -> Option<Self> {
         let mut settings = Self::decode(header, 0)?;
@@ -231,11 +238,11 @@ impl Settings {
             deviation: BitRate(body.u32_at(at + 32).into()),
         });
         if let Some(extension) = body.get(EXTENSION_AT..TCP_LEN).filter(|bytes| bytes.u32_at(0) == MAGIC) {
-            self.decode_extension(extension);
+            self.decode_extension(extension, &body[TCP_LEN..]);
         }
     }
 
-    fn decode_extension(&mut self, bytes: &[u8]) {
+    fn decode_extension(&mut self, bytes: &[u8], tail: &[u8]) {
         let exact = bytes.u64_at(28);
         self.amount = match self.amount {
             Amount::Time(_) => Amount::Time(Duration::from_nanos(exact)),
@@ -252,6 +259,7 @@ impl Settings {
             streams: bytes.u32_at(20),
             omit: Duration::from_millis(bytes.u32_at(24).into()),
             token: bytes.u64_at(36),
+            extras: extras::decode(bytes[5], bytes.u64_at(8), tail).unwrap_or_default(),
         });
     }
 
@@ -338,6 +346,7 @@ impl Settings {
         }
         if let Some(extension) = self.ringperf {
             self.encode_extension(extension, &mut body[EXTENSION_AT..]);
+            body.extend(extras::tail(&extension.extras));
         }
         body
     }
@@ -347,7 +356,8 @@ impl Settings {
         bytes[4] = 1;
         bytes[5] = u8::from(extension.header_uncounted)
             | u8::from(extension.no_offload) << 1
-            | u8::from(extension.zerocopy) << 2;
+            | u8::from(extension.zerocopy) << 2
+            | extras::flags(&extension.extras);
         bytes.put_u16(6, extension.restrictions);
         bytes.put_u64(8, extension.test);
         bytes.put_u32(16, extension.stream);

@@ -23,6 +23,11 @@ pub enum Side {
     Refusal(String),
     /// A sending server's answer to the client's report.
     PeerStats(Box<PeerStats>),
+    /// Settings, as they start a datagram, that ask for what only ringperf can do. Nothing follows until they are accepted.
+    Offer(Vec<u8>),
+    Accepted,
+    /// The client is ready for the stream that the server is to send.
+    Start,
 }
 
 fn mark(datagram: &mut [u8], kind: u8) {
@@ -65,6 +70,9 @@ impl Side {
             Self::Echo(number) => (4, number.to_be_bytes().to_vec()),
             Self::Refusal(reason) => (5, reason.as_bytes().to_vec()),
             Self::PeerStats(peer_stats) => (6, peer_stats.encode()),
+            Self::Offer(settings) => (7, settings.clone()),
+            Self::Accepted => (8, Vec::new()),
+            Self::Start => (9, Vec::new()),
         };
         let mut datagram = [vec![0; BODY_AT], body].concat();
         datagram.put_u32(0, u32::MAX);
@@ -88,6 +96,9 @@ impl Side {
             )),
             6 => PeerStats::decode(datagram.get(BODY_AT..)?)
                 .map(|(peer_stats, _)| Self::PeerStats(Box::new(peer_stats))),
+            7 => Some(Self::Offer(datagram.get(BODY_AT..)?.to_vec())),
+            8 => Some(Self::Accepted),
+            9 => Some(Self::Start),
             _ => None,
         }
     }

@@ -104,7 +104,7 @@ impl TcpConnection {
                     self.ringperf.get_or_insert(false);
                     break;
                 }
-                Greeting::Ack { length, ringperf } => {
+                Greeting::Ack { length, ringperf, .. } => {
                     socket.bytes.drain(..length);
                     self.ringperf.get_or_insert(ringperf);
                 }

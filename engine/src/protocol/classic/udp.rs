@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::announced::{Announced, reason_to_give};
-use super::datagram::{self, SMALLEST, UDP_LEN, bare_header, from_ringperf, recognise};
+use super::datagram::{self, OWN_FORMAT, SMALLEST, UDP_LEN, bare_header, from_ringperf, recognise};
 use super::pending::FlowRequest;
 use super::server_report::{self, ServerReport};
 use super::settings::Settings;
@@ -17,7 +17,7 @@ use crate::protocol::negotiated::Negotiated;
 use crate::protocol::session::Session;
 use crate::protocol::state::Told;
 use crate::report::{End, Flow};
-use crate::task::{DatagramReceiver, DatagramSender, Entry, Fin};
+use crate::task::{DatagramReceiver, DatagramSender, Entry, Fin, Start};
 use crate::units::{ByteCount, Moment, Stamp};
 use crate::wire::datagram::{Header, Layout};
 
@@ -39,10 +39,14 @@ pub(super) struct HeaderTemplate {
 }
 
 impl HeaderTemplate {
-    /// With all of `settings` if `room` holds them, and else with none.
-    pub fn new(settings: &Settings, room: ByteCount) -> Self {
-        let header = if room.as_usize() >= UDP_LEN { settings.to_udp() } else { bare_header() };
-        Self { layout: Layout::Id64, header }
+    /// With all of `settings` if the datagrams hold them and no offer has carried them, and else with none.
+    pub fn new(settings: &Settings, negotiated: &Negotiated) -> Self {
+        let carries = negotiated.load().block.as_usize() >= UDP_LEN && !negotiated.extras.any();
+        if carries { Self { layout: Layout::Id64, header: settings.to_udp() } } else { Self::bare() }
+    }
+
+    pub fn bare() -> Self {
+        Self { layout: Layout::Id64, header: bare_header() }
     }
 
     /// `version` is the receiver's.
@@ -64,13 +68,9 @@ impl HeaderTemplate {
 /// `version` is the sender's.
 pub(super) fn receiver(negotiated: &Negotiated, version: Option<[u16; 3]>) -> DatagramReceiver {
     let frames = negotiated.frames.map(|_| datagram::frame_fields(version));
-    DatagramReceiver {
-        recognise,
-        starts_on_arrival: true,
-        trip_times: negotiated.trip_times,
-        frames,
-        most: None,
-    }
+    let receiver =
+        negotiated.datagram_receiver(if negotiated.extras.any() { |_| OWN_FORMAT } else { recognise });
+    DatagramReceiver { starts_on_arrival: true, frames, ..receiver }
 }
 
 /// Takes the socket's error. Only a closed port is sure to last.
@@ -111,6 +111,8 @@ pub(super) struct Sender {
     /// A closed port at the start is only a server between two listening sockets.
     entering: bool,
     stops_on_icmp: bool,
+    /// It has waited since then for the client's word to start.
+    pub held_since: Option<Moment>,
     ending: Option<Ending>,
 }
 
@@ -145,6 +147,8 @@ pub(super) struct UdpConnection {
     /// What the peer began with, if it came through a listener.
     flow: Option<Box<FlowRequest>>,
     pub ringperf: bool,
+    /// The peer's offer is to be accepted, once the streams are ready.
+    owes_acceptance: bool,
     /// The answer to each repeat of the peer's end.
     report: Option<Vec<u8>>,
 }
@@ -152,7 +156,21 @@ pub(super) struct UdpConnection {
 impl Sender {
     pub fn new(stream: StreamId, job: &DatagramSender, report: Report) -> Self {
         let (header, entering, stops_on_icmp) = (job.header.clone(), job.entry.is_some(), job.stops_on_icmp);
-        Self { stream, header, report, shares_peer_stats: false, entering, stops_on_icmp, ending: None }
+        Self { header, report, entering, stops_on_icmp, ..Self::requesting(stream) }
+    }
+
+    pub fn requesting(stream: StreamId) -> Self {
+        let (header, report) = (bare_header(), Report::Required);
+        Self {
+            stream,
+            header,
+            report,
+            shares_peer_stats: false,
+            entering: false,
+            stops_on_icmp: false,
+            held_since: None,
+            ending: None,
+        }
     }
 
     fn take_report(&mut self, session: &mut Session, socket: SocketId, report: &ServerReport) {
@@ -169,8 +187,10 @@ impl Sender {
     fn hear(&mut self, session: &mut Session, socket: SocketId, answer: &[u8]) -> bool {
         let (Some(ending), report) = (&mut self.ending, ServerReport::decode(answer)) else { return false };
         // A server cuts its answer to an unproved address down to the size of the question.
-        if answer.len() == ending.length && ending.length < server_report::FULL_LEN {
-            (ending.partial, ending.length) = (report, server_report::FULL_LEN);
+        let longer = session.info.verify || session.info.mix.is_some();
+        let whole = if longer { server_report::MAX_LEN } else { server_report::FULL_LEN };
+        if answer.len() == ending.length && ending.length < whole {
+            (ending.partial, ending.length) = (report, whole);
             (ending.since, ending.next) = (session.now, session.now);
             return false;
         }
@@ -187,6 +207,12 @@ impl Sender {
     ) -> Result<bool> {
         let (now, stream) = (session.now, &session.streams[self.stream.0]);
         let Some(outcome) = &stream.outcome else {
+            if self.held_since.is_some_and(|since| session.path.is_late(since, session.timeouts.handshake)) {
+                return Err(Error::new(
+                    ErrorKind::PeerGone,
+                    "the client did not start the stream that it asked for",
+                ));
+            }
             let entering =
                 self.entering && stream.progress.began.is_none_or(|at| now < at + Entry::GRACE + TICK);
             let fatal =
@@ -295,7 +321,8 @@ impl Receiver {
 impl UdpConnection {
     pub fn new(socket: SocketId, flow: Option<Box<FlowRequest>>) -> Self {
         let ringperf = flow.as_ref().is_some_and(|flow| flow.settings.ringperf.is_some());
-        Self { socket, sender: None, receiver: None, flow, ringperf, report: None }
+        let owes_acceptance = flow.as_ref().is_some_and(|flow| flow.settings.extras().any());
+        Self { socket, sender: None, receiver: None, flow, ringperf, owes_acceptance, report: None }
     }
 
     fn hear(&mut self, session: &mut Session, datagram: &[u8]) -> Result<()> {
@@ -303,6 +330,9 @@ impl UdpConnection {
         let header = recognise(datagram).decode(datagram, u64::from(u32::MAX >> 1));
         match (Side::decode(datagram), &self.report) {
             (Some(Side::Refusal(reason)), _) => return Err(Error::refused_by_server(reason)),
+            (Some(Side::Offer(_)), _) => self.owes_acceptance = self.flow.is_some(),
+            (Some(Side::Start), _) => self.release_sender(session),
+            (Some(Side::Accepted), _) => {}
             (Some(Side::Echo(_)), _) => {
                 self.ringperf = true;
                 session.path.saw_keepalive(KEEPALIVE);
@@ -325,6 +355,13 @@ impl UdpConnection {
             _ => drop(self.sender.take_if(|sender| sender.hear(session, self.socket, datagram))),
         }
         Ok(())
+    }
+
+    fn release_sender(&mut self, session: &mut Session) {
+        if let Some(sender) = self.sender.as_mut().filter(|sender| sender.held_since.is_some()) {
+            sender.held_since = None;
+            session.start(sender.stream, Start::at(session.now));
+        }
     }
 
     /// Answers the end of the stream that was received, or says why there will be no report.
@@ -411,6 +448,11 @@ impl UdpConnection {
                 let streams = session.socket(self.socket).streams.clone();
                 streams.into_iter().for_each(|index| session.fail_stream(StreamId(index), refusal.clone()));
             }
+        }
+        let is_ready = |&index: &usize| session.streams[index].ready;
+        if self.owes_acceptance && session.sockets[self.socket.0].streams.iter().all(is_ready) {
+            self.owes_acceptance = false;
+            session.send(self.socket, Side::Accepted.encode(Layout::Id64));
         }
         let error = take_error(session, self.socket);
         if let Some(mut receiver) = self.receiver.take() {

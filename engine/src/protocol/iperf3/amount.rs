@@ -56,7 +56,7 @@ pub(super) struct AwaitedAmount {
     earliest_end: Moment,
     /// Lost datagrams never add up to the amount, and a warm-up ends at another moment on each end.
     may_fall_short: bool,
-    /// A ringperf server starts the amount after its own warm-up, and is left to send all of it.
+    /// A ringperf server starts the amount after its own warm-up, and is left to send all of it. So is a mix.
     counts_here: bool,
     quiet_limit: Duration,
     omitted: ByteCount,
@@ -87,7 +87,7 @@ impl AwaitedAmount {
             zero,
             earliest_end: paced.map_or(Moment::NEVER, |paced| start + omit + paced),
             may_fall_short: udp || !plan.omit.is_zero(),
-            counts_here: plan.omit.is_zero() || !ringperf,
+            counts_here: (plan.omit.is_zero() && plan.mix.is_none()) || !ringperf,
             quiet_limit: gap * 2 + QUIET,
             omitted: ByteCount(0),
             heard: (ByteCount(0), zero),
@@ -155,7 +155,8 @@ mod tests {
         (plan.transport, plan.direction) = (Transport::Udp, Direction::Reverse);
         plan.length = Length::Bytes(ByteCount(250_000));
         (plan.block_size, plan.rate) = (Some(block), Some(Rate::Bits(BitRate(1_000_000))));
-        let streams = Streams { peer_is_ringperf: true, ..streams_of(&plan, None).0 };
+        let streams =
+            Streams { peer_is_ringperf: true, ..streams_of(&plan, None, crate::wire::pattern::Seed(0)).0 };
         let mut awaited = AwaitedAmount::of(&plan, &streams, at(0)).unwrap();
         assert!(!is_over(&mut awaited, 800, 800, None));
         awaited

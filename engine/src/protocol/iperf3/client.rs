@@ -18,6 +18,7 @@ use crate::protocol::session::Session;
 use crate::report::{Flow, ServerOutput, TestReport};
 use crate::task::Order;
 use crate::units::Moment;
+use crate::wire::pattern::Seed;
 
 /// How long a server may take over its first word. A classic one never says it.
 const GREETING_WAIT: Duration = Duration::from_secs(5);
@@ -60,6 +61,8 @@ pub(crate) struct Client {
     since: Moment,
     /// Whether the server has more of the amount to send, if it tells.
     sending: Option<bool>,
+    /// The server has agreed to what only ringperf can do.
+    agreed: bool,
     awaited: Option<AwaitedAmount>,
     /// The streams whose sockets are still open.
     open: Vec<StreamId>,
@@ -73,7 +76,7 @@ impl Client {
         let control = Control::new(session, context.first, "server", plan.socket.control_keepalive);
         session.send(control.socket, cookie.encode());
         let control_mss = session.socket(control.socket).info.and_then(|info| info.mss);
-        let (streams, block) = parameters::streams_of(plan, control_mss);
+        let (streams, block) = parameters::streams_of(plan, control_mss, Seed(context.test_id()));
         let info = Arc::make_mut(&mut session.info);
         streams.negotiated.describe(info);
         (info.block_size, info.cookie, info.control_mss) = (block, Some(cookie.0.clone()), control_mss);
@@ -87,6 +90,7 @@ impl Client {
             phase,
             since,
             sending: None,
+            agreed: false,
             awaited: None,
             open: Vec::new(),
             started: false,
@@ -103,7 +107,7 @@ impl Client {
                         self.control.take_document::<Note>(session, 1, "a note", MAX_PARAMETERS_LEN)?;
                     let Some(note) = note else { return Ok(None) };
                     (self.streams.peer_is_ringperf, self.sending) = (true, note.sending.or(self.sending));
-                    session.peer_is_ringperf = true;
+                    (session.peer_is_ringperf, self.agreed) = (true, self.agreed || note.extras);
                     note.refusal.map_or(Ok(()), |reason| Err(Error::refused_by_server(reason)))?;
                 }
                 Some(State::AccessDenied) => {
@@ -163,6 +167,24 @@ impl Client {
             }
             other => other.map(|_| None),
         }
+    }
+
+    fn await_answer(&mut self, session: &mut Session) -> Result<Option<Phase>> {
+        if !self.expect(session, State::CreateStreams, "its answer", SETUP_WAIT)? {
+            return Ok(None);
+        }
+        let (extras, ringperf) = (self.streams.negotiated.extras, self.streams.peer_is_ringperf);
+        if extras.any() && !self.agreed {
+            self.control.send_state(session, State::ClientTerminate);
+            return Err(extras.not_served(if ringperf {
+                "the server is too old a one"
+            } else {
+                "the server is iperf3"
+            }));
+        }
+        session.announce();
+        self.context.probe_idle(session, ringperf.then_some(Transport::Tcp));
+        Ok(Some(self.next_stream(session, None)))
     }
 
     /// Launches the stream that has been opened, if any, and connects the next.
@@ -315,13 +337,7 @@ impl Client {
         match (self.phase, &session.failure) {
             _ if session.cancel_asked && !self.started => Err(Error::cancelled()),
             (Phase::Greeting, _) => self.await_greeting(session),
-            (Phase::Answer, _) => {
-                Ok(self.expect(session, State::CreateStreams, "its answer", SETUP_WAIT)?.then(|| {
-                    session.announce();
-                    self.context.probe_idle(session, self.streams.peer_is_ringperf.then_some(Transport::Tcp));
-                    self.next_stream(session, None)
-                }))
-            }
+            (Phase::Answer, _) => self.await_answer(session),
             (_, Some(error)) if !self.started => Err(error.clone()),
             (Phase::Connecting(socket), _) => self.open_stream(session, socket),
             (Phase::Hello(socket, next), _) => self.say_hello(session, socket, next),

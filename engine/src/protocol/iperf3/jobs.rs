@@ -9,9 +9,7 @@ use crate::protocol::liveness::GRACE;
 use crate::protocol::negotiated::Negotiated;
 use crate::protocol::session::Session;
 use crate::report::Flow;
-use crate::task::{
-    ByteReceiver, ByteSender, DatagramReceiver, DatagramSender, Ending, Job, Order, OutputFile, Task,
-};
+use crate::task::{ByteReceiver, ByteSender, DatagramSender, Ending, Job, Order, OutputFile, Task};
 use crate::units::ByteCount;
 use crate::wire::datagram::{HEADER_LEN, HeaderFormat, Layout};
 
@@ -73,13 +71,13 @@ impl Streams {
                 let output = self.output_file.clone().map(|path| OutputFile { path, truncate: index == 0 });
                 Job::ReceiveBytes(ByteReceiver { output, ..negotiated.byte_receiver() })
             }
-            (Flow::Receiving, true) => Job::ReceiveDatagrams(DatagramReceiver {
-                recognise: if self.long_counters { |_| LONG_COUNT } else { |_| SHORT_COUNT },
-                starts_on_arrival: false,
-                trip_times: false,
-                frames: None,
-                most: None,
-            }),
+            (Flow::Receiving, true) => {
+                Job::ReceiveDatagrams(negotiated.datagram_receiver(if self.long_counters {
+                    |_| LONG_COUNT
+                } else {
+                    |_| SHORT_COUNT
+                }))
+            }
         });
         task.timing.open_ended = self.peer_decides && flow == Flow::Sending;
         task

@@ -225,6 +225,11 @@ sparse_document! {
         awaits_amount: bool,
         /// The client's tuning and spin.
         restrictions: u16,
+        /// The seed of a payload that the receiver checks.
+        verify: Option<u64>,
+        /// Sizes of datagrams with their weights, and how many are sorted by size at a time.
+        mix: Vec<(u64, u32)>,
+        mix_window: u16,
     }
 }
 
@@ -233,6 +238,8 @@ sparse_document! {
     Note {
         version: u32,
         refusal: Option<String>,
+        /// The server does what only ringperf can, as it was asked.
+        extras: bool,
         /// For a client that awaits an amount: true at first, and false once all is sent.
         sending: Option<bool>,
     }

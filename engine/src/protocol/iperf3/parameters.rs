@@ -8,6 +8,7 @@ use super::messages::{ClientExtension, EXTENSION_VERSION, Parameters};
 use crate::plan::{Direction, Length, MAX_DATAGRAM, Payload, TestPlan, Transport, USUAL_TCP_BLOCK};
 use crate::protocol::negotiated::Negotiated;
 use crate::units::ByteCount;
+use crate::wire::pattern::Seed;
 
 /// A real server counts only whole blocks. Where the user leaves the size open, this one leaves little over.
 fn block_to_name(plan: &TestPlan, negotiated: &Negotiated) -> ByteCount {
@@ -24,7 +25,11 @@ fn block_to_name(plan: &TestPlan, negotiated: &Negotiated) -> ByteCount {
 }
 
 /// The plan's streams, and the block size to report. By default a datagram is as long as a segment on this path.
-pub(super) fn streams_of(plan: &TestPlan, control_mss: Option<ByteCount>) -> (Streams, ByteCount) {
+pub(super) fn streams_of(
+    plan: &TestPlan,
+    control_mss: Option<ByteCount>,
+    seed: Seed,
+) -> (Streams, ByteCount) {
     let block = plan.block_size.unwrap_or(match plan.transport {
         Transport::Udp => {
             control_mss.filter(|mss| (16..=MAX_DATAGRAM.0).contains(&mss.0)).unwrap_or(USUAL_DATAGRAM)
@@ -34,7 +39,7 @@ pub(super) fn streams_of(plan: &TestPlan, control_mss: Option<ByteCount>) -> (St
     let any_size = plan.block_size.is_none() && plan.transport == Transport::Tcp && plan.burst.is_none();
     let negotiated = Negotiated {
         rate: plan.bit_rate(block),
-        ..Negotiated::of_client(plan, Some(block).filter(|_| !any_size))
+        ..Negotiated::of_client(plan, Some(block).filter(|_| !any_size), seed)
     };
     let streams = Streams {
         block: if any_size { block_to_name(plan, &negotiated) } else { block },
@@ -101,6 +106,9 @@ pub(super) fn of(plan: &TestPlan, streams: &Streams, authtoken: Option<String>) 
             omit_ns: plan.omit.as_nanos() as u64,
             awaits_amount: amount::from_server(plan, block).is_some(),
             restrictions: plan.engine.restrictions(),
+            verify: negotiated.extras.seed.map(|seed| seed.0),
+            mix: plan.mix.iter().flat_map(|mix| mix.parts()).map(|(size, weight)| (size.0, weight)).collect(),
+            mix_window: plan.mix.map_or(0, |mix| mix.window()),
         }),
         sctp: false,
     }

@@ -5,15 +5,17 @@ use std::time::Duration;
 use super::jobs::{Streams, USUAL_DATAGRAM};
 use super::messages::{Parameters, code};
 use crate::plan::{
-    Direction, Length, MAX_BLOCK, MAX_DATAGRAM, Payload, SocketOptions, Transport, USUAL_TCP_BLOCK,
+    Direction, Length, MAX_BLOCK, MAX_DATAGRAM, Payload, SizeMix, SocketOptions, Transport, USUAL_TCP_BLOCK,
 };
 use crate::protocol::context::ServerContext;
+use crate::protocol::extras::Extras;
 use crate::protocol::io::Refusal;
 use crate::protocol::negotiated::Negotiated;
 use crate::report::RefusalReason;
 use crate::report::TestInfo;
 use crate::task::{ByteSender, Pace};
 use crate::units::{BitRate, ByteCount};
+use crate::wire::pattern::Seed;
 
 const MAX_WINDOW: u64 = 512 << 20;
 const MAX_BURST: u32 = 1000;
@@ -32,7 +34,15 @@ pub(super) fn agree(
     let (count, block) =
         (asked.parallel.unwrap_or(1), if asked.len == 0 { usual } else { ByteCount(asked.len) });
     let core = asked.server_affinity.map(|core| core as usize).filter(|_| plan.engine.cores.is_empty());
+    let parts: Vec<_> = own.mix.iter().map(|&(size, weight)| (ByteCount(size), weight)).collect();
+    let mix = SizeMix::new(&parts).ok().filter(|mix| asked.udp && mix.block() == block);
     let rules = [
+        (mix.is_none() && !parts.is_empty(), code::PARAMETERS, "the mix of sizes is not valid"),
+        (
+            own.verify.is_some() && plan.file.is_some(),
+            code::PARAMETERS,
+            "the server has a file, which cannot be verified",
+        ),
         (asked.sctp, code::NO_SCTP, "SCTP is not supported; use TCP or UDP"),
         (count == 0, code::STREAMS, "a test has at least one stream"),
         (!sizes.contains(&block.0), code::BLOCK_SIZE, "the block size is out of range"),
@@ -80,6 +90,8 @@ pub(super) fn agree(
         (.., time) if time.is_zero() => Length::Endless,
         (.., time) => Length::Time(time),
     };
+    let mix = mix.map(|mix| mix.with_window(own.mix_window));
+    negotiated.extras = Extras { seed: own.verify.map(Seed), mix, replies: None };
     negotiated.engine.offload &= !own.no_offload;
     negotiated.engine.zerocopy |= asked.zerocopy != 0;
     negotiated.engine.restrict(own.restrictions);

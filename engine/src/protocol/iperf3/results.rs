@@ -42,7 +42,7 @@ fn stream_result(
         omitted_packets: Some(omitted.total),
         start_time: 0.0,
         end_time: figures.duration().as_secs_f64(),
-        ringperf: with_peer_stats.then(|| outcome.local.to_peer_stats().0.to_vec()),
+        ringperf: with_peer_stats.then(|| outcome.local.to_peer_stats().numbers().to_vec()),
     }
 }
 

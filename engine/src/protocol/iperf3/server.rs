@@ -27,8 +27,8 @@ const RESULTS_LEN_PER_STREAM: usize = 4 << 10;
 
 type Result<T> = std::result::Result<T, Refusal>;
 
-fn note(refusal: Option<String>, sending: Option<bool>) -> Vec<u8> {
-    frame(Some(State::Ringperf), &Note { version: EXTENSION_VERSION, refusal, sending })
+fn tell(note: Note) -> Vec<u8> {
+    frame(Some(State::Ringperf), &Note { version: EXTENSION_VERSION, ..note })
 }
 
 /// ringperf's client is told why. A real one gets the nearest of iperf3's error numbers.
@@ -43,7 +43,7 @@ pub(crate) fn refusal_message(refusal: &Refusal, ringperf: bool) -> Vec<u8> {
         RefusalReason::Failure => code::INIT,
     });
     match code {
-        _ if ringperf => note(Some(refusal.reason.clone()), None),
+        _ if ringperf => tell(Note { refusal: Some(refusal.reason.clone()), ..Note::default() }),
         code::DENIED => vec![State::AccessDenied as u8],
         code => [&[State::ServerError as u8][..], &code.to_be_bytes(), &[0; 4]].concat(),
     }
@@ -121,7 +121,8 @@ impl Server {
         let streams = request::agree(&mut self.context, &self.parameters, Arc::make_mut(&mut session.info))?;
         let owes_note = self.parameters.ringperf.as_ref().is_some_and(|own| own.awaits_amount);
         if streams.peer_is_ringperf {
-            session.send(control.socket, note(None, owes_note.then_some(true)));
+            let (sending, extras) = (owes_note.then_some(true), streams.negotiated.extras.any());
+            session.send(control.socket, tell(Note { sending, extras, ..Note::default() }));
         }
         if let Some(info) = session.socket(control.socket).info.filter(|_| self.parameters.udp) {
             session.command(Command::AcceptUdp { port: info.local.port(), peer: info.peer });
@@ -187,7 +188,10 @@ impl Server {
     fn launch(&mut self, session: &mut Session, test: &mut Test) -> Result<Option<Phase>> {
         let code = if session.info.socket.congestion.is_some() { code::CONGESTION } else { code::INIT };
         for &(_, socket) in &self.arrived {
-            session.connected(socket).map_err(|error| failure(error).with_code(code))?;
+            let info = session.connected(socket).map_err(|error| failure(error).with_code(code))?;
+            if session.info.verify && info.is_some_and(|info| info.shared) {
+                return Err(Refusal::shared_socket());
+            }
         }
         session.history = (self.parameters.get_server_output != 0).then(Vec::new);
         session.announce();
@@ -236,7 +240,7 @@ impl Server {
         }
         if test.owes_note && !session.is_running(Some(Flow::Sending)) {
             test.owes_note = false;
-            session.send(control.socket, note(None, Some(false)));
+            session.send(control.socket, tell(Note { sending: Some(false), ..Note::default() }));
         }
         let (limits, bytes) = (&self.context.plan.limits, session.bytes_so_far(None));
         test.limit_check.iter_mut().try_for_each(|check| check.check(limits, session.now, bytes))?;

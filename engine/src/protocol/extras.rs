@@ -1,0 +1,41 @@
+//! What a test asks for that only ringperf can do. Its server must agree before any traffic.
+
+use crate::error::{Error, ErrorKind};
+use crate::plan::{SizeMix, TestPlan};
+use crate::reconnect::Replies;
+use crate::units::ByteCount;
+use crate::wire::pattern::Seed;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Extras {
+    pub seed: Option<Seed>,
+    pub mix: Option<SizeMix>,
+    /// To requests over UDP, or to requests that each have a TCP connection.
+    pub replies: Option<Replies>,
+}
+
+impl Extras {
+    /// `block` is the size of a request.
+    pub fn of(plan: &TestPlan, block: ByteCount, seed: Seed) -> Self {
+        let replies = plan
+            .own_requests()
+            .map(|bounce| Replies { size: bounce.reply.unwrap_or(block), hold: bounce.hold });
+        Self { seed: plan.verify.then_some(seed), mix: plan.mix, replies }
+    }
+
+    pub fn any(&self) -> bool {
+        *self != Self::default()
+    }
+
+    /// `evidence` says how the server showed that it cannot.
+    pub fn not_served(&self, evidence: &str) -> Error {
+        let what = match self {
+            Self { replies: Some(_), .. } => "this kind of request",
+            Self { mix: Some(_), .. } => "a mix of sizes",
+            _ => "verifying the data",
+        };
+        let message =
+            format!("{what} needs ringperf at the far end, and {evidence}; run this ringperf as the server");
+        Error::new(ErrorKind::Denied, message)
+    }
+}
