@@ -11,6 +11,7 @@ mod metrics;
 mod real_iperf2;
 mod real_iperf3;
 mod result_files;
+mod searches;
 mod server;
 mod streams;
 mod support;

@@ -13,6 +13,7 @@ mod quota;
 mod reflection;
 #[cfg(not(feature = "portable"))]
 mod refusals;
+mod searches;
 mod segments;
 mod shapers;
 mod slow_paths;

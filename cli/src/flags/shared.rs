@@ -36,10 +36,10 @@ pub const GATING: Group = (
         flag("latency", "Also measure the round-trip time, idle and under load").client(),
         flag(
             "find-rate",
-            "Find the highest UDP rate within --max-loss. -b is the upper limit, and -t the length of each trial (default 2)",
+            "Find the highest UDP rate within --max-loss. -b is the upper limit, and -t how long a rate must hold (default 2)",
         )
         .client(),
-        flag("max-loss", "The loss that --find-rate accepts, such as 0.01% (default 0)").takes("PERCENT").client(),
+        flag("max-loss", "The loss that --find-rate accepts, such as 0.01% (default 0). A list such as 0,0.5% finds a rate for each").takes("LIST").client(),
         flag("frame-sizes", "Ethernet frame sizes for --find-rate, such as 64,512,1518")
             .takes("LIST")
             .client(),

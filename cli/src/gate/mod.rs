@@ -2,8 +2,9 @@
 
 mod assertions;
 mod metric;
-mod search;
+pub mod search;
 pub mod statistics;
+pub mod streams;
 
 use std::path::PathBuf;
 
@@ -14,7 +15,7 @@ use crate::results::Run;
 
 pub use assertions::{Assertion, parse_assertions};
 pub use metric::Metric;
-pub use search::{Search, SearchOptions};
+pub use search::SearchOptions;
 
 /// What to do with a client's runs, besides reporting them.
 #[derive(Debug)]
@@ -23,6 +24,8 @@ pub struct Gate {
     pub repeat: u32,
     pub save: Option<PathBuf>,
     pub search: Option<SearchOptions>,
+    /// `-P auto`.
+    pub auto_streams: bool,
 }
 
 /// The directions of these runs: whether each is the second, and the words that name it where there are two.

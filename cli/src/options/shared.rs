@@ -1,5 +1,6 @@
 //! The flags that mean the same in both dialects.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use ringperf_engine::{
@@ -12,6 +13,7 @@ use crate::console::Console;
 use crate::failure::Failure;
 use crate::flags::Args;
 use crate::flags::values::{self, Allowed, integer, positive_seconds};
+use crate::gate::search::Goal;
 use crate::gate::{self, Gate, SearchOptions};
 use crate::report::Json;
 
@@ -45,6 +47,12 @@ fn tuning(text: &str) -> Result<Tuning, Allowed> {
             .collect::<Option<_>>()
             .ok_or_else(|| format!("auto, plain, or some of {}", names())),
     }
+}
+
+/// `None` for `auto`.
+fn streams(text: &str) -> Result<Option<u32>, Allowed> {
+    let count = Some(text).filter(|&text| text != "auto").map(integer(1..=10_000));
+    count.transpose().map_err(|allowed| format!("{allowed}, or auto"))
 }
 
 pub fn engine(args: &Args) -> Result<EngineOptions, Failure> {
@@ -95,7 +103,7 @@ pub fn plan_for_host(args: &Args, protocol: Protocol, ipv6: bool) -> Result<Test
     let mut plan = TestPlan::new(protocol, host);
     plan.local.device = device;
     plan.transport = if args.has("udp") || args.has("find-rate") { Transport::Udp } else { Transport::Tcp };
-    plan.streams = args.get("parallel", integer(1..=10_000))?.unwrap_or(1);
+    plan.streams = args.get("parallel", streams)?.flatten().unwrap_or(1);
     plan.omit = args.get("omit", values::seconds)?.unwrap_or_default();
     plan.engine = engine(args)?;
     plan.latency = args.has("latency");
@@ -127,6 +135,50 @@ fn frame_sizes(text: &str) -> Result<Vec<ByteCount>, Allowed> {
         .map_err(|_| "frame sizes from 64 to 65535 with commas between, such as 64,512,1518".into())
 }
 
+fn max_losses(text: &str) -> Result<Vec<Share>, Allowed> {
+    let losses = text.split(',').map(|loss| values::percentage(loss.trim())).collect::<Result<Vec<_>, _>>();
+    let mut losses = losses.map_err(|allowed| format!("{allowed}, or a list such as 0,0.5%"))?;
+    losses.sort_by(|first, second| first.0.total_cmp(&second.0));
+    let repeats = losses.windows(2).any(|pair| pair[0] == pair[1]);
+    if repeats { Err("a list that has each percentage once".into()) } else { Ok(losses) }
+}
+
+/// Whether `-P auto` was given, for a test that it suits.
+fn auto_streams(args: &Args, plan: &TestPlan) -> Result<bool, Failure> {
+    if args.get("parallel", streams)? != Some(None) {
+        return Ok(false);
+    }
+    let flags: [(&[&str], &str); 6] = [
+        (&["find-rate"], "that is a search of its own"),
+        (&["bounceback", "connect-only", "isochronous"], "it looks for the highest throughput"),
+        (
+            &["num", "bytes", "blockcount", "fileinput", "stdin", "file"],
+            "its trials are timed, and send more",
+        ),
+        (&["dualtest", "tradeoff", "full-duplex", "bidir"], "each direction may need another number"),
+        (&["txstart-time", "txdelay-time"], "its trials would send before the start"),
+        (&["fq-rate"], "that rate is for each stream, so more streams only ask for more"),
+    ];
+    let given = flags
+        .into_iter()
+        .filter_map(|(longs, reason)| Some((args.source(longs.iter().find(|long| args.has(long))?), reason)));
+    let is_paced = plan.rate.map_or(plan.transport == Transport::Udp, |rate| rate != Rate::Unlimited);
+    let is_group = plan.host.parse().is_ok_and(|address: IpAddr| address.is_multicast());
+    let settings = [
+        (is_group, "a multicast group", "no receiver reports its rate"),
+        (is_paced, "a paced test", "-b is for each stream, so it needs -b 0"),
+        (plan.port_count > 1, "a range of ports", "each port already adds streams"),
+        (plan.local.port.is_some(), "a source port", "TCP cannot use one again at once"),
+    ];
+    let set =
+        settings.into_iter().filter(|setting| setting.0).map(|(_, what, reason)| (what.to_owned(), reason));
+    given.chain(set).next().map_or(Ok(true), |(what, reason)| {
+        Err(Failure::usage(format_args!(
+            "-P auto does not go with {what}: {reason}; change that, or give -P a number"
+        )))
+    })
+}
+
 fn search(args: &Args, plan: &mut TestPlan) -> Result<Option<SearchOptions>, Failure> {
     args.warn_unless(args.has("find-rate"), &["max-loss", "frame-sizes"], "without --find-rate");
     if !args.has("find-rate") {
@@ -147,9 +199,11 @@ fn search(args: &Args, plan: &mut TestPlan) -> Result<Option<SearchOptions>, Fai
     ];
     others.into_iter().try_for_each(|other| args.at_most_one(&["find-rate", other]))?;
     ["len", "length"].into_iter().try_for_each(|size| args.at_most_one(&["frame-sizes", size]))?;
-    plan.length = Length::Time(args.get("time", positive_seconds)?.unwrap_or(TRIAL_TIME));
+    let duration = args.get("time", positive_seconds)?.unwrap_or(TRIAL_TIME);
+    plan.length = Length::Time(duration);
+    let losses = args.get("max-loss", max_losses)?.unwrap_or(vec![Share(0.0)]);
     Ok(Some(SearchOptions {
-        max_loss: args.get("max-loss", values::percentage)?.unwrap_or(Share(0.0)),
+        goals: losses.into_iter().map(|max_loss| Goal { max_loss, duration }).collect(),
         frame_sizes: args.get("frame-sizes", frame_sizes)?.unwrap_or_default(),
     }))
 }
@@ -159,6 +213,7 @@ pub fn client(args: &Args, mut plan: TestPlan, setting: Setting) -> Result<Clien
         assertions: args.get("assert", gate::parse_assertions)?.unwrap_or_default(),
         repeat: args.get("repeat", integer(1..=10_000))?.unwrap_or(1),
         save: args.path("save"),
+        auto_streams: auto_streams(args, &plan)?,
         search: search(args, &mut plan)?,
     };
     if gate.repeat > 1 && plan.payload == ringperf_engine::Payload::Stdin {

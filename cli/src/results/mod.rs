@@ -11,7 +11,7 @@ mod setup;
 #[cfg(feature = "internals")]
 pub use read::parse;
 pub use read::{Results, read};
-pub use run::{Point, Run, Way};
+pub use run::{FoundRate, Point, Run, Way};
 pub use save::{SaveFile, saved_result};
 pub use setup::Setup;
 

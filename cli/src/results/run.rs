@@ -41,6 +41,29 @@ pub struct Run {
     pub ways: Vec<Way>,
     /// The median, the 99th percentile and the longest round trip under load, in milliseconds.
     pub latency: Option<[f64; 3]>,
+    pub found: Option<FoundRate>,
+}
+
+/// What `--find-rate` found for one size and one allowed loss. The units are those of a [`Point`].
+#[derive(Clone, Copy, Debug)]
+pub struct FoundRate {
+    pub frame_bytes: f64,
+    pub packets_per_second: f64,
+    pub wire_rate: f64,
+    /// The speed of the client's card.
+    pub link_rate: Option<f64>,
+    /// The median.
+    pub round_trip: Option<f64>,
+}
+
+fn found_rate(result: &Value) -> Option<FoundRate> {
+    Some(FoundRate {
+        frame_bytes: figure(result, "frame_bytes")?,
+        packets_per_second: figure(result, "packets_per_second")?,
+        wire_rate: figure(result, "wire_bits_per_second")?,
+        link_rate: figure(result, "link_bits_per_second"),
+        round_trip: figure(&result["latency"]["loaded"], "p50_ms"),
+    })
 }
 
 /// The intervals of each direction.
@@ -137,6 +160,7 @@ impl Run {
                 .filter_map(|(suffix, points)| way(document, suffix, points))
                 .collect(),
             latency: latency(),
+            found: found_rate(&document["ringperf"]["find_rate"]["results"][0]),
         }
     }
 

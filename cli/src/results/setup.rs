@@ -48,15 +48,17 @@ impl Setup {
             None if own["round_trip"].is_object() => ("--bounceback", None),
             None => ("throughput", test("target_bitrate").or(text(&start["target_bitrate"]))),
         };
+        let search = &own["find_rate"]["results"][0];
         let settings = [
             ("protocol", test("protocol").map(|name| name.trim().to_uppercase())),
             ("direction", Some(direction.to_owned())),
             ("test type", Some(kind.to_owned())),
             ("pattern", text(&start["pattern"])),
-            ("streams", test("num_streams")),
+            ("streams", own.get("auto_streams").map(|_| "auto".to_owned()).or(test("num_streams"))),
             (BLOCK_SIZE, test("blksize")),
             ("target bitrate", bitrate),
-            ("duration", test("duration")),
+            ("allowed loss", text(&search["max_loss_percent"]).map(|percent| percent + "%")),
+            ("duration", text(&search["trial_seconds"]).or(test("duration"))),
             ("bytes", test("bytes")),
             ("blocks", test("blocks")),
             ("omit", test("omit")),

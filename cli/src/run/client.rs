@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use super::loopback::Loopback;
 use super::pid_file::PidFile;
 use super::runner::{Runner, note_interrupt};
-use super::search;
+use super::{auto_streams, search, trials};
 use crate::console::Console;
 use crate::failure::{Failure, Status};
 use crate::gate::{self, Gate, Metric};
@@ -25,6 +25,15 @@ pub struct Series {
     pub failure: Option<Failure>,
     pub cancelled: bool,
     pub missed: bool,
+}
+
+/// What comes before the first run.
+enum Prelude {
+    None {
+        udp_if_refused: bool,
+    },
+    /// Those of `-P auto`, and what they chose.
+    Trials(Value),
 }
 
 pub fn client(options: ClientOptions) -> Result<Status, Failure> {
@@ -53,7 +62,11 @@ pub fn client(options: ClientOptions) -> Result<Status, Failure> {
     match &gate.search {
         _ if prepared.is_none() => {}
         Some(options) => search::run(&mut runner, &plan, options, &mut series),
-        None => repeat(&mut runner, plan, gate.repeat, udp_if_refused, &mut series),
+        None if gate.auto_streams => match auto_streams::choose(&mut runner, &mut plan) {
+            Ok(choice) => repeat(&mut runner, plan, gate.repeat, Prelude::Trials(choice), &mut series),
+            Err(failure) => series.failure = Some(failure),
+        },
+        None => repeat(&mut runner, plan, gate.repeat, Prelude::None { udp_if_refused }, &mut series),
     }
     judge(&gate, &mut series, &mut console);
     let saved =
@@ -82,13 +95,7 @@ pub fn not_begun(error: &Error, dialect: Dialect) -> Failure {
     }
 }
 
-fn repeat(
-    runner: &mut Runner<'_>,
-    mut plan: TestPlan,
-    times: u32,
-    udp_if_refused: bool,
-    series: &mut Series,
-) {
+fn repeat(runner: &mut Runner<'_>, mut plan: TestPlan, times: u32, prelude: Prelude, series: &mut Series) {
     let dialect = runner.style.dialect;
     for round in 0..times {
         // The last run's end waits for the verdicts on them all.
@@ -97,7 +104,11 @@ fn repeat(
             json::closing_events(earlier, &mut text);
             runner.console.data(&text);
         }
-        let mut result = runner.run(&plan, None);
+        let mut result = match prelude {
+            Prelude::None { .. } => runner.run(&plan, None),
+            Prelude::Trials(_) => trials::follow(|| runner.run(&plan, None)),
+        };
+        let udp_if_refused = matches!(prelude, Prelude::None { udp_if_refused: true });
         let refused = result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Refused);
         if refused && udp_if_refused && round == 0 && plan.protocol == Protocol::Classic {
             runner
@@ -108,7 +119,10 @@ fn repeat(
         }
         series.cancelled = runner.cancel.is_cancelled();
         match result {
-            Ok((report, document)) => {
+            Ok((report, mut document)) => {
+                if let Prelude::Trials(choice) = &prelude {
+                    document["ringperf"]["auto_streams"] = choice.clone();
+                }
                 let incomplete = |error| {
                     Failure::other(format_args!(
                         "the test is incomplete: {}",

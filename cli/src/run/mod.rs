@@ -1,11 +1,13 @@
 //! Runs what the options describe, and sends its events to the console.
 
+mod auto_streams;
 mod client;
 mod loopback;
 mod pid_file;
 mod runner;
 mod search;
 mod server;
+mod trials;
 
 pub use client::client;
 pub use server::server;

@@ -17,7 +17,11 @@ pub struct Pairing {
 pub fn label(setup: &Setup) -> String {
     let [protocol, direction, streams, size] =
         ["protocol", "direction", "streams", "block size"].map(|name| setup.get(name));
-    format!("{protocol} {direction}, {streams} x {size} B")
+    let goal = match setup.get("allowed loss") {
+        "unknown" | "0%" => String::new(),
+        loss => format!(", up to {loss} loss"),
+    };
+    format!("{protocol} {direction}, {streams} x {size} B{goal}")
 }
 
 /// The runs of each distinct test, in the order of their last appearance.

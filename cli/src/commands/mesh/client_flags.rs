@@ -77,6 +77,9 @@ pub fn read(dialect: Dialect, flags: &[String]) -> Result<ClientOptions, Failure
             .find(|long| args.has(long))
             .map_or(Ok(()), |long| Err(refuse(&args.source(long), reason)))?;
     }
+    if args.text("parallel").is_some_and(|streams| streams.trim() == "auto") {
+        return Err(refuse("-P auto", "pairs compare only with the same number of streams"));
+    }
     args.warn_unless(false, IDLE, "in a mesh");
     let has_port = args.has("port");
     let mut options = match options::interpret(args)? {

@@ -1,5 +1,7 @@
 //! One figure over time, as SVG. No text from a result goes into it.
 
+use plotters::chart::MeshStyle;
+use plotters::coord::Shift;
 use plotters::prelude::*;
 
 use crate::results::{Point, Way};
@@ -51,6 +53,30 @@ pub fn colour(index: usize) -> (u8, u8, u8) {
     COLOURS[index % COLOURS.len()]
 }
 
+/// The divisor and the prefix of an axis that reaches `top`.
+pub fn scale_for(top: f64) -> (f64, &'static str) {
+    [(1e9, "G"), (1e6, "M"), (1e3, "K")].into_iter().find(|&(scale, _)| top >= scale).unwrap_or((1.0, ""))
+}
+
+pub fn canvas(svg: &mut String) -> DrawingArea<SVGBackend<'_>, Shift> {
+    SVGBackend::with_string(svg, (600, 260)).into_drawing_area()
+}
+
+pub fn frame<'a, B: DrawingBackend>(area: &'a DrawingArea<B, Shift>) -> ChartBuilder<'a, 'static, B> {
+    let mut builder = ChartBuilder::on(area);
+    builder.margin(8).x_label_area_size(40).y_label_area_size(64);
+    builder
+}
+
+pub fn grid<'m, 'a, 'b, X: Ranged, Y: Ranged, B: DrawingBackend>(
+    mesh: &'m mut MeshStyle<'a, 'b, X, Y, B>,
+    across: &str,
+    up: String,
+) -> &'m mut MeshStyle<'a, 'b, X, Y, B> {
+    mesh.x_desc(across).y_desc(up).label_style(("sans-serif", 15)).y_labels(6).max_light_lines(0);
+    mesh.bold_line_style(RGBColor(225, 228, 232))
+}
+
 /// Keeps each stretch's lowest and highest point, so that a dip or a spike stays visible.
 fn thin(points: Vec<(f64, f64)>) -> Vec<(f64, f64)> {
     if points.len() <= MAX_POINTS {
@@ -94,24 +120,13 @@ impl Chart {
         else {
             return Ok(None);
         };
-        let scales = [(1e9, "G"), (1e6, "M"), (1e3, "K")].into_iter().filter(|_| self.unit == "bit/s");
-        let (scale, prefix) = scales.into_iter().find(|&(scale, _)| top >= scale).unwrap_or((1.0, ""));
+        let (scale, prefix) = if self.unit == "bit/s" { scale_for(top) } else { (1.0, "") };
         let mut svg = String::new();
         {
-            let area = SVGBackend::with_string(&mut svg, (600, 260)).into_drawing_area();
+            let area = canvas(&mut svg);
             let ranges = (0.0..end.max(1e-3) * 1.02, 0.0..if top > 1e-9 { top / scale * 1.1 } else { 1.0 });
-            let mut chart = ChartBuilder::on(&area)
-                .margin(8)
-                .x_label_area_size(40)
-                .y_label_area_size(64)
-                .build_cartesian_2d(ranges.0, ranges.1)?;
-            let mut mesh = chart.configure_mesh();
-            mesh.x_desc("seconds")
-                .y_desc(format!("{prefix}{}", self.unit))
-                .label_style(("sans-serif", 15))
-                .y_labels(6)
-                .max_light_lines(0);
-            mesh.bold_line_style(RGBColor(225, 228, 232)).draw()?;
+            let mut chart = frame(&area).build_cartesian_2d(ranges.0, ranges.1)?;
+            grid(&mut chart.configure_mesh(), "seconds", format!("{prefix}{}", self.unit)).draw()?;
             for (index, (points, is_total)) in series.iter().enumerate() {
                 let (red, green, blue) = colour(index);
                 let (style, points) = (

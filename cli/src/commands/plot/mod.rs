@@ -1,6 +1,7 @@
 //! `plot`: one self-contained page of charts, with the runs overlaid, and heat maps of meshes.
 
 mod chart;
+mod frame_sizes;
 mod heat_map;
 
 use std::path::PathBuf;
@@ -31,7 +32,7 @@ struct Line<'a> {
 
 pub fn command() -> Command {
     Command::new("plot")
-        .about("Plot results over time, or a mesh as a heat map, in one HTML page that works offline")
+        .about("Plot results over time, a search by frame size, or a mesh as a heat map, in one HTML page that works offline")
         .arg(
             Arg::new("FILE")
                 .required(true)
@@ -57,7 +58,7 @@ pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
         paths.iter().copied(),
     )?;
     let files = paths.iter().map(|path| results::read(path)).collect::<Result<Vec<_>, _>>()?;
-    let (mut lines, mut maps) = (Vec::new(), String::new());
+    let (mut lines, mut maps, mut searches) = (Vec::new(), String::new(), Vec::new());
     for (path, Results { runs, mesh, warnings }) in paths.iter().zip(&files) {
         maps.extend(mesh.iter().map(|mesh| heat_map::section(&path.display().to_string(), mesh)));
         let garbled = runs.iter().flat_map(|run| &run.title).any(|title| title.contains('\u{fffd}')).then(|| {
@@ -69,7 +70,8 @@ pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
         warnings.iter().chain(&garbled).for_each(|warning| {
             console::complain(&format!("{}: warning: {}", dialect.program(), printable(warning)))
         });
-        for (run, number) in runs.iter().zip(1..) {
+        searches.extend(frame_sizes::searches(&path.display().to_string(), runs));
+        for (run, number) in runs.iter().zip(1..).filter(|(run, _)| run.found.is_none()) {
             let title = run.title.as_ref().map_or(String::new(), |title| format!(": {title}"));
             let number = if runs.len() > 1 { format!(", run {number}") } else { String::new() };
             for (second, which) in gate::directions(std::slice::from_ref(run)) {
@@ -82,13 +84,23 @@ pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
         }
     }
     let charts = if lines.is_empty() { String::new() } else { charts(&lines)? };
-    output.write(&page(&(maps + &charts))).map(|()| Status::Success)
+    let searches = frame_sizes::section(&searches).map_err(cannot_draw)?;
+    output.write(&page(&(maps + &searches + &charts))).map(|()| Status::Success)
+}
+
+fn cannot_draw(cause: Box<dyn std::error::Error>) -> Failure {
+    Failure::other(format_args!("cannot draw a chart: {cause}"))
+}
+
+/// The mark of a line's colour, in a table.
+fn swatch(index: usize) -> String {
+    let (red, green, blue) = colour(index);
+    format!("<i style=\"background:rgb({red},{green},{blue})\"></i>")
 }
 
 fn table(lines: &[Line<'_>], out: &mut String) {
     push_line!(out, "<table><tr><th>Run<th>Test<th>Received<th>Loss<th>Jitter<th>Retransmits<th>Latency p99");
     for (index, line) in lines.iter().enumerate() {
-        let (red, green, blue) = colour(index);
         let [protocol, direction, streams, peer] =
             ["protocol", "direction", "streams", "peer"].map(|name| line.run.setup.get(name));
         let test = escape_markup(&format!("{protocol} {direction}, {streams} stream(s), {peer}"));
@@ -97,7 +109,8 @@ fn table(lines: &[Line<'_>], out: &mut String) {
         });
         push_line!(
             out,
-            "<tr><td><i style=\"background:rgb({red},{green},{blue})\"></i>{}<td>{test}<td>{}",
+            "<tr><td>{}{}<td>{test}<td>{}",
+            swatch(index),
             escape_markup(&line.name),
             figures.join("<td>")
         );
@@ -121,10 +134,7 @@ fn charts(lines: &[Line<'_>]) -> Result<String, Failure> {
     let ways: Vec<&Way> = lines.iter().map(|line| line.way).collect();
     let (mut missing, mut sections) = (Vec::new(), String::new());
     for chart in &CHARTS {
-        match chart
-            .draw(&ways)
-            .map_err(|cause| Failure::other(format_args!("cannot draw a chart: {cause}")))?
-        {
+        match chart.draw(&ways).map_err(cannot_draw)? {
             Some(drawn) => {
                 let note = if drawn.has_totals {
                     "<p>A dashed line is the result of the whole run, where the file has none for each interval.</p>"

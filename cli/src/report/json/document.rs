@@ -10,7 +10,7 @@ use serde_json::ser::PrettyFormatter;
 use super::interval::Intervals;
 
 /// As a `Value` it has everything but the intervals, which only serializing gives.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Document {
     /// The `intervals` here are empty, and only keep the key's place.
     pub(super) members: Value,

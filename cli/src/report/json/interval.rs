@@ -115,7 +115,7 @@ impl Interval {
 }
 
 /// It serializes as the JSON array, with one interval unpacked at a time.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Intervals(Vec<Box<[u8]>>);
 
 impl Intervals {

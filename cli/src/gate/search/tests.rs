@@ -1,0 +1,178 @@
+//! Whole searches over a modelled link.
+
+use proptest::prelude::*;
+
+use super::*;
+
+const FULL: Duration = Duration::from_secs(2);
+
+/// Rates are in bit/s, and times in seconds.
+#[derive(Clone, Copy, Debug)]
+struct Link {
+    capacity: f64,
+    top: f64,
+    /// What a shaper's bucket lets through at once, and what its queue holds, as time at the capacity.
+    bucket: f64,
+    queue: f64,
+    /// The share of the capacity that is left under overload, as in a receiver's livelock.
+    overloaded: f64,
+    /// The share that is lost at any rate.
+    loss: f64,
+    /// All is lost for `glitch` every 3 s.
+    glitch: f64,
+    /// The time between trials.
+    pause: f64,
+    /// What a real iperf3 receiver adds to its time.
+    late: f64,
+    now: f64,
+}
+
+const PLAIN: Link = Link {
+    capacity: 1e8,
+    top: 1e10,
+    bucket: 0.0,
+    queue: 0.001,
+    overloaded: 1.0,
+    loss: 0.0,
+    glitch: 0.0,
+    pause: 0.02,
+    late: 0.0,
+    now: 0.0,
+};
+
+impl Link {
+    fn run(&mut self, step: Step) -> Trial {
+        let rate = if let Load::Paced(rate) = step.load { rate.0 as f64 } else { self.top };
+        assert!(rate <= self.top, "{rate} is above the top rate");
+        let time = step.duration.as_secs_f64();
+        let capacity = self.capacity * if rate > self.capacity { self.overloaded } else { 1.0 };
+        let excess = (rate * time / capacity - time - self.bucket).max(0.0);
+        let queued = excess.min(self.queue);
+        let glitches = ((self.now + time) / 3.0).floor() - (self.now / 3.0).floor();
+        let kept = (1.0 - (excess - queued) * capacity / (rate * time))
+            * (1.0 - glitches * self.glitch / time)
+            * (1.0 - self.loss);
+        self.now += time + queued + self.pause;
+        Trial {
+            step,
+            offered: BitRate(rate as u64),
+            delivered: BitRate((rate * time * kept / (time + queued + self.late)) as u64),
+            loss: Some(Share(1.0 - kept)),
+            backlog: Share((queued + self.late - FULL.as_secs_f64() * 0.01).max(0.0) / (time + queued)),
+            sustained: true,
+        }
+    }
+
+    /// Each goal's rate as a share of the capacity, and the trials.
+    fn search(mut self, losses: &[f64]) -> (Vec<Option<f64>>, Vec<Trial>) {
+        let goals: Vec<_> =
+            losses.iter().map(|&loss| Goal { max_loss: Share(loss), duration: FULL }).collect();
+        let mut trials = Vec::new();
+        while let Some(step) = next(&trials, &goals) {
+            trials.push(self.run(step));
+        }
+        let found = |&goal: &Goal| {
+            let Bounds { lower, failures } = bounds(&trials, goal);
+            let (lower, upper) = (trials[lower?], failures.first().map(|&index| trials[index].rate()));
+            let width = upper.map_or(0.0, |upper| upper.0 as f64 / lower.rate().0 as f64 - 1.0);
+            assert!(lower.step.duration == FULL && width <= RESOLUTION, "{self:?}: {}", log(&trials));
+            Some(lower.rate().0 as f64 / self.capacity)
+        };
+        (goals.iter().map(found).collect(), trials)
+    }
+}
+
+fn log(trials: &[Trial]) -> String {
+    let line = |trial: &Trial| {
+        let Trial { step, delivered, loss, .. } = trial;
+        format!("\n{:?} {:?}: {} {:.4}", step.load, step.duration, delivered.0, loss.unwrap().0)
+    };
+    trials.iter().map(line).collect()
+}
+
+fn seconds(trials: &[Trial]) -> f64 {
+    trials.iter().map(|trial| trial.step.duration.as_secs_f64()).sum()
+}
+
+#[test]
+fn a_path_that_always_loses_has_no_rate() {
+    for loss in [1e-4, 0.3, 1.0] {
+        let (found, trials) = Link { loss, ..PLAIN }.search(&[0.0]);
+        assert!(found == [None] && seconds(&trials) < 10.0, "{loss}: {}", log(&trials));
+    }
+}
+
+#[test]
+fn a_top_rate_that_passes_takes_one_trial_of_each_length() {
+    let (found, trials) = Link { top: 5e7, ..PLAIN }.search(&[0.0, 0.005]);
+    assert_eq!((found, trials.len()), (vec![Some(0.5); 2], 2));
+}
+
+#[test]
+fn a_shaped_link_takes_at_most_three_full_trials() {
+    for (bucket, queue) in [(0.0, 0.001), (0.001, 0.02), (0.02, 0.05), (0.0, 5.0)] {
+        let (_, trials) = Link { bucket, queue, ..PLAIN }.search(&[0.0]);
+        assert!(seconds(&trials) < 7.5, "{bucket} {queue}: {}", log(&trials));
+    }
+}
+
+#[test]
+fn each_goal_gets_its_rate_from_shared_trials() {
+    let (found, _) = PLAIN.search(&[0.0, 0.05]);
+    assert!(found[0] > Some(0.995) && (1.047..1.054).contains(&found[1].unwrap()), "{found:?}");
+    assert_eq!(PLAIN.search(&[0.0, 1e-5]).1.len(), PLAIN.search(&[0.0]).1.len());
+}
+
+#[test]
+fn what_a_queue_holds_counts_against_the_allowed_loss() {
+    for queue in [0.05, 5.0] {
+        let found = Link { queue, ..PLAIN }.search(&[0.05]).0[0].unwrap();
+        assert!((1.04..1.07).contains(&found), "{queue}: {found}");
+    }
+}
+
+#[test]
+fn a_glitch_every_three_seconds_seldom_costs_three_percent() {
+    let mut random = fastrand::Rng::with_seed(2544);
+    let mut is_close = || {
+        let [glitch, pause, now, bucket, queue] =
+            [0.01, 0.3, 3.0, 0.02, 0.05].map(|most| most * random.f64());
+        let link = Link { glitch, pause, now, bucket, queue, ..PLAIN };
+        let (found, trials) = link.search(&[0.0]);
+        let is_close = found[0] > Some(0.97);
+        if !is_close {
+            println!("{link:?}{}", log(&trials));
+        }
+        is_close
+    };
+    let close = (0..400).filter(|_| is_close()).count();
+    assert!(close >= 392, "{close} of 400");
+}
+
+proptest! {
+    #![proptest_config(crate::seeded())]
+    #[test]
+    fn the_capacity_is_found_whatever_the_queue_and_the_receiver(
+        magnitude in 5.0f64..9.9,
+        queue in prop_oneof![0.0f64..0.03, 0.0f64..10.0],
+        overloaded in prop_oneof![Just(1.0), 0.05f64..1.0],
+        late in prop_oneof![Just(0.0), 0.003f64..0.01],
+    ) {
+        let link = Link { capacity: 10f64.powf(magnitude), queue, overloaded, late, ..PLAIN };
+        let (found, trials) = link.search(&[0.0]);
+        let found = found[0].unwrap();
+        prop_assert!((0.994 - late / 2.0..=1.0101).contains(&found), "{}{}", found, log(&trials));
+    }
+
+    #[test]
+    fn one_spoiled_trial_changes_nothing(spoiled in 0usize..6, kept in 0.0f64..1.0) {
+        let (mut link, mut trials) = (PLAIN, Vec::new());
+        let goal = Goal { max_loss: Share(0.0), duration: FULL };
+        while let Some(step) = next(&trials, &[goal]) {
+            link.loss = if trials.len() == spoiled { 1.0 - kept } else { 0.0 };
+            trials.push(link.run(step));
+        }
+        let found = trials[bounds(&trials, goal).lower.unwrap()].rate();
+        prop_assert!(found.0 as f64 >= PLAIN.capacity * 0.995, "{}", log(&trials));
+    }
+}

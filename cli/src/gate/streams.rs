@@ -1,0 +1,80 @@
+//! `-P auto`: how many streams to try next, and how many to choose.
+
+use ringperf_engine::BitRate;
+
+/// Totals this close to the best one are as good.
+const AS_GOOD: f64 = 0.96;
+/// A real iperf3 server takes no more.
+pub const MAX_STREAMS: u32 = 128;
+
+/// The total that a number of streams reached.
+#[derive(Clone, Copy, Debug)]
+pub struct Trial {
+    pub streams: u32,
+    pub total: BitRate,
+}
+
+/// The fewest streams that were as good as any.
+pub fn choose(trials: &[Trial]) -> Option<Trial> {
+    let best = trials.iter().map(|trial| trial.total).max()?;
+    let good = trials.iter().filter(|trial| trial.total.0 as f64 >= best.0 as f64 * AS_GOOD);
+    good.min_by_key(|trial| trial.streams).copied()
+}
+
+/// Doubles up to `most`, and then halves the gap below the choice. `None` ends the trials.
+pub fn next(trials: &[Trial], most: u32) -> Option<u32> {
+    let Some(Trial { streams: chosen, .. }) = choose(trials) else { return Some(1) };
+    let counts = || trials.iter().map(|trial| trial.streams);
+    // One doubling may gain nothing by chance: a glitch, or two flows hashed to one queue or link.
+    let highest = counts().max()?;
+    if highest < chosen * 4 && highest * 2 <= most {
+        return Some(highest * 2);
+    }
+    let fewer = counts().filter(|&count| count < chosen).max()?;
+    (chosen - fewer > (chosen / 8).max(1)).then_some(fewer.midpoint(chosen))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    /// The choice, and the counts that were tried.
+    fn search(most: u32, total: impl Fn(u32) -> u32) -> (u32, Vec<u32>) {
+        let mut trials = Vec::new();
+        while let Some(streams) = next(&trials, most) {
+            trials.push(Trial { streams, total: BitRate(total(streams).into()) });
+        }
+        (choose(&trials).unwrap().streams, trials.iter().map(|trial| trial.streams).collect())
+    }
+
+    #[test]
+    fn a_link_that_one_stream_fills_gets_one() {
+        assert_eq!(search(MAX_STREAMS, |streams| 1000 + 10 * streams), (1, vec![1, 2, 4]));
+    }
+
+    #[test]
+    fn flows_capped_at_a_fifth_need_five() {
+        let found = search(MAX_STREAMS, |streams| streams.min(5) * 200);
+        assert_eq!(found, (5, vec![1, 2, 4, 8, 16, 32, 6, 5]));
+    }
+
+    #[test]
+    fn one_doubling_without_gain_does_not_end_the_trials() {
+        assert_eq!(search(MAX_STREAMS, |streams| if streams < 3 { 500 } else { 1000 }).0, 3);
+    }
+
+    #[test]
+    fn no_more_are_tried_than_the_server_takes() {
+        assert_eq!(search(7, |streams| streams * 100), (4, vec![1, 2, 4, 3]));
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+        #[test]
+        fn the_link_is_filled_with_few_streams_to_spare(cap in 8u32..1500) {
+            let (chosen, tried) = search(MAX_STREAMS, |streams| (streams * cap).min(1000));
+            prop_assert!(chosen * cap >= 960 && (chosen - 1) * cap < 1100 && tried.len() <= 12, "{:?}", tried);
+        }
+    }
+}

@@ -1,0 +1,181 @@
+//! `-P auto`: short trials, until the fewest streams that reach the highest total are known.
+
+use std::time::{Duration, Instant};
+
+use ringperf_engine::{
+    BitRate, Client, Error, ErrorKind, Event, Figures, Length, Limit, TestPlan, Transport,
+};
+use serde_json::{Value, json};
+
+use super::runner::Runner;
+use super::trials;
+use crate::failure::Failure;
+use crate::gate::streams::{self, MAX_STREAMS, Trial};
+use crate::report::json::number;
+use crate::report::{notes, short_rate};
+
+const FLAG: &str = "-P auto";
+/// For all trials together.
+const BUDGET: Duration = Duration::from_secs(5);
+const SHORTEST_TRIAL: Duration = Duration::from_millis(400);
+const LONGEST_TRIAL: Duration = Duration::from_secs(1);
+/// Slow start takes about half of these round trips.
+const ROUND_TRIPS: u32 = 20;
+
+struct Measured {
+    trial: Trial,
+    limit: Limit,
+    /// The shortest TCP handshake.
+    round_trip: Duration,
+}
+
+/// Why no more streams were tried.
+#[derive(Clone, Copy, PartialEq)]
+enum Stop {
+    NoGain,
+    Time,
+    MostStreams,
+    FailedTrial,
+}
+
+/// TCP is judged by its later half, after slow start and a shaper's burst. UDP's receiver knows only the whole.
+fn measure(runner: &mut Runner<'_>, plan: &TestPlan, time: Duration) -> Result<Measured, Error> {
+    let mut later = Vec::new();
+    let report = Client::new(plan.clone())?.run(runner.cancel, |event| {
+        let Event::Interval(_, samples) = event else { return };
+        let figures = samples.into_iter().map(|(_, figures)| figures);
+        later.extend(figures.filter(|figures| (time / 4..time * 3 / 4).contains(&figures.start)));
+    })?;
+    report.failure.clone().map_or(Ok(()), Err)?;
+    let direction = report.directions.first();
+    let whole = direction.and_then(|direction| direction.receiver.as_ref()).map(|received| received.rate());
+    let later = Figures::sum(&later).map(|sum| sum.rate());
+    let total = later.filter(|_| plan.transport == Transport::Tcp).or(whole).unwrap_or_default();
+    let handshakes = report.streams.iter().filter_map(|stream| stream.info.connect_time);
+    Ok(Measured {
+        trial: Trial { streams: plan.streams, total },
+        limit: direction.map_or(Limit::Unknown, |direction| direction.limit),
+        round_trip: handshakes.min().filter(|_| plan.transport == Transport::Tcp).unwrap_or_default(),
+    })
+}
+
+fn trial_plan(plan: &TestPlan, streams: u32, time: Duration) -> TestPlan {
+    let mut plan = plan.clone();
+    (plan.streams, plan.length, plan.omit, plan.latency) =
+        (streams, Length::Time(time), Duration::ZERO, false);
+    (plan.measure, plan.iperf3.server_output) = Default::default();
+    plan.measure.interval = Some(time / 2);
+    plan
+}
+
+fn counts(measured: &[Measured]) -> Vec<Trial> {
+    measured.iter().map(|measured| measured.trial).collect()
+}
+
+fn run_trials(runner: &mut Runner<'_>, plan: &TestPlan) -> Result<(Vec<Measured>, Stop), Failure> {
+    let (dialect, mut measured) = (runner.style.dialect, Vec::<Measured>::new());
+    let (mut time, mut most, mut deadline) = (SHORTEST_TRIAL, MAX_STREAMS, None);
+    while let Some(count) = streams::next(&counts(&measured), most) {
+        if plan.measure.progress {
+            runner.console.progress(&format!("{FLAG}: trying {count} stream(s)"));
+        }
+        let (plan, began, is_first) = (trial_plan(plan, count, time), Instant::now(), deadline.is_none());
+        let deadline = *deadline.get_or_insert(began + BUDGET - trials::RETRY_PAUSE);
+        let mut start = || measure(runner, &plan, time);
+        let result = if is_first { start() } else { trials::follow(start) };
+        if runner.cancel.is_cancelled() {
+            return Err(Failure::other(format_args!("the trials of {FLAG} were interrupted")));
+        }
+        // Twice the streams may take twice as long to connect and to drain.
+        let overhead = began.elapsed().saturating_sub(time) * 2;
+        let fits = |time: Duration| Instant::now() + time + overhead < deadline;
+        match result {
+            Ok(found) => {
+                let needed = (found.round_trip * ROUND_TRIPS).min(LONGEST_TRIAL);
+                if is_first && needed > time && fits(needed * 2) {
+                    time = needed;
+                    continue;
+                }
+                if runner.style.detailed && runner.style.json.is_none() {
+                    let total = short_rate(found.trial.total.0 as f64);
+                    runner.console.note(&format!("trial with {count} stream(s): {total}"));
+                }
+                measured.push(found);
+            }
+            Err(error)
+                if measured.iter().any(|found| found.trial.streams > count)
+                    || measured.is_empty()
+                    || error.kind() == ErrorKind::Refused =>
+            {
+                return Err(trials::failure(&error, measured.len().max((!is_first).into()), FLAG, dialect));
+            }
+            Err(error) => {
+                runner.console.note(&format!("{FLAG}: the trial with {count} streams failed: {error}"));
+                most = count - 1;
+            }
+        }
+        if !fits(time) {
+            break;
+        }
+    }
+    let chosen = streams::choose(&counts(&measured)).map_or(0, |chosen| chosen.streams);
+    let stop = match measured.iter().any(|found| found.trial.streams > chosen) {
+        true => Stop::NoGain,
+        false if most < MAX_STREAMS => Stop::FailedTrial,
+        false if chosen == MAX_STREAMS => Stop::MostStreams,
+        false => Stop::Time,
+    };
+    Ok((measured, stop))
+}
+
+fn limit_words(limit: Limit) -> String {
+    match limit {
+        Limit::Unknown => "not known".to_owned(),
+        limit => format!("the {}", notes::limit_name(limit).replace("er_", "er's ").replace('_', " ")),
+    }
+}
+
+/// Sets the plan's streams, says why, and returns the same as JSON.
+pub fn choose(runner: &mut Runner<'_>, plan: &mut TestPlan) -> Result<Value, Failure> {
+    let began = Instant::now();
+    let (measured, stop) = run_trials(runner, plan)?;
+    let chosen = streams::choose(&counts(&measured)).filter(|chosen| chosen.total > BitRate(0));
+    let chosen = chosen.ok_or_else(|| {
+        Failure::other(format_args!("the short trials of {FLAG} delivered nothing; give -P a number"))
+    })?;
+    // The first trial that had streams to spare shows what they ran into.
+    let more = measured.iter().filter(|found| found.trial.streams > chosen.streams);
+    let limit = more.min_by_key(|found| found.trial.streams).map(|found| found.limit);
+    let highest = measured.iter().map(|found| found.trial.streams).max().unwrap_or(0);
+    let (name, reason) = match stop {
+        Stop::NoGain => {
+            let limit = limit_words(limit.unwrap_or(Limit::Unknown));
+            ("no_gain", format!("up to {highest} gained no more than 4%, and the limit is {limit}"))
+        }
+        Stop::Time => ("time", "there was no time to try more, so a higher -P may be faster".to_owned()),
+        Stop::MostStreams => ("most_streams", "it tries no more, so a higher -P may be faster".to_owned()),
+        Stop::FailedTrial => ("failed_trial", "a trial with more failed".to_owned()),
+    };
+    let is_long = measured.first().is_some_and(|found| found.round_trip * ROUND_TRIPS > LONGEST_TRIAL);
+    let caveat =
+        if is_long { "; on a path this long the trials end in slow start, so fewer may do" } else { "" };
+    if runner.style.json.is_none() {
+        let total = short_rate(chosen.total.0 as f64);
+        runner
+            .console
+            .note(&format!("{FLAG} chose {} stream(s), at {total}: {reason}{caveat}", chosen.streams));
+    }
+    plan.streams = chosen.streams;
+    trials::pause();
+    let trials = measured.iter().map(|Measured { trial, limit, .. }| {
+        json!({ "streams": trial.streams, "bits_per_second": trial.total.0, "limit": notes::limit_name(*limit) })
+    });
+    Ok(json!({
+        "streams": chosen.streams,
+        "stopped_by": name,
+        "limit": limit.map(notes::limit_name),
+        "in_slow_start": is_long,
+        "seconds": number(began.elapsed().as_secs_f64()),
+        "trials": Value::from_iter(trials),
+    }))
+}
