@@ -9,7 +9,7 @@ use crate::support::*;
 /// Each frame size with its datagrams, and those lost.
 pub fn by_size(result: &Value) -> Vec<[u64; 3]> {
     let sizes = at(result, "ringperf.frame_sizes").as_array().unwrap();
-    sizes.iter().map(|size| ["frame_size", "packets", "lost_packets"].map(|key| count(size, key))).collect()
+    sizes.iter().map(|size| ["frame_bytes", "packets", "lost_packets"].map(|key| count(size, key))).collect()
 }
 
 fn directions(program: &str) -> [&'static str; 3] {
@@ -68,7 +68,9 @@ fn damaged_blocks_are_counted_and_placed_and_exit_3() {
         let result = json(run(program, &format!("{flags} -J")).exited(3));
         let offsets = [0, 1].map(|place| count(&result, &format!("ringperf.damaged_at.{place}.offset")));
         assert_eq!((count(&result, "ringperf.damaged"), offsets), (2, [100_000 - header, 500_000 - header]));
-        run(program, &flags).exited(3).complained(&format!("2 blocks of 1024 bytes; first at byte {}", 100_000 - header));
+        run(program, &flags)
+            .exited(3)
+            .complained(&format!("2 block(s) of 1024 bytes; first at byte {}", 100_000 - header));
     }
     assert_eq!(count(&server.result(), "ringperf.damaged"), 2);
 }
@@ -97,7 +99,6 @@ fn a_bad_mix_is_refused_before_any_traffic() {
         ("-u --frame-sizes 63:1,570:1", "64"),
         ("-u --frame-sizes 64:999,570:998", "at most 1000"),
         ("-u --frame-sizes imix -l 100", "one size"),
-        ("-u --frame-sizes 64,570", "--find-rate"),
         ("--frame-sizes imix", "UDP"),
     ];
     for (flags, reason) in cases {
@@ -111,8 +112,11 @@ fn each_kind_of_request_has_a_rate_and_percentiles_that_can_be_asserted() {
     let server = Server::start(RINGPERF, "--any");
     for kind in ["", "-u", "--reconnect", "--reconnect -l 200K --bounceback-reply 300K"] {
         let flags = format!("--bounceback {kind} --bounceback-period 0 --bounceback-hold 2 -P 2 -t 0.3");
-        let result = json(server.client(RINGPERF, &format!("{flags} -J --assert p50>=2ms,requests<=1000")).succeeded());
-        let times = ["p50_us", "p99_us", "p99_9_us"].map(|key| number(&result, &format!("ringperf.requests.{key}")));
+        let result = json(
+            server.client(RINGPERF, &format!("{flags} -J --assert p50>=2ms,requests<=1000")).succeeded(),
+        );
+        let times =
+            ["p50_us", "p99_us", "p99_9_us"].map(|key| number(&result, &format!("ringperf.requests.{key}")));
         assert!(times.is_sorted() && count(&result, "ringperf.requests.answered") >= 2, "{result}");
         let output = server.client(RINGPERF, &format!("{flags} --assert p99.9<1ms")).exited(3);
         assert!(output.to_string().contains("requests a second"), "{output}");
@@ -124,20 +128,21 @@ fn a_late_reply_counts_against_the_requests_that_it_held_up() {
     // Each reply takes as long as five periods, so the wait grows throughout the test.
     let flags = "--loopback -J --bounceback=1 --bounceback-period 0.01 --bounceback-hold 50 -t 1";
     let result = json(run(RINGPERF, flags).succeeded());
-    let [answered, unsent] = ["answered", "unsent"].map(|key| count(&result, &format!("ringperf.requests.{key}")));
+    let [answered, unsent] =
+        ["answered", "unsent"].map(|key| count(&result, &format!("ringperf.requests.{key}")));
     assert!(answered <= 20 && answered + unsent == 100, "{result}");
     assert!(number(&result, "ringperf.requests.p99_us") > 700_000.0, "{result}");
 }
 
 #[test]
 fn a_request_on_its_own_connection_is_answered_only_within_an_admitted_test() {
-    let server = Server::start(RINGPERF, "--server-max-duration 2");
+    let server = Server::start(RINGPERF, "--max-duration 2");
     let mut stranger = TcpStream::connect(("127.0.0.1", server.port)).unwrap();
     stranger.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
     stranger.write_all(&[&b"RPF1\0\0\0\x03"[..], &[7; 56]].concat()).unwrap();
     assert_eq!(stranger.read(&mut [0; 100]).unwrap(), 0);
     server.client(RINGPERF, "--bounceback --reconnect -t 5").exited(1).complained("duration");
-    let slow = Server::start(RINGPERF, "--server-bitrate-limit 1M");
+    let slow = Server::start(RINGPERF, "--max-rate 1M");
     let flags = "--bounceback --reconnect --bounceback-period 0 -l 100K -t 30";
     slow.client(RINGPERF, flags).exited(1).complained("limit on a test's rate");
 }
@@ -154,7 +159,8 @@ fn a_real_server_is_refused_with_the_reason() {
         ("iperf3", "", RINGPERF3, "-u --frame-sizes imix"),
     ];
     let servers = cases.map(|(real, flags, ..)| Server::real(real, flags));
-    let clients = servers.iter().zip(cases).map(|(server, (.., program, flags))| server.start_client(program, flags));
+    let clients =
+        servers.iter().zip(cases).map(|(server, (.., program, flags))| server.start_client(program, flags));
     for client in clients.collect::<Vec<_>>() {
         let output = client.finish().exited(1).complained("needs ringperf at the far end");
         assert!(rate_lines(&output).is_empty(), "{output}");

@@ -19,7 +19,7 @@ pub(crate) const PATTERN_LEN: usize = 1 << 20;
 /// What a paced stream writes at once, where the user names no size: this much time's worth.
 const PACED_WRITE: Duration = Duration::from_millis(1);
 const MIN_PACED_WRITE: u64 = 1 << 10;
-/// The size of a write that is made up each time, where the user names none. It stays in the cache.
+/// A timed burst's size, where the user names none.
 const BURST: ByteCount = ByteCount(128 << 10);
 
 #[derive(Clone, Copy, Debug)]
@@ -310,6 +310,13 @@ impl Pace {
     }
 }
 
+impl Timing {
+    /// Of a stream that starts at `start`.
+    pub fn planned_end(&self, start: Moment) -> Moment {
+        self.planned.map_or(Moment::NEVER, |planned| start + self.omit + planned)
+    }
+}
+
 impl ByteSender {
     pub fn new(load: Load, payload: &Payload, ending: Ending) -> Self {
         let (payload, preamble) = (payload.clone(), Vec::new());
@@ -322,8 +329,8 @@ impl ByteSender {
     }
 
     /// The size of a write, where the user names none. A paced sender rounds it to whole segments.
-    pub fn choose_block(pace: Pace, made_up: bool) -> ByteCount {
-        let most = if made_up { BURST.0 } else { PATTERN_LEN as u64 };
+    pub fn choose_block(pace: Pace, bursts: bool) -> ByteCount {
+        let most = if bursts { BURST.0 } else { PATTERN_LEN as u64 };
         match pace {
             Pace::Steady { rate, .. } => ByteCount(rate.bytes_in(PACED_WRITE).0.clamp(MIN_PACED_WRITE, most)),
             _ => ByteCount(most),

@@ -4,8 +4,12 @@ use crate::plan::{BackendKind, Payload, Spin, Technique, Tuning};
 use crate::task::{Job, Pace, Task};
 use crate::units::ByteCount;
 
-/// With more of a test's threads than this on each core, each takes little memory and short turns.
+/// With more of a test's threads than this on each core, each takes little memory.
 pub(crate) const MANY_THREADS_PER_CORE: usize = 8;
+/// Up to this many on a core, the scheduler's own turns come round in time, and cost less.
+const TURNS_FROM: usize = 32;
+/// A smaller write is cheaper to copy.
+const SMALLEST_SENDFILE: ByteCount = ByteCount(64 << 10);
 /// A nap's worth of datagrams must fit the socket.
 const SMALLEST_BUFFER_FOR_NAPS: ByteCount = ByteCount(400 << 10);
 
@@ -23,13 +27,12 @@ pub(crate) struct Facts {
 
 /// The backend for a job whose user names none, if it opens.
 pub(crate) fn preferred_backend(job: &Job, facts: Facts) -> BackendKind {
-    // A ring waits and reads in one call. One for each of many streams costs more than that saves.
-    let reads_bytes = matches!(job, Job::ReceiveBytes(_) | Job::Request(_) | Job::Respond(_));
-    let reconnects = matches!(job, Job::CountRequests(_)) || (reads_bytes && !job.reads());
-    match reads_bytes && facts.threads_per_core <= 2 {
+    let reconnects = matches!(job, Job::CountRequests(_)) || matches!(job, Job::Request(_) if !job.reads());
+    match job {
         _ if facts.shared_socket || reconnects => BackendKind::Poll,
-        true => BackendKind::Uring,
-        false => BackendKind::Mmsg,
+        // A ring waits and reads in one call. One for each of many streams costs more than that saves.
+        Job::ReceiveBytes(_) if facts.threads_per_core <= 2 => BackendKind::Uring,
+        _ => BackendKind::Mmsg,
     }
 }
 
@@ -41,21 +44,19 @@ pub(crate) fn choose(task: &Task, facts: Facts) -> Tuning {
     let is_built_in = |payload: &Payload| matches!(payload, Payload::Digits | Payload::Random);
     let suits = |&technique: &Technique| match (technique, &task.job) {
         (Technique::Sendfile, Job::SendBytes(job)) => {
-            let large_writes = job.load.any_block && matches!(job.load.pace, Pace::Flat);
+            let large_writes = job.load.any_block && job.load.block >= SMALLEST_SENDFILE;
             uses_mmsg && large_writes && job.sends_pattern()
         }
         (Technique::BlockingWrites, Job::SendBytes(_)) => uses_mmsg,
         (Technique::NotsentLowat, Job::SendBytes(_)) => facts.fast_path,
-        (Technique::Turns, Job::SendBytes(_)) => facts.threads_per_core > MANY_THREADS_PER_CORE,
+        (Technique::Turns, Job::SendBytes(_)) => facts.threads_per_core > TURNS_FROM,
         // Data that waits in a small fixed buffer would close the window.
         (Technique::Rcvlowat, Job::ReceiveBytes(job)) => {
             let times_reads = job.bursts || task.measure.read_lengths;
-            facts.fast_path && !times_reads && !task.fixed_buffer && !engine.busy_poll
+            let few = facts.threads_per_core <= MANY_THREADS_PER_CORE;
+            facts.fast_path && few && !times_reads && !task.fixed_buffer && !engine.busy_poll
         }
         (Technique::Sndbuf, Job::SendDatagrams(_)) => facts.fast_path && own_socket,
-        (Technique::ShortBatches, Job::SendDatagrams(job)) => {
-            batches && engine.offload && matches!(job.load.pace, Pace::Flat)
-        }
         (Technique::Cork, Job::SendDatagrams(job)) => {
             let precise = facts.has_own_core && engine.spin != Spin::Never;
             let paced = matches!(job.load.pace, Pace::Steady { .. });
@@ -84,7 +85,7 @@ mod tests {
     fn chosen(any_block: bool, threads_per_core: usize, engine: EngineOptions) -> Vec<&'static str> {
         let load = Load {
             pace: Pace::Flat,
-            block: ByteCount(1024),
+            block: ByteCount(1 << 20),
             any_block,
             peer_block: None,
             amount: None,

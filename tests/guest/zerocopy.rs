@@ -33,7 +33,9 @@ fn a_plain_user_short_of_locked_memory_falls_back_and_is_told() {
         // The build's folder may be closed to other users.
         let program = "/run/ringperf3";
         pair.client.shell(&format!("touch {program}; mount --bind {RINGPERF3} {program}"));
-        for (locked, flags, too_little) in [(64 << 10, "", true), (8 << 20, "-P 8 --backend uring", false)] {
+        for (locked, flags, too_little) in
+            [(64 << 10, "--backend uring", true), (8 << 20, "-P 8 --backend uring", false)]
+        {
             let user =
                 format!("prlimit --memlock={locked} setpriv --reuid 65534 --regid 65534 --clear-groups");
             let flags = format!("-J -Z -n {} {flags}", if too_little { AMOUNT } else { 4 * AMOUNT });

@@ -45,7 +45,7 @@ fn refuse(call: libc::c_long, errno: i32) -> io::Result<()> {
 #[cfg(not(feature = "portable"))]
 fn a_refused_io_uring_falls_back_and_says_so() {
     let refused = |flags: &str| start_after(flags, || refuse(libc::SYS_io_uring_setup, libc::EPERM)).finish();
-    let result = json(refused("--loopback -J -n 14700").succeeded());
+    let result = json(refused("--loopback -J -R -n 14700").succeeded());
     assert_eq!(at(&result, "ringperf.backend"), "mmsg");
     assert_eq!(count(&result, "end.sum_received.bytes"), 14_700);
     assert!(at(&result, "ringperf.fallbacks").to_string().contains("uring"), "{result}");

@@ -19,16 +19,28 @@ fn the_damage_is_what_the_rule_rewrote() {
     for (program, reverse) in [(RINGPERF, ""), (RINGPERF, "-R"), (RINGPERF3, ""), (RINGPERF3, "-R")] {
         for (traffic, packets) in kinds {
             let receiver = if reverse.is_empty() { &pair.server } else { &pair.client };
-            filter(receiver, &format!("{packets} numgen inc mod 50 == 7 counter @th,1664,16 set 0x5555 @th,1680,16 set 0x5555"));
-            let result = json(across(&pair, &server, program, &format!("-J --verify {traffic} {reverse}")).exited(3));
+            filter(
+                receiver,
+                &format!(
+                    "{packets} numgen inc mod 50 == 7 counter @th,1664,16 set 0x5555 @th,1680,16 set 0x5555"
+                ),
+            );
+            let result =
+                json(across(&pair, &server, program, &format!("-J --verify {traffic} {reverse}")).exited(3));
             let (damaged, rewritten) = (count(&result, "ringperf.damaged"), counted(receiver, "packets"));
             if traffic.contains("-u") {
                 let first = at(&result, "ringperf.damaged_at.0");
-                assert_eq!((damaged, count(first, "datagram"), count(first, "offset") / 4), (rewritten, 7, 50));
+                assert_eq!(
+                    (damaged, count(first, "datagram"), count(first, "offset") / 4),
+                    (rewritten, 7, 50)
+                );
                 assert_eq!((rewritten, count(&result, "end.sum_received.lost_packets")), (10, 0));
             } else {
                 // Four bytes can lie across two blocks.
-                assert!(rewritten >= 10 && (rewritten..=rewritten + 3).contains(&damaged), "{rewritten}: {result}");
+                assert!(
+                    rewritten >= 10 && (rewritten..=rewritten + 3).contains(&damaged),
+                    "{rewritten}: {result}"
+                );
             }
             receiver.shell("nft flush ruleset");
         }
@@ -42,11 +54,17 @@ fn the_loss_of_each_size_is_exact_and_shows_a_small_mtu() {
     pair.make_datagrams_cross_alone(true);
     let server = Server::on(&pair.server, RINGPERF, "--any");
     let mix = "-J -u --frame-sizes imix --blockcount 1200";
-    for (program, flags) in [(RINGPERF, "-b 20M"), (RINGPERF, "-b 0"), (RINGPERF3, "-b 20M"), (RINGPERF3, "-b 0")] {
+    for (program, flags) in
+        [(RINGPERF, "-b 20M"), (RINGPERF, "-b 0"), (RINGPERF3, "-b 20M"), (RINGPERF3, "-b 0")]
+    {
         filter(&pair.server, "udp length 532 numgen inc mod 10 == 9 drop");
         let result = json(across(&pair, &server, program, &format!("{mix} {flags}")).succeeded());
         let sizes = by_size(&result);
-        assert_eq!(sizes.iter().map(|size| size[2]).collect::<Vec<_>>(), [0, sizes[1][1] / 10, 0], "{result}");
+        assert_eq!(
+            sizes.iter().map(|size| size[2]).collect::<Vec<_>>(),
+            [0, sizes[1][1] / 10, 0],
+            "{result}"
+        );
         assert_eq!(sizes.iter().map(|size| size[1]).sum::<u64>(), 1200);
         assert_eq!(count(&result, "end.sum_received.lost_packets"), sizes[1][2]);
     }
@@ -66,7 +84,8 @@ fn a_capture_shows_the_mix_evenly_interleaved() {
     let pair = Pair::new();
     let server = Server::on(&pair.server, RINGPERF, "--any");
     let filter = format!("udp[12:4] != 0x52504631 and dst {}", Pair::SERVER);
-    let capture = pair.server.start("tcpdump", &format!("-i link0 -Z root -n -q -c 120 --immediate-mode {filter}"));
+    let capture =
+        pair.server.start("tcpdump", &format!("-i link0 -Z root -n -q -c 120 --immediate-mode {filter}"));
     capture.await_output("the capture starts", |said| said.stderr.contains("listening on"));
     across(&pair, &server, RINGPERF, "-u --frame-sizes imix -b 5M --blockcount 120").succeeded();
     let lines = capture.finish().stdout;

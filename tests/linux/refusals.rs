@@ -43,7 +43,10 @@ fn zero_copy_without_locked_memory_falls_back_and_says_so() {
     let server = Server::start(RINGPERF3, "--backend mmsg");
     for streams in [1, 8] {
         // In a user namespace, root too is held to the limit.
-        let client = format!("unshare -r {RINGPERF3} -c 127.0.0.1 -p {} -J -Z -P {streams}", server.port);
+        let client = format!(
+            "unshare -r {RINGPERF3} -c 127.0.0.1 -p {} -J -Z --backend uring -P {streams}",
+            server.port
+        );
         let result = json(run("prlimit", &format!("--memlock=65536 {client} -n {AMOUNT}")).succeeded());
         assert!(count(&result, "end.sum_received.bytes") >= AMOUNT, "{result}");
         let streams = at(&result, "ringperf.streams").as_array().unwrap();

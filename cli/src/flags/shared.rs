@@ -27,7 +27,7 @@ pub const GATING: Group = (
     &[
         flag(
             "assert",
-            "Exit with status 3 unless the result meets these, such as 'rate>=9G,loss<=0.1%,jitter<=1ms,retransmits<=10,latency<=5ms'",
+            "Exit with status 3 unless the result meets these, such as 'rate>=9G,loss<=0.1%,jitter<=1ms,retransmits<=10,latency<=5ms', or with --bounceback 'requests>=20K,p50<=50us,p99<=1ms,p99.9<=5ms'",
         )
         .takes("LIST")
         .client(),
@@ -40,7 +40,8 @@ pub const GATING: Group = (
         )
         .client(),
         flag("max-loss", "The loss that --find-rate accepts, such as 0.01% (default 0). A list such as 0,0.5% finds a rate for each").takes("LIST").client(),
-        flag("frame-sizes", "Ethernet frame sizes for --find-rate, such as 64,512,1518")
+        flag("verify", "Have the receiver check every byte, and exit with status 3 on any damage. The server must be ringperf").client(),
+        flag("frame-sizes", "Ethernet frame sizes for --find-rate, such as 64,512,1518. Or a mix for any UDP test against ringperf: imix, or sizes with weights such as 64:7,570:4,1518:1")
             .takes("LIST")
             .client(),
     ],

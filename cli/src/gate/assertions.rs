@@ -1,5 +1,6 @@
 //! `--assert`.
 
+use ringperf_engine::TestPlan;
 use serde_json::{Value, json};
 
 use super::statistics::Median;
@@ -30,7 +31,7 @@ pub struct Verdict {
 
 fn parse_one(text: &str) -> Result<Assertion, Allowed> {
     let form = || {
-        "a list such as 'rate>=9G,loss<=0.1%,jitter<=1ms,retransmits<=10,latency<=5ms', in quotes".to_owned()
+        "a list such as 'rate>=9G,loss<=0.1%,jitter<=1ms,retransmits<=10,latency<=5ms' or 'requests>=20K,p99<=250us', in quotes".to_owned()
     };
     let ((name, value), holds) =
         SIGNS.iter().find_map(|&(sign, holds)| Some((text.split_once(sign)?, holds))).ok_or_else(form)?;
@@ -38,9 +39,14 @@ fn parse_one(text: &str) -> Result<Assertion, Allowed> {
     let threshold = match metric {
         Metric::Rate => values::bit_rate(value).map(|rate| rate.0 as f64),
         Metric::Loss => values::percentage(value).map(|share| (share.percent() * 1e12).round() / 1e12),
-        Metric::Retransmits => values::integer(0..=u64::MAX)(value).map(|count| count as f64),
+        Metric::Requests => values::bit_rate(value)
+            .map(|rate| rate.0 as f64)
+            .map_err(|_| "a number a second, such as 20K".into()),
+        Metric::Retransmits | Metric::Damaged => {
+            values::integer(0..=u64::MAX)(value).map(|count| count as f64)
+        }
         _ => values::time_with_unit(value)
-            .map(|time| time.as_nanos() as f64 / 1e6)
+            .map(|time| time.as_nanos() as f64 / if metric.key().ends_with("_us") { 1e3 } else { 1e6 })
             .ok_or("a time with its unit, such as 1ms or 250us".into()),
     };
     let threshold = threshold.map_err(|allowed| format!("for {}, {allowed}", metric.name()))?;
@@ -54,6 +60,12 @@ pub fn parse_assertions(text: &str) -> Result<Vec<Assertion>, Allowed> {
 impl Assertion {
     pub fn text(&self) -> &str {
         &self.text
+    }
+
+    /// Why it cannot pass, where that is clear before the test.
+    pub fn warning(&self, plan: &TestPlan) -> Option<String> {
+        (!self.metric.suits(plan))
+            .then(|| format!("--assert {} will fail: {}", self.text, self.metric.needs()))
     }
 
     /// A verdict for each direction, on the median of the runs. Without runs, nothing was measured.

@@ -41,7 +41,7 @@ pub fn directions(runs: &[Run]) -> Vec<(bool, &'static str)> {
 pub fn summarise_repeats(runs: &[Run]) -> (Vec<String>, Value) {
     let (mut lines, mut summary) = (Vec::new(), json!({ "runs": runs.len() }));
     for (second, which) in directions(runs) {
-        for metric in Metric::USUAL.into_iter().filter(|metric| !second || metric.has_direction()) {
+        for metric in Metric::reported().filter(|metric| !second || metric.has_direction()) {
             let Some(median) = metric.of_all(runs, second).and_then(|values| statistics::Median::of(&values))
             else {
                 continue;

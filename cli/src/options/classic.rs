@@ -249,6 +249,11 @@ fn direction(args: &Args, plan: &mut TestPlan) -> Result<(), Failure> {
 fn workload(args: &Args, plan: &mut TestPlan) -> Result<(), Failure> {
     args.at_most_one(&["isochronous", "bounceback", "connect-only", "bandwidth"])?;
     args.advise_unless(args.has("bounceback"), &BOUNCEBACK_FLAGS, "without --bounceback");
+    if args.has("reconnect") && !args.has("bounceback") {
+        return Err(Failure::usage("--reconnect opens a connection for each request; add --bounceback"));
+    }
+    let one_connection = plan.transport == Transport::Tcp && !args.has("reconnect");
+    args.warn_unless(one_connection, &["bounceback-no-quickack"], "with -u or --reconnect");
     plan.classic.trip_times = args.has("trip-times");
     let count = |usual: u32, least: u32| {
         move |text: &str| if text.is_empty() { Ok(usual) } else { integer(least..=u32::MAX)(text) }
@@ -268,6 +273,7 @@ fn workload(args: &Args, plan: &mut TestPlan) -> Result<(), Failure> {
         bounce.period = args.get("bounceback-period", seconds)?.unwrap_or(bounce.period);
         bounce.hold = args.get("bounceback-hold", values::millis)?.unwrap_or_default();
         bounce.reply = args.get("bounceback-reply", size(64..=1 << 20))?;
+        bounce.reconnect = args.has("reconnect");
         plan.workload = Workload::Bounceback(bounce);
     }
     Ok(())

@@ -2,6 +2,7 @@
 
 mod classic;
 mod classic_values;
+mod frame_sizes;
 mod iperf3;
 mod shared;
 
@@ -17,6 +18,8 @@ use crate::gate::Gate;
 use crate::program::Program;
 use crate::report::{Generation, Style, json};
 use crate::{Dialect, sys};
+
+pub use frame_sizes::FrameSizes;
 
 pub enum Invocation {
     Print(String),
@@ -48,6 +51,7 @@ pub struct ClientOptions {
     pub loopback: Option<u16>,
     /// `-b` without `-u`: run UDP if the server refuses TCP.
     pub udp_if_refused: bool,
+    pub frame_sizes: FrameSizes,
     pub gate: Gate,
 }
 

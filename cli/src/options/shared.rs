@@ -8,7 +8,7 @@ use ringperf_engine::{
     Transport, Tuning,
 };
 
-use super::{ClientOptions, Setting};
+use super::{ClientOptions, FrameSizes, Setting};
 use crate::console::Console;
 use crate::failure::Failure;
 use crate::flags::Args;
@@ -106,7 +106,7 @@ pub fn plan_for_host(args: &Args, protocol: Protocol, ipv6: bool) -> Result<Test
     plan.streams = args.get("parallel", streams)?.flatten().unwrap_or(1);
     plan.omit = args.get("omit", values::seconds)?.unwrap_or_default();
     plan.engine = engine(args)?;
-    plan.latency = args.has("latency");
+    (plan.latency, plan.verify) = (args.has("latency"), args.has("verify"));
     plan.socket.window = args.get("window", values::size(1..=512 << 20))?;
     plan.socket.kernel_pacing = args.get("fq-rate", values::bit_rate)?.filter(|rate| rate.0 > 0);
     plan.socket.tos = match args.last_of(&["tos", "dscp"]) {
@@ -126,13 +126,6 @@ pub fn timed(args: &Args) -> Result<Option<Length>, Failure> {
 /// A block size that leaves room for this test's header.
 pub fn block_size(args: &Args, long: &str, plan: &TestPlan) -> Result<Option<ByteCount>, Failure> {
     args.get(long, values::size(plan.min_block_size().0..=plan.max_block_size().0))
-}
-
-fn frame_sizes(text: &str) -> Result<Vec<ByteCount>, Allowed> {
-    let sizes = text.split(',').map(|size| integer(64..=65_535)(size.trim()).map(ByteCount));
-    sizes
-        .collect::<Result<_, _>>()
-        .map_err(|_| "frame sizes from 64 to 65535 with commas between, such as 64,512,1518".into())
 }
 
 fn max_losses(text: &str) -> Result<Vec<Share>, Allowed> {
@@ -179,8 +172,17 @@ fn auto_streams(args: &Args, plan: &TestPlan) -> Result<bool, Failure> {
     })
 }
 
-fn search(args: &Args, plan: &mut TestPlan) -> Result<Option<SearchOptions>, Failure> {
-    args.warn_unless(args.has("find-rate"), &["max-loss", "frame-sizes"], "without --find-rate");
+fn search(
+    args: &Args,
+    plan: &mut TestPlan,
+    frame_sizes: &FrameSizes,
+) -> Result<Option<SearchOptions>, Failure> {
+    args.warn_unless(args.has("find-rate"), &["max-loss"], "without --find-rate");
+    args.warn_unless(
+        args.has("find-rate") || frame_sizes.is_mix(),
+        &["frame-sizes"],
+        "without --find-rate, unless it is a mix such as 64:1,1518:1",
+    );
     if !args.has("find-rate") {
         return Ok(None);
     }
@@ -194,6 +196,7 @@ fn search(args: &Args, plan: &mut TestPlan) -> Result<Option<SearchOptions>, Fai
         "full-duplex",
         "bidir",
         "isochronous",
+        "bounceback",
         "fileinput",
         "stdin",
     ];
@@ -204,22 +207,27 @@ fn search(args: &Args, plan: &mut TestPlan) -> Result<Option<SearchOptions>, Fai
     let losses = args.get("max-loss", max_losses)?.unwrap_or(vec![Share(0.0)]);
     Ok(Some(SearchOptions {
         goals: losses.into_iter().map(|max_loss| Goal { max_loss, duration }).collect(),
-        frame_sizes: args.get("frame-sizes", frame_sizes)?.unwrap_or_default(),
     }))
 }
 
 pub fn client(args: &Args, mut plan: TestPlan, setting: Setting) -> Result<ClientOptions, Failure> {
+    ["repeating-payload", "skip-rx-copy"]
+        .into_iter()
+        .try_for_each(|other| args.at_most_one(&["verify", other]))?;
+    let frame_sizes = args.get("frame-sizes", FrameSizes::parse)?.unwrap_or_default();
     let gate = Gate {
         assertions: args.get("assert", gate::parse_assertions)?.unwrap_or_default(),
         repeat: args.get("repeat", integer(1..=10_000))?.unwrap_or(1),
         save: args.path("save"),
         auto_streams: auto_streams(args, &plan)?,
-        search: search(args, &mut plan)?,
+        search: search(args, &mut plan, &frame_sizes)?,
     };
+    gate.assertions.iter().filter_map(|assertion| assertion.warning(&plan)).for_each(|line| args.warn(line));
     if gate.repeat > 1 && plan.payload == ringperf_engine::Payload::Stdin {
         args.at_most_one(&["repeat", "stdin"])?;
     }
-    let is_timed = plan.transport == Transport::Udp && plan.rate != Some(Rate::Unlimited);
+    let is_timed =
+        plan.transport == Transport::Udp && plan.rate != Some(Rate::Unlimited) && !args.has("bounceback");
     args.warn_unless(
         is_timed || args.has("isochronous") || args.has("find-rate"),
         &["spin"],
@@ -227,5 +235,5 @@ pub fn client(args: &Args, mut plan: TestPlan, setting: Setting) -> Result<Clien
     );
     plan.measure.progress = args.advises() && Console::has_terminal();
     let loopback = args.has("loopback").then(|| if args.has("port") { plan.port } else { 0 });
-    Ok(ClientOptions { plan, setting, loopback, udp_if_refused: false, gate })
+    Ok(ClientOptions { plan, setting, loopback, udp_if_refused: false, frame_sizes, gate })
 }

@@ -1,6 +1,7 @@
 //! Reporters turn the engine's events into text. None of them writes anything itself.
 
 mod classic;
+pub mod extras;
 mod generation;
 mod hosts;
 mod iperf3;
@@ -8,6 +9,7 @@ pub mod json;
 pub mod notes;
 mod numbers;
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use ringperf_engine::{ByteCount, Event, Flow, HistogramShape, Share, SocketOptions, TestInfo};
@@ -116,6 +118,11 @@ impl Style {
     pub fn names_read_size(&self) -> bool {
         !self.generation.is_own() && !self.csv && self.json.is_none() && classic::is_enhanced(self)
     }
+}
+
+/// What a frame to this peer has besides its payload: the headers of UDP, IP and Ethernet, and Ethernet's checksum.
+pub fn frame_headers(peer: SocketAddr) -> ByteCount {
+    ByteCount(8 + if peer.is_ipv6() { 40 } else { 20 } + 18)
 }
 
 /// Both flows, the one from the client to the server first.

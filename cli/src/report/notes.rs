@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use ringperf_engine::{
     Accuracy, DirectionReport, Flow, Latency, Limit, LossSplit, RoundTrips, StreamReport, Technique,
-    TestInfo, TestReport, Transport, Tuning,
+    TestInfo, TestReport, Transport, Tuning, Workload,
 };
 
-use super::{hosts, short_rate};
+use super::{extras, hosts, short_rate};
 
 /// The limit's name in JSON.
 pub fn limit_name(limit: Limit) -> &'static str {
@@ -76,11 +76,6 @@ fn advice_for(limit: Limit, transport: Transport) -> &'static str {
         }
         _ => "unknown: the evidence points nowhere; ringperf on Linux at both ends gives the most",
     }
-}
-
-/// `client to server`.
-pub fn direction_name(test: &TestInfo, flow: Flow) -> &'static str {
-    if test.is_forward(flow) { "client to server" } else { "server to client" }
 }
 
 fn loss_line(split: LossSplit) -> String {
@@ -164,17 +159,24 @@ pub fn findings(report: &TestReport, everything: bool) -> Vec<String> {
     for direction in report
         .directions
         .iter()
-        .filter(|_| report.failure.is_none() && report.info.workload == ringperf_engine::Workload::Bulk)
+        .filter(|_| report.failure.is_none() && report.info.workload == Workload::Bulk)
     {
-        let which = if report.directions.len() > 1 {
-            format!(" [{}]", direction_name(&report.info, direction.flow))
-        } else {
-            String::new()
-        };
+        let which = extras::which(report, direction);
         lines.extend(
             direction_findings(&report.info, direction, everything).into_iter().map(|line| line + &which),
         );
     }
+    lines.extend(asked_for(report, true));
+    lines
+}
+
+/// The results that iperf's reports have no place for. iperf's own bounceback gets its line only with the `advice`.
+pub fn asked_for(report: &TestReport, advice: bool) -> Vec<String> {
+    let reconnects = matches!(report.info.workload, Workload::Bounceback(bounce) if bounce.reconnect);
+    let requests =
+        report.requests.filter(|_| advice || reconnects || report.info.transport == Transport::Udp);
+    let mut lines = [extras::size_lines(report), extras::damage_lines(report)].concat();
+    lines.extend(requests.as_ref().map(extras::requests_line));
     lines.extend(report.latency.as_ref().map(latency_line));
     lines
 }

@@ -191,6 +191,14 @@ impl Measured {
             intervals: self.interval_bits_per_second.iter().enumerate().map(point).collect(),
         };
         let latency = || Some([self.latency_p50_ms?, self.latency_p99_ms?, self.latency_max_ms?]);
-        Run { setup, title: None, ways: vec![way], latency: latency(), found: None }
+        Run {
+            setup,
+            title: None,
+            ways: vec![way],
+            latency: latency(),
+            found: None,
+            damaged: None,
+            requests: None,
+        }
     }
 }

@@ -42,6 +42,26 @@ pub struct Run {
     /// The median, the 99th percentile and the longest round trip under load, in milliseconds.
     pub latency: Option<[f64; 3]>,
     pub found: Option<FoundRate>,
+    pub damaged: Option<f64>,
+    pub requests: Option<Requests>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Requests {
+    pub per_second: f64,
+    /// In percent.
+    pub loss: f64,
+    /// The 50th, 99th and 99.9th, in microseconds.
+    pub percentiles: [Option<f64>; 3],
+}
+
+fn requests(object: &Value) -> Option<Requests> {
+    let percentiles = ["p50_us", "p99_us", "p99_9_us"].map(|key| figure(object, key));
+    Some(Requests {
+        per_second: figure(object, "per_second")?,
+        loss: figure(object, "lost_percent")?,
+        percentiles,
+    })
 }
 
 /// What `--find-rate` found for one size and one allowed loss. The units are those of a [`Point`].
@@ -160,6 +180,8 @@ impl Run {
                 .filter_map(|(suffix, points)| way(document, suffix, points))
                 .collect(),
             latency: latency(),
+            damaged: figure(&document["ringperf"], "damaged"),
+            requests: requests(&document["ringperf"]["requests"]),
             found: found_rate(&document["ringperf"]["find_rate"]["results"][0]),
         }
     }

@@ -45,10 +45,13 @@ impl Setup {
         // The rate of a search is its result, and not a setting.
         let (kind, bitrate) = match own.get("find_rate") {
             Some(_) => ("--find-rate", None),
+            None if own["requests"]["reconnect"] == true => ("--bounceback --reconnect", None),
             None if own["round_trip"].is_object() => ("--bounceback", None),
             None => ("throughput", test("target_bitrate").or(text(&start["target_bitrate"]))),
         };
         let search = &own["find_rate"]["results"][0];
+        let parts = own["frame_sizes"].as_array().into_iter().flatten();
+        let mix: Vec<_> = parts.map(|part| format!("{}:{}", part["frame_bytes"], part["weight"])).collect();
         let settings = [
             ("protocol", test("protocol").map(|name| name.trim().to_uppercase())),
             ("direction", Some(direction.to_owned())),
@@ -56,6 +59,8 @@ impl Setup {
             ("pattern", text(&start["pattern"])),
             ("streams", own.get("auto_streams").map(|_| "auto".to_owned()).or(test("num_streams"))),
             (BLOCK_SIZE, test("blksize")),
+            ("mix", Some(if mix.is_empty() { "none".to_owned() } else { mix.join(",") })),
+            ("verification", Some(if own["damaged"].is_null() { "off" } else { "on" }.to_owned())),
             ("target bitrate", bitrate),
             ("allowed loss", text(&search["max_loss_percent"]).map(|percent| percent + "%")),
             ("duration", text(&search["trial_seconds"]).or(test("duration"))),

@@ -37,19 +37,25 @@ enum Prelude {
 }
 
 pub fn client(options: ClientOptions) -> Result<Status, Failure> {
-    let ClientOptions { mut plan, setting, loopback, udp_if_refused, gate } = options;
+    let ClientOptions { mut plan, setting, loopback, udp_if_refused, frame_sizes, gate } = options;
     let style = &setting.style;
     let mut console = Console::open(setting.program, setting.log.as_ref(), setting.timestamps.clone())?;
     setting.warnings.iter().for_each(|warning| console.note(&format!("warning: {warning}")));
     sys::make_room_for_descriptors();
     let (cancel, mut series) = (Cancel::new(), Series::default());
+    let mut plans = Vec::new();
     let mut prepare = || {
         let save = gate.save.as_deref().map(SaveFile::check).transpose()?;
         let pid_file =
             setting.pid_file.as_deref().map(|path| PidFile::create(path, setting.program)).transpose()?;
         sys::cancel_on_signal(&cancel, pid_file.as_ref().map(PidFile::remover))?;
         let server = loopback.map(|port| Loopback::start(&mut plan, port, style)).transpose();
-        Ok((save, pid_file, server.map_err(|error| Failure::engine(&error, style.dialect))?))
+        let server = server.map_err(|error| Failure::engine(&error, style.dialect))?;
+        if gate.search.is_some() || frame_sizes.is_mix() {
+            plans = frame_sizes.plans(&plan, style.dialect)?;
+            plan = plans[0].clone();
+        }
+        Ok((save, pid_file, server))
     };
     let prepared = prepare().inspect_err(|failure: &Failure| series.failure = Some(failure.clone())).ok();
     let wants_document = matches!(style.json, Some(Json::Document | Json::Stream { with_document: true }));
@@ -58,16 +64,17 @@ pub fn client(options: ClientOptions) -> Result<Status, Failure> {
         || gate.repeat > 1
         || gate.search.is_some()
         || !gate.assertions.is_empty();
-    let mut runner = Runner { style, console: &mut console, cancel: &cancel, records };
+    let mut runner = Runner { style, console: &mut console, cancel: &cancel, records, saw_damage: false };
     match &gate.search {
         _ if prepared.is_none() => {}
-        Some(options) => search::run(&mut runner, &plan, options, &mut series),
+        Some(options) => search::run(&mut runner, &plans, options, &mut series),
         None if gate.auto_streams => match auto_streams::choose(&mut runner, &mut plan) {
             Ok(choice) => repeat(&mut runner, plan, gate.repeat, Prelude::Trials(choice), &mut series),
             Err(failure) => series.failure = Some(failure),
         },
         None => repeat(&mut runner, plan, gate.repeat, Prelude::None { udp_if_refused }, &mut series),
     }
+    series.missed |= runner.saw_damage;
     judge(&gate, &mut series, &mut console);
     let saved =
         prepared.as_ref().and_then(|(save, ..)| save.as_ref()).map(|file| save(file, &series, &mut console));

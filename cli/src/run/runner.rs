@@ -3,13 +3,13 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use ringperf_engine::{Cancel, Client, Error, Event, Length, TestPlan, TestReport};
+use ringperf_engine::{Cancel, Client, Error, Event, Length, Role, TestPlan, TestReport};
 
 use crate::Dialect;
 use crate::console::Console;
 use crate::options::Setting;
 use crate::report::json::{Document, Recorder};
-use crate::report::{Json, Style, notes, short_rate};
+use crate::report::{Json, Style, extras, notes, short_rate};
 
 /// A test shorter than this shows no progress line.
 const PROGRESS_AFTER: Duration = Duration::from_millis(900);
@@ -20,6 +20,8 @@ pub struct Runner<'a> {
     pub cancel: &'a Cancel,
     /// Whether documents keep their intervals.
     pub records: bool,
+    /// In any run or trial.
+    pub saw_damage: bool,
 }
 
 /// The notes that an event calls for, whatever the format of the report.
@@ -51,6 +53,9 @@ pub fn note_event(event: &Event, style: &Style, console: &mut Console) {
             let skipped = report.streams.iter().flat_map(|stream| &stream.engine.skipped_backends);
             let fallbacks: BTreeSet<String> = skipped.map(Error::to_string).collect();
             fallbacks.iter().for_each(|fallback| console.note(&format!("fell back: {fallback}")));
+            if report.info.role == Role::Server && extras::damaged(report) > Some(0) {
+                extras::damage_lines(report).iter().for_each(|line| console.note(line));
+            }
         }
         _ => {}
     }
@@ -101,9 +106,18 @@ impl Runner<'_> {
         })?;
         if trial.is_none() && self.style.json.is_none() && !self.style.explains_in_report() {
             // All advice is about a direction. What is left was asked for, with a flag such as --latency.
-            let mut shown = report.clone();
-            shown.directions.retain(|_| self.style.advises);
-            notes::findings(&shown, false).iter().for_each(|line| self.console.note(line));
+            let lines = if self.style.advises {
+                notes::findings(&report, false)
+            } else {
+                notes::asked_for(&report, false)
+            };
+            lines.iter().for_each(|line| self.console.note(line));
+        }
+        if extras::damaged(&report) > Some(0) {
+            self.saw_damage = true;
+            // No report of a trial would tell of it.
+            let lines = extras::damage_lines(&report).into_iter().zip(trial.into_iter().cycle());
+            lines.for_each(|(line, trial)| self.console.note(&format!("{trial}{line}")));
         }
         Ok((report, document))
     }

@@ -36,6 +36,6 @@ pub fn failure(error: &Error, earlier: usize, flag: &str, dialect: Dialect) -> F
     }
     Failure::other(format_args!(
         "the server went away after {earlier} trial(s), and {flag} runs several tests; \
-         start it without -1/--one-off, -P or -t ({error})"
+         start it without -1/--one-off, -P or -t, or use ringperf if it has crashed ({error})"
     ))
 }

@@ -32,6 +32,10 @@ pub enum Work {
         sole_sender: bool,
     },
     ReceiveDatagrams,
+    /// Writes and reads in turn, of which the time matters more than the amount.
+    Exchange,
+    /// Datagrams that come one by one, since each is answered.
+    ReceiveRequests,
 }
 
 /// How much memory a backend takes. Many streams on one core share its cache.

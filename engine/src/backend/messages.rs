@@ -15,6 +15,8 @@ const OLD_MAX_SEGMENTS: usize = 64;
 /// Kernels before 5.16 count the IP and UDP headers against that limit.
 const HEADERS: usize = 48;
 pub(super) const MAX_MESSAGES: usize = 32;
+/// A batch has one time stamp, so a long one shows as jitter. A core sends this many in about a millisecond.
+const MAX_BATCH: usize = 1024;
 
 /// Where the kernel is told to put TCP data that it discards. It is never read, and stays unmapped.
 pub(super) fn sink() -> *mut u8 {
@@ -61,7 +63,7 @@ impl Messages {
 
     pub fn batch_limit(&self) -> usize {
         let segments = self.message_limit();
-        segments * (self.batch_bytes / (segments * self.size)).clamp(1, MAX_MESSAGES)
+        segments * ((self.batch_bytes / self.size).min(MAX_BATCH) / segments).clamp(1, MAX_MESSAGES)
     }
 
     pub fn message_limit(&self) -> usize {

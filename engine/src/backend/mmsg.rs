@@ -1,6 +1,6 @@
 //! `sendmmsg` and `recvmmsg` for UDP; large plain writes, and reads that copy nothing, for TCP.
 
-use std::io;
+use std::io::{self, Read};
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
@@ -13,11 +13,15 @@ use crate::sys::{Interest, PeerSocket, check, cmsg, empty_message};
 
 /// The kernel times a blocking write in ticks of up to 10 ms, so a shorter wait is left to `poll`.
 const SHORTEST_BLOCK: Duration = Duration::from_millis(16);
+/// The same for a read. One that lasts longer than it should only delays a look at the orders.
+const BLOCKED_READ: Duration = Duration::from_millis(5);
 
 pub struct Mmsg {
     plain: Poll,
     /// Where writes may block: for how long they now do.
     send_timeout: Option<Duration>,
+    /// Reads wait inside their call, which saves two calls for each request.
+    reads_block: bool,
     pub(super) outgoing: Messages,
     /// `SLOT_BYTES` bytes for each slot; only the pages that get data are ever mapped.
     buffers: Vec<u8>,
@@ -29,14 +33,22 @@ impl Mmsg {
     pub(super) fn new(socket: PeerSocket, work: Work, footprint: Footprint) -> Self {
         let slots = match work {
             Work::ReceiveDatagrams => footprint.receive_slots().into(),
+            Work::ReceiveRequests => 1,
             _ => 0,
         };
+        let reads_block = matches!(work, Work::Exchange | Work::ReceiveRequests)
+            && socket
+                .raw
+                .set_read_timeout(Some(BLOCKED_READ))
+                .and_then(|()| socket.raw.set_nonblocking(false))
+                .is_ok();
         let plain_work = match work {
             Work::SendBytes { .. } => work,
             _ => Work::SendBytes { zerocopy: None, blocking: false },
         };
         let no_piece = libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 0 };
         Self {
+            reads_block,
             outgoing: Messages::new(&socket, work, footprint),
             send_timeout: matches!(work, Work::SendBytes { blocking: true, .. }).then_some(Duration::ZERO),
             plain: Poll::new(socket, plain_work, footprint),
@@ -49,6 +61,12 @@ impl Mmsg {
 
 impl Backend for Mmsg {
     fn write(&mut self, bytes: &[u8], timeout: Duration) -> io::Result<usize> {
+        if self.reads_block {
+            return self
+                .plain
+                .socket
+                .with_timeout(Interest::Write, timeout, || self.plain.socket.send(bytes));
+        }
         let Some(current) = self.send_timeout else { return self.plain.write(bytes, timeout) };
         let half = (timeout.as_millis() as u64 / 2).max(1);
         let wanted = Some(Duration::from_millis(1 << half.ilog2())).filter(|&wait| wait >= SHORTEST_BLOCK);
@@ -61,6 +79,9 @@ impl Backend for Mmsg {
     }
 
     fn read(&mut self, buffer: &mut [u8], timeout: Duration) -> io::Result<usize> {
+        if self.reads_block && timeout >= BLOCKED_READ {
+            return (&*self.plain.socket.raw).read(buffer);
+        }
         self.plain.read(buffer, timeout)
     }
 
@@ -121,10 +142,14 @@ impl Backend for Mmsg {
             control.lend_to(&mut header.msg_hdr);
         }
         let (socket, headers) = (&self.plain.socket, &mut self.headers);
+        let blocks = self.reads_block && timeout >= BLOCKED_READ;
+        let (flags, timeout) = if blocks { (0, Duration::ZERO) } else { (libc::MSG_DONTWAIT, timeout) };
         let count = socket.with_timeout(Interest::Read, timeout, || {
             let (socket, room) = (socket.raw.as_raw_fd(), headers.len() as _);
             // SAFETY: each header was just pointed to its own live buffers.
-            check(unsafe { libc::recvmmsg(socket, headers.as_mut_ptr(), room, 0, std::ptr::null_mut()) })
+            check(unsafe {
+                libc::recvmmsg(socket, headers.as_mut_ptr(), room, flags as _, std::ptr::null_mut())
+            })
         })? as usize;
         let buffers = self.buffers.chunks(SLOT_BYTES);
         for ((header, (_, control)), buffer) in self.headers[..count].iter().zip(&self.slots).zip(buffers) {

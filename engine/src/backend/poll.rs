@@ -39,8 +39,8 @@ impl Poll {
         let (scratch_len, payload_file) = match work {
             Work::SendBytes { zerocopy, .. } => (0, zerocopy.map(payload_file)),
             Work::ReceiveBytes => (footprint.batch_bytes(), None),
-            Work::SendDatagrams { .. } => (0, None),
-            Work::ReceiveDatagrams => (MAX_MESSAGE, None),
+            Work::SendDatagrams { .. } | Work::Exchange => (0, None),
+            Work::ReceiveDatagrams | Work::ReceiveRequests => (MAX_MESSAGE, None),
         };
         Self { socket, scratch: vec![0; scratch_len], payload_file }
     }

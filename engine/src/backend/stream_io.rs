@@ -196,6 +196,13 @@ impl<'a> StreamSocket<'a> {
 /// A connection for one request. Its first write waits for the handshake.
 pub(crate) struct RequestSocket(PeerSocket);
 
+impl Drop for RequestSocket {
+    /// A close in good order would hold a port for a minute, at one end or the other, and in every NAT between.
+    fn drop(&mut self) {
+        self.0.reset_on_close();
+    }
+}
+
 impl RequestSocket {
     pub fn open(dial: &Dial) -> Result<Self> {
         Connecting::begin(dial).map(|connecting| Self(connecting.into_socket()))

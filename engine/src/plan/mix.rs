@@ -6,8 +6,7 @@ use crate::error::{Error, ErrorKind};
 use crate::units::{BitRate, ByteCount};
 
 pub(crate) const MAX_SIZES: usize = 16;
-/// Room for either protocol's header, up to the largest datagram.
-const SIZES: Range<u64> = 18..65_508;
+const SIZES: Range<u64> = SizeMix::SMALLEST.0..65_508;
 const MAX_CYCLE: u32 = 1000;
 /// GSO takes only datagrams of one size, and without it a core sends not many times this.
 const FASTEST_EVEN: f64 = 100_000.0;
@@ -32,6 +31,9 @@ fn common_divisor(first: u32, second: u32) -> u32 {
 }
 
 impl SizeMix {
+    /// The least payload, which holds either protocol's header.
+    pub const SMALLEST: ByteCount = ByteCount(18);
+
     /// From the payload sizes and their weights.
     pub fn new(parts: &[(ByteCount, u32)]) -> Result<Self, Error> {
         let divisor = parts.iter().fold(0, |divisor, part| common_divisor(divisor, part.1)).max(1);

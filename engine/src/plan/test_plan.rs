@@ -140,6 +140,8 @@ pub struct ClassicOptions {
     pub permit_key: Option<String>,
     /// Put send times in the traffic, for one-way delay.
     pub trip_times: bool,
+    /// Have the server set its TCP streams up before `start_at`. Only ringperf leaves that wait out of its time.
+    pub prepare_server: bool,
 }
 
 /// Settings of the iperf3 protocol.
@@ -380,7 +382,7 @@ impl TestPlan {
         }
     }
 
-    /// The same test, with a mix's amount counted in datagrams and its rate in bits.
+    /// The same test, with a mix's amount counted in datagrams and its rate in bits. Fragments would be other sizes.
     pub(crate) fn with_mix_resolved(mut self) -> Self {
         let Some(mix) = self.mix else { return self };
         if let Length::Bytes(amount) = self.length {
@@ -390,6 +392,7 @@ impl TestPlan {
             self.rate = Some(Rate::Bits(BitRate((rate.0 as f64 * 8.0 * mix.mean()).round() as u64)));
         }
         self.mix = Some(mix.sent_at(self.bit_rate(mix.block()), self.engine.offload));
+        self.socket.dont_fragment = true;
         Self { block_size: Some(mix.block()), ..self }
     }
 

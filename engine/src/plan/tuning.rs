@@ -17,7 +17,7 @@ pub enum Spin {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Technique {
-    /// An unpaced TCP sender sends from the page cache, without a copy.
+    /// A fast TCP sender sends from the page cache, without a copy.
     Sendfile,
     /// A TCP sender waits inside its writes, so that the kernel does not take it for application-limited.
     BlockingWrites,
@@ -29,8 +29,6 @@ pub enum Technique {
     Turns,
     /// A UDP sender keeps its send buffer below its host's queue.
     Sndbuf,
-    /// An unpaced UDP sender shortens batches that take over a millisecond.
-    ShortBatches,
     /// The kernel builds a paced datagram just before it is due.
     Cork,
     /// A fast UDP receiver naps, and then reads in bulk.
@@ -52,7 +50,6 @@ impl Technique {
         Self::Rcvlowat,
         Self::Turns,
         Self::Sndbuf,
-        Self::ShortBatches,
         Self::Cork,
         Self::Naps,
         Self::Truncate,
@@ -67,7 +64,6 @@ impl Technique {
             Self::Rcvlowat => "rcvlowat",
             Self::Turns => "turns",
             Self::Sndbuf => "sndbuf",
-            Self::ShortBatches => "short-batches",
             Self::Cork => "cork",
             Self::Naps => "naps",
             Self::Truncate => "truncate",

@@ -88,8 +88,7 @@ impl Negotiated {
             )
         };
         let pace = self.frames.map_or(Pace::at(self.rate.map(scaled), self.burst), Pace::Frames);
-        let block =
-            self.block.unwrap_or_else(|| ByteSender::choose_block(pace, self.has_bursts() || seed.is_some()));
+        let block = self.block.unwrap_or_else(|| ByteSender::choose_block(pace, self.has_bursts()));
         Load {
             pace,
             block,

@@ -34,7 +34,7 @@ pub(crate) struct Session {
     pub timeouts: Timeouts,
     pub path: Liveness,
     /// Its senders are known to end by themselves, so late data is a queue that drains.
-    pub peer_is_ringperf: bool,
+    pub peer_stops_on_time: bool,
     pub sockets: Vec<SocketState>,
     pub streams: Vec<StreamState>,
     /// The first thing that went wrong.
@@ -69,7 +69,7 @@ impl Session {
             wall,
             timeouts,
             path: Liveness::new(now, timeouts.idle),
-            peer_is_ringperf: false,
+            peer_stops_on_time: false,
             sockets: Vec::new(),
             streams: Vec::new(),
             failure: None,
@@ -359,7 +359,7 @@ impl Session {
         if stream.has_feedback() && progress.bytes.0 > 0 {
             self.path.saw_data(progress.moved_at, stream.timing.gap);
             self.path.saw_delay(progress.queueing);
-            if self.peer_is_ringperf && stream.flow == Flow::Receiving {
+            if self.peer_stops_on_time && stream.flow == Flow::Receiving {
                 self.path.saw_overrun(progress.moved_at.since(stream.planned_end()));
             }
         }

@@ -135,8 +135,7 @@ impl StreamState {
     }
 
     pub fn planned_end(&self) -> Moment {
-        let Timing { omit, planned, .. } = self.timing;
-        self.progress.began.zip(planned).map_or(Moment::NEVER, |(began, planned)| began + omit + planned)
+        self.progress.began.map_or(Moment::NEVER, |began| self.timing.planned_end(began))
     }
 
     /// Whether its progress shows that the peer is there. A datagram leaves in any case.
@@ -150,9 +149,8 @@ impl StreamState {
         let Some(start) = self.progress.began.or(self.start).filter(|_| self.is_running()) else {
             return Judgement::Wait;
         };
-        let Timing { omit, planned, gap, .. } = self.timing;
         let late_start = if self.progress.began.is_some() { Duration::ZERO } else { first_data };
-        let planned_end = planned.map_or(Moment::NEVER, |planned| start + late_start + omit + planned);
+        let (planned_end, gap) = (self.timing.planned_end(start + late_start), self.timing.gap);
         let (receives, client) = (self.kind == Kind::Receiver, role == Role::Client);
         let (due, grace) = match self.told {
             Told::Nothing if client => (planned_end, GRACE),

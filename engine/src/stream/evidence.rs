@@ -112,7 +112,7 @@ pub(super) fn conclude(
         user: cpu.user.saturating_sub(before.1.user),
         system: cpu.system.saturating_sub(before.1.system),
     };
-    if !matches!(kind, Kind::UdpSender | Kind::UdpReceiver) {
+    if outcome.local.figures.datagrams.is_none() {
         (outcome.mss, outcome.congestion) = (sys::mss(socket), sys::congestion(socket));
     }
     outcome

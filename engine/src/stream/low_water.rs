@@ -11,7 +11,7 @@ use crate::units::{BitRate, ByteCount, Moment};
 const WINDOW: Duration = Duration::from_millis(5);
 /// The time's worth of data to wait for. It bounds how late a byte is counted.
 const HOLD: Duration = Duration::from_micros(500);
-const LEAST_MARK: u64 = 64 << 10;
+const LEAST_MARK: u64 = 16 << 10;
 const LARGEST_MARK: u64 = 1 << 20;
 const NO_MARK: ByteCount = ByteCount(1);
 
@@ -58,7 +58,7 @@ mod tests {
 
     #[test]
     fn only_a_fast_stream_has_a_mark() {
-        let marks = [1, 10, 100].map(|gigabits| mark_for(BitRate(gigabits * 1_000_000_000)).0);
-        assert_eq!(marks, [1, 512 << 10, LARGEST_MARK]);
+        let marks = [100, 1000, 10_000, 100_000].map(|megabits| mark_for(BitRate(megabits * 1_000_000)).0);
+        assert_eq!(marks, [1, 32 << 10, 512 << 10, LARGEST_MARK]);
     }
 }

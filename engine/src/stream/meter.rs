@@ -67,7 +67,8 @@ pub(super) enum Kind {
     UdpReceiver,
     /// On one connection.
     TcpRequests,
-    OtherRequests,
+    UdpRequests,
+    Reconnections,
 }
 
 pub(super) struct Meter<'a> {
@@ -156,14 +157,16 @@ impl<'a> Meter<'a> {
             calls: to.calls - from.calls,
             write_errors: to.write_errors - from.write_errors,
             read_eighths: std::array::from_fn(|bin| to.read_eighths[bin] - from.read_eighths[bin]),
-            datagrams: matches!(self.kind, Kind::UdpSender | Kind::UdpReceiver).then(|| DatagramFigures {
-                total,
-                // A datagram that an earlier interval gave up on may arrive in this one.
-                lost: to.lost.saturating_sub(from.lost).min(total),
-                reordered: to.reordered - from.reordered,
-                duplicates: to.duplicates - from.duplicates,
-                jitter: self.jitter.value(),
-            }),
+            datagrams: matches!(self.kind, Kind::UdpSender | Kind::UdpReceiver | Kind::UdpRequests).then(
+                || DatagramFigures {
+                    total,
+                    // A datagram that an earlier interval gave up on may arrive in this one.
+                    lost: to.lost.saturating_sub(from.lost).min(total),
+                    reordered: to.reordered - from.reordered,
+                    duplicates: to.duplicates - from.duplicates,
+                    jitter: self.jitter.value(),
+                },
+            ),
             tcp: to.tcp.map(|state| TcpFigures {
                 retransmits: state.retransmits.saturating_sub(before.retransmits),
                 reorderings: state.reorderings.saturating_sub(before.reorderings),

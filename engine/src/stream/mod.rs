@@ -1,6 +1,5 @@
 //! The send and receive loops: written once, generic over the backend, and blind to the protocols.
 
-mod batch_size;
 mod bounce;
 mod control;
 mod cork;

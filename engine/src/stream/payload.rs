@@ -10,18 +10,18 @@ use crate::backend::stream_io::is_transient;
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::plan::Payload;
 use crate::task::PATTERN_LEN;
-use crate::wire::pattern::Seed;
+use crate::wire::pattern::StreamPattern;
 
 pub(crate) enum Source {
     /// Shared by every stream, and never changed.
     Pattern(&'static [u8]),
+    /// Bytes that a TCP receiver checks.
+    Seeded(StreamPattern),
     Input(Input),
 }
 
 pub(crate) enum Input {
     File(File),
-    /// Bytes that the receiver checks, and the position of the next.
-    Seeded(Seed, u64),
     /// A pipe or a terminal, read by a thread of its own: a silent one must not hold up the stream's clock.
     Pipe {
         chunks: Receiver<io::Result<Vec<u8>>>,
@@ -75,7 +75,7 @@ impl Source {
     pub(super) fn pattern(&self) -> Option<&'static [u8]> {
         match self {
             Self::Pattern(pattern) => Some(pattern),
-            Self::Input(_) => None,
+            Self::Seeded(_) | Self::Input(_) => None,
         }
     }
 }
@@ -121,11 +121,6 @@ impl Input {
     fn read(&mut self, buffer: &mut [u8], timeout: Duration) -> io::Result<usize> {
         match self {
             Self::File(file) => file.read(buffer),
-            Self::Seeded(seed, position) => {
-                seed.fill_stream(*position, buffer);
-                *position += buffer.len() as u64;
-                Ok(buffer.len())
-            }
             Self::Pipe { chunks, current } => {
                 if current.position() as usize == current.get_ref().len() {
                     *current = match chunks.recv_timeout(timeout) {

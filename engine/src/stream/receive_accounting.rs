@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::run::Run;
-use super::verify::Verifier;
+use super::verify::DatagramVerifier;
 use crate::backend::Message;
 use crate::backend::stream_io::{StreamSocket, Truncation};
 use crate::plan::{SizeMix, Technique};
@@ -41,7 +41,7 @@ pub(super) struct ReceiveAccounting<'a> {
     truncation: Option<Truncation>,
     reads_each: bool,
     mix: Option<SizeMix>,
-    pub verifier: Option<Verifier>,
+    pub verifier: Option<DatagramVerifier>,
     /// The reply to each datagram, and how long it is held.
     reply: Option<(Vec<u8>, Duration)>,
     replied_bytes: u64,
@@ -74,7 +74,7 @@ impl<'a> ReceiveAccounting<'a> {
             truncation: None,
             reads_each: job.reads_each_datagram(),
             mix: job.mix,
-            verifier: job.seed.map(Verifier::new),
+            verifier: job.seed.map(DatagramVerifier::new),
             reply: job.replies.map(|replies| (vec![0; replies.size.as_usize()], replies.hold)),
             replied_bytes: 0,
             messages: 0,
@@ -201,7 +201,7 @@ impl<'a> ReceiveAccounting<'a> {
             let Some(tracker) = &mut run.meter.tracker else { return };
             let format = self.format.unwrap_or_else(|| (self.recognise)(datagram));
             let header = format.decode(datagram, tracker.expected());
-            if self.verifier.as_mut().is_some_and(|verifier| !verifier.check_datagram(datagram, header)) {
+            if self.verifier.as_mut().is_some_and(|verifier| !verifier.check(datagram, header)) {
                 continue;
             }
             if self.reply.is_some() && matches!(header, Header::Data { .. }) {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::low_water::LowWaterMark;
 use super::meter::Meter;
 use super::run::{Run, broken};
-use super::verify::Verifier;
+use super::verify::ByteVerifier;
 use crate::backend::Backend;
 use crate::backend::stream_io::{StreamIo, is_transient};
 use crate::error::{Error, ErrorKind, Result};
@@ -33,7 +33,7 @@ struct Reads<'a> {
     size: usize,
     bursts: Option<Bursts>,
     output: Option<File>,
-    verifier: Option<&'a mut Verifier>,
+    verifier: Option<&'a mut ByteVerifier>,
 }
 
 impl Bursts {
@@ -93,7 +93,7 @@ impl ByteReceiver {
         let mut lengths = vec![0u32; if read_lengths { size + 1 } else { 0 }];
         let bursts = self.bursts.then(|| Bursts::new(&start.burst_start));
         run.meter.counts.bytes += start.already_read.0;
-        let mut verifier = self.seed.map(Verifier::new);
+        let mut verifier = self.seed.map(ByteVerifier::new);
         let result =
             self.receive(io, run, Reads { size, bursts, output, verifier: verifier.as_mut() }, &mut lengths);
         let counted = lengths.iter().enumerate().filter(|&(_, &count)| count > 0);
@@ -134,7 +134,7 @@ impl ByteReceiver {
                     bursts.iter_mut().try_for_each(|bursts| {
                         bursts.took(length, io.clock.wall.stamp(now), &mut run.meter)
                     })?;
-                    verifier.iter_mut().for_each(|verifier| verifier.check_bytes(&kept[..length]));
+                    verifier.iter_mut().for_each(|verifier| verifier.check(&kept[..length]));
                     let saved = output.iter_mut().try_for_each(|file| file.write_all(&kept[..length]));
                     saved.map_err(|error| {
                         Error::io("cannot write the file", &error).with_kind(ErrorKind::File)

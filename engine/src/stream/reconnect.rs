@@ -43,7 +43,7 @@ fn persist<B>(
 
 impl<'a> Reconnector<'a> {
     pub fn new(job: &'a Reconnection) -> Self {
-        Self { job, incoming: vec![0; job.reply.as_usize() + 1], first_failure: None }
+        Self { job, incoming: vec![0; job.reply.as_usize()], first_failure: None }
     }
 
     /// When the reply was whole; `None` if the stream was stopped first.
@@ -60,16 +60,15 @@ impl<'a> Reconnector<'a> {
             };
             unsent = &unsent[sent..];
         }
-        // The end that closes first keeps the connection's state for a minute, and this one would run out of ports.
-        let (mut received, mut arrived) = (0, None);
-        loop {
-            match persist(io, run, |timeout| socket.read(&mut self.incoming, timeout))? {
+        let mut unread = self.incoming.len();
+        while unread > 0 {
+            match persist(io, run, |timeout| socket.read(&mut self.incoming[..unread], timeout))? {
                 None => return Ok(None),
-                Some(0) if received == self.job.reply.as_usize() => return Ok(arrived),
                 Some(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
-                Some(length) => (received, arrived) = (received + length, Some(io.clock.now())),
+                Some(length) => unread -= length,
             }
         }
+        Ok(Some(io.clock.now()))
     }
 }
 

@@ -14,9 +14,12 @@ use crate::task::{DatagramExchange, Fin, Note, Outcome};
 use crate::units::Moment;
 use crate::wire::datagram::{Header, is_beside_stream};
 
-/// The wait for a reply: before any has come, at the least, and after many in a row were lost.
+/// The wait for a reply before any has come.
 const FIRST_WAIT: Duration = Duration::from_millis(100);
-const LEAST_WAIT: Duration = Duration::from_millis(1);
+/// The least wait. A precise timer slows each request, so the short one is only for so many after one was overdue.
+const LEAST_WAIT: Duration = Duration::from_millis(10);
+const LEAST_WAIT_WITH_LOSS: Duration = Duration::from_millis(1);
+const REQUESTS_AFTER_LOSS: u32 = 2000;
 const LONGEST_BACKOFF: Duration = Duration::from_secs(1);
 /// The last requests whose replies are still known for what they are.
 const REMEMBERED: u64 = 1024;
@@ -27,7 +30,9 @@ struct ReplyTimeout {
     hold: Duration,
     /// The smoothed round trip, and its variation.
     estimate: Option<(Duration, Duration)>,
+    /// In a row.
     misses: u32,
+    short_waits_left: u32,
 }
 
 pub(super) struct Datagrams<'a> {
@@ -45,7 +50,7 @@ impl ReplyTimeout {
     fn value(&self) -> Duration {
         let usual =
             self.estimate.map_or(FIRST_WAIT + self.hold, |(mean, variation)| mean + mean.max(variation * 4));
-        let usual = usual.max(LEAST_WAIT);
+        let usual = usual.max(if self.short_waits_left > 0 { LEAST_WAIT_WITH_LOSS } else { LEAST_WAIT });
         // A few losses in a row are chance. More are an outage, or a queue that further requests would only fill.
         (usual * (1 << self.misses.saturating_sub(2).min(10))).min(LONGEST_BACKOFF.max(usual))
     }
@@ -53,7 +58,11 @@ impl ReplyTimeout {
     fn answered_after(&mut self, time: Duration) {
         let (mean, variation) = self.estimate.unwrap_or((time, time / 2));
         self.estimate = Some(((mean * 7 + time) / 8, (variation * 3 + mean.abs_diff(time)) / 4));
-        self.misses = 0;
+        (self.misses, self.short_waits_left) = (0, self.short_waits_left.saturating_sub(1));
+    }
+
+    fn missed(&mut self) {
+        (self.misses, self.short_waits_left) = (self.misses.saturating_add(1), REQUESTS_AFTER_LOSS);
     }
 }
 
@@ -123,7 +132,7 @@ impl<'a> Datagrams<'a> {
         };
         let slot = &mut self.unanswered[(sequence % REMEMBERED) as usize];
         let request = slot.take_if(|request| request.number == sequence)?;
-        run.count(run.timeline.end.unwrap_or(now), length, 0);
+        run.count(run.timeline.end.unwrap_or(now), 0, 0);
         request.answered(run, log, now);
         log.lost -= request.weight();
         self.timeout.answered_after(now.since(request.sent));
@@ -147,10 +156,13 @@ impl Channel for Datagrams<'_> {
         run.advance(sent);
         run.meter.counts.bytes += size as u64;
         run.meter.counts.calls += 1;
+        run.meter.counts.datagrams += 1;
         (self.unanswered[(number % REMEMBERED) as usize], self.sent) = (Some(request), number + 1);
         log.lost += request.weight();
         let answered = self.await_reply(io, run, log, (number, sent + self.timeout.value()))?;
-        self.timeout.misses += u32::from(!answered);
+        if !answered {
+            self.timeout.missed();
+        }
         Ok(run.control.order() == Order::Run)
     }
 
@@ -182,8 +194,11 @@ mod tests {
         let waits = |round_trip| {
             let mut timeout = ReplyTimeout::default();
             (0..50).for_each(|_| timeout.answered_after(Duration::from_micros(round_trip)));
-            [0, 2, 4, 99].map(|misses| ReplyTimeout { misses, ..timeout }.value().as_millis())
+            [0, 2, 2, 99].map(|more| {
+                (0..more).for_each(|_| timeout.missed());
+                timeout.value().as_millis()
+            })
         };
-        assert_eq!([20, 40_000, 900_000].map(waits), [[1, 1, 4, 1000], [80, 80, 320, 1000], [1800; 4]]);
+        assert_eq!([20, 40_000, 900_000].map(waits), [[10, 1, 4, 1000], [80, 80, 320, 1000], [1800; 4]]);
     }
 }

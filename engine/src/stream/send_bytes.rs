@@ -13,12 +13,14 @@ use crate::error::Result;
 use crate::task::{ByteSender, Ending, PATTERN_LEN, Pace};
 use crate::units::{BitRate, ByteCount};
 use crate::wire::frames::{BURST_HEADER_LEN, Frame};
+use crate::wire::pattern::StreamPattern;
 
 const FILLING_TIME: Duration = Duration::from_millis(100);
 /// The longest that a receiver holds an acknowledgement back.
 const DELAYED_ACK: Duration = Duration::from_millis(200);
 /// A larger segment is the loopback's, and crosses no wire.
 const JUMBO_SEGMENT: ByteCount = ByteCount(16 << 10);
+const SMALL_WRITES_TURN: usize = 16 << 10;
 const ETHERNET_SEGMENT: ByteCount = ByteCount(1460);
 /// The receiver expects a write for each block, and bears this much more silence.
 const LONGEST_SEGMENT_GAP: Duration = Duration::from_secs(1);
@@ -100,8 +102,10 @@ impl ByteSender {
             Some(_) => Vec::new(),
             None => vec![0; write],
         };
+        // Each turn reads the clock, which shows beside a small write.
+        let blocks = if self.bursts { 1 } else { (SMALL_WRITES_TURN / block).max(1) };
         let mut bursts = 0;
-        while let Some(turn) = schedule.next(io.clock, run, 1, Duration::ZERO) {
+        while let Some(turn) = schedule.next(io.clock, run, blocks, Duration::ZERO) {
             let (mut sent, mut go_on) = (0, true);
             while go_on && sent < turn.bytes {
                 let now = turn.at.max(run.timeline.last_progress);
@@ -117,6 +121,10 @@ impl ByteSender {
                         if filled < wanted {
                             break;
                         }
+                    }
+                    Source::Seeded(pattern) => {
+                        let piece = pattern.take(length.min(StreamPattern::MOST));
+                        (sent, go_on) = (sent + piece.len() as u64, writer.write_all(io, run, piece, now)?);
                     }
                     Source::Pattern(pattern) => {
                         let mut written = 0;

@@ -2,13 +2,12 @@
 
 use std::time::Duration;
 
-use super::batch_size::BatchSize;
 use super::run::Run;
 use super::timeline::MAX_LAST_GAP;
 use super::waiter::Waiter;
 use crate::backend::stream_io::StreamClock;
 use crate::pacer::Pacer;
-use crate::plan::{Isochronous, Technique};
+use crate::plan::Isochronous;
 use crate::task::{Load, Pace};
 use crate::units::Moment;
 use crate::wire::frames::Frame;
@@ -39,7 +38,7 @@ struct Frames {
 }
 
 enum Schedule {
-    Flat(BatchSize),
+    Flat,
     Steady(Box<Pacer>),
     Frames(Frames),
 }
@@ -104,7 +103,7 @@ impl SendSchedule {
         smallest: usize,
     ) -> Self {
         let schedule = match load.pace {
-            Pace::Flat => Schedule::Flat(BatchSize::default()),
+            Pace::Flat => Schedule::Flat,
             Pace::Steady { rate, burst } => {
                 let pacer = Pacer::new(run.timeline.start, rate, load.block, batch);
                 Schedule::Steady(Box::new(match burst {
@@ -168,7 +167,7 @@ impl SendSchedule {
                 (at, if room < burst + unit.unwrap_or(0) { room } else { burst })
             }
             _ if remaining == 0 => return None,
-            Schedule::Flat(batch_size) => (Some(clock.now()), batch_size.of(batch) as u64 * block),
+            Schedule::Flat => (Some(clock.now()), batch as u64 * block),
             Schedule::Frames(frames) => {
                 if frames.unsent == 0 && !frames.start_next(self.waiter, clock, run, self.smallest) {
                     return None;
@@ -212,10 +211,7 @@ impl SendSchedule {
             self.spent += bytes;
         }
         match &mut self.schedule {
-            Schedule::Flat(batch_size) => {
-                let shortens = run.tuning.has(Technique::ShortBatches);
-                cost.into_iter().filter(|_| shortens).for_each(|cost| batch_size.took(cost));
-            }
+            Schedule::Flat => {}
             Schedule::Steady(pacer) => {
                 pacer.sent(turn.at, bytes);
                 cost.into_iter().for_each(|cost| pacer.took(cost * clock.threads_per_core()));

@@ -21,7 +21,7 @@ pub(super) struct Timeline {
 
 impl Timeline {
     pub fn new(timing: Timing, start: Moment) -> Self {
-        let planned_end = timing.planned.map_or(Moment::NEVER, |planned| start + timing.omit + planned);
+        let planned_end = timing.planned_end(start);
         let deadline = if timing.open_ended { Moment::NEVER } else { planned_end };
         Self { timing, start, planned_end, deadline, end: None, last_progress: start }
     }

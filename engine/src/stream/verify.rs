@@ -2,37 +2,49 @@
 
 use crate::report::Damage;
 use crate::wire::datagram::{HEADER_LEN, Header, is_beside_stream};
-use crate::wire::pattern::{BLOCK_LEN, Condition, Seed};
+use crate::wire::pattern::{BLOCK_LEN, Condition, Seed, StreamPattern};
 
-pub(super) struct Verifier {
-    seed: Seed,
-    /// On TCP: of the next byte, and of the first after the last damaged block.
-    position: u64,
+pub(super) struct ByteVerifier {
+    pattern: StreamPattern,
+    /// The position of the first byte after the last damaged block.
     damaged_until: u64,
     pub damage: Damage,
 }
 
-impl Verifier {
+pub(super) struct DatagramVerifier {
+    seed: Seed,
+    pub damage: Damage,
+}
+
+impl ByteVerifier {
     pub fn new(seed: Seed) -> Self {
-        Self { seed, position: 0, damaged_until: 0, damage: Damage::none() }
+        Self { pattern: StreamPattern::new(seed), damaged_until: 0, damage: Damage::none() }
     }
 
     /// Checks the next bytes of a TCP stream.
     #[inline]
-    pub fn check_bytes(&mut self, bytes: &[u8]) {
-        self.seed.check_stream(self.position, bytes, |wrong| {
-            // Two reads can share a block.
-            if wrong >= self.damaged_until {
-                self.damaged_until = (wrong + 1).next_multiple_of(BLOCK_LEN as u64);
-                self.damage.record(None, wrong);
+    pub fn check(&mut self, bytes: &[u8]) {
+        for piece in bytes.chunks(StreamPattern::MOST) {
+            let (start, right) = (self.pattern.position, self.pattern.take(piece.len()));
+            let mut from =
+                if piece == right { piece.len() } else { self.damaged_until.saturating_sub(start) as usize };
+            while let Some(wrong) = (from..piece.len()).find(|&at| piece[at] != right[at]) {
+                self.damage.record(None, start + wrong as u64);
+                self.damaged_until = (start + wrong as u64 + 1).next_multiple_of(BLOCK_LEN as u64);
+                from = (self.damaged_until - start) as usize;
             }
-        });
-        self.position += bytes.len() as u64;
+        }
+    }
+}
+
+impl DatagramVerifier {
+    pub fn new(seed: Seed) -> Self {
+        Self { seed, damage: Damage::none() }
     }
 
     /// Checks a datagram, and says whether its `header` can be trusted.
     #[inline]
-    pub fn check_datagram(&mut self, datagram: &[u8], header: Header) -> bool {
+    pub fn check(&mut self, datagram: &[u8], header: Header) -> bool {
         // The end of a stream is padded with zeros, of which some may be damaged too.
         let is_blank = || {
             let padding = datagram.get(HEADER_LEN..).unwrap_or_default();
@@ -59,22 +71,30 @@ mod tests {
     use super::*;
     use crate::units::Stamp;
     use crate::wire::datagram::{HeaderFormat, Layout};
+    use proptest::prelude::*;
 
-    #[test]
-    fn a_block_counts_once_and_the_first_places_are_kept() {
-        let (mut bytes, mut verifier) = (vec![0; 20 * BLOCK_LEN], Verifier::new(Seed(1)));
-        Seed(1).fill_stream(0, &mut bytes);
-        bytes[1030..].iter_mut().step_by(100).for_each(|byte| *byte ^= 1);
-        bytes.chunks(333).for_each(|read| verifier.check_bytes(read));
-        let offsets: Vec<u64> = verifier.damage.first.iter().map(|place| place.offset).collect();
-        assert_eq!((verifier.damage.count, &offsets[..2], offsets.len()), (19, &[1030, 2130][..], 8));
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 48, ..crate::seeded() })]
+        #[test]
+        fn each_damaged_block_counts_once_however_the_stream_is_cut(
+            seed: u64, write in 500usize..131_072, read in 1usize..300_000, wrong in prop::collection::btree_set(125_000usize..145_000, 0..30),
+        ) {
+            let (mut pattern, mut verifier) = (StreamPattern::new(Seed(seed)), ByteVerifier::new(Seed(seed)));
+            let mut bytes: Vec<u8> = (0..300_000 / write).flat_map(|_| pattern.take(write).to_vec()).collect();
+            wrong.iter().for_each(|&at| bytes[at] ^= 1);
+            bytes.chunks(read).for_each(|read| verifier.check(read));
+            let mut firsts: Vec<u64> = wrong.into_iter().map(|at| at as u64).collect();
+            firsts.dedup_by_key(|at| *at / BLOCK_LEN as u64);
+            prop_assert_eq!(verifier.damage.count, firsts.len() as u64);
+            prop_assert!(verifier.damage.first.iter().map(|place| place.offset).eq(firsts.into_iter().take(8)));
+        }
     }
 
     #[test]
     fn a_damaged_number_neither_ends_a_stream_nor_hides() {
         let format = HeaderFormat { layout: Layout::Id64, first_id: 0, unused_length: None };
-        let (mut verifier, mut data, mut fin) = (Verifier::new(Seed(1)), [0; 100], [0; 100]);
-        let mut check = |datagram: &[u8]| verifier.check_datagram(datagram, format.decode(datagram, 5));
+        let (mut verifier, mut data, mut fin) = (DatagramVerifier::new(Seed(1)), [0; 100], [0; 100]);
+        let mut check = |datagram: &[u8]| verifier.check(datagram, format.decode(datagram, 5));
         Layout::Id64.stamp(&mut data, 100, 5, Stamp(0));
         Seed(1).fill_datagrams(&mut data, 100);
         Layout::Id64.stamp_fin(&mut fin, 6, Stamp(0));

@@ -10,7 +10,7 @@ use super::evidence::{Baseline, conclude};
 use super::inbox::Inbox;
 use super::intervals::Intervals;
 use super::meter::{Kind, Meter};
-use super::payload::{Input, Source};
+use super::payload::Source;
 use super::reconnect::{Reconnector, count_requests};
 use super::request_datagrams::Datagrams;
 use super::run::Run;
@@ -28,6 +28,7 @@ use crate::sys::{self, Interest, PeerSocket, fast};
 use crate::task::{ByteReceiver, ByteSender, Carrier, Job, Load, Note, Outcome, Requester, Start, Task};
 use crate::tuning::{self, Facts, MANY_THREADS_PER_CORE};
 use crate::units::Moment;
+use crate::wire::pattern::StreamPattern;
 
 /// A thread's exit interrupts every core, so an oversubscribed one waits until the others have ended their streams.
 const OVERSUBSCRIBED_EXIT_DELAY: Duration = Duration::from_millis(500);
@@ -123,7 +124,7 @@ impl BackendUser for Loop<'_, '_> {
 fn open_files(job: &Job) -> Result<(Source, Option<File>)> {
     Ok(match job {
         &Job::SendBytes(ByteSender { load: Load { seed: Some(seed), .. }, .. }) => {
-            (Source::Input(Input::Seeded(seed, 0)), None)
+            (Source::Seeded(StreamPattern::new(seed)), None)
         }
         Job::SendBytes(job) => (Source::open(&job.payload)?, None),
         Job::SendDatagrams(job) => (Source::open(&job.payload)?, None),
@@ -184,14 +185,17 @@ impl Worker {
                 let (size, sole_sender) = (job.load.block.as_usize(), job.sole_sender);
                 (Work::SendDatagrams { size, offload: engine.offload, sole_sender }, Kind::UdpSender)
             }
+            Job::ReceiveDatagrams(job) if job.replies.is_some() => (Work::ReceiveRequests, Kind::UdpReceiver),
             Job::ReceiveDatagrams(_) => (Work::ReceiveDatagrams, Kind::UdpReceiver),
             Job::Request(Requester { carrier: Carrier::Connection(_), .. }) => {
-                (Work::ReceiveBytes, Kind::TcpRequests)
+                (Work::Exchange, Kind::TcpRequests)
             }
-            Job::Request(_) => (Work::ReceiveBytes, Kind::OtherRequests),
-            Job::ReceiveBytes(_) | Job::Respond(_) | Job::CountRequests(_) => {
-                (Work::ReceiveBytes, Kind::TcpReceiver)
+            Job::Request(Requester { carrier: Carrier::Datagrams(_), .. }) => {
+                (Work::Exchange, Kind::UdpRequests)
             }
+            Job::Request(_) => (Work::Exchange, Kind::Reconnections),
+            Job::Respond(_) | Job::CountRequests(_) => (Work::Exchange, Kind::TcpReceiver),
+            Job::ReceiveBytes(_) => (Work::ReceiveBytes, Kind::TcpReceiver),
         };
         let mut report =
             EngineReport { clock: Clock::name(), core: cpu.occupy(), tuning, ..EngineReport::default() };

@@ -85,6 +85,11 @@ impl PeerSocket {
         }
     }
 
+    /// The same on TCP, where the close follows. Linux then puts its FIN into the last segment.
+    pub(crate) fn send_before_close(&self, bytes: &[u8]) -> io::Result<usize> {
+        self.raw.send_with_flags(bytes, family::SEND_FLAGS | family::DONT_WAIT | family::MORE)
+    }
+
     /// One attempt, without waiting.
     pub(crate) fn receive(&self, buffer: &mut [u8]) -> io::Result<usize> {
         self.raw.recv_with_flags(as_uninit(buffer), family::DONT_WAIT)

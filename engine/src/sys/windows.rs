@@ -19,6 +19,7 @@ pub(crate) const CONNECTED_UDP_SHARES_PORT: bool = false;
 pub(crate) const SEND_FLAGS: i32 = 0;
 pub(super) const DONT_WAIT: i32 = 0;
 pub(super) const PEEK: i32 = winsock::MSG_PEEK;
+pub(super) const MORE: i32 = 0;
 pub(crate) const CAN_PIN: bool = true;
 
 fn check(result: i32) -> io::Result<i32> {

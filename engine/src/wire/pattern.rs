@@ -1,12 +1,15 @@
 //! A payload that follows from a seed and its position, so that a receiver can check every byte.
 //!
-//! Each block or datagram has a key. Its bytes are the little-endian words `key + n * STEP`.
+//! A datagram has a key, and its payload is the little-endian words `key + n * STEP`. A TCP stream repeats one long
+//! run of random bytes, so that its sender has nothing to compute.
 
 use super::datagram::HEADER_LEN;
 use super::fields::Fields;
 
 /// A TCP stream is checked, and its damage counted, in blocks of this size.
 pub(crate) const BLOCK_LEN: usize = 1024;
+/// A prime, so that no size of a buffer or a segment shifts the stream onto itself.
+const PERIOD: usize = 131_071;
 const STEP: u64 = 0x9E37_79B9_7F4A_7C15;
 
 /// What a test's payload follows from.
@@ -15,6 +18,13 @@ pub struct Seed(pub u64);
 
 #[derive(Clone, Copy)]
 struct Key(u64);
+
+/// The bytes of a TCP stream, from a position on.
+pub(crate) struct StreamPattern {
+    /// One period, and as much of the next as is ever taken at once.
+    bytes: Vec<u8>,
+    pub position: u64,
+}
 
 /// What a receiver finds in a datagram.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,96 +47,76 @@ impl Key {
     }
 
     #[inline]
-    fn word(self, offset: usize) -> u64 {
-        self.0.wrapping_add(STEP.wrapping_mul(offset as u64 / 8))
+    fn words(self) -> impl Iterator<Item = [u8; 8]> {
+        (0u64..).map(move |index| self.0.wrapping_add(STEP.wrapping_mul(index)).to_le_bytes())
     }
 
     #[inline]
-    fn byte(self, offset: usize) -> u8 {
-        self.word(offset).to_le_bytes()[offset % 8]
-    }
-
-    /// Writes the bytes from `offset` on.
-    #[inline]
-    fn fill(self, offset: usize, bytes: &mut [u8]) {
-        let (head, rest) = bytes.split_at_mut((offset.wrapping_neg() % 8).min(bytes.len()));
-        head.iter_mut().zip(offset..).for_each(|(byte, offset)| *byte = self.byte(offset));
-        let ((words, tail), mut next) = (rest.as_chunks_mut::<8>(), self.word(offset + head.len()));
+    fn fill(self, payload: &mut [u8]) {
+        let ((words, tail), mut next) = (payload.as_chunks_mut::<8>(), self.0);
         for word in words {
             (*word, next) = (next.to_le_bytes(), next.wrapping_add(STEP));
         }
         tail.iter_mut().zip(next.to_le_bytes()).for_each(|(byte, right)| *byte = right);
     }
 
-    /// The offset of the first wrong byte, of those from `offset` on.
     #[inline]
-    fn first_wrong(self, offset: usize, bytes: &[u8]) -> Option<usize> {
-        let scan = |from: usize, bytes: &[u8]| {
-            (from..).zip(bytes).find(|&(offset, &byte)| byte != self.byte(offset)).map(|(offset, _)| offset)
-        };
-        let (head, rest) = bytes.split_at((offset.wrapping_neg() % 8).min(bytes.len()));
-        let ((words, tail), mut next, mut wrong) = (rest.as_chunks::<8>(), self.word(offset + head.len()), 0);
+    fn fits(self, payload: &[u8]) -> bool {
+        let ((words, tail), mut next, mut wrong) = (payload.as_chunks::<8>(), self.0, 0);
         for &word in words {
-            (wrong, next) = (wrong | u64::from_le_bytes(word) ^ next, next.wrapping_add(STEP));
+            (wrong, next) = (wrong | (u64::from_le_bytes(word) ^ next), next.wrapping_add(STEP));
         }
-        if wrong != 0 {
-            return scan(offset, bytes);
+        wrong == 0 && next.to_le_bytes().starts_with(tail)
+    }
+}
+
+impl StreamPattern {
+    pub const MOST: usize = 128 << 10;
+
+    pub fn new(seed: Seed) -> Self {
+        let words = (0..).map(|index| Key(seed.0).with(index).0.to_le_bytes());
+        let mut bytes: Vec<u8> = words.flatten().take(PERIOD).collect();
+        while bytes.len() < PERIOD + Self::MOST {
+            bytes.extend_from_within(..PERIOD.min(PERIOD + Self::MOST - bytes.len()));
         }
-        scan(offset, head).or_else(|| scan(offset + bytes.len() - tail.len(), tail))
+        Self { bytes, position: 0 }
+    }
+
+    /// The next bytes, of up to [`Self::MOST`].
+    #[inline]
+    pub fn take(&mut self, length: usize) -> &[u8] {
+        let offset = (self.position % PERIOD as u64) as usize;
+        self.position += length as u64;
+        &self.bytes[offset..offset + length]
     }
 }
 
 impl Seed {
-    /// The key of the block that holds this byte of a stream, and the byte's offset in it.
-    #[inline]
-    fn block_at(self, position: u64) -> (Key, usize) {
-        (Key(self.0).with(position / BLOCK_LEN as u64), (position % BLOCK_LEN as u64) as usize)
-    }
-
     /// It covers the header and the length, so that damage to those shows too.
     #[inline]
     fn datagram_key(self, datagram: &[u8]) -> Key {
         Key(self.0 ^ datagram.len() as u64).with(datagram.u64_at(0)).with(datagram.u64_at(8))
     }
 
-    /// Writes a stream's bytes from `position` on.
-    pub(crate) fn fill_stream(self, mut position: u64, mut bytes: &mut [u8]) {
-        while !bytes.is_empty() {
-            let (key, offset) = self.block_at(position);
-            let (piece, rest) = bytes.split_at_mut((BLOCK_LEN - offset).min(bytes.len()));
-            key.fill(offset, piece);
-            (position, bytes) = (position + piece.len() as u64, rest);
-        }
-    }
-
-    /// Tells the position of the first wrong byte in each block, or part of one, of the bytes from `position` on.
-    pub(crate) fn check_stream(self, mut position: u64, mut bytes: &[u8], mut wrong_at: impl FnMut(u64)) {
-        while !bytes.is_empty() {
-            let (key, offset) = self.block_at(position);
-            let (piece, rest) = bytes.split_at((BLOCK_LEN - offset).min(bytes.len()));
-            if let Some(wrong) = key.first_wrong(offset, piece) {
-                wrong_at(position + (wrong - offset) as u64);
-            }
-            (position, bytes) = (position + piece.len() as u64, rest);
-        }
-    }
-
     /// Fills the datagrams of `size` bytes in `batch`, behind their finished headers.
     #[inline]
     pub(crate) fn fill_datagrams(self, batch: &mut [u8], size: usize) {
         for datagram in batch.chunks_mut(size) {
-            self.datagram_key(datagram).fill(HEADER_LEN, datagram.get_mut(HEADER_LEN..).unwrap_or_default());
+            self.datagram_key(datagram).fill(datagram.get_mut(HEADER_LEN..).unwrap_or_default());
         }
     }
 
     #[inline]
     pub(crate) fn check_datagram(self, datagram: &[u8]) -> Condition {
         let (key, payload) = (self.datagram_key(datagram), datagram.get(HEADER_LEN..).unwrap_or_default());
-        let is_right = |(offset, piece): (usize, &[u8])| key.first_wrong(offset, piece).is_none();
-        match key.first_wrong(HEADER_LEN, payload) {
-            None if !payload.is_empty() => Condition::Intact,
-            Some(offset) if (HEADER_LEN..).step_by(4).zip(payload.chunks_exact(4)).any(is_right) => {
-                Condition::DamagedAt(offset)
+        if key.fits(payload) && !payload.is_empty() {
+            return Condition::Intact;
+        }
+        let right: Vec<bool> =
+            payload.iter().zip(key.words().flatten()).map(|(&byte, right)| byte == right).collect();
+        match right.iter().position(|&right| !right) {
+            Some(offset) if right.chunks(4).any(|four| four == [true; 4]) => {
+                Condition::DamagedAt(HEADER_LEN + offset)
             }
             _ => Condition::Garbled,
         }
@@ -140,26 +130,13 @@ mod tests {
 
     #[test]
     fn the_pattern_is_the_same_in_every_release() {
-        let mut bytes = [0; 10];
-        Seed(0).fill_stream(0, &mut bytes);
-        assert_eq!(bytes, [0xAF, 0xCD, 0x1D, 0x7B, 0x39, 0xA8, 0x20, 0xE2, 0xC4, 0x49]);
+        let (mut pattern, start) = (StreamPattern::new(Seed(0)), 0xE220_A839_7B1D_CDAFu64.to_le_bytes());
+        assert_eq!(pattern.take(StreamPattern::MOST)[PERIOD], start[0]);
+        assert_eq!(pattern.take(7), &start[1..]);
     }
 
     proptest! {
         #![proptest_config(crate::seeded())]
-        #[test]
-        fn any_wrong_byte_of_a_stream_is_found_however_it_is_cut(
-            seed: u64, start in 0u64..1 << 50, write in 1usize..3000, read in 1usize..3000, at in 0usize..5000, flip in 1u8..,
-        ) {
-            let (mut bytes, mut found) = (vec![0; 5000], Vec::new());
-            (start..).step_by(write).zip(bytes.chunks_mut(write)).for_each(|(at, piece)| Seed(seed).fill_stream(at, piece));
-            bytes[at] ^= flip;
-            for (at, piece) in (start..).step_by(read).zip(bytes.chunks(read)) {
-                Seed(seed).check_stream(at, piece, |wrong| found.push(wrong));
-            }
-            prop_assert_eq!(found, [start + at as u64]);
-        }
-
         #[test]
         fn any_change_to_a_datagram_is_found(seed: u64, header: [u8; 16], size in 24usize..2000, at: prop::sample::Index, flip in 1u8..) {
             let (mut datagram, at) = ([&header[..], &vec![0; size - 16]].concat(), at.index(size));

@@ -91,7 +91,7 @@ fn neper(work: &Work, seconds: f64) -> (&'static str, [String; 2]) {
         }
     };
     let both: String = format!("-C {PORT} -F {} -l {seconds} --logtostderr {flags}", work.streams);
-    let rate: String = flag("-M", work.bits_a_second.map(|rate| format!("{rate}b")));
+    let rate: String = flag("-m", work.bits_a_second.map(|rate| rate / 8));
     (program, [both.clone(), format!("{both} -c -H {} {rate}", Pair::SERVER)])
 }
 
@@ -111,7 +111,7 @@ pub fn of(contender: &Contender, work: &Work) -> [CommandLine; 2] {
             arguments
         }
         Family::Sockperf => {
-            let both: String = format!("--tcp -i {} -p {PORT} --nonblocked", Pair::SERVER);
+            let both: String = format!("--tcp -i {} -p {PORT} --nonblocked --uc-reuseaddr", Pair::SERVER);
             [format!("server {both}"), format!("ping-pong {both} -m 100 -t {seconds} --full-rtt")]
         }
         Family::Ceiling(sender, receiver) => {

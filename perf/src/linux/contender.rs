@@ -56,7 +56,7 @@ fn bears_on(technique: Technique, work: &Work) -> bool {
         Technique::Cork => work.kind == Kind::Gaps,
         Technique::Turns => work.kind == Kind::ManyStreams && work.streams > 10,
         Technique::Truncate => flat && work.datagram >= Some(1024),
-        Technique::Sndbuf | Technique::ShortBatches | Technique::Naps => flat && udp,
+        Technique::Sndbuf | Technique::Naps => flat && udp,
         _ => flat && !udp,
     }
 }

@@ -5,7 +5,7 @@ use ringperf_engine::Share;
 use super::pairing::{Pairing, label};
 use crate::gate::statistics::Estimate;
 use crate::gate::{Metric, directions};
-use crate::results::Run;
+use crate::results::{Point, Run};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
@@ -74,12 +74,14 @@ impl Comparison {
 }
 
 /// The least worsening that counts, since figures near zero change by large shares for no reason.
-/// `None` for a figure that is not judged: retransmits vary tenfold between identical runs.
+/// `None` for a figure that is not judged: retransmits and the furthest tail vary tenfold between identical runs.
 fn floor(metric: Metric) -> Option<f64> {
     match metric {
-        Metric::Rate => Some(0.0),
+        Metric::Rate | Metric::Requests | Metric::Damaged => Some(0.0),
         Metric::Loss => Some(0.5),
-        Metric::Retransmits => None,
+        Metric::P50 => Some(10.0),
+        Metric::P99 => Some(100.0),
+        Metric::Retransmits | Metric::P999 => None,
         _ => Some(1.0),
     }
 }
@@ -94,15 +96,17 @@ fn estimate(metric: Metric, runs: &[Run], second: bool) -> Option<Estimate> {
         .iter()
         .skip(usize::from(intervals.len() > 3))
         .filter(|point| point.end - point.start > usual / 2.0);
-    Some(Estimate::of_one(
-        values[0],
-        &steady.filter_map(|point| metric.of_interval(point)).collect::<Vec<_>>(),
-    ))
+    // Requests are all of one size, so their number varies as the rate does.
+    let of_interval = |point: &Point| match metric {
+        Metric::Requests => Some(values[0] * point.rate / only.way(second)?.rate.filter(|&rate| rate > 0.0)?),
+        _ => metric.of_interval(point),
+    };
+    Some(Estimate::of_one(values[0], &steady.filter_map(of_interval).collect::<Vec<_>>()))
 }
 
 fn verdict(metric: Metric, base: f64, new: f64, margin: Option<f64>, tolerance: Share) -> Verdict {
     let Some(floor) = floor(metric) else { return Verdict::Information };
-    let worsening = if metric == Metric::Rate { base - new } else { new - base };
+    let worsening = if matches!(metric, Metric::Rate | Metric::Requests) { base - new } else { new - base };
     let (matters, is_real) =
         (worsening.abs() > (base * tolerance.0).max(floor), worsening.abs() > margin.unwrap_or(0.0));
     match (matters, is_real, worsening > 0.0) {
@@ -128,8 +132,9 @@ pub fn rows_of(test: &str, base: &[Run], new: &[Run], tolerance: Share) -> Vec<R
             verdict: verdict(metric, base.mean, new.mean, margin, tolerance),
         })
     };
-    let figures =
-        directions(new).into_iter().flat_map(|direction| Metric::USUAL.map(|metric| (direction, metric)));
+    let figures = directions(new)
+        .into_iter()
+        .flat_map(|direction| Metric::reported().map(move |metric| (direction, metric)));
     figures.filter_map(row).collect()
 }
 

@@ -92,6 +92,7 @@ impl Agent {
         // The tests must leave from the address that the other servers admit. Behind NAT they do so by themselves.
         let owns_address = UdpSocket::bind((address, 0)).is_ok();
         plan.local.host = owns_address.then(|| address.to_string());
+        plan.classic.prepare_server = true;
         let mut serving = server_for(&plan);
         // An empty list would admit everyone.
         let mut admitted = allowed.iter().chain([&address]);

@@ -26,7 +26,17 @@ const REFUSED: [(&[&str], &str); 6] = [
     (&["username", "permit-key"], "its servers admit the hosts by their addresses"),
     (&["json-stream", "reportstyle", "help", "version"], "it prints a matrix, or JSON with -J"),
     (
-        &["find-rate", "bounceback", "connect-only", "trip-times", "stdin", "fileinput", "file"],
+        &[
+            "find-rate",
+            "frame-sizes",
+            "verify",
+            "bounceback",
+            "connect-only",
+            "trip-times",
+            "stdin",
+            "fileinput",
+            "file",
+        ],
         "it runs plain throughput tests",
     ),
 ];

@@ -31,6 +31,8 @@ pub struct Launched {
     /// A thread does the writing, so that a host which stops reading holds no one up.
     orders: Option<Sender<String>>,
     last_words: Arc<Mutex<Vec<String>>>,
+    /// As it was to be started.
+    ringperf: String,
 }
 
 impl Launcher {
@@ -55,7 +57,8 @@ impl Launcher {
             command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
         let pipes = (child.stdin.take(), child.stdout.take(), child.stderr.take());
         let (orders, unwritten) = mpsc::channel::<String>();
-        let launched = Launched { child, orders: Some(orders), last_words: Arc::default() };
+        let ringperf = self.words[self.words.len() - AGENT.len() - 1].clone();
+        let launched = Launched { child, orders: Some(orders), last_words: Arc::default(), ringperf };
         let (Some(mut stdin), Some(stdout), Some(stderr)) = pipes else {
             return Err(io::ErrorKind::BrokenPipe.into());
         };
@@ -110,7 +113,7 @@ impl Launched {
         let (status, said) = (self.child.try_wait().ok().flatten(), self.last_words());
         let ended = status.map_or("closed its output".to_owned(), |status| format!("ended with {status}"));
         let not_found = status.is_some_and(|status| status.code() == Some(NOT_FOUND))
-            || said.contains("ringperf") && (said.contains("No such file") || said.contains("not found"));
+            || said.contains(&self.ringperf) && (said.contains("No such file") || said.contains("not found"));
         if has_greeted {
             format!("died midway: its launcher {ended}{said}")
         } else if not_found {

@@ -50,6 +50,11 @@ pub fn render(mesh: &Mesh, grid: &Grid<'_>) -> String {
             Metric::Loss.show(lost / packets * 100.0)
         );
     }
+    let latencies = mesh.pairs.iter().filter_map(|pair| Some((pair.measured.latency_p99_ms?, pair)));
+    if let Some((time, pair)) = latencies.max_by(|first, second| first.0.total_cmp(&second.0)) {
+        let route = printable(&format!("{} -> {}", pair.from, pair.to));
+        push_line!(out, "Highest p99 latency under load: {} ({route})", Metric::Latency.show(time));
+    }
     let outliers = abridge(mesh.outliers.iter().map(|outlier| printable(&outlier.text)).collect());
     outliers.iter().for_each(|line| push_line!(out, "{line}"));
     if outliers.is_empty() && rates.len() > 1 {

@@ -99,12 +99,19 @@ fn swatch(index: usize) -> String {
 }
 
 fn table(lines: &[Line<'_>], out: &mut String) {
-    push_line!(out, "<table><tr><th>Run<th>Test<th>Received<th>Loss<th>Jitter<th>Retransmits<th>Latency p99");
+    let is_measured =
+        |metric: &Metric| lines.iter().any(|line| metric.of(line.run, line.way.second).is_some());
+    let special: Vec<Metric> = Metric::SPECIAL.into_iter().filter(is_measured).collect();
+    let headings: String = special.iter().flat_map(|metric| ["<th>", metric.name()]).collect();
+    push_line!(
+        out,
+        "<table><tr><th>Run<th>Test<th>Received<th>Loss<th>Jitter<th>Retransmits<th>Latency p99{headings}"
+    );
     for (index, line) in lines.iter().enumerate() {
         let [protocol, direction, streams, peer] =
             ["protocol", "direction", "streams", "peer"].map(|name| line.run.setup.get(name));
         let test = escape_markup(&format!("{protocol} {direction}, {streams} stream(s), {peer}"));
-        let figures = Metric::USUAL.map(|metric| {
+        let figures = Metric::USUAL.iter().chain(&special).map(|metric| {
             metric.of(line.run, line.way.second).map_or("-".to_owned(), |value| metric.show(value))
         });
         push_line!(
@@ -112,7 +119,7 @@ fn table(lines: &[Line<'_>], out: &mut String) {
             "<tr><td>{}{}<td>{test}<td>{}",
             swatch(index),
             escape_markup(&line.name),
-            figures.join("<td>")
+            figures.collect::<Vec<_>>().join("<td>")
         );
     }
     push_line!(out, "</table>");

@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use ringperf_engine::{BitRate, ByteCount, Share};
+use ringperf_engine::{BitRate, Share};
 
 /// How close a pass and a failure must be: with full-length trials, and with short ones.
 const RESOLUTION: f64 = 0.005;
@@ -29,8 +29,6 @@ const MAX_TRIALS_PER_GOAL: usize = 80;
 pub struct SearchOptions {
     /// The lowest loss first.
     pub goals: Vec<Goal>,
-    /// Ethernet frames, with their checksum. Empty for the plan's own size.
-    pub frame_sizes: Vec<ByteCount>,
 }
 
 /// What a rate must keep to, and for how long.

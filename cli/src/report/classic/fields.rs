@@ -256,6 +256,7 @@ const TEST: &[(&str, Field)] = &[
     ("frame_period", |scope| Some(Value::Number(1e3 / scope.isochronous()?.frame_rate))),
     ("frame_mean", |scope| Some(Value::Rate(scope.isochronous()?.mean))),
     ("frame_deviation", |scope| Some(Value::Rate(scope.isochronous()?.deviation))),
+    ("mix", |scope| when(scope.test?.mix.is_some())),
     ("burst", |scope| count(scope.bounceback()?.burst)),
     ("burst_period", |scope| Some(Value::Number(scope.bounceback()?.period.as_secs_f64()))),
     ("hold", |scope| count(scope.bounceback()?.hold.as_micros())),

@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use ringperf_engine::{
-    Accuracy, DirectionReport, Flow, HostReport, Protocol, RoundTrips, Share, Spread, StreamReport,
-    TestReport,
+    Accuracy, ByteCount, DirectionReport, Flow, HostReport, Protocol, Requests, ResponseTimes, RoundTrips,
+    Share, SizeFigures, Spread, StreamReport, TestReport, Workload,
 };
 use serde_json::{Value, json};
 
 use super::{extend, number, socket_number};
-use crate::report::{hosts, notes};
+use crate::report::{extras, frame_headers, hosts, notes};
 
 /// Keys are added within a version. It goes up only if one changes its meaning.
 const FORMAT_VERSION: u64 = 1;
@@ -79,7 +79,7 @@ fn direction(report: &TestReport, direction: &DirectionReport) -> Value {
             },
         })
     });
-    json!({
+    let mut own = json!({
         "limit": notes::limit_name(direction.limit),
         "limit_core": direction.limit_core,
         "advice": notes::advice(direction, report.info.transport),
@@ -96,6 +96,47 @@ fn direction(report: &TestReport, direction: &DirectionReport) -> Value {
         "duplicates": counts.map(|counts| counts.duplicates),
         "one_way_delay": spread(received.and_then(|received| received.delay)),
         "round_trip": spread(direction.sender.as_ref().and_then(|sent| sent.round_trip)),
+    });
+    if let Some(damage) = &direction.damage {
+        let places = damage.first.iter();
+        own["damaged"] = damage.count.into();
+        own["damaged_at"] = places
+            .map(|at| json!({ "stream": at.stream, "datagram": at.datagram, "offset": at.offset }))
+            .collect();
+    }
+    if let Some(mix) = report.info.mix {
+        let of_size = |(place, (payload, weight)): (usize, (ByteCount, u32))| {
+            let counts: Option<&SizeFigures> = direction.sizes.get(place);
+            json!({
+                "frame_bytes": (payload + frame_headers(report.info.peer)).0,
+                "payload_bytes": payload.0,
+                "weight": weight,
+                "packets": counts.map(|counts| counts.total),
+                "lost_packets": counts.map(|counts| counts.lost),
+                "lost_percent": counts.map(|counts| number(counts.loss().percent())),
+            })
+        };
+        own["frame_sizes"] = mix.parts().enumerate().map(of_size).collect();
+        own["frames_sorted_by_size"] = mix.window().into();
+    }
+    own
+}
+
+fn requests(requests: &Requests, workload: Workload) -> Value {
+    let micros = |pick: fn(ResponseTimes) -> Duration| {
+        requests.times.map(|times| number(pick(times).as_nanos() as f64 / 1e3))
+    };
+    json!({
+        "reconnect": matches!(workload, Workload::Bounceback(bounce) if bounce.reconnect),
+        "per_second": number(requests.per_second),
+        "answered": requests.answered,
+        "lost": requests.lost,
+        "lost_percent": number(requests.loss().percent()),
+        "unsent": requests.unsent,
+        "p50_us": micros(|times| times.p50),
+        "p99_us": micros(|times| times.p99),
+        "p99_9_us": micros(|times| times.p99_9),
+        "max_us": micros(|times| times.max),
     })
 }
 
@@ -122,6 +163,9 @@ pub fn of(report: &TestReport) -> Value {
     let mut directions = report.directions.iter().map(|found| direction(report, found));
     extend(&mut own, directions.next().unwrap_or_default());
     directions.for_each(|second| own["bidir_reverse"] = second);
+    // A script that looks only here must not miss the second direction's.
+    extras::damaged(report).into_iter().for_each(|count| own["damaged"] = count.into());
+    report.requests.iter().for_each(|found| own["requests"] = requests(found, report.info.workload));
     if let Some(latency) = &report.latency {
         own["latency"] = json!({ "method": latency.method, "idle": round_trips(latency.idle), "loaded": round_trips(latency.loaded) });
     }

@@ -71,6 +71,7 @@ impl Finding {
         let time = |key: &str| self.latency["loaded"][key].as_f64();
         let remarks = [
             self.rate.is_none().then(|| "no rate was within the allowed loss".to_owned()),
+            self.size.is_mix.then(|| "the mean sizes of a mix".to_owned()),
             names_goal.then(|| format!("allowed loss {}%", Self::max_loss_percent(self.goal))),
             self.rate.and(self.upper).map(|upper| format!("failed at {}", short_rate(upper.0 as f64))),
             time("p50_ms")

@@ -7,17 +7,16 @@ mod trial;
 
 use std::time::Duration;
 
-use ringperf_engine::{BitRate, Client, Share, TestPlan, host};
+use ringperf_engine::{BitRate, Share, TestPlan, host};
 use serde_json::{Value, json};
 
-use super::client::{Series, not_begun};
+use super::client::Series;
 use super::runner::Runner;
 use crate::failure::Failure;
 use crate::gate::SearchOptions;
 use crate::gate::search::{self, Goal, Load, Step, Trial};
 use crate::report::json::number;
 use finding::{Finding, HEADING};
-use frames::Frames;
 use trial::Measured;
 
 /// The trial that measures the round trip lasts this long, unless `--latency` asks for a full-length one.
@@ -98,33 +97,30 @@ fn link_speed(plan: &TestPlan) -> Option<BitRate> {
     interface.nic.speed.filter(|_| is_route && !interface.interrupts.is_empty())
 }
 
-pub fn run(runner: &mut Runner<'_>, plan: &TestPlan, options: &SearchOptions, series: &mut Series) {
+pub fn run(runner: &mut Runner<'_>, plans: &[TestPlan], options: &SearchOptions, series: &mut Series) {
     let mut results = Vec::new();
     let search = Search { runner, goals: &options.goals, trials_run: 0, probes: true };
-    series.failure = search_all(search, plan, options, series, &mut results).err();
+    series.failure = search_all(search, plans, options, series, &mut results).err();
     let max_loss = options.goals.first().map(|&goal| number(Finding::max_loss_percent(goal)));
     series.summary.insert("find_rate".into(), json!({ "max_loss_percent": max_loss, "results": results }));
 }
 
 fn search_all(
     mut search: Search<'_, '_>,
-    plan: &TestPlan,
+    plans: &[TestPlan],
     options: &SearchOptions,
     series: &mut Series,
     results: &mut Vec<Value>,
 ) -> Result<(), Failure> {
     let style = search.runner.style;
-    let peer = Client::new(plan.clone()).and_then(|client| client.peer());
-    let (peer, link) = (peer.map_err(|error| not_begun(&error, style.dialect))?, link_speed(plan));
-    for frames in Frames::all(&options.frame_sizes, plan, peer.is_ipv6())? {
-        let plan = frames.plan(plan);
-        let measured = search.run_trials(&plan)?;
+    for plan in plans {
+        let (link, measured) = (link_speed(plan), search.run_trials(plan)?);
         let mut previous = None::<Finding>;
         for &goal in &options.goals {
             let mut finding = Finding::of(&measured, goal);
             finding.latency = match previous.filter(|previous| previous.rate == finding.rate) {
                 Some(previous) => previous.latency,
-                None => search.latency(&plan, &finding)?,
+                None => search.latency(plan, &finding)?,
             };
             if style.json.is_none() {
                 let heading = if results.is_empty() { HEADING } else { "" };

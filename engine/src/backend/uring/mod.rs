@@ -49,7 +49,8 @@ fn length_of(bytes: usize) -> u32 {
 
 impl Uring {
     pub(super) fn new(socket: PeerSocket, work: Work, footprint: Footprint) -> io::Result<Self> {
-        let datagrams = matches!(work, Work::SendDatagrams { .. } | Work::ReceiveDatagrams);
+        let datagrams =
+            matches!(work, Work::SendDatagrams { .. } | Work::ReceiveDatagrams | Work::ReceiveRequests);
         let ring = Ring::new(if datagrams { MAX_MESSAGES as u32 } else { 16 })?;
         ring.register(&socket.raw)?;
         let mut this = Self {
@@ -64,10 +65,12 @@ impl Uring {
             fallback: None,
         };
         match work {
-            Work::ReceiveDatagrams => match Multishot::new(&mut this.ring, footprint.receive_slots()) {
-                Ok(multishot) => this.multishot = Some(multishot),
-                Err(cause) => _ = this.fall_back("a multishot receive", &cause),
-            },
+            Work::ReceiveDatagrams | Work::ReceiveRequests => {
+                match Multishot::new(&mut this.ring, footprint.receive_slots()) {
+                    Ok(multishot) => this.multishot = Some(multishot),
+                    Err(cause) => _ = this.fall_back("a multishot receive", &cause),
+                }
+            }
             Work::SendBytes { zerocopy: Some(payload), .. } => {
                 let whole =
                     libc::iovec { iov_base: payload.as_ptr().cast_mut().cast(), iov_len: payload.len() };

@@ -53,7 +53,7 @@ impl Response {
         }
         self.writing = true;
         while self.unwritten > 0 {
-            self.unwritten -= socket.send(&REPLY[..self.unwritten.min(REPLY.len())])?;
+            self.unwritten -= socket.send_before_close(&REPLY[..self.unwritten.min(REPLY.len())])?;
         }
         stream.answered.fetch_add(1, Ordering::Relaxed);
         Ok(())

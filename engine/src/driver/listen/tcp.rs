@@ -198,7 +198,7 @@ impl TcpListeners {
 
     fn accept(&mut self, listener: usize, arrivals: &mut Vec<Incoming>) {
         // Half the descriptors stay free for tests.
-        let room = MAX_WAITING.min(sys::descriptor_limit() / 2).max(1);
+        let room = || MAX_WAITING.min(sys::descriptor_limit() / 2).max(1);
         for _ in 0..ACCEPTS_PER_TURN {
             let (socket, peer) = match self.listeners[listener].0.accept() {
                 Ok(accepted) => accepted,
@@ -230,7 +230,7 @@ impl TcpListeners {
                 response: None,
             };
             self.attend(waiting, true, now, arrivals);
-            if self.waiting.len() > room {
+            if !self.waiting.is_empty() && self.waiting.len() > room() {
                 self.waiting.pop_front();
             }
         }

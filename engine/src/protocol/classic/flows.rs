@@ -22,7 +22,7 @@ impl Connections {
             !done
         });
         self.udp.retain_mut(|connection| !connection.step(session, start));
-        session.peer_is_ringperf |= self.greeted || self.udp.iter().any(|connection| connection.ringperf);
+        session.peer_stops_on_time |= self.greeted || self.udp.iter().any(|connection| connection.ringperf);
     }
 
     pub fn are_closed(&self) -> bool {

@@ -113,10 +113,11 @@ impl Proposal {
     pub fn sends_headers_ahead(&self) -> bool {
         let plan = &self.plan;
         let bulk_tcp = plan.transport == Transport::Tcp && !matches!(plan.workload, Workload::Bounceback(_));
-        bulk_tcp
-            && plan.direction.client_sends()
-            && plan.stream_count() > HELD_CONNECTIONS
-            && plan.start_at.is_none()
+        let wanted = match plan.start_at {
+            Some(_) => plan.classic.prepare_server,
+            None => plan.stream_count() > HELD_CONNECTIONS,
+        };
+        bulk_tcp && plan.direction.client_sends() && wanted
     }
 
     fn shares_socket(&self) -> bool {

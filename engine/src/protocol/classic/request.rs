@@ -100,6 +100,7 @@ impl Request {
             tos: plan.socket.tos.or(Some(settings.tos).filter(|&tos| tos != 0)),
             congestion: plan.socket.congestion.clone().or(settings.congestion.clone().filter(|_| sends)),
             kernel_pacing: plan.socket.kernel_pacing.or(settings.kernel_pacing.filter(|_| sends)),
+            dont_fragment: plan.socket.dont_fragment || (own.extras.mix.is_some() && sends),
             ..plan.socket.clone()
         };
         let start = Some(session.wall.moment(settings.start))
@@ -137,7 +138,8 @@ impl Request {
                 most.0
             )));
         }
-        self.workload = Workload::Bounceback(Bounceback { hold, ..Bounceback::default() });
+        let reconnect = self.negotiated.transport == Transport::Tcp && self.negotiated.extras.any();
+        self.workload = Workload::Bounceback(Bounceback { hold, reconnect, ..Bounceback::default() });
         Ok(())
     }
 

@@ -106,6 +106,7 @@ impl TcpConnection {
                 }
                 Greeting::Ack { length, ringperf, .. } => {
                     socket.bytes.drain(..length);
+                    socket.wanted = 0;
                     self.ringperf.get_or_insert(ringperf);
                 }
                 Greeting::Refusal(reason) => return Err(Error::refused_by_server(reason)),

@@ -107,7 +107,7 @@ impl Client {
                         self.control.take_document::<Note>(session, 1, "a note", MAX_PARAMETERS_LEN)?;
                     let Some(note) = note else { return Ok(None) };
                     (self.streams.peer_is_ringperf, self.sending) = (true, note.sending.or(self.sending));
-                    (session.peer_is_ringperf, self.agreed) = (true, self.agreed || note.extras);
+                    (session.peer_stops_on_time, self.agreed) = (true, self.agreed || note.extras);
                     note.refusal.map_or(Ok(()), |reason| Err(Error::refused_by_server(reason)))?;
                 }
                 Some(State::AccessDenied) => {

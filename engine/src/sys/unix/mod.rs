@@ -27,6 +27,10 @@ pub(crate) const SEND_FLAGS: c_int = libc::MSG_NOSIGNAL;
 /// A sender may make its socket block, which the socket's other users must not notice.
 pub(super) const DONT_WAIT: c_int = libc::MSG_DONTWAIT;
 pub(super) const PEEK: c_int = libc::MSG_PEEK;
+#[cfg(target_os = "linux")]
+pub(super) const MORE: c_int = libc::MSG_MORE;
+#[cfg(not(target_os = "linux"))]
+pub(super) const MORE: c_int = 0;
 
 pub(crate) fn check<T: PartialOrd + Default>(result: T) -> io::Result<T> {
     if result < T::default() { Err(io::Error::last_os_error()) } else { Ok(result) }

@@ -1,0 +1,85 @@
+//! What only ringperf measures, in words: damage, the loss of each size of a mix, and requests.
+
+use std::time::Duration;
+
+use ringperf_engine::{Damage, DamagedAt, DirectionReport, Requests, TestReport, Transport};
+
+use super::{frame_headers, percent};
+
+/// In all directions; `None` unless a receiver checked.
+pub fn damaged(report: &TestReport) -> Option<u64> {
+    let counts = report.directions.iter().filter_map(|direction| Some(direction.damage.as_ref()?.count));
+    counts.reduce(u64::saturating_add)
+}
+
+/// What ends each line about one of two directions.
+pub fn which(report: &TestReport, direction: &DirectionReport) -> String {
+    match report.info.is_forward(direction.flow) {
+        _ if report.directions.len() == 1 => String::new(),
+        true => " [client to server]".to_owned(),
+        false => " [server to client]".to_owned(),
+    }
+}
+
+fn damage_line(report: &TestReport, damage: &Damage) -> String {
+    let udp = report.info.transport == Transport::Udp;
+    let place = |&DamagedAt { stream, datagram, offset, .. }: &DamagedAt| {
+        let stream = if report.info.streams > 1 { format!(" of stream {stream}") } else { String::new() };
+        match datagram {
+            Some(number) => format!("byte {offset} of datagram {number}{stream}"),
+            None if udp => format!("an unreadable datagram{stream}"),
+            None => format!("byte {offset}{stream}"),
+        }
+    };
+    let places = damage.first.iter().map(place).collect::<Vec<_>>().join(", ");
+    let unit = if udp { "datagram(s)" } else { "block(s) of 1024 bytes" };
+    match damage.count {
+        0 => "verified: all that arrived is intact".to_owned(),
+        count => format!("DAMAGED: {count} {unit}; first at {places}"),
+    }
+}
+
+pub fn damage_lines(report: &TestReport) -> Vec<String> {
+    let line = |direction: &DirectionReport| {
+        Some(damage_line(report, direction.damage.as_ref()?) + &which(report, direction))
+    };
+    report.directions.iter().filter_map(line).collect()
+}
+
+pub fn size_lines(report: &TestReport) -> Vec<String> {
+    let mut lines = Vec::new();
+    for direction in &report.directions {
+        let (sizes, which) = (&direction.sizes, which(report, direction));
+        for size in sizes {
+            let smaller_pass = sizes.iter().any(|other| other.size < size.size && other.loss().0 < 0.5);
+            let hint = if smaller_pass && size.total >= 10 && size.loss().0 > 0.99 {
+                "; check the MTU along the path"
+            } else {
+                ""
+            };
+            let (frame, loss) = (size.size + frame_headers(report.info.peer), percent(size.loss()));
+            lines.push(format!(
+                "frames of {} bytes: {}/{} lost ({loss}%){hint}{which}",
+                frame.0, size.lost, size.total
+            ));
+        }
+    }
+    if let Some(window) = report.info.mix.map(|mix| mix.window()).filter(|&window| window > 1) {
+        lines.push(format!(
+            "at this rate each {window} frames leave sorted by size; --no-offload interleaves them evenly"
+        ));
+    }
+    lines
+}
+
+pub fn requests_line(requests: &Requests) -> String {
+    let micros = |time: Duration| format!("{:.1} us", time.as_secs_f64() * 1e6);
+    let times = requests.times.map_or("none was answered".to_owned(), |times| {
+        let [p50, p99, p99_9, max] = [times.p50, times.p99, times.p99_9, times.max].map(micros);
+        format!("p50 {p50}, p99 {p99}, p99.9 {p99_9}, max {max}")
+    });
+    let Requests { answered, lost, unsent, per_second, .. } = *requests;
+    let behind = if unsent > 0 { format!(", {unsent} held up past the end") } else { String::new() };
+    let decimals = if per_second < 100.0 { 2 } else { 0 };
+    format!("{per_second:.decimals$} requests a second: {times} ({answered} answered, {lost} lost{behind})")
+}
