@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use ringperf_engine::{
-    BitRate, Client, Error, ErrorKind, Event, Figures, Length, Limit, TestPlan, Transport,
+    BitRate, Client, Error, ErrorKind, Event, Figures, Length, Limit, Share, TestPlan, Transport,
 };
 use serde_json::{Value, json};
 
@@ -38,24 +38,38 @@ enum Stop {
     FailedTrial,
 }
 
-/// TCP is judged by its later half, after slow start and a shaper's burst. UDP's receiver knows only the whole.
+/// TCP's rate after slow start, from the two halves of a trial and the rate that its receiver gives for the whole.
+fn settled_rate([first, second]: [BitRate; 2], received: BitRate, start_up: Share) -> BitRate {
+    // After a loss, data is acknowledged late and at once. So the second half can seem to beat the link, which the
+    // whole cannot.
+    let whole = first.0.midpoint(second.0) as f64 / (1.0 - start_up.0.min(0.5));
+    second.min(received.max(BitRate(whole as u64)))
+}
+
 fn measure(runner: &mut Runner<'_>, plan: &TestPlan, time: Duration) -> Result<Measured, Error> {
-    let mut later = Vec::new();
+    let mut halves = [Vec::new(), Vec::new()];
     let report = Client::new(plan.clone())?.run(runner.cancel, |event| {
         let Event::Interval(_, samples) = event else { return };
-        let figures = samples.into_iter().map(|(_, figures)| figures);
-        later.extend(figures.filter(|figures| (time / 4..time * 3 / 4).contains(&figures.start)));
+        for (_, figures) in samples.into_iter().filter(|(_, figures)| figures.start < time * 3 / 4) {
+            halves[usize::from(figures.start >= time / 4)].push(figures);
+        }
     })?;
     report.failure.clone().map_or(Ok(()), Err)?;
-    let direction = report.directions.first();
-    let whole = direction.and_then(|direction| direction.receiver.as_ref()).map(|received| received.rate());
-    let later = Figures::sum(&later).map(|sum| sum.rate());
-    let total = later.filter(|_| plan.transport == Transport::Tcp).or(whole).unwrap_or_default();
+    let (direction, is_tcp) = (report.directions.first(), plan.transport == Transport::Tcp);
+    let received = direction.and_then(|direction| direction.receiver.as_ref()).map(Figures::rate);
+    let received = received.unwrap_or_default();
     let handshakes = report.streams.iter().filter_map(|stream| stream.info.connect_time);
+    let round_trip = handshakes.min().filter(|_| is_tcp).unwrap_or_default();
+    let start_up = Share((round_trip * ROUND_TRIPS / 2).div_duration_f64(time));
+    let total = match halves.map(|half| Figures::sum(&half).map(|sum| sum.rate())) {
+        [Some(first), Some(second)] if is_tcp => settled_rate([first, second], received, start_up),
+        // A UDP sender's intervals do not say what arrived.
+        _ => received,
+    };
     Ok(Measured {
         trial: Trial { streams: plan.streams, total },
         limit: direction.map_or(Limit::Unknown, |direction| direction.limit),
-        round_trip: handshakes.min().filter(|_| plan.transport == Transport::Tcp).unwrap_or_default(),
+        round_trip,
     })
 }
 
@@ -178,4 +192,23 @@ pub fn choose(runner: &mut Runner<'_>, plan: &mut TestPlan) -> Result<Value, Fai
         "seconds": number(began.elapsed().as_secs_f64()),
         "trials": Value::from_iter(trials),
     }))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn settled(halves: [u64; 2], received: u64, start_up: f64) -> u64 {
+        settled_rate(halves.map(BitRate), BitRate(received), Share(start_up)).0
+    }
+
+    #[test]
+    fn late_acknowledgements_do_not_beat_the_link() {
+        assert_eq!(settled([160, 218], 191, 0.0), 191);
+    }
+
+    #[test]
+    fn slow_start_and_a_shapers_burst_are_left_out() {
+        assert_eq!([settled([20, 190], 105, 0.5), settled([250, 190], 220, 0.0)], [190, 190]);
+    }
 }
