@@ -20,20 +20,21 @@ pub fn abridge(mut lines: Vec<String>) -> Vec<String> {
     lines
 }
 
-pub fn render(mesh: &Mesh, grid: &Grid<'_>) -> String {
+/// `planned` is the number of the pattern's pairs.
+pub fn render(mesh: &Mesh, grid: &Grid<'_>, planned: usize) -> String {
     let mut out = String::new();
     let mut rates: Vec<f64> =
         grid.cells.values().filter_map(|cell| Metric::Rate.median(&cell.runs())).collect();
     rates.sort_by(f64::total_cmp);
     let (Some(&slowest), Some(&fastest)) = (rates.first(), rates.last()) else { return out };
     table(grid, fastest, &mut out);
-    let [slowest, median, fastest] = [slowest, rates[rates.len() / 2], fastest].map(short_rate);
+    let median = rates[(rates.len() - 1) / 2].midpoint(rates[rates.len() / 2]);
+    let [slowest, median, fastest] = [slowest, median, fastest].map(short_rate);
     let limit = commonest(mesh.pairs.iter().map(|pair| &pair.measured.limit[..])).replace('_', " ");
     push_line!(
         out,
-        "\n{} of {} pairs in {} round(s){}: slowest {slowest}, median {median}, fastest {fastest}; usual limit: {}",
+        "\n{} of {planned} pairs in {} round(s){}: slowest {slowest}, median {median}, fastest {fastest}; usual limit: {}",
         rates.len(),
-        grid.cells.len(),
         mesh.rounds,
         if mesh.error.is_some() { ", incomplete" } else { "" },
         printable(&limit)
@@ -149,4 +150,21 @@ pub fn failures(mesh: &Mesh) -> Vec<String> {
         failed.iter().map(|pair| format!("link {} -> {} failed: {}", pair.from, pair.to, pair.error)),
     );
     abridge(lines)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::results::mesh::{Measured, Pair};
+
+    #[test]
+    fn the_summary_has_the_true_median_and_counts_untested_pairs() {
+        let pair = |from: &str, to: &str, bits_per_second| {
+            let measured = Measured { bits_per_second, ..Measured::default() };
+            Pair { from: from.into(), to: to.into(), round: 1, measured }
+        };
+        let mesh = Mesh { pairs: vec![pair("a", "b", 10e6), pair("b", "a", 20e6)], ..Mesh::default() };
+        let text = render(&mesh, &Grid::of(&mesh), 12);
+        assert!(text.contains("2 of 12 pairs") && text.contains("median 15.00 Mbit/s"), "{text}");
+    }
 }

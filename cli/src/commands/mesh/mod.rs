@@ -123,7 +123,7 @@ pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
     drop(fleet);
 
     mesh.total_bits_per_second = conclusion::total_rate(&mesh).filter(|_| pattern != Pattern::Pairs);
-    let status = conclude(&mut mesh, &options, cancel.is_cancelled(), &mut console);
+    let status = conclude(&mut mesh, pattern, &options, cancel.is_cancelled(), &mut console);
     match save {
         Some(_) if cancel.is_cancelled() || mesh.pairs.is_empty() => {
             console.note("nothing was saved; an earlier file of that name is unchanged")
@@ -159,7 +159,13 @@ fn start_of(plan: &TestPlan, pattern: &str) -> Value {
 }
 
 /// Completes the result with what follows from its pairs, and prints it.
-fn conclude(mesh: &mut Mesh, options: &ClientOptions, cancelled: bool, console: &mut Console) -> Status {
+fn conclude(
+    mesh: &mut Mesh,
+    pattern: Pattern,
+    options: &ClientOptions,
+    cancelled: bool,
+    console: &mut Console,
+) -> Status {
     let grid = Grid::of(mesh);
     let (outliers, verdicts) = (outliers::find(&grid), conclusion::judge(&options.gate.assertions, &grid));
     let lost: Vec<&str> =
@@ -176,7 +182,7 @@ fn conclude(mesh: &mut Mesh, options: &ClientOptions, cancelled: bool, console: 
         // The console keeps a failure to write for the exit status.
         let _ = json::write_pretty(&*mesh, BufWriter::new(Output(console)));
     } else {
-        console.report(&matrix::render(mesh, &Grid::of(mesh)));
+        console.report(&matrix::render(mesh, &Grid::of(mesh), pattern.pairs(mesh.hosts.len())));
     }
     let warnings = conclusion::warnings(mesh).into_iter().map(|warning| format!("warning: {warning}"));
     // A part of the pairs proves nothing.

@@ -20,10 +20,13 @@ struct Norm {
     slack: f64,
 }
 
-/// Of two middle values the better one, since of two hosts it is the worse that stands out.
+/// Of only two values the better one, since of two hosts it is the worse that stands out.
 fn median(metric: Metric, values: &mut [f64]) -> Option<f64> {
     values.sort_by(f64::total_cmp);
-    values.get(values.len().checked_sub(usize::from(metric != Metric::Rate))? / 2).copied()
+    match *values {
+        [lower, higher] => Some(if metric == Metric::Rate { higher } else { lower }),
+        _ => Some(values[values.len().checked_sub(1)? / 2].midpoint(values[values.len() / 2])),
+    }
 }
 
 impl Norm {
@@ -180,6 +183,9 @@ mod tests {
 
     #[test]
     fn noise_alone_names_no_one() {
+        assert!(
+            named(Pattern::Ring, 4, |from, _| ([15.29e6, 16.51e6, 18.53e6, 18.7e6][from], 0.0)).is_empty()
+        );
         let mut random = fastrand::Rng::with_seed(18);
         for noise in [0.0, 0.1, 0.5] {
             assert!(named(Pattern::All, 32, |_, _| (1e9 * (1.0 - noise * random.f64()), noise)).is_empty());

@@ -27,6 +27,14 @@ impl Pattern {
         if self == Self::Pairs { 2 * (hosts.next_multiple_of(2) - 1) } else { 1 }
     }
 
+    pub fn pairs(self, hosts: usize) -> usize {
+        match self {
+            Self::Pairs | Self::All => hosts * (hosts - 1),
+            Self::Incast(_) => hosts - 1,
+            Self::Ring => hosts,
+        }
+    }
+
     pub fn routes(self, hosts: usize, round: usize) -> Vec<Route> {
         let others = |host: usize| (0..hosts).filter(move |&other| other != host);
         match self {
