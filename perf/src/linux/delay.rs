@@ -19,7 +19,8 @@ pub fn lengthen(pair: &Pair, round_trip: Duration) -> Process {
     let own = std::env::current_exe().expect("this program's path");
     let relay: Process = pair.client.start(own, &format!("delay {}", round_trip.as_micros() / 2));
     relay.await_text("ready");
-    bring_up(pair, 100_000);
+    // The longest queue that newer kernels take.
+    bring_up(pair, 32_767);
     relay
 }
 
