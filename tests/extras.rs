@@ -111,7 +111,8 @@ fn a_bad_mix_is_refused_before_any_traffic() {
 fn each_kind_of_request_has_a_rate_and_percentiles_that_can_be_asserted() {
     let server = Server::start(RINGPERF, "--any");
     for kind in ["", "-u", "--reconnect", "--reconnect -l 200K --bounceback-reply 300K"] {
-        let flags = format!("--bounceback {kind} --bounceback-period 0 --bounceback-hold 2 -P 2 -t 0.3");
+        let flags =
+            format!("--bounceback {kind} --bounceback-period 0 --bounceback-hold 2 -P 2 -t 0.2 --omit 0.3");
         let result = json(
             server.client(RINGPERF, &format!("{flags} -J --assert p50>=2ms,requests<=1000")).succeeded(),
         );

@@ -131,3 +131,25 @@ fn zero_copy_sends_deliver_the_exact_amount() {
         assert_eq!(at(&result, "ringperf.streams.0.zerocopy"), true);
     }
 }
+
+#[test]
+fn plain_tuning_on_the_client_turns_every_technique_off_at_both_ends() {
+    let server = Server::start(RINGPERF, "--any");
+    let techniques = |program, flags: &str| {
+        let result = json(server.client(program, &format!("-J {flags}")).succeeded());
+        ["sender", "receiver"]
+            .map(|end| at(&result, &format!("ringperf.tuning.{end}")).as_array().unwrap().len())
+    };
+    for program in BOTH {
+        for traffic in ["-n 1M", "-n 1M -R", "-u -b 10M --blockcount 20 --spin never"] {
+            assert_eq!(
+                techniques(program, &format!("{traffic} --tuning plain")),
+                [0, 0],
+                "{program} {traffic}"
+            );
+        }
+        if cfg!(all(target_os = "linux", not(feature = "portable"))) {
+            assert_eq!(techniques(program, "-n 1M --tuning notsent-lowat,rcvlowat"), [1, 1], "{program}");
+        }
+    }
+}

@@ -68,6 +68,11 @@ fn the_loss_of_each_size_is_exact_and_shows_a_small_mtu() {
         assert_eq!(sizes.iter().map(|size| size[1]).sum::<u64>(), 1200);
         assert_eq!(count(&result, "end.sum_received.lost_packets"), sizes[1][2]);
     }
+    filter(&pair.server, "udp length 26 drop");
+    let result = json(across(&pair, &server, RINGPERF, &format!("{mix} -b 20M")).succeeded());
+    assert_eq!(by_size(&result), [[64, 700, 700], [570, 400, 0], [1518, 100, 0]], "{result}");
+    filter(&pair.server, "udp length > 100 drop");
+    across(&pair, &server, RINGPERF3, "-u --verify -t 0.2").exited(1).complained("no data arrived");
     pair.server.shell("nft flush ruleset");
     for narrow in [&pair.server, &pair.client] {
         narrow.shell("ip link set link0 mtu 1400");

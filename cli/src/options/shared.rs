@@ -211,9 +211,18 @@ fn search(
 }
 
 pub fn client(args: &Args, mut plan: TestPlan, setting: Setting) -> Result<ClientOptions, Failure> {
-    ["repeating-payload", "skip-rx-copy"]
-        .into_iter()
-        .try_for_each(|other| args.at_most_one(&["verify", other]))?;
+    [
+        "repeating-payload",
+        "skip-rx-copy",
+        "bounceback",
+        "isochronous",
+        "connect-only",
+        "fileinput",
+        "file",
+        "stdin",
+    ]
+    .into_iter()
+    .try_for_each(|other| args.at_most_one(&["verify", other]))?;
     let frame_sizes = args.get("frame-sizes", FrameSizes::parse)?.unwrap_or_default();
     let gate = Gate {
         assertions: args.get("assert", gate::parse_assertions)?.unwrap_or_default(),

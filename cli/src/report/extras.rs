@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ringperf_engine::{Damage, DamagedAt, DirectionReport, Requests, TestReport, Transport};
+use ringperf_engine::{DamagedAt, DirectionReport, Requests, TestReport, Transport};
 
 use super::{frame_headers, percent};
 
@@ -21,7 +21,8 @@ pub fn which(report: &TestReport, direction: &DirectionReport) -> String {
     }
 }
 
-fn damage_line(report: &TestReport, damage: &Damage) -> String {
+fn damage_line(report: &TestReport, direction: &DirectionReport) -> Option<String> {
+    let (damage, checked) = (direction.damage.as_ref()?, direction.receiver.as_ref()?.bytes.0);
     let udp = report.info.transport == Transport::Udp;
     let place = |&DamagedAt { stream, datagram, offset, .. }: &DamagedAt| {
         let stream = if report.info.streams > 1 { format!(" of stream {stream}") } else { String::new() };
@@ -34,15 +35,14 @@ fn damage_line(report: &TestReport, damage: &Damage) -> String {
     let places = damage.first.iter().map(place).collect::<Vec<_>>().join(", ");
     let unit = if udp { "datagram(s)" } else { "block(s) of 1024 bytes" };
     match damage.count {
-        0 => "verified: all that arrived is intact".to_owned(),
-        count => format!("DAMAGED: {count} {unit}; first at {places}"),
+        0 => (checked > 0).then(|| format!("verified: all {checked} bytes that arrived are intact")),
+        count => Some(format!("DAMAGED: {count} {unit}; first at {places}")),
     }
 }
 
 pub fn damage_lines(report: &TestReport) -> Vec<String> {
-    let line = |direction: &DirectionReport| {
-        Some(damage_line(report, direction.damage.as_ref()?) + &which(report, direction))
-    };
+    let line =
+        |direction: &DirectionReport| Some(damage_line(report, direction)? + &which(report, direction));
     report.directions.iter().filter_map(line).collect()
 }
 
@@ -51,8 +51,8 @@ pub fn size_lines(report: &TestReport) -> Vec<String> {
     for direction in &report.directions {
         let (sizes, which) = (&direction.sizes, which(report, direction));
         for size in sizes {
-            let smaller_pass = sizes.iter().any(|other| other.size < size.size && other.loss().0 < 0.5);
-            let hint = if smaller_pass && size.total >= 10 && size.loss().0 > 0.99 {
+            let larger_pass = sizes.iter().any(|other| other.size > size.size && other.lost < other.total);
+            let hint = if !larger_pass && size.total >= 10 && size.loss().0 > 0.99 {
                 "; check the MTU along the path"
             } else {
                 ""

@@ -51,7 +51,8 @@ pub fn note_event(event: &Event, style: &Style, console: &mut Console) {
         // Pinning and offloads fall back in ordinary tests, so only the details name those.
         Event::Finished(report) if style.json.is_none() && style.advises && !style.explains_in_report() => {
             let skipped = report.streams.iter().flat_map(|stream| &stream.engine.skipped_backends);
-            let fallbacks: BTreeSet<String> = skipped.map(Error::to_string).collect();
+            let declined = report.streams.iter().flat_map(|stream| stream.engine.declined.clone());
+            let fallbacks: BTreeSet<String> = skipped.map(Error::to_string).chain(declined).collect();
             fallbacks.iter().for_each(|fallback| console.note(&format!("fell back: {fallback}")));
             if report.info.role == Role::Server && extras::damaged(report) > Some(0) {
                 extras::damage_lines(report).iter().for_each(|line| console.note(line));

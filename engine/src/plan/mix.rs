@@ -85,8 +85,9 @@ impl SizeMix {
         ByteCount(self.mean().round() as u64)
     }
 
-    pub(crate) fn smallest(&self) -> ByteCount {
-        self.parts().map(|(size, _)| size).min().unwrap_or_default()
+    /// A small size that it does not have, for a datagram that must pass where one of its sizes does not.
+    pub(crate) fn other_size(&self) -> ByteCount {
+        ByteCount((64..).find(|&size| self.place_of(size).is_none()).unwrap_or_default() as u64)
     }
 
     #[inline]

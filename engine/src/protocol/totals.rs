@@ -38,6 +38,18 @@ impl StreamState {
     }
 }
 
+/// Data that no one has vouched for must not pass for intact.
+fn unverified(direction: &DirectionReport) -> Option<Error> {
+    let why = match direction.damage.as_ref().zip(direction.receiver.as_ref()) {
+        None => "the receiver did not say whether the data was intact",
+        Some((damage, received)) if damage.count == 0 && received.bytes.0 == 0 => {
+            "no data arrived to be verified"
+        }
+        Some(_) => return None,
+    };
+    Some(Error::new(ErrorKind::NoReport, why))
+}
+
 impl Session {
     pub fn outcomes(&self, flow: Option<Flow>) -> impl Iterator<Item = &Outcome> {
         self.of_flow(flow).filter_map(|stream| stream.info.and(stream.outcome.as_ref()))
@@ -128,10 +140,8 @@ impl Session {
         flows.sort_by_key(|&flow| !self.info.is_forward(flow));
         let directions: Vec<_> = flows.into_iter().filter_map(|flow| self.direction(flow)).collect();
         let time = directions.first().and_then(|forward| Some(forward.sender.as_ref()?.duration()));
-        // Data that no one has vouched for must not pass for intact.
         let owes_verdict = self.info.verify && self.info.role == Role::Client && !self.cancelled;
-        let unverified = (owes_verdict && directions.iter().any(|direction| direction.damage.is_none()))
-            .then(|| Error::new(ErrorKind::NoReport, "the receiver did not say whether the data was intact"));
+        let unverified = directions.iter().filter(|_| owes_verdict).find_map(unverified);
         TestReport {
             info: Arc::clone(&self.info),
             streams: self.streams.iter().filter_map(StreamState::report).collect(),

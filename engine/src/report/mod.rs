@@ -232,6 +232,8 @@ pub struct EngineReport {
     pub tuning: Tuning,
     /// What was tried and given up, and why.
     pub fallbacks: Vec<String>,
+    /// Those of the fallbacks in which an option was not followed.
+    pub declined: Vec<String>,
     /// Those of the fallbacks in which a whole backend could not run.
     pub skipped_backends: Vec<Error>,
 }

@@ -43,6 +43,11 @@ impl RequestLog {
         self.answered += 1;
     }
 
+    fn record_unsent(&mut self, waited_nanos: u64, count: u64) {
+        self.times.saturating_record_n(waited_nanos, count);
+        self.unsent = self.unsent.saturating_add(count);
+    }
+
     pub fn merge(&mut self, other: &Self) {
         self.times.add(&other.times).expect("the bounds are the same");
         self.answered += other.answered;
@@ -64,9 +69,11 @@ impl RequestSchedule {
     #[inline]
     pub fn advance(&mut self, now: Moment) {
         self.done += 1;
-        if self.done == self.burst && !self.period.is_zero() {
-            (self.due, self.done) = (self.due + self.period, 0);
-            self.behind = now.since(self.due);
+        let past_period = now.since(self.due + self.period);
+        match self.done == self.burst {
+            _ if self.period.is_zero() => {}
+            true => (self.due, self.done, self.behind) = (self.due + self.period, 0, past_period),
+            false => self.behind = self.behind.max(past_period),
         }
     }
 
@@ -74,15 +81,17 @@ impl RequestSchedule {
     pub fn record_backlog(&self, zero: Moment, end: Moment, now: Moment, log: &mut RequestLog) {
         let period = nanos(self.period) as u64;
         let before = |moment: Moment| (nanos(moment.since(self.due)) as u64).div_ceil(period.max(1));
-        if period == 0 || (self.behind.is_zero() && self.done == 0) {
+        if self.behind.is_zero() {
             return;
+        }
+        if self.done > 0 {
+            log.record_unsent(nanos(self.behind) as u64, self.burst - self.done);
         }
         let bursts = before(zero).max((self.done > 0).into())..before(end.min(now));
         let step = bursts.end.saturating_sub(bursts.start).div_ceil(BACKLOG_STEPS).max(1);
         for first in bursts.clone().step_by(step as usize) {
             let count = step.min(bursts.end - first).saturating_mul(self.burst);
-            log.times.saturating_record_n(nanos(now.since(self.due)) as u64 - first * period, count);
-            log.unsent = log.unsent.saturating_add(count);
+            log.record_unsent(nanos(now.since(self.due)) as u64 - first * period, count);
         }
     }
 }
@@ -115,6 +124,14 @@ mod tests {
             assert_eq!((log.unsent, log.quantile(0.5).as_micros()), (unsent, 100));
             assert!((188..=192).contains(&log.quantile(0.99).as_millis()), "{:?}", log.quantile(0.99));
         }
+    }
+
+    #[test]
+    fn a_burst_that_outlasts_its_period_holds_up_its_own_rest() {
+        let (mut schedule, mut log) = (RequestSchedule::new(Moment(0), 10, MILLI * 1000), RequestLog::new());
+        (1..=4).for_each(|replies| schedule.advance(Moment(0) + MILLI * 300 * replies));
+        schedule.record_backlog(Moment(0), Moment(0) + MILLI * 1000, Moment(0) + MILLI * 1200, &mut log);
+        assert_eq!((log.unsent, log.quantile(1.0).as_millis()), (6, 200));
     }
 
     proptest! {

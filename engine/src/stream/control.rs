@@ -95,6 +95,15 @@ impl Control {
         [Order::Run, Order::Finish, Order::Abort][usize::from(self.order.load(Acquire)).min(2)]
     }
 
+    /// Ends early at any order.
+    pub(super) fn sleep(&self, mut time: Duration) {
+        while !time.is_zero() && self.order() == Order::Run {
+            let nap = time.min(Duration::from_millis(20));
+            std::thread::sleep(nap);
+            time -= nap;
+        }
+    }
+
     #[inline]
     pub(super) fn finish(&self) -> Option<(Moment, Option<u64>, Duration)> {
         self.finish.get().copied()

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::control::Control;
 use super::run::Run;
 use super::verify::DatagramVerifier;
 use crate::backend::Message;
@@ -205,7 +206,7 @@ impl<'a> ReceiveAccounting<'a> {
                 continue;
             }
             if self.reply.is_some() && matches!(header, Header::Data { .. }) {
-                self.answer(datagram);
+                self.answer(datagram, run.control);
             }
             let (sequence, sent) = match header {
                 Header::Data { sequence, sent } => (sequence, sent),
@@ -254,12 +255,12 @@ impl<'a> ReceiveAccounting<'a> {
         }
     }
 
-    fn answer(&mut self, request: &[u8]) {
+    fn answer(&mut self, request: &[u8], control: &Control) {
         let (Some((reply, hold)), Some(header)) = (&mut self.reply, request.get(..HEADER_LEN)) else {
             return;
         };
         reply[..HEADER_LEN].copy_from_slice(header);
-        std::thread::sleep(*hold);
+        control.sleep(*hold);
         // A reply that cannot be sent is lost, and the requester counts it.
         self.replied_bytes += self.socket.send(reply).unwrap_or(0) as u64;
     }

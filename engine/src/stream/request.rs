@@ -83,15 +83,15 @@ impl Requester {
         run: &mut Run<'_>,
         log: &mut RequestLog,
     ) -> Result<()> {
-        let waiter = Waiter::new(io.clock);
+        let (waiter, zero) = (Waiter::new(io.clock), run.timeline.start + run.timeline.timing.omit);
         let mut schedule = RequestSchedule::new(run.timeline.start, self.burst, self.period);
         for number in 0..self.count.unwrap_or(u64::MAX) {
             let Some(sent) = waiter.until(io.clock, run, schedule.due, false) else { break };
             if sent >= run.timeline.deadline {
-                schedule.record_backlog(run.meter.timetable.zero(), run.timeline.deadline, sent, log);
+                schedule.record_backlog(zero, run.timeline.deadline, sent, log);
                 break;
             }
-            let (behind, counted) = (schedule.behind, sent >= run.meter.timetable.zero());
+            let (behind, counted) = (schedule.behind, sent >= zero);
             if !channel.exchange(io, run, log, Request { number, sent, behind, counted })? {
                 break;
             }

@@ -111,7 +111,7 @@ impl DatagramSender {
             layout,
             total: sending.sequence,
             sent: io.clock.wall.stamp(end),
-            length: self.load.mix.map_or(self.load.block, |mix| mix.smallest()).as_usize(),
+            length: self.load.mix.map_or(self.load.block, |mix| mix.other_size()).as_usize(),
         });
         let segmented = io.backend.segmentation();
         outcome.engine.offload = segmented == Ok(true);

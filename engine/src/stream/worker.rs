@@ -215,8 +215,9 @@ impl Worker {
         let spins = engine.spin == Spin::Always && kind == Kind::UdpSender;
         for (asked, what) in [(engine.busy_poll, "busy polling"), (spins, "spinning")] {
             let why = "the core is shared, or the CPU quota is too small";
-            report.fallbacks.extend((asked && !cpu.may_spin).then(|| format!("{what} is off: {why}")));
+            report.declined.extend((asked && !cpu.may_spin).then(|| format!("{what} is off: {why}")));
         }
+        report.fallbacks.extend_from_slice(&report.declined);
         sys::sharpen_timers();
         if engine.realtime {
             sys::make_thread_realtime().doing("cannot run in real time")?;

@@ -41,7 +41,6 @@ pub enum Entry {
     PacingRate,
     ReceiveQueue,
     Resent,
-    Tuning,
     /// From here on it is the host's, which one stream of a direction carries for all.
     HostSpan,
     Throttled,
@@ -54,8 +53,10 @@ pub enum Entry {
     Names,
     /// Each is a counter's code above [`COUNT_BITS`] bits of its count.
     Counters = Self::Names as isize + NAME_ENTRIES as isize,
+    /// It has the form of a counter with the code [`TUNING_CODE`], which a version that has one here passes over.
+    Tuning = Self::Counters as isize + COUNTER_ENTRIES as isize,
     /// From here on they are sent only by a test that has them.
-    Damaged = Self::Counters as isize + COUNTER_ENTRIES as isize,
+    Damaged,
     /// On TCP an offset. On UDP the datagram's number from 1, or 0, above [`OFFSET_BITS`] bits of offset.
     DamagedAt,
     FirstOfMix = Self::DamagedAt as isize + Damage::PLACES as isize,
@@ -69,6 +70,7 @@ const NAME_ENTRIES: usize = 7;
 const COUNTER_ENTRIES: usize = 10;
 const COUNT_BITS: u32 = 48;
 const MAX_COUNT: u64 = (1 << COUNT_BITS) - 1;
+const TUNING_CODE: u64 = 0xFFF;
 const OFFSET_BITS: u32 = 16;
 const USUAL_ENTRIES: usize = Entry::Damaged as usize;
 const ENTRIES: usize = Entry::ReceivedOfSize as usize + MAX_SIZES;
@@ -186,14 +188,14 @@ impl PeerStats {
         let counters =
             host.counters.iter().map(|counter| counter.code() << COUNT_BITS | counter.count.min(MAX_COUNT));
         let (for_names, for_counters) =
-            self.0[Entry::Names as usize..USUAL_ENTRIES].split_at_mut(NAME_ENTRIES);
+            self.0[Entry::Names as usize..Entry::Tuning as usize].split_at_mut(NAME_ENTRIES);
         for (slot, number) in for_names.iter_mut().zip(names).chain(for_counters.iter_mut().zip(counters)) {
             *slot = Some(number);
         }
     }
 
     fn host(&self) -> Option<HostReport> {
-        let (names, counters) = self.0[Entry::Names as usize..USUAL_ENTRIES].split_at(NAME_ENTRIES);
+        let (names, counters) = self.0[Entry::Names as usize..Entry::Tuning as usize].split_at(NAME_ENTRIES);
         let names: Vec<u8> = names
             .iter()
             .flatten()
@@ -256,7 +258,10 @@ impl End {
         peer_stats.set(Entry::PacingRate, evidence.pacing_rate.map(|rate| rate.0));
         peer_stats.set(Entry::ReceiveQueue, evidence.receive_queue);
         peer_stats.set(Entry::Resent, evidence.resent);
-        peer_stats.set(Entry::Tuning, evidence.tuning.map(|tuning| tuning.0.into()));
+        peer_stats.set(
+            Entry::Tuning,
+            evidence.tuning.map(|tuning| TUNING_CODE << COUNT_BITS | u64::from(tuning.0)),
+        );
         self.host.iter().for_each(|host| peer_stats.set_host(host));
         self.damage.iter().for_each(|damage| peer_stats.set_damage(damage));
         if let Some(sizes) = &self.sizes {
@@ -303,7 +308,10 @@ impl End {
             window_limited: share(Entry::WindowLimited),
             buffer_limited: share(Entry::BufferLimited),
             sending: share(Entry::Sending),
-            tuning: peer_stats.get(Entry::Tuning).map(|set| Tuning(set as u16)),
+            tuning: peer_stats
+                .get(Entry::Tuning)
+                .filter(|set| set >> COUNT_BITS == TUNING_CODE)
+                .map(|set| Tuning(set as u16)),
             resent: peer_stats.get(Entry::Resent),
             core: peer_stats.core(Entry::Core),
             pacing_rate: peer_stats.get(Entry::PacingRate).map(BitRate),
@@ -335,6 +343,7 @@ mod tests {
     fn the_first_release_reads_these_peer_stats_and_is_read() {
         const FIRST_LEN: usize = 8 + 8 * 22;
         const { assert!(PeerStats::LEN <= 4 * FIRST_LEN && Entry::DelayDeviation as usize == 21) };
+        const { assert!(Entry::HostSpan as usize == 26 && PeerStats::LEN == 416) };
         let evidence = Evidence { drops: Some(3), core: Some(1), ..Evidence::default() };
         let mut bytes =
             End { evidence, host: Some(Box::default()), ..End::default() }.to_peer_stats().encode();

@@ -80,13 +80,16 @@ impl TcpConnection {
 
     /// What a requester got in place of a reply says why.
     fn check_replies(&self, session: &mut Session, requester: StreamId) -> Result<bool> {
-        let unanswered =
-            session.stream(requester).outcome.as_mut().and_then(|outcome| outcome.wrong_reply.take());
-        let too_old = "the server did not answer a request; bounceback needs iperf 2.1.7 or later";
+        let Some(outcome) = &mut session.stream(requester).outcome else { return Ok(true) };
+        let unanswered = outcome.wrong_reply.take();
+        let why = match outcome.requests.as_ref().is_some_and(|log| log.answered > 0) {
+            true => "the server stopped answering requests",
+            false => "the server did not answer a request; bounceback needs iperf 2.1.7 or later",
+        };
         match unanswered.as_deref().map(Greeting::read) {
             None => Ok(true),
             Some(Greeting::Refusal(reason)) => Err(Error::refused_by_server(reason)),
-            Some(_) => Err(Error::new(ErrorKind::PeerGone, too_old)),
+            Some(_) => Err(Error::new(ErrorKind::PeerGone, why)),
         }
     }
 

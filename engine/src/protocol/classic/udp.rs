@@ -397,9 +397,9 @@ impl UdpConnection {
     ) -> Result<bool> {
         if session.stream(receiver.stream).is_running() {
             let may_answer = self.flow.as_ref().is_none_or(|flow| !flow.multicast);
-            match start {
-                Some(start) if receiver.request.is_some() => receiver.ask(session, self.socket, start)?,
-                _ if self.ringperf && may_answer => receiver.keep_alive(session, self.socket),
+            match (start, &receiver.request) {
+                (Some(start), Some(_)) => receiver.ask(session, self.socket, start)?,
+                (_, None) if self.ringperf && may_answer => receiver.keep_alive(session, self.socket),
                 _ => {}
             }
             return Ok(false);
