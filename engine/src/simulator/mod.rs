@@ -2,6 +2,8 @@
 //! and the kernel; the state machines, the codecs and the loss accounting are the real ones.
 
 mod host;
+mod kernel;
+mod listener;
 mod network;
 mod scenario;
 mod streams;

@@ -1,11 +1,10 @@
-//! Sockets, and what the stream loops do on them.
+//! What the stream loops do on a simulated socket.
 
-use std::collections::VecDeque;
 use std::io;
 use std::time::Duration;
 
+use super::kernel::Socket;
 use super::network::{Body, Datagrams, Network};
-use super::tcp::{Ends, Tcp};
 use crate::error::{Error, ErrorKind};
 use crate::report::{DatagramFigures, Figures};
 use crate::stats::Tracker;
@@ -17,16 +16,6 @@ use crate::units::{BitRate, ByteCount, Moment, Stamp, WallOffset};
 use crate::wire::datagram::Header;
 
 const STRAGGLER_WAIT: Duration = Duration::from_millis(40);
-
-pub struct Socket {
-    pub ends: Ends,
-    pub opened: Moment,
-    pub tcp: Option<Tcp>,
-    pub datagrams: VecDeque<(Moment, Datagrams)>,
-    /// A UDP socket was told that the peer's port is closed.
-    pub refused: bool,
-    pub resets_on_close: bool,
-}
 
 /// What a stream has counted.
 #[derive(Default)]

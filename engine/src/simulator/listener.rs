@@ -1,0 +1,66 @@
+//! A simulated host's listener: it turns new connections and stray datagrams into arrivals.
+
+use std::collections::VecDeque;
+
+use super::kernel::{Kernel, Owner};
+use super::network::{Body, Datagrams, Network};
+use super::tcp::Ends;
+use crate::plan::ServerPlan;
+use crate::protocol::arrival::{Arrival, Sniffed, Sorted, UdpGate, sniff};
+use crate::units::Moment;
+use crate::wire::headers::Headers;
+
+pub struct Listener {
+    pub gate: UdpGate,
+    pub awaits_udp: bool,
+    /// An arrival's serial is the index of its socket.
+    pub arrivals: VecDeque<Arrival>,
+}
+
+impl Listener {
+    pub fn new(plan: &ServerPlan) -> Self {
+        Self { gate: UdpGate::new(plan), awaits_udp: false, arrivals: VecDeque::new() }
+    }
+
+    pub fn sort(
+        &mut self,
+        kernel: &mut Kernel,
+        network: &mut Network,
+        (local, peer): Ends,
+        datagrams: &Datagrams,
+    ) {
+        let headers = Headers::new(&datagrams.first(), None, network.now);
+        match self.gate.sort((peer, local.ip()), headers, |_| self.awaits_udp) {
+            Sorted::Ignore => {}
+            Sorted::Reply(bytes) => network.send(local, peer, Body::Udp(Datagrams::one(bytes))),
+            Sorted::Open(hello, at, first) => {
+                let index = kernel.add(Owner::Arrived, (local, peer), None, at);
+                let whole = |headers: &Headers| {
+                    (
+                        headers.arrived,
+                        Datagrams { start: headers.first().to_vec(), size: headers.size, count: 1 },
+                    )
+                };
+                kernel.sockets[index].datagrams.extend(first.iter().map(whole));
+                self.arrivals.push_back(Arrival { peer, hello, opened: at, at, serial: index as u64 });
+            }
+        }
+    }
+
+    /// Reads of each new connection as much as it takes to tell its protocol.
+    pub fn sniff(&mut self, kernel: &mut Kernel, now: Moment) {
+        for (socket, serial) in kernel.sockets.iter_mut().zip(0..) {
+            while let (Owner::Sniffing(read), Some(tcp)) = (&mut socket.owner, &mut socket.tcp) {
+                match sniff(read, tcp.is_at_eof()) {
+                    Sniffed::Need(length) if tcp.unread() > 0 => read.extend(tcp.read(length - read.len())),
+                    Sniffed::Test(hello) => {
+                        socket.owner = Owner::Arrived;
+                        let (peer, opened) = (socket.ends.1, socket.opened);
+                        self.arrivals.push_back(Arrival { peer, hello, opened, at: now, serial });
+                    }
+                    _ => break,
+                }
+            }
+        }
+    }
+}
