@@ -35,10 +35,9 @@ fn a_slow_link_with_a_deep_queue_is_measured() {
                 assert!((50.0..58.0).contains(&number(&result, "end.sum_received.lost_percent")), "{result}");
             });
             let congestion = if program == RINGPERF { "-Z" } else { "-C" };
-            // bbr overruns this queue, and then waits for a retransmission timeout with the link idle.
-            for (algorithm, least) in [("cubic", 115e3), ("bbr", 60e3)] {
+            for algorithm in ["cubic", "bbr"] {
                 let flags = format!("-t 10 {congestion} {algorithm}");
-                scope.spawn(move || assert_rate(&through("128kbit", "64k", program, &flags), least, 126e3));
+                scope.spawn(move || assert_rate(&through("128kbit", "64k", program, &flags), 115e3, 126e3));
             }
             scope.spawn(move || assert_rate(&through("512kbit", "384k", program, "-R -t 5"), 400e3, 512e3));
             scope.spawn(move || {

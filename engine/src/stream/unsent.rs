@@ -10,6 +10,8 @@ const WINDOW: Duration = Duration::from_secs(1);
 const PARTS: u64 = 4;
 /// From here on the kernel's own limit is the smaller.
 const BOUNDLESS: ByteCount = ByteCount(16 << 20);
+/// A write looks at the limit only when it needs a new buffer. Until then it adds to the last one, up to this size.
+const KERNEL_BUFFER: ByteCount = ByteCount(64 << 10);
 
 /// Pure: what was written, and when, are arguments. The data in flight is not bounded, so no path is capped.
 #[derive(Debug)]
@@ -43,6 +45,12 @@ impl UnsentLimit {
     /// `None` leaves it to the kernel.
     pub fn limit(&self) -> Option<ByteCount> {
         Some(self.step.min(self.most)).filter(|&limit| limit < BOUNDLESS)
+    }
+
+    /// Whether the limit holds only if the sender waits for room before it writes.
+    #[inline]
+    pub fn needs_polling(&self) -> bool {
+        self.step <= KERNEL_BUFFER
     }
 
     /// Says whether the limit has changed.

@@ -1,5 +1,6 @@
 //! Writes to a TCP stream, in pieces that keep its queue short and leave other streams their turns.
 
+use std::io;
 use std::time::Duration;
 
 use super::run::{Run, broken};
@@ -47,6 +48,21 @@ impl Writer {
             .min(only_if(self.zerocopy && run.tuning.has(Technique::BlockingWrites), piece))
     }
 
+    #[inline]
+    fn write_once(
+        &self,
+        io: &mut StreamIo<'_, impl Backend>,
+        run: &Run<'_>,
+        piece: &[u8],
+        timeout: Duration,
+    ) -> io::Result<usize> {
+        let polls = self.unsent.as_ref().is_some_and(UnsentLimit::needs_polling);
+        if polls && run.tuning.has(Technique::NotsentLowat) && !io.socket.wait_for_room(timeout)? {
+            return Err(io::ErrorKind::WouldBlock.into());
+        }
+        io.backend.write(piece, timeout)
+    }
+
     /// Writes all of `bytes` to a TCP stream, and says whether the sender is to go on.
     #[inline]
     pub fn write_all(
@@ -59,7 +75,7 @@ impl Writer {
         let longest = if run.tuning.has(Technique::BlockingWrites) { LONGEST_BLOCK } else { io.clock.tick() };
         while !bytes.is_empty() {
             let piece = &bytes[..bytes.len().min(self.largest_write(run))];
-            match io.backend.write(piece, run.timeout_within(longest, now)) {
+            match self.write_once(io, run, piece, run.timeout_within(longest, now)) {
                 Ok(written) => {
                     // The kernel took these before any cut that is now due, and the cut asks it what is unsent.
                     run.meter.counts.bytes += written as u64;
