@@ -97,7 +97,7 @@ fn neper(work: &Work, seconds: f64) -> (&'static str, [String; 2]) {
 
 /// The server's, and the client's.
 pub fn of(contender: &Contender, work: &Work) -> [CommandLine; 2] {
-    let seconds: f64 = contender.length_of(work).as_secs_f64();
+    let seconds: f64 = work.length.as_secs_f64();
     let iperf: String = iperf_client(contender.family, work, seconds);
     let mut sibling: Option<&str> = None;
     let [server, client]: [String; 2] = match contender.family {

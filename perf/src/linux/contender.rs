@@ -2,7 +2,6 @@
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::time::Duration;
 
 use ringperf_engine::Technique;
 
@@ -69,13 +68,6 @@ impl Contender {
     /// Whether it is one of those of which the best is "the best peer".
     pub fn is_peer(&self) -> bool {
         matches!(self.family, Family::Iperf3 { .. } | Family::Neper)
-    }
-
-    /// The peers take only whole seconds.
-    pub fn length_of(&self, work: &Work) -> Duration {
-        let is_own: bool =
-            matches!(self.family, Family::Ringperf(_) | Family::Ceiling(..)) || self.name == RINGPERF3;
-        if is_own { work.length } else { work.length.max(Duration::from_secs(1)) }
     }
 
     pub fn takes_part_in(&self, work: &Work) -> bool {

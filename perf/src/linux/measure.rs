@@ -97,10 +97,10 @@ pub fn once(pair: &Pair, work: &Work, contender: &Contender) -> Sample {
     }
     if work.kind == Kind::HalfRate {
         let highest: f64 = once(pair, &Work { kind: Kind::Flat, ..work.clone() }, contender).rate();
-        let (bits_a_second, length) = (Some(highest as u64 / 2), Duration::from_secs(1));
-        return once(pair, &Work { kind: Kind::Paced, bits_a_second, length, ..work.clone() }, contender);
+        let bits_a_second: Option<u64> = Some(highest as u64 / 2);
+        return once(pair, &Work { kind: Kind::Paced, bits_a_second, ..work.clone() }, contender);
     }
-    let length: Duration = contender.length_of(work);
+    let length: Duration = work.length;
     let shares_cores: bool = work.kind == Kind::ManyStreams || work.streams >= 100;
     let [client_core, server_core] = links::cores().map(|core| (!shares_cores).then_some(core));
     let [server_command, client_command]: [CommandLine; 2] = commands::of(contender, work);

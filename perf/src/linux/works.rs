@@ -62,6 +62,7 @@ pub struct Work {
     /// It is set on the route. iperf3's own flag switches after connecting, which slows it.
     pub congestion: &'static str,
     pub bits_a_second: Option<u64>,
+    /// Whole seconds, since the peers take nothing else.
     pub length: Duration,
     pub streams: u32,
     pub mtu: u32,
@@ -96,7 +97,7 @@ fn work(name: impl AsRef<str>, kind: Kind, link: Link) -> Work {
         datagram: None,
         congestion: "cubic",
         bits_a_second: None,
-        length: Duration::from_millis(500),
+        length: Duration::from_secs(1),
         streams: 1,
         mtu: 1500,
         reverse: false,
