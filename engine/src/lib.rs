@@ -84,7 +84,9 @@ pub use units::{BitRate, ByteCount, PacketRate, ParseQuantityError, Seconds, Sha
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::backend::{Backend, BackendUser, Footprint, Message, Opened, Rejected, Work};
+    pub use crate::backend::{
+        Backend, BackendUser, Footprint, Message, Opened, Rejected, Work, payload_file,
+    };
     pub use crate::pacer::Pacer;
     pub use crate::protocol::{arrival, classic, iperf3};
     pub use crate::stats::{Jitter, Tracker};

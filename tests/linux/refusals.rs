@@ -69,6 +69,18 @@ fn without_sendfile_the_data_is_copied_and_the_result_says_so() {
 }
 
 #[test]
+#[ignore = "needs prlimit"]
+fn a_limit_on_the_size_of_files_ends_no_test() {
+    let server = Server::start(RINGPERF3, "");
+    for (limit, zerocopy) in [(512 << 10, false), (1536 << 10, true), (2048 << 10, true)] {
+        let client = format!("{RINGPERF3} -c 127.0.0.1 -p {} -J -Z --backend mmsg -n {AMOUNT}", server.port);
+        let result = json(run("prlimit", &format!("--fsize={limit} {client}")).succeeded());
+        assert_eq!(at(&result, "ringperf.streams.0.zerocopy"), zerocopy, "{limit}");
+        assert_eq!(count(&result, "end.sum_received.bytes"), AMOUNT);
+    }
+}
+
+#[test]
 #[ignore = "needs strace and io_uring"]
 fn a_kernel_without_multishot_receives_loses_nothing_and_shows() {
     // A stream's thread registers its socket first, and then its buffers.

@@ -18,6 +18,8 @@ use crate::sys::PeerSocket;
 
 pub(crate) use interface::MAX_MESSAGE;
 pub use interface::{Backend, Footprint, Message, Rejected, Work};
+#[cfg(feature = "internals")]
+pub use poll::payload_file;
 
 /// Something to do with whichever backend was opened. It is compiled once for each.
 pub trait BackendUser {

@@ -1,7 +1,7 @@
 //! The backend of every system: one call for each datagram, and `poll` to wait.
 
 use std::fs::File;
-use std::io::{self, Write};
+use std::io;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
@@ -21,15 +21,13 @@ pub struct Poll {
 }
 
 /// The payload as a file, which the kernel sends from its own pages. All streams share it.
-fn payload_file(payload: &'static [u8]) -> io::Result<Arc<File>> {
+pub fn payload_file(payload: &'static [u8]) -> io::Result<Arc<File>> {
     static FILES: Mutex<Vec<(&[u8], Arc<File>)>> = Mutex::new(Vec::new());
     let mut files = FILES.lock().unwrap_or_else(PoisonError::into_inner);
     if let Some((_, file)) = files.iter().find(|(known, _)| std::ptr::eq(*known, payload)) {
         return Ok(Arc::clone(file));
     }
-    let mut file = sys::anonymous_file(payload.len())?;
-    file.write_all(payload)?;
-    let file = Arc::new(file);
+    let file = Arc::new(sys::anonymous_file(payload)?);
     files.push((payload, Arc::clone(&file)));
     Ok(file)
 }

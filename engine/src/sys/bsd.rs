@@ -1,7 +1,7 @@
 //! The socket options and TCP statistics of macOS and the BSDs.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, Write};
 use std::net::SocketAddrV6;
 use std::time::Duration;
 
@@ -129,14 +129,15 @@ pub(crate) fn tcp_state(_socket: &Socket) -> Option<TcpState> {
     None
 }
 
-/// A file with no name, to send from without copying.
-pub(crate) fn anonymous_file(_length: usize) -> io::Result<File> {
+/// A file with no name that holds `contents`, to send from without copying.
+pub(crate) fn anonymous_file(contents: &[u8]) -> io::Result<File> {
     if !cfg!(any(target_vendor = "apple", target_os = "freebsd")) {
         return unsupported();
     }
     let path = std::env::temp_dir().join(format!("ringperf-{:016x}", fastrand::u64(..)));
-    let file = File::options().read(true).write(true).create_new(true).open(&path)?;
-    std::fs::remove_file(path).map(|()| file)
+    let mut file = File::options().read(true).write(true).create_new(true).open(&path)?;
+    std::fs::remove_file(path)?;
+    file.write_all(contents).map(|()| file)
 }
 
 /// A call that stops at a full socket fails with `EAGAIN`, and says beside it how much it sent.

@@ -152,7 +152,7 @@ pub(crate) fn set_mss(_socket: &Socket, _mss: ByteCount) -> io::Result<()> {
     unsupported()
 }
 
-pub(crate) fn anonymous_file(_length: usize) -> io::Result<File> {
+pub(crate) fn anonymous_file(_contents: &[u8]) -> io::Result<File> {
     unsupported()
 }
 

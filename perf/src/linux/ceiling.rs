@@ -1,8 +1,10 @@
 //! The barest send and receive loops, with no accounting: the most that this kernel gives one core at each end.
 
+use std::fs::File;
 use std::io::{self, Write};
 use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use clap::{Args, ValueEnum};
@@ -101,8 +103,7 @@ fn sender<'a>(
             })
         }
         Mode::Sendfile => {
-            let mut file: std::fs::File = tempfile::tempfile_in("/dev/shm")?;
-            file.write_all(block)?;
+            let file: Arc<File> = ringperf_engine::internals::payload_file(block)?;
             Box::new(move || socket.sendfile(&file, 0, std::num::NonZeroUsize::new(TCP_BLOCK)).map(drop))
         }
         _ => Box::new(move || socket.send(block).map(drop)),

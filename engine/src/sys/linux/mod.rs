@@ -5,12 +5,11 @@ mod counters;
 mod netlink;
 mod nic;
 mod waiting;
+mod zerocopy;
 
-use std::fs::File;
 use std::io;
 use std::net::SocketAddrV6;
-use std::num::NonZeroUsize;
-use std::os::fd::{AsRawFd, FromRawFd};
+use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use libc::{IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, SOL_SOCKET, c_int};
@@ -24,6 +23,7 @@ pub(crate) use cgroup::cpu_quota;
 pub(crate) use counters::{CounterSource, move_off_this_core, pacing_rate, receive_queue};
 pub(crate) use nic::query_nic;
 pub(crate) use waiting::time_waiting_for_core;
+pub(crate) use zerocopy::{anonymous_file, send_file};
 
 pub(crate) const CAN_PIN: bool = true;
 /// `ENOBUFS` means that a queue dropped the datagram. Elsewhere it means "not now".
@@ -133,23 +133,6 @@ pub(crate) fn tcp_state(socket: &Socket) -> Option<TcpState> {
         data_segments: info.u32_at(152).map(|received| received + info.u32_at(192).unwrap_or(0)),
         segments_in: info.u32_at(140),
     })
-}
-
-/// A file with no name, to send from without copying.
-pub(crate) fn anonymous_file(length: usize) -> io::Result<File> {
-    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-    // SAFETY: `limit` is a live `rlimit`.
-    check(unsafe { libc::getrlimit(libc::RLIMIT_FSIZE, &raw mut limit) })?;
-    // A write past that limit would end the process.
-    if limit.rlim_cur < length as libc::rlim_t {
-        return Err(io::ErrorKind::FileTooLarge.into());
-    }
-    // SAFETY: the name is a C string, and the new descriptor belongs to nothing else.
-    unsafe { Ok(File::from_raw_fd(check(libc::memfd_create(c"payload".as_ptr(), libc::MFD_CLOEXEC))?)) }
-}
-
-pub(crate) fn send_file(socket: &Socket, file: &File, length: usize) -> io::Result<usize> {
-    socket.sendfile(file, 0, NonZeroUsize::new(length))
 }
 
 /// A timer's slack does not depend on its length.
