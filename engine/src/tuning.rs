@@ -1,11 +1,13 @@
 //! The one place that decides which techniques a stream uses. It is asked once, before the stream starts.
 
 use crate::plan::{BackendKind, Payload, Spin, Technique, Tuning};
-use crate::task::{Job, Pace, Task};
+use crate::task::{ByteReceiver, Job, Pace, Task};
 use crate::units::ByteCount;
 
 /// With more of a test's threads than this on each core, each takes little memory.
 pub(crate) const MANY_THREADS_PER_CORE: usize = 8;
+/// Up to this many on a core, a receiver is tuned as if it had the core to itself.
+const FEW_THREADS_PER_CORE: usize = 2;
 /// Up to this many on a core, the scheduler's own turns come round in time, and cost less.
 const TURNS_FROM: usize = 32;
 /// A smaller write is cheaper to copy.
@@ -31,7 +33,7 @@ pub(crate) fn preferred_backend(job: &Job, facts: Facts) -> BackendKind {
     match job {
         _ if facts.shared_socket || reconnects => BackendKind::Poll,
         // A ring waits and reads in one call. One for each of many streams costs more than that saves.
-        Job::ReceiveBytes(_) if facts.threads_per_core <= 2 => BackendKind::Uring,
+        Job::ReceiveBytes(_) if facts.threads_per_core <= FEW_THREADS_PER_CORE => BackendKind::Uring,
         _ => BackendKind::Mmsg,
     }
 }
@@ -42,6 +44,10 @@ pub(crate) fn choose(task: &Task, facts: Facts) -> Tuning {
     let uses_mmsg = facts.fast_path && engine.backend.is_none_or(|kind| kind == BackendKind::Mmsg);
     let batches = facts.fast_path && own_socket && engine.backend != Some(BackendKind::Poll);
     let is_built_in = |payload: &Payload| matches!(payload, Payload::Digits | Payload::Random);
+    let few = facts.threads_per_core <= FEW_THREADS_PER_CORE;
+    let may_read_late = |job: &ByteReceiver| {
+        facts.fast_path && !job.bursts && !task.measure.read_lengths && !engine.busy_poll
+    };
     let suits = |&technique: &Technique| match (technique, &task.job) {
         (Technique::Sendfile, Job::SendBytes(job)) => {
             let large_writes = job.load.any_block && job.load.block >= SMALLEST_SENDFILE;
@@ -50,12 +56,9 @@ pub(crate) fn choose(task: &Task, facts: Facts) -> Tuning {
         (Technique::BlockingWrites, Job::SendBytes(_)) => uses_mmsg,
         (Technique::NotsentLowat, Job::SendBytes(_)) => facts.fast_path,
         (Technique::Turns, Job::SendBytes(_)) => facts.threads_per_core > TURNS_FROM,
+        (Technique::Turns, Job::ReceiveBytes(job)) => may_read_late(job) && !few && !engine.realtime,
         // Data that waits in a small fixed buffer would close the window.
-        (Technique::Rcvlowat, Job::ReceiveBytes(job)) => {
-            let times_reads = job.bursts || task.measure.read_lengths;
-            let few = facts.threads_per_core <= MANY_THREADS_PER_CORE;
-            facts.fast_path && few && !times_reads && !task.fixed_buffer && !engine.busy_poll
-        }
+        (Technique::Rcvlowat, Job::ReceiveBytes(job)) => may_read_late(job) && few && !task.fixed_buffer,
         (Technique::Sndbuf, Job::SendDatagrams(_)) => facts.fast_path && own_socket,
         (Technique::Cork, Job::SendDatagrams(job)) => {
             let precise = facts.has_own_core && engine.spin != Spin::Never;
@@ -65,7 +68,7 @@ pub(crate) fn choose(task: &Task, facts: Facts) -> Tuning {
         }
         (Technique::Naps, Job::ReceiveDatagrams(job)) => {
             // Threads that share a core and nap keep it from the traffic.
-            let has_room = facts.receive_buffer >= SMALLEST_BUFFER_FOR_NAPS && facts.threads_per_core <= 2;
+            let has_room = facts.receive_buffer >= SMALLEST_BUFFER_FOR_NAPS && few;
             own_socket && has_room && !engine.busy_poll && job.replies.is_none()
         }
         (Technique::Truncate, Job::ReceiveDatagrams(job)) => {

@@ -57,6 +57,25 @@ fn paced_streams_that_share_a_core_send_in_bursts() {
 }
 
 #[test]
+#[cfg(not(feature = "portable"))]
+fn receivers_that_share_a_core_wait_for_it_unless_tuning_is_off() {
+    const POLICY_FIELD: usize = 40;
+    const SCHED_BATCH: &str = "3";
+    let crowd = 3 * std::thread::available_parallelism().unwrap().get();
+    for (streams, tuning, waiting) in [(crowd, "auto", crowd), (crowd, "plain", 0), (1, "auto", 0)] {
+        let server = Server::start(RINGPERF3, "");
+        let flags =
+            format!("-c 127.0.0.1 -p {} -P {streams} -b 100K -i 0.1 -t 30 --tuning {tuning}", server.port);
+        let _client = Host::LOCAL.start(RINGPERF3, &flags);
+        server.process.await_text("bits/sec");
+        let threads = std::fs::read_dir(format!("/proc/{}/task", server.process.id())).unwrap();
+        let states = threads.flat_map(|thread| std::fs::read_to_string(thread.unwrap().path().join("stat")));
+        let batched = states.filter(|state| state.split(' ').nth(POLICY_FIELD) == Some(SCHED_BATCH));
+        assert_eq!(batched.count(), waiting, "{flags}");
+    }
+}
+
+#[test]
 #[ignore = "needs a quiet machine, and 2,000 threads"]
 fn a_thousand_streams_all_get_their_turns_and_end_well() {
     for (program, streams, flags) in [

@@ -25,7 +25,7 @@ pub enum Technique {
     NotsentLowat,
     /// A fast TCP receiver is woken once half a millisecond's worth has come.
     Rcvlowat,
-    /// TCP senders that share a core take short turns on it.
+    /// TCP streams that share a core take turns on it: a sender's are short, and a woken receiver waits for its own.
     Turns,
     /// A UDP sender keeps its send buffer below its host's queue.
     Sndbuf,

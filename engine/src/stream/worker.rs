@@ -219,6 +219,9 @@ impl Worker {
         }
         report.fallbacks.extend_from_slice(&report.declined);
         sys::sharpen_timers();
+        if kind == Kind::TcpReceiver && tuning.has(Technique::Turns) {
+            fast::stop_preempting();
+        }
         if engine.realtime {
             sys::make_thread_realtime().doing("cannot run in real time")?;
         }

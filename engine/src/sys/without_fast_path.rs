@@ -43,6 +43,8 @@ pub(crate) fn set_rcvlowat(_socket: &Socket, _size: ByteCount) -> bool {
 
 pub(crate) fn poll_driver(_socket: &Socket) {}
 
+pub(crate) fn stop_preempting() {}
+
 pub(crate) fn ignore_senders(_socket: &Socket, _senders: &[SocketAddr]) {}
 
 pub(crate) fn trusted_counter() -> Option<&'static str> {

@@ -53,7 +53,7 @@ fn bears_on(technique: Technique, work: &Work) -> bool {
     let (flat, udp): (bool, bool) = (work.kind == Kind::Flat && !work.reverse, work.datagram.is_some());
     match technique {
         Technique::Cork => work.kind == Kind::Gaps,
-        Technique::Turns => work.kind == Kind::ManyStreams && work.streams > 10,
+        Technique::Turns => !udp && work.streams > 1,
         Technique::Truncate => flat && work.datagram >= Some(1024),
         Technique::Sndbuf | Technique::Naps => flat && udp,
         _ => flat && !udp,

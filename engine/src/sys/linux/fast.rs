@@ -91,6 +91,19 @@ pub(crate) fn poll_driver(socket: &Socket) {
     let _ = socket.set_busy_poll(50);
 }
 
+/// Makes the calling thread wait for its turn when it is woken. Many receivers otherwise keep taking the core from the
+/// kernel's thread that empties the card's ring, which then overflows. A policy that the user chose stays.
+pub(crate) fn stop_preempting() {
+    // SAFETY: a `sched_param` of zeros is valid, and the calls take nothing else but the current thread.
+    unsafe {
+        let (mut policy, mut parameters): (c_int, libc::sched_param) = (-1, std::mem::zeroed());
+        libc::pthread_getschedparam(libc::pthread_self(), &raw mut policy, &raw mut parameters);
+        if policy == libc::SCHED_OTHER {
+            libc::pthread_setschedparam(libc::pthread_self(), libc::SCHED_BATCH, &raw const parameters);
+        }
+    }
+}
+
 /// The name of the CPU's counter, if the kernel found it steady and equal on all cores.
 pub(crate) fn trusted_counter() -> Option<&'static str> {
     let source =
