@@ -9,7 +9,7 @@ pub(crate) const MANY_THREADS_PER_CORE: usize = 8;
 /// Up to this many on a core, a receiver is tuned as if it had the core to itself.
 const FEW_THREADS_PER_CORE: usize = 2;
 /// Up to this many on a core, the scheduler's own turns come round in time, and cost less.
-const TURNS_FROM: usize = 32;
+const TURNS_FROM: usize = 64;
 /// A smaller write is cheaper to copy.
 const SMALLEST_SENDFILE: ByteCount = ByteCount(64 << 10);
 /// A nap's worth of datagrams must fit the socket.
@@ -112,7 +112,7 @@ mod tests {
     fn a_sender_gets_what_suits_it_and_is_allowed() {
         let usual = EngineOptions::default;
         assert_eq!(chosen(true, 1, usual()), ["sendfile", "blocking-writes", "notsent-lowat"]);
-        assert_eq!(chosen(false, 50, usual()), ["blocking-writes", "notsent-lowat", "turns"]);
-        assert_eq!(chosen(true, 50, EngineOptions { tuning: Tuning::PLAIN, ..usual() }), [""; 0]);
+        assert_eq!(chosen(false, 100, usual()), ["blocking-writes", "notsent-lowat", "turns"]);
+        assert_eq!(chosen(true, 100, EngineOptions { tuning: Tuning::PLAIN, ..usual() }), [""; 0]);
     }
 }
