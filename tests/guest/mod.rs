@@ -12,7 +12,7 @@ mod zerocopy;
 
 use ringperf_testbed::{Driver, Guest, Pair};
 
-use crate::linux::across;
+use crate::linux::{across, start_through};
 use crate::support::*;
 
 /// The cards are on the node of cores 4 to 7.
@@ -28,11 +28,6 @@ fn pinned_threads(process: &Process) -> Vec<(u64, u64)> {
     threads
         .filter_map(|thread| describe(std::fs::read_to_string(thread.path().join("status")).ok()?))
         .collect()
-}
-
-/// A client that another command starts, such as `taskset -c 1`.
-fn start_through(pair: &Pair, server: &Server, launcher: &str, program: &str, flags: &str) -> Process {
-    pair.client.start("env", &format!("{launcher} {program} -c {} -p {} {flags}", Pair::SERVER, server.port))
 }
 
 /// Real iperf3's server, as a control.

@@ -32,6 +32,11 @@ pub fn across(pair: &Pair, server: &Server, program: &str, flags: &str) -> Outpu
     start_across(pair, server, program, flags).finish()
 }
 
+/// A client that another command starts, such as `taskset -c 1`.
+pub fn start_through(pair: &Pair, server: &Server, launcher: &str, program: &str, flags: &str) -> Process {
+    pair.client.start("env", &format!("{launcher} {program} -c {} -p {} {flags}", Pair::SERVER, server.port))
+}
+
 /// Replaces the host's rules for incoming packets. A rule's `numgen inc` counts from 0.
 pub fn filter(host: &Host, rule: &str) {
     host.shell(&format!(

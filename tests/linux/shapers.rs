@@ -15,9 +15,9 @@ fn through((rate, queue): (f64, &str), program: &str, flags: &str) -> Value {
     pair.client.shell(&format!("tc qdisc add dev link0 root tbf rate {rate} {queue}"));
     let server = Server::on(&pair.server, RINGPERF, "--any");
     // Receivers on a sender's core would preempt it between two fragments, and Linux gives such a datagram up.
-    let (core, port) = (ringperf_engine::host::cores()[0], server.port);
-    let client = format!("-c {core} {program} -c {} -p {port} -J -u -t 1 {flags}", Pair::SERVER);
-    let result = json(pair.client.run("taskset", &client).succeeded());
+    let pinned = format!("taskset -c {}", ringperf_engine::host::cores()[0]);
+    let client = start_through(&pair, &server, &pinned, program, &format!("-J -u -t 1 {flags}"));
+    let result = json(client.finish().succeeded());
     let size = count(&result, "start.test_start.blksize");
     let sent = count(&result, "end.sum_sent.packets");
     assert_eq!(count(&result, "end.sum_sent.bytes"), sent * size, "{flags}: {result}");
