@@ -53,7 +53,8 @@ pub(crate) fn choose(task: &Task, facts: Facts) -> Tuning {
             let large_writes = job.load.any_block && job.load.block >= SMALLEST_SENDFILE;
             uses_mmsg && large_writes && job.sends_pattern()
         }
-        (Technique::BlockingWrites, Job::SendBytes(_)) => uses_mmsg,
+        // A write that waits copies.
+        (Technique::BlockingWrites, Job::SendBytes(_)) => uses_mmsg && !engine.zerocopy,
         (Technique::NotsentLowat, Job::SendBytes(_)) => facts.fast_path,
         (Technique::Turns, Job::SendBytes(_)) => facts.threads_per_core > TURNS_FROM,
         (Technique::Turns, Job::ReceiveBytes(job)) => may_read_late(job) && !few && !engine.realtime,

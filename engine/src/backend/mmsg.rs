@@ -9,12 +9,14 @@ use super::messages::{self, Messages};
 use super::poll::Poll;
 use crate::plan::{BackendKind, MAX_BLOCK};
 use crate::report::EngineReport;
-use crate::sys::{Interest, PeerSocket, check, cmsg, empty_message};
+use crate::sys::{Interest, PeerSocket, SEND_FLAGS, check, cmsg, empty_message, is_transient};
 
 /// The kernel times a blocking write in ticks of up to 10 ms, so a shorter wait is left to `poll`.
 const SHORTEST_BLOCK: Duration = Duration::from_millis(16);
 /// The same for a read. One that lasts longer than it should only delays a look at the orders.
 const BLOCKED_READ: Duration = Duration::from_millis(5);
+/// Enough for some to be left unsent when the next write looks whether the flow is application-limited.
+const COPIED_WHILE_WAITING: usize = 64 << 10;
 
 pub struct Mmsg {
     plain: Poll,
@@ -57,6 +59,19 @@ impl Mmsg {
             headers: vec![libc::mmsghdr { msg_hdr: empty_message(), msg_len: 0 }; slots],
         }
     }
+
+    /// Waits for room inside a write that copies. `sendfile` would start its timeout anew after each partial send, and
+    /// so run past the end of an interval.
+    fn wait_in_write(&mut self, bytes: &[u8], wait: Duration) -> io::Result<usize> {
+        let socket = &self.plain.socket;
+        if self.send_timeout.replace(wait) != Some(wait) {
+            socket.raw.set_write_timeout(Some(wait))?;
+        }
+        let most = if self.plain.sends_file() { COPIED_WHILE_WAITING } else { usize::MAX };
+        socket.raw.set_nonblocking(false)?;
+        let written = socket.raw.send_with_flags(&bytes[..bytes.len().min(most)], SEND_FLAGS);
+        socket.raw.set_nonblocking(true).and(written)
+    }
 }
 
 impl Backend for Mmsg {
@@ -67,15 +82,15 @@ impl Backend for Mmsg {
                 .socket
                 .with_timeout(Interest::Write, timeout, || self.plain.socket.send(bytes));
         }
-        let Some(current) = self.send_timeout else { return self.plain.write(bytes, timeout) };
-        let half = (timeout.as_millis() as u64 / 2).max(1);
-        let wanted = Some(Duration::from_millis(1 << half.ilog2())).filter(|&wait| wait >= SHORTEST_BLOCK);
-        if wanted.unwrap_or_default() != current {
-            let socket = &self.plain.socket.raw;
-            socket.set_write_timeout(wanted).and_then(|()| socket.set_nonblocking(wanted.is_none()))?;
-            self.send_timeout = Some(wanted.unwrap_or_default());
+        // The kernel's timers run late by a part of their length.
+        let wait = Duration::from_millis(1 << (timeout.as_millis() as u64 / 2).max(1).ilog2());
+        if self.send_timeout.is_none() || wait < SHORTEST_BLOCK {
+            return self.plain.write(bytes, timeout);
         }
-        if wanted.is_some() { self.plain.write_once(bytes) } else { self.plain.write(bytes, timeout) }
+        match self.plain.write_once(bytes) {
+            Err(error) if is_transient(&error) => self.wait_in_write(bytes, wait),
+            written => written,
+        }
     }
 
     fn read(&mut self, buffer: &mut [u8], timeout: Duration) -> io::Result<usize> {

@@ -43,7 +43,12 @@ impl Poll {
         Self { socket, scratch: vec![0; scratch_len], payload_file }
     }
 
-    /// One attempt. It waits only on a socket that blocks.
+    #[cfg(fast_path)]
+    pub(super) fn sends_file(&self) -> bool {
+        matches!(self.payload_file, Some(Ok(_)))
+    }
+
+    /// One attempt, without a wait.
     pub(super) fn write_once(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if let Some(Ok(file)) = &self.payload_file {
             match sys::send_file(&self.socket.raw, file, bytes.len()) {

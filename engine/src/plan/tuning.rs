@@ -19,7 +19,7 @@ pub enum Spin {
 pub enum Technique {
     /// A fast TCP sender sends from the page cache, without a copy.
     Sendfile,
-    /// A TCP sender waits inside its writes, so that the kernel does not take it for application-limited.
+    /// A TCP sender waits for room inside a write, so that the kernel does not take it for application-limited.
     BlockingWrites,
     /// A TCP sender leaves at most half a second's worth unsent in its socket.
     NotsentLowat,

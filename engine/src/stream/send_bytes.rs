@@ -31,7 +31,6 @@ impl ByteSender {
         io: &mut StreamIo<'_, impl Backend>,
         run: &mut Run<'_>,
         mut source: Source,
-        zerocopy: bool,
     ) -> Result<()> {
         let mss = io.socket.mss().unwrap_or(ETHERNET_SEGMENT);
         if let (Pace::Steady { rate, burst: None }, true) = (self.load.pace, self.load.any_block) {
@@ -41,7 +40,7 @@ impl ByteSender {
         let whole =
             self.load.peer_block.filter(|_| !matches!(self.load.pace, Pace::Flat)).unwrap_or_default();
         io.socket.send_all(&self.preamble, FILLING_TIME).map_err(|error| broken(&error))?;
-        let mut writer = Writer::new(io.socket, run, whole.max(mss + mss), zerocopy);
+        let mut writer = Writer::new(io.socket, run, whole.max(mss + mss));
         run.meter.counts.bytes += self.header_data.0;
         if run.timeline.timing.omit.is_zero() {
             self.load.amount =

@@ -38,7 +38,7 @@ impl UnsentLimit {
 
     /// What was written in the last second, at the least.
     #[inline]
-    pub fn recent(&self) -> ByteCount {
+    fn recent(&self) -> ByteCount {
         ByteCount(self.written[0].max(self.written[1]))
     }
 

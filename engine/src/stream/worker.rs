@@ -87,7 +87,6 @@ struct Loop<'a, 'b> {
     outcome: &'a mut Outcome,
     notify: &'a dyn Fn(Note),
     read_lengths: bool,
-    zerocopy: bool,
     fixed_buffer: bool,
 }
 
@@ -101,7 +100,7 @@ impl BackendUser for Loop<'_, '_> {
         }
         let io = &mut StreamIo { backend, socket: StreamSocket::new(socket), clock };
         let result = match self.job {
-            Job::SendBytes(job) => job.run(io, run, self.source, self.zerocopy),
+            Job::SendBytes(job) => job.run(io, run, self.source),
             Job::ReceiveBytes(job) => job.run(io, run, self.output, self.start, self.read_lengths, outcome),
             Job::SendDatagrams(job) => job.run(io, run, outcome, self.source, fixed_buffer),
             Job::ReceiveDatagrams(job) => job.run(io, run, self.inbox.as_ref(), self.notify, outcome),
@@ -281,7 +280,6 @@ impl Worker {
                 outcome: &mut outcome,
                 notify,
                 read_lengths: measure.read_lengths,
-                zerocopy: matches!(work, Work::SendBytes { zerocopy: Some(_), .. }),
                 fixed_buffer,
             }),
         };

@@ -16,36 +16,29 @@ use crate::units::{ByteCount, Moment};
 const TURN: usize = 256 << 10;
 /// Each return from a blocked write can mark the flow as application-limited, so it waits longer than other calls.
 const LONGEST_BLOCK: Duration = Duration::from_millis(128);
-/// A `sendfile` that blocks starts its timeout anew for each piece of this size. So that it still returns in time, it
-/// gets one piece, or this part of a second's worth.
-const SENDFILE_PIECE: usize = 64 << 10;
-const SENDFILE_PART: usize = 64;
 
 #[derive(Default)]
 pub(super) struct Writer {
     unsent: Option<UnsentLimit>,
-    zerocopy: bool,
 }
 
 impl Writer {
     /// `least` is what may always be left unsent.
-    pub fn new(socket: StreamSocket<'_>, run: &Run<'_>, least: ByteCount, zerocopy: bool) -> Self {
+    pub fn new(socket: StreamSocket<'_>, run: &Run<'_>, least: ByteCount) -> Self {
         let most = run.tuning.has(Technique::Turns).then_some(ByteCount(TURN as u64 / 2));
         let unsent = UnsentLimit::new(least, most, run.timeline.start);
         if run.tuning.has(Technique::NotsentLowat) {
             socket.limit_unsent(unsent.limit());
         }
-        Self { unsent: Some(unsent), zerocopy }
+        Self { unsent: Some(unsent) }
     }
 
     #[inline]
     fn largest_write(&self, run: &Run<'_>) -> usize {
         let Some(unsent) = &self.unsent else { return usize::MAX };
         let only_if = |applies: bool, bound: usize| if applies { bound } else { usize::MAX };
-        let piece = SENDFILE_PIECE.max(unsent.recent().as_usize() / SENDFILE_PART);
         only_if(run.tuning.has(Technique::NotsentLowat), unsent.largest_write())
             .min(only_if(run.tuning.has(Technique::Turns), TURN))
-            .min(only_if(self.zerocopy && run.tuning.has(Technique::BlockingWrites), piece))
     }
 
     #[inline]
