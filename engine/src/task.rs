@@ -260,6 +260,8 @@ pub(crate) struct Progress {
 pub(crate) enum Note {
     Ready,
     Interval(Box<Figures>),
+    /// The rest of its intervals, which are short enough to be reported as one.
+    LastIntervals(Vec<Figures>),
     /// The start of a receiver's first datagram, or a datagram that is not part of its stream.
     Datagram(Vec<u8>),
     Done(Box<Outcome>),

@@ -51,6 +51,43 @@ fn a_slow_link_with_a_deep_queue_is_measured() {
     });
 }
 
+/// This figure of each interval's sum.
+fn sums(result: &Value, key: &str) -> Vec<f64> {
+    let intervals = at(result, "intervals").as_array().unwrap();
+    intervals.iter().map(|interval| number(interval, &format!("sum.{key}"))).collect()
+}
+
+/// Some of the streams take over half a second to drain, and some less.
+#[test]
+#[ignore = "needs network namespaces, tc and ethtool"]
+fn summed_intervals_do_not_overlap() {
+    let (pair, _switch) = Pair::shaped("tbf rate 100mbit burst 32k limit 8m");
+    let server = Server::on(&pair.server, RINGPERF, "--any");
+    let result = json(across(&pair, &server, RINGPERF3, "-J -P 16 -t 1 -i 0.1").succeeded());
+    let (starts, ends) = (sums(&result, "start"), sums(&result, "end"));
+    assert!(
+        starts[1..].iter().zip(&ends).all(|(next, end)| (next - end).abs() < 0.002),
+        "{starts:?} {ends:?}"
+    );
+}
+
+#[test]
+#[ignore = "needs network namespaces and tc"]
+fn a_senders_intervals_follow_a_link_that_slows_down() {
+    undisturbed(|| {
+        let pair = Pair::new();
+        let shape = |rate| format!("tc qdisc replace dev link0 root tbf rate {rate} burst 64k limit 8m");
+        pair.client.shell(&format!("ip link set link0 gso_max_segs 2; {}", shape("500mbit")));
+        let server = Server::on(&pair.server, RINGPERF, "--any");
+        let result = std::thread::scope(|scope| {
+            scope.spawn(|| pair.client.shell(&format!("sleep 0.6; {}", shape("10mbit"))));
+            json(across(&pair, &server, RINGPERF3, "-J -C cubic -t 2.5 -i 0.25").succeeded())
+        });
+        let rates = sums(&result, "bits_per_second");
+        assert!(rates[4..9].iter().all(|rate| (6e6..13e6).contains(rate)), "{rates:?}");
+    });
+}
+
 #[test]
 #[ignore = "needs network namespaces, nft and iperf3"]
 fn a_real_client_that_lost_a_datagram_is_sent_more_until_it_ends_the_test() {

@@ -6,6 +6,7 @@ pub mod classic;
 pub(crate) mod context;
 pub(crate) mod endpoints;
 mod extras;
+mod intervals;
 pub(crate) mod io;
 pub mod iperf3;
 pub(crate) mod limits;

@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use super::intervals;
 use super::io::{Command, Input, SocketId, SocketInfo, SocketSample, StreamId};
 use super::liveness::{LEAST_WATCH, Liveness, TICK};
 use super::state::{Judgement, SocketState, StreamState, Told};
@@ -369,12 +370,14 @@ impl Session {
         let stream = self.stream(id);
         match note {
             Note::Ready => stream.ready = true,
-            Note::Interval(figures) => stream.intervals.push_back(*figures),
+            Note::Interval(figures) => stream.intervals.push(*figures),
+            Note::LastIntervals(figures) => stream.intervals.close(figures),
             Note::Datagram(bytes) => {
                 let socket = stream.socket;
                 self.receive(socket, bytes);
             }
             Note::Done(mut outcome) => {
+                stream.intervals.close(Vec::new());
                 outcome.failure = stream.verdict.take().or(outcome.failure);
                 let failure = stream.outcome.insert(*outcome).failure.clone();
                 failure.into_iter().for_each(|error| self.fail(error));
@@ -415,18 +418,9 @@ impl Session {
 
     /// Posts the earliest interval, once every stream that still runs has cut it.
     fn post_interval(&mut self) -> bool {
-        let mut pending =
-            self.streams.iter().filter(|stream| stream.is_running() || !stream.intervals.is_empty());
-        let Some(ordinal) = pending.clone().map(|stream| stream.intervals_posted).min() else { return false };
-        if pending.any(|stream| stream.intervals_posted == ordinal && stream.intervals.is_empty()) {
-            return false;
-        }
-        let due = self.streams.iter_mut().filter(|stream| stream.intervals_posted == ordinal);
-        let samples = due.filter_map(|stream| {
-            let figures = stream.intervals.pop_front()?;
-            stream.intervals_posted += 1;
-            Some((stream.info?, figures))
-        });
+        let queues = self.streams.iter_mut().map(|stream| (stream.info, &mut stream.intervals));
+        let Some(samples) = intervals::take_earliest(queues) else { return false };
+        let samples = samples.into_iter().filter_map(|(info, figures)| Some((info?, figures)));
         let event = Event::Interval(Arc::clone(&self.info), samples.collect());
         self.post(event);
         true

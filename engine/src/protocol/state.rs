@@ -5,10 +5,11 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use super::intervals::IntervalQueue;
 use super::io::{SocketId, SocketInfo, SocketSample};
 use super::liveness::{GRACE, LEAST_WATCH, Liveness};
 use crate::error::{Error, ErrorKind};
-use crate::report::{Figures, Flow, Role, StreamInfo};
+use crate::report::{Flow, Role, StreamInfo};
 use crate::task::{Job, Outcome, Progress, Task, Timing};
 use crate::units::Moment;
 
@@ -72,8 +73,7 @@ pub(crate) struct StreamState {
     /// Why this end gave it up.
     pub verdict: Option<Error>,
     pub last_sign: Moment,
-    pub intervals: VecDeque<Figures>,
-    pub intervals_posted: u64,
+    pub intervals: IntervalQueue,
     pub summarised: bool,
     pub timing: Timing,
     kind: Kind,
@@ -104,8 +104,7 @@ impl StreamState {
             ready: false,
             verdict: None,
             last_sign: now,
-            intervals: VecDeque::new(),
-            intervals_posted: 0,
+            intervals: IntervalQueue::default(),
             summarised: false,
             timing: task.timing,
             kind: match task.job {

@@ -7,7 +7,7 @@ use crate::report::Figures;
 use crate::task::Note;
 use crate::units::Moment;
 
-/// A stream that runs no longer than this past its planned end has that time in its last interval.
+/// If no stream runs longer than this past its planned end, that time is part of the last interval.
 const SHORT_OVERTIME: Duration = Duration::from_millis(500);
 
 pub(super) struct Intervals<'a> {
@@ -44,11 +44,12 @@ impl<'a> Intervals<'a> {
         }
     }
 
-    /// Reports the last interval, with the overtime that was held back.
-    pub fn finish(&self, last: Figures) {
-        let last = self.overtime.iter().rev().fold(last, |later, earlier| earlier.followed_by(later));
-        if self.length.is_some() && (last.bytes.0 > 0 || !last.duration().is_zero()) {
-            (self.notify)(Note::Interval(Box::new(last)));
+    /// Reports the last interval, with those that were held back.
+    pub fn finish(&mut self, last: Figures) {
+        let mut rest = std::mem::take(&mut self.overtime);
+        rest.extend(Some(last).filter(|last| last.bytes.0 > 0 || !last.duration().is_zero()));
+        if self.length.is_some() {
+            (self.notify)(Note::LastIntervals(rest));
         }
     }
 }
