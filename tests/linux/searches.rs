@@ -23,7 +23,7 @@ fn glitches_do_not_lower_the_found_rate() {
 }
 
 /// What `-P auto` chose on a link of 100 Mbit/s that caps each flow, and the share of the link that it then got.
-fn auto_with_cap(program: &str, cap: &str) -> (u64, f64) {
+fn auto_with_cap(program: &str, cap: &str) -> (Value, f64) {
     let pair = Pair::new();
     pair.client.shell(&format!(
         "echo 40960 41215 > /proc/sys/net/ipv4/ip_local_port_range
@@ -41,15 +41,15 @@ fn auto_with_cap(program: &str, cap: &str) -> (u64, f64) {
     let choice = at(&result, "ringperf.auto_streams");
     assert!(number(choice, "seconds") <= 5.0 && at(choice, "stopped_by") == "no_gain", "{choice}");
     let payload = 100e6 * 1448.0 / 1514.0;
-    (count(choice, "streams"), number(&result, "end.sum_received.bits_per_second") / payload)
+    (choice.clone(), number(&result, "end.sum_received.bits_per_second") / payload)
 }
 
 #[test]
 #[ignore = "needs network namespaces and tc"]
 fn auto_fills_a_path_that_caps_each_flow() {
     undisturbed(|| {
-        let (streams, share) = auto_with_cap(RINGPERF, "20mbit");
-        assert!((5..=8).contains(&streams) && share > 0.95, "{streams} streams got {share}");
+        let (choice, share) = auto_with_cap(RINGPERF, "20mbit");
+        assert!((5..=8).contains(&count(&choice, "streams")) && share > 0.95, "{share} with {choice}");
     });
 }
 
@@ -57,7 +57,7 @@ fn auto_fills_a_path_that_caps_each_flow() {
 #[ignore = "needs network namespaces and tc"]
 fn auto_takes_one_stream_where_that_fills_the_link() {
     undisturbed(|| {
-        let (streams, share) = auto_with_cap(RINGPERF3, "100mbit");
-        assert!(streams == 1 && share > 0.95, "{streams} streams got {share}");
+        let (choice, share) = auto_with_cap(RINGPERF3, "100mbit");
+        assert!(count(&choice, "streams") == 1 && share > 0.95, "{share} with {choice}");
     });
 }

@@ -1,5 +1,7 @@
 //! `-P auto`: how many streams to try next, and how many to choose.
 
+use std::time::Duration;
+
 use ringperf_engine::BitRate;
 
 /// Totals this close to the best one are as good.
@@ -21,17 +23,34 @@ pub fn choose(trials: &[Trial]) -> Option<Trial> {
     good.min_by_key(|trial| trial.streams).copied()
 }
 
-/// Doubles up to `most`, and then halves the gap below the choice. `None` ends the trials.
+/// Doubles up to `most` while that gains, halves the gap below the choice, and doubles once more. `None` ends the trials.
 pub fn next(trials: &[Trial], most: u32) -> Option<u32> {
     let Some(Trial { streams: chosen, .. }) = choose(trials) else { return Some(1) };
     let counts = || trials.iter().map(|trial| trial.streams);
-    // One doubling may gain nothing by chance: a glitch, or two flows hashed to one queue or link.
     let highest = counts().max()?;
-    if highest < chosen * 4 && highest * 2 <= most {
-        return Some(highest * 2);
+    let double_below = |bound: u32| (highest < bound && highest * 2 <= most).then_some(highest * 2);
+    let fewer = counts().filter(|&count| count < chosen).max();
+    let between =
+        fewer.filter(|fewer| chosen - fewer > (chosen / 8).max(1)).map(|fewer| fewer.midpoint(chosen));
+    // One doubling may gain nothing by chance: a glitch, or two flows hashed to one queue or link.
+    double_below(chosen + 1).or(between).or(double_below(chosen * 4))
+}
+
+/// What each trial took to connect and to drain, with its streams.
+#[derive(Default)]
+pub struct Overheads(Vec<(u32, Duration)>);
+
+impl Overheads {
+    pub fn record(&mut self, streams: u32, overhead: Duration) {
+        self.0.push((streams, overhead));
     }
-    let fewer = counts().filter(|&count| count < chosen).max()?;
-    (chosen - fewer > (chosen / 8).max(1)).then_some(fewer.midpoint(chosen))
+
+    /// More streams than any trial had may take longer in proportion.
+    pub fn expected(&self, streams: u32) -> Duration {
+        let next_above = self.0.iter().filter(|&&(count, _)| count >= streams).min();
+        let known = next_above.or(self.0.iter().max());
+        known.map_or(Duration::ZERO, |&(count, overhead)| overhead * streams.max(count) / count)
+    }
 }
 
 #[cfg(test)]
@@ -56,7 +75,7 @@ mod tests {
     #[test]
     fn flows_capped_at_a_fifth_need_five() {
         let found = search(MAX_STREAMS, |streams| streams.min(5) * 200);
-        assert_eq!(found, (5, vec![1, 2, 4, 8, 16, 32, 6, 5]));
+        assert_eq!(found, (5, vec![1, 2, 4, 8, 16, 6, 5, 32]));
     }
 
     #[test]
@@ -67,6 +86,15 @@ mod tests {
     #[test]
     fn no_more_are_tried_than_the_server_takes() {
         assert_eq!(search(7, |streams| streams * 100), (4, vec![1, 2, 4, 3]));
+    }
+
+    #[test]
+    fn a_trials_overhead_is_expected_from_the_nearest_with_as_many_streams() {
+        let mut overheads = Overheads::default();
+        for (streams, millis) in [(8, 200), (16, 300), (5, 150)] {
+            overheads.record(streams, Duration::from_millis(millis));
+        }
+        assert_eq!([6, 12, 32].map(|streams| overheads.expected(streams).as_millis()), [200, 300, 600]);
     }
 
     proptest! {

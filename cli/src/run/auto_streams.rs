@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::runner::Runner;
 use super::trials;
 use crate::failure::Failure;
-use crate::gate::streams::{self, MAX_STREAMS, Trial};
+use crate::gate::streams::{self, MAX_STREAMS, Overheads, Trial};
 use crate::report::json::number;
 use crate::report::{notes, short_rate};
 
@@ -21,6 +21,9 @@ const SHORTEST_TRIAL: Duration = Duration::from_millis(400);
 const LONGEST_TRIAL: Duration = Duration::from_secs(1);
 /// Slow start takes about half of these round trips.
 const ROUND_TRIPS: u32 = 20;
+/// A trial runs on for this long after its last quarter. A test's last interval includes the drain, in which the streams
+/// end one by one and leave the link half empty.
+const RUN_ON: Duration = Duration::from_millis(10);
 
 struct Measured {
     trial: Trial,
@@ -38,21 +41,21 @@ enum Stop {
     FailedTrial,
 }
 
-/// TCP's rate after slow start, from the two halves of a trial and the rate that its receiver gives for the whole.
-fn settled_rate([first, second]: [BitRate; 2], received: BitRate, start_up: Share) -> BitRate {
-    // After a loss, data is acknowledged late and at once. So the second half can seem to beat the link, which the
-    // whole cannot.
-    let whole = first.0.midpoint(second.0) as f64 / (1.0 - start_up.0.min(0.5));
-    second.min(received.max(BitRate(whole as u64)))
+/// TCP's rate after slow start, from the quarters of a trial and the rate that its receiver gives for the whole.
+fn settled_rate(quarters: [BitRate; 4], received: BitRate, start_up: Share) -> BitRate {
+    // After a loss, data is acknowledged late and at once. So a quarter can seem to beat the link, which the whole
+    // cannot.
+    let whole = quarters.iter().map(|rate| rate.0 as f64 / 4.0).sum::<f64>() / (1.0 - start_up.0.min(0.5));
+    let [_, mut later @ ..] = quarters;
+    later.sort();
+    later[1].min(received.max(BitRate(whole as u64)))
 }
 
 fn measure(runner: &mut Runner<'_>, plan: &TestPlan, time: Duration) -> Result<Measured, Error> {
-    let mut halves = [Vec::new(), Vec::new()];
+    let mut rates = Vec::new();
     let report = Client::new(plan.clone())?.run(runner.cancel, |event| {
         let Event::Interval(_, samples) = event else { return };
-        for (_, figures) in samples.into_iter().filter(|(_, figures)| figures.start < time * 3 / 4) {
-            halves[usize::from(figures.start >= time / 4)].push(figures);
-        }
+        rates.extend(Figures::sum(samples.iter().map(|(_, figures)| figures)).map(|sum| sum.rate()));
     })?;
     report.failure.clone().map_or(Ok(()), Err)?;
     let (direction, is_tcp) = (report.directions.first(), plan.transport == Transport::Tcp);
@@ -61,8 +64,8 @@ fn measure(runner: &mut Runner<'_>, plan: &TestPlan, time: Duration) -> Result<M
     let handshakes = report.streams.iter().filter_map(|stream| stream.info.connect_time);
     let round_trip = handshakes.min().filter(|_| is_tcp).unwrap_or_default();
     let start_up = Share((round_trip * ROUND_TRIPS / 2).div_duration_f64(time));
-    let total = match halves.map(|half| Figures::sum(&half).map(|sum| sum.rate())) {
-        [Some(first), Some(second)] if is_tcp => settled_rate([first, second], received, start_up),
+    let total = match rates.first_chunk() {
+        Some(&quarters) if is_tcp => settled_rate(quarters, received, start_up),
         // A UDP sender's intervals do not say what arrived.
         _ => received,
     };
@@ -76,9 +79,9 @@ fn measure(runner: &mut Runner<'_>, plan: &TestPlan, time: Duration) -> Result<M
 fn trial_plan(plan: &TestPlan, streams: u32, time: Duration) -> TestPlan {
     let mut plan = plan.clone();
     (plan.streams, plan.length, plan.omit, plan.latency) =
-        (streams, Length::Time(time), Duration::ZERO, false);
+        (streams, Length::Time(time + RUN_ON), Duration::ZERO, false);
     (plan.measure, plan.iperf3.server_output) = Default::default();
-    plan.measure.interval = Some(time / 2);
+    plan.measure.interval = Some(time / 4);
     plan
 }
 
@@ -89,7 +92,14 @@ fn counts(measured: &[Measured]) -> Vec<Trial> {
 fn run_trials(runner: &mut Runner<'_>, plan: &TestPlan) -> Result<(Vec<Measured>, Stop), Failure> {
     let (dialect, mut measured) = (runner.style.dialect, Vec::<Measured>::new());
     let (mut time, mut most, mut deadline) = (SHORTEST_TRIAL, MAX_STREAMS, None);
+    let mut overheads = Overheads::default();
     while let Some(count) = streams::next(&counts(&measured), most) {
+        let fits = |deadline, time, overheads: &Overheads| {
+            Instant::now() + time + overheads.expected(count) < deadline
+        };
+        if deadline.is_some_and(|deadline| !fits(deadline, time, &overheads)) {
+            break;
+        }
         if plan.measure.progress {
             runner.console.progress(&format!("{FLAG}: trying {count} stream(s)"));
         }
@@ -100,13 +110,11 @@ fn run_trials(runner: &mut Runner<'_>, plan: &TestPlan) -> Result<(Vec<Measured>
         if runner.cancel.is_cancelled() {
             return Err(Failure::other(format_args!("the trials of {FLAG} were interrupted")));
         }
-        // Twice the streams may take twice as long to connect and to drain.
-        let overhead = began.elapsed().saturating_sub(time) * 2;
-        let fits = |time: Duration| Instant::now() + time + overhead < deadline;
+        overheads.record(count, began.elapsed().saturating_sub(time));
         match result {
             Ok(found) => {
                 let needed = (found.round_trip * ROUND_TRIPS).min(LONGEST_TRIAL);
-                if is_first && needed > time && fits(needed * 2) {
+                if is_first && needed > time && fits(deadline, needed * 2, &overheads) {
                     time = needed;
                     continue;
                 }
@@ -127,9 +135,6 @@ fn run_trials(runner: &mut Runner<'_>, plan: &TestPlan) -> Result<(Vec<Measured>
                 runner.console.note(&format!("{FLAG}: the trial with {count} streams failed: {error}"));
                 most = count - 1;
             }
-        }
-        if !fits(time) {
-            break;
         }
     }
     let chosen = streams::choose(&counts(&measured)).map_or(0, |chosen| chosen.streams);
@@ -198,17 +203,23 @@ pub fn choose(runner: &mut Runner<'_>, plan: &mut TestPlan) -> Result<Value, Fai
 mod tests {
     use super::*;
 
-    fn settled(halves: [u64; 2], received: u64, start_up: f64) -> u64 {
-        settled_rate(halves.map(BitRate), BitRate(received), Share(start_up)).0
+    fn settled(quarters: [u64; 4], received: u64, start_up: f64) -> u64 {
+        settled_rate(quarters.map(BitRate), BitRate(received), Share(start_up)).0
     }
 
     #[test]
     fn late_acknowledgements_do_not_beat_the_link() {
-        assert_eq!(settled([160, 218], 191, 0.0), 191);
+        assert_eq!(settled([170, 150, 220, 216], 191, 0.0), 191);
     }
 
     #[test]
     fn slow_start_and_a_shapers_burst_are_left_out() {
-        assert_eq!([settled([20, 190], 105, 0.5), settled([250, 190], 220, 0.0)], [190, 190]);
+        assert_eq!(settled([5, 35, 190, 190], 105, 0.5), 190);
+        assert_eq!(settled([310, 190, 190, 190], 220, 0.0), 190);
+    }
+
+    #[test]
+    fn a_glitch_counts_against_the_whole_trial_and_no_more() {
+        assert_eq!(settled([200, 200, 200, 180], 196, 0.0), 196);
     }
 }
