@@ -132,6 +132,37 @@ fn zero_copy_sends_deliver_the_exact_amount() {
     }
 }
 
+#[cfg(all(target_os = "linux", not(feature = "portable")))]
+#[test]
+fn a_flat_out_tcp_stream_within_one_host_is_tuned_for_that() {
+    let server = Server::start(RINGPERF, "--any");
+    for program in BOTH {
+        for (flags, expected) in [
+            ("", "naps"),
+            ("-R", "naps"),
+            ("--verify -R", "naps"),
+            ("-b 1G", "rcvlowat"),
+            ("-b 1G -R", "rcvlowat"),
+            ("--tuning rcvlowat", "rcvlowat"),
+        ] {
+            let result = json(server.client(program, &format!("-J -n 1M {flags}")).succeeded());
+            assert_eq!(
+                *at(&result, "ringperf.tuning.receiver"),
+                serde_json::json!([expected]),
+                "{program} {flags}"
+            );
+        }
+        // A classic sender hears of its peer while it sends, so the test must outlast a stall.
+        for (flags, zerocopy) in [("", false), ("--zerocopy", true), ("--tuning sendfile", true)] {
+            let result = json(server.client(program, &format!("-J -t 1 {flags}")).succeeded());
+            let listed =
+                at(&result, "ringperf.tuning.sender").as_array().unwrap().contains(&"sendfile".into());
+            assert_eq!(listed, zerocopy, "{program} {flags}");
+            assert_eq!(at(&result, "ringperf.streams.0.zerocopy"), zerocopy, "{program} {flags}");
+        }
+    }
+}
+
 #[test]
 fn plain_tuning_on_the_client_turns_every_technique_off_at_both_ends() {
     let server = Server::start(RINGPERF, "--any");

@@ -97,6 +97,7 @@ impl Client {
             dial,
             first: SocketId(0),
             random: random_bytes()?,
+            host_key: host::key(),
             start_at,
             listening,
             login,

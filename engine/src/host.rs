@@ -10,6 +10,7 @@ use crate::plan::{BackendKind, EngineOptions, Protocol, TestPlan, Transport};
 use crate::sys::clock::Clock;
 use crate::sys::topology::Card;
 use crate::sys::{self, CpuQuota, cores, interfaces};
+use crate::wire::host_key::HostKey;
 
 pub use crate::sys::NicState;
 pub use crate::sys::topology::Interrupt;
@@ -122,4 +123,8 @@ pub(crate) fn check_engine(options: &EngineOptions) -> Result<()> {
         tried.doing("cannot run in real time (it takes root, or `ulimit -r 1`)")?;
     }
     Ok(())
+}
+
+pub(crate) fn key() -> Option<HostKey> {
+    HostKey::from_boot_id(&sys::boot_id()?)
 }

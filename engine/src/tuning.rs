@@ -1,4 +1,4 @@
-//! The one place that decides which techniques a stream uses. It is asked once, before the stream starts.
+//! The one place that decides which techniques a stream uses. It is asked before the stream starts.
 
 use crate::plan::{BackendKind, Payload, Spin, Technique, Tuning};
 use crate::task::{ByteReceiver, Job, Pace, Task};
@@ -25,6 +25,10 @@ pub(crate) struct Facts {
     /// The socket is a listener's.
     pub shared_socket: bool,
     pub receive_buffer: ByteCount,
+    /// A driver's poll brings the socket's packets, as a card's does.
+    pub has_receive_queue: bool,
+    /// One kernel runs both ends. A stream may hear of it only after its start.
+    pub peer_is_local: bool,
 }
 
 /// The backend for a job whose user names none, if it opens.
@@ -48,18 +52,25 @@ pub(crate) fn choose(task: &Task, facts: Facts) -> Tuning {
     let may_read_late = |job: &ByteReceiver| {
         facts.fast_path && !job.bursts && !task.measure.read_lengths && !engine.busy_poll
     };
+    // Data that waits in a small fixed buffer would close the window.
+    let reads_in_bulk = |job| may_read_late(job) && few && !task.fixed_buffer;
+    // Across a veth or the loopback, the core that acknowledges does the sending that follows. Behind a card, late
+    // acknowledgements only hold the sender up.
+    let shares_sending = facts.peer_is_local && !facts.has_receive_queue;
+    let tcp_naps = shares_sending && task.timing.gap.is_zero() && engine.tuning.has(Technique::Naps);
     let suits = |&technique: &Technique| match (technique, &task.job) {
         (Technique::Sendfile, Job::SendBytes(job)) => {
             let large_writes = job.load.any_block && job.load.block >= SMALLEST_SENDFILE;
-            uses_mmsg && large_writes && job.sends_pattern()
+            // Beside a receiver that naps, it gains nothing with cubic and loses a third with bbr.
+            uses_mmsg && large_writes && job.sends_pattern() && (engine.zerocopy || !tcp_naps)
         }
         // A write that waits copies.
         (Technique::BlockingWrites, Job::SendBytes(_)) => uses_mmsg && !engine.zerocopy,
         (Technique::NotsentLowat, Job::SendBytes(_)) => facts.fast_path,
         (Technique::Turns, Job::SendBytes(_)) => facts.threads_per_core > TURNS_FROM,
         (Technique::Turns, Job::ReceiveBytes(job)) => may_read_late(job) && !few && !engine.realtime,
-        // Data that waits in a small fixed buffer would close the window.
-        (Technique::Rcvlowat, Job::ReceiveBytes(job)) => may_read_late(job) && few && !task.fixed_buffer,
+        (Technique::Rcvlowat, Job::ReceiveBytes(job)) => reads_in_bulk(job) && !tcp_naps,
+        (Technique::Naps, Job::ReceiveBytes(job)) => reads_in_bulk(job) && tcp_naps,
         (Technique::Sndbuf, Job::SendDatagrams(_)) => facts.fast_path && own_socket,
         (Technique::Cork, Job::SendDatagrams(job)) => {
             let precise = facts.has_own_core && engine.spin != Spin::Never;
@@ -105,6 +116,8 @@ mod tests {
             has_own_core: true,
             shared_socket: false,
             receive_buffer: ByteCount(0),
+            has_receive_queue: true,
+            peer_is_local: false,
         };
         choose(&task, facts).iter().map(Technique::name).collect()
     }

@@ -19,6 +19,8 @@ mod shapers;
 mod slow_paths;
 #[cfg(not(feature = "portable"))]
 mod system_calls;
+#[cfg(not(feature = "portable"))]
+mod tuning;
 
 use ringperf_testbed::Pair;
 

@@ -78,6 +78,9 @@ pub struct Rejected {
 pub trait Backend {
     fn write(&mut self, bytes: &[u8], timeout: Duration) -> io::Result<usize>;
 
+    /// Writes copy from now on.
+    fn stop_sending_file(&mut self) {}
+
     fn read(&mut self, buffer: &mut [u8], timeout: Duration) -> io::Result<usize>;
 
     /// Reads up to `length` bytes that no one wants to see.

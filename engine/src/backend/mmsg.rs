@@ -93,6 +93,10 @@ impl Backend for Mmsg {
         }
     }
 
+    fn stop_sending_file(&mut self) {
+        self.plain.stop_sending_file();
+    }
+
     fn read(&mut self, buffer: &mut [u8], timeout: Duration) -> io::Result<usize> {
         if self.reads_block && timeout >= BLOCKED_READ {
             return (&*self.plain.socket.raw).read(buffer);

@@ -70,6 +70,10 @@ impl Backend for Poll {
         }
     }
 
+    fn stop_sending_file(&mut self) {
+        self.payload_file = None;
+    }
+
     fn read(&mut self, buffer: &mut [u8], timeout: Duration) -> io::Result<usize> {
         self.socket.with_timeout(Interest::Read, timeout, || self.socket.receive(buffer))
     }

@@ -163,6 +163,7 @@ impl Driver {
                     Err(error) => Input::Stream(id, Note::Done(Outcome::failed(error))),
                 });
             }
+            Command::PeerIsLocal => self.threads.note_local_peer(),
             Command::StartTogether(at) => self.threads.start_together(at),
             Command::Start(id, start) => self.threads.start(id, start),
             Command::Order(id, order) => self.threads.order(id, order),

@@ -1,6 +1,7 @@
 //! A test's streams, each on a thread of its own.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Receiver, Sender};
 
 use super::connection::Connection;
@@ -24,6 +25,7 @@ pub(super) struct Threads {
     controls: Vec<Option<Arc<Control>>>,
     numbers: Vec<u32>,
     barrier: Arc<StartBarrier>,
+    peer_is_local: Arc<AtomicBool>,
     notes: (Sender<StreamNote>, Receiver<StreamNote>),
     waker: Arc<Waker>,
     outbox: Outbox,
@@ -35,6 +37,7 @@ impl Threads {
             controls: Vec::new(),
             numbers: Vec::new(),
             barrier: Arc::default(),
+            peer_is_local: Arc::default(),
             notes: mpsc::channel(),
             waker,
             outbox,
@@ -72,6 +75,7 @@ impl Threads {
             cpu,
             control: Arc::clone(&control),
             barrier: Arc::clone(&self.barrier),
+            peer_is_local: Arc::clone(&self.peer_is_local),
         };
         let (sender, waker) = (self.notes.0.clone(), Arc::downgrade(&self.waker));
         let work = move || {
@@ -93,6 +97,10 @@ impl Threads {
         let number = self.outbox.take_stream_id();
         self.numbers.push(number);
         Ok(info.as_stream(number, flow))
+    }
+
+    pub fn note_local_peer(&self) {
+        self.peer_is_local.store(true, Ordering::Relaxed);
     }
 
     pub fn start_together(&mut self, at: Moment) {

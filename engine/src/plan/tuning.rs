@@ -31,7 +31,7 @@ pub enum Technique {
     Sndbuf,
     /// The kernel builds a paced datagram just before it is due.
     Cork,
-    /// A fast UDP receiver naps, and then reads in bulk.
+    /// A receiver naps, and then reads in bulk: on UDP if its stream is fast, on TCP if its sender is on the same host.
     Naps,
     /// A socket filter cuts large datagrams down to their headers.
     Truncate,

@@ -13,6 +13,7 @@ use crate::reconnect::ReconnectTable;
 use crate::report::{Event, Listening, ServerOutput};
 use crate::units::{BitRate, Moment};
 use crate::wire::fields::Fields;
+use crate::wire::host_key::HostKey;
 
 pub(crate) type Renderer = dyn Fn(&[Event]) -> ServerOutput + Send + Sync;
 
@@ -24,6 +25,7 @@ pub(crate) struct ClientContext {
     pub first: SocketId,
     /// Bytes that no one can guess, to name the test.
     pub random: [u8; 32],
+    pub host_key: Option<HostKey>,
     pub start_at: Option<Moment>,
     /// Where the server is to connect back to.
     pub listening: Vec<Listening>,
@@ -38,6 +40,7 @@ pub(crate) struct ServerContext {
     pub verifier: Option<(Arc<Verifier>, Result<String>)>,
     pub renderer: Option<Arc<Renderer>>,
     pub reconnects: Arc<ReconnectTable>,
+    pub host_key: Option<HostKey>,
     pub can_use_core: fn(usize) -> bool,
     /// Another test ran first, while this one's connections waited.
     pub waited_its_turn: bool,
@@ -47,6 +50,11 @@ impl ClientContext {
     /// A number that names the test, and seeds its payload.
     pub fn test_id(&self) -> u64 {
         self.random[..].u64_at(0)
+    }
+
+    /// What shows a server on this host that the client of `test` is there too. Zero shows nothing.
+    pub fn host_proof(&self, test: &[u8]) -> u64 {
+        self.host_key.map_or(0, |key| key.proof(test))
     }
 
     pub fn connect_stream(&self, session: &mut Session, index: u32) -> SocketId {
@@ -71,6 +79,13 @@ impl ClientContext {
 }
 
 impl ServerContext {
+    /// Says whether the client of `test` is on this host, and if so lets the streams know.
+    pub fn check_host_proof(&self, session: &mut Session, test: &[u8], proof: u64) -> bool {
+        let is_local = self.host_key.is_some_and(|key| key.proof(test) == proof);
+        session.commands.extend(is_local.then_some(Command::PeerIsLocal));
+        is_local
+    }
+
     /// Holds what a client announces against the limits, and makes room for it. `rate` is that of each stream.
     pub fn admit(
         &mut self,

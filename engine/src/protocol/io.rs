@@ -112,6 +112,8 @@ pub(crate) enum Command {
     /// No more streams arrive after the next step.
     StopAccepting,
     Launch(StreamId, SocketId, Box<Task>),
+    /// One kernel runs both ends. It counts for the streams that have not started yet.
+    PeerIsLocal,
     /// Starts the streams that wait at the barrier. Those launched later wait at a new one.
     StartTogether(Moment),
     Start(StreamId, Start),

@@ -9,7 +9,6 @@ use crate::cancel::Cancel;
 use crate::driver::listen::{ArrivalQueue, Incoming, Listener};
 use crate::driver::{Connection, Driver, Outbox};
 use crate::error::Result;
-use crate::files;
 use crate::lock::lock;
 use crate::plan::{Protocol, ServerPlan};
 use crate::protocol::arrival::Arrival;
@@ -22,6 +21,7 @@ use crate::protocol::liveness::TICK;
 use crate::report::{Event, RefusalReason};
 use crate::sys::{Waker, clock, cores};
 use crate::units::Moment;
+use crate::{files, host};
 
 /// Classic streams that do not name their test are of one if they come this close together.
 const JOIN_WINDOW: Duration = Duration::from_secs(1);
@@ -256,6 +256,7 @@ impl Dispatcher {
                 verifier,
                 renderer,
                 reconnects,
+                host_key: host::key(),
                 can_use_core: cores::can_use,
                 waited_its_turn,
             };

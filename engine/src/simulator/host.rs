@@ -209,6 +209,7 @@ impl Host {
                     dial: self.first_dial(),
                     first,
                     random: [7; 32],
+                    host_key: None,
                     start_at: None,
                     listening,
                     login: None,
@@ -243,6 +244,7 @@ impl Host {
                     ticket: None,
                     verifier: None,
                     renderer: None,
+                    host_key: None,
                     can_use_core: |_| true,
                     waited_its_turn: false,
                 };
@@ -327,6 +329,7 @@ impl Host {
                 self.inputs.push(Input::Stream(id, if panics { panicked() } else { Note::Ready }));
                 self.streams.push((!panics).then(|| Stream::new(index, *task)));
             }
+            Command::PeerIsLocal => {}
             Command::StartTogether(at) => {
                 let at = self.barrier.take().unwrap_or(at).max(network.now);
                 let held = self.streams.iter_mut().flatten().filter(|stream| stream.task.at_barrier);

@@ -1,7 +1,7 @@
 //! Keeps a fast TCP stream from waking its receiver, which costs the sender more than the read costs the receiver.
 //!
-//! It neither naps nor spins. The kernel holds acknowledgements back until the next read, so a nap would add to the
-//! sender's RTT, and a spin would keep the core from polling the card.
+//! Under a mark the kernel acknowledges at once. A nap would hold acknowledgements back until the next read, and a spin
+//! would keep the core from polling the card.
 
 use std::time::Duration;
 

@@ -19,6 +19,8 @@ use crate::wire::frames::{BURST_HEADER_LEN, Frame};
 const LARGE_READ: ByteCount = ByteCount(4 << 20);
 /// iperf's size, for tests that look at single reads.
 const USUAL_READ: ByteCount = ByteCount(128 << 10);
+/// Its worth of data must fit the sender's buffer: 625 KB at 100 Gbit/s.
+const NAP: Duration = Duration::from_micros(50);
 
 /// Follows the bursts of a stream.
 struct Bursts {
@@ -112,10 +114,14 @@ impl ByteReceiver {
         (run.meter.delay, run.meter.frame_delay) =
             (run.meter.times(self.trip_times), run.meter.times(self.frames));
         let mut kept = vec![0; if output.is_some() || verifier.is_some() { size } else { 0 }];
+        run.retune();
         let mut low_water = LowWaterMark::new(run.tuning.has(Technique::Rcvlowat), run.timeline.start);
+        // A receiver that naps does so once, each time that it has emptied the socket.
+        let (naps, mut may_nap) = (run.tuning.has(Technique::Naps), false);
         loop {
             let before = io.clock.now();
-            let timeout = low_water.bound(run.read_timeout(io.clock, before));
+            let timeout =
+                if may_nap { Duration::ZERO } else { low_water.bound(run.read_timeout(io.clock, before)) };
             let read = match &mut bursts {
                 Some(bursts) => bursts.read(&mut io.backend, size, timeout),
                 None if !kept.is_empty() => io.backend.read(&mut kept, timeout),
@@ -128,6 +134,7 @@ impl ByteReceiver {
                     false
                 }
                 Ok(length) => {
+                    may_nap = naps;
                     run.count(now, length, 1);
                     run.meter.counts.read_eighths[(length - 1) * 8 / size.max(length)] += 1;
                     lengths.get_mut(length).into_iter().for_each(|count| *count = count.saturating_add(1));
@@ -140,6 +147,11 @@ impl ByteReceiver {
                         Error::io("cannot write the file", &error).with_kind(ErrorKind::File)
                     })?;
                     run.keep_receiving(self.most, run.meter.counts.bytes)
+                }
+                Err(error) if is_transient(&error) && may_nap => {
+                    io.clock.sleep(NAP);
+                    may_nap = false;
+                    true
                 }
                 Err(error) if is_transient(&error) => {
                     io.clock.spun += if timeout.is_zero() { now.since(before) } else { Duration::ZERO };

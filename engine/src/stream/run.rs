@@ -1,6 +1,7 @@
 //! What every loop does besides moving data: counting it, and following its orders to go on or to stop.
 
 use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use super::control::{Control, Order};
@@ -16,6 +17,8 @@ use crate::units::{ByteCount, Moment};
 pub(super) struct Run<'a> {
     pub control: &'a Control,
     pub tuning: Tuning,
+    /// What takes its place once the flag says that one kernel runs both ends.
+    pub local_tuning: (Tuning, &'a AtomicBool),
     pub timeline: Timeline,
     pub meter: Meter<'a>,
     pub intervals: Intervals<'a>,
@@ -26,6 +29,15 @@ impl Run<'_> {
     pub fn begin(&mut self, start: Moment) {
         self.meter.timetable = Timetable::new(start, self.timeline.timing.omit, self.intervals.length);
         self.timeline = Timeline::new(self.timeline.timing, start);
+    }
+
+    /// Takes up what has been learnt of the peer. A classic client hears of it a round trip after it began to send.
+    #[inline]
+    pub fn retune(&mut self) {
+        let (tuning, peer_is_local) = self.local_tuning;
+        if peer_is_local.load(Ordering::Relaxed) {
+            self.tuning = tuning;
+        }
     }
 
     /// Cuts the intervals that ended by `moment`. What happened at `moment` is counted after this.

@@ -10,6 +10,7 @@ use super::write::Writer;
 use crate::backend::Backend;
 use crate::backend::stream_io::StreamIo;
 use crate::error::Result;
+use crate::plan::Technique;
 use crate::task::{ByteSender, Ending, PATTERN_LEN, Pace};
 use crate::units::{BitRate, ByteCount};
 use crate::wire::frames::{BURST_HEADER_LEN, Frame};
@@ -103,8 +104,12 @@ impl ByteSender {
         };
         // Each turn reads the clock, which shows beside a small write.
         let blocks = if self.bursts { 1 } else { (SMALL_WRITES_TURN / block).max(1) };
-        let mut bursts = 0;
+        let (mut bursts, began_with_sendfile) = (0, run.tuning.has(Technique::Sendfile));
         while let Some(turn) = schedule.next(io.clock, run, blocks, Duration::ZERO) {
+            run.retune();
+            if began_with_sendfile && !run.tuning.has(Technique::Sendfile) {
+                io.backend.stop_sending_file();
+            }
             let (mut sent, mut go_on) = (0, true);
             while go_on && sent < turn.bytes {
                 let now = turn.at.max(run.timeline.last_progress);

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use super::bounce::OneConnection;
@@ -42,6 +43,7 @@ pub(crate) struct Worker {
     pub cpu: CpuAssignment,
     pub control: Arc<Control>,
     pub barrier: Arc<StartBarrier>,
+    pub peer_is_local: Arc<AtomicBool>,
 }
 
 fn skip(report: &mut EngineReport, cause: Error) {
@@ -162,15 +164,18 @@ impl Worker {
 
     /// An error means that the stream never began.
     fn work(self, notify: &dyn Fn(Note)) -> Result<Outcome> {
-        let Self { task, socket, inbox, cpu, control, barrier } = self;
+        let Self { task, socket, inbox, cpu, control, barrier, peer_is_local } = self;
         let facts = Facts {
             fast_path: backend::is_built(BackendKind::Mmsg),
             threads_per_core: cpu.threads_per_core,
             has_own_core: cpu.may_spin,
             shared_socket: socket.route.is_some(),
             receive_buffer: StreamSocket::new(&socket).receive_buffer(),
+            has_receive_queue: sys::receive_queue(&socket.raw).is_some(),
+            peer_is_local: false,
         };
         let (tuning, preferred) = (tuning::choose(&task, facts), tuning::preferred_backend(&task.job, facts));
+        let local_tuning = tuning::choose(&task, Facts { peer_is_local: true, ..facts });
         let Task { job, timing, at_barrier, engine, measure, fixed_buffer } = task;
         let (source, output) = open_files(&job)?;
         let (work, kind) = match &job {
@@ -196,8 +201,7 @@ impl Worker {
             Job::Respond(_) | Job::CountRequests(_) => (Work::Exchange, Kind::TcpReceiver),
             Job::ReceiveBytes(_) => (Work::ReceiveBytes, Kind::TcpReceiver),
         };
-        let mut report =
-            EngineReport { clock: Clock::name(), core: cpu.occupy(), tuning, ..EngineReport::default() };
+        let mut report = EngineReport { clock: Clock::name(), core: cpu.occupy(), ..EngineReport::default() };
         if engine.zerocopy && matches!(work, Work::SendBytes { zerocopy: None, .. }) {
             report
                 .fallbacks
@@ -241,6 +245,7 @@ impl Worker {
         let mut run = Run {
             control: &control,
             tuning,
+            local_tuning: (local_tuning, &peer_is_local),
             timeline: Timeline::new(timing, Moment(0)),
             meter: Meter::new(kind, StreamSocket::new(&socket), measure.histogram),
             intervals: Intervals::new(measure.interval, notify),
@@ -283,6 +288,7 @@ impl Worker {
                 fixed_buffer,
             }),
         };
+        outcome.engine.tuning = run.tuning;
         if !clock.stalls.allow_spinning() {
             let why = "the sender stopped spinning: it kept losing its core, as under a CPU quota";
             outcome.engine.fallbacks.push(why.to_owned());

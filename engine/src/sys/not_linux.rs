@@ -47,6 +47,11 @@ pub(crate) fn time_waiting_for_core(_pinned_to: Option<usize>) -> Duration {
     Duration::ZERO
 }
 
+/// Nothing is tuned for two ends on one host.
+pub(crate) fn boot_id() -> Option<String> {
+    None
+}
+
 /// Control groups are Linux's.
 pub(crate) fn cpu_quota() -> Option<CpuQuota> {
     None

@@ -4,5 +4,6 @@ pub mod datagram;
 pub(crate) mod fields;
 pub mod frames;
 pub(crate) mod headers;
+pub(crate) mod host_key;
 pub(crate) mod pattern;
 pub mod peer_stats;

@@ -55,7 +55,8 @@ fn bears_on(technique: Technique, work: &Work) -> bool {
         Technique::Cork => work.kind == Kind::Gaps,
         Technique::Turns => !udp && work.streams > 1,
         Technique::Truncate => flat && work.datagram >= Some(1024),
-        Technique::Sndbuf | Technique::Naps => flat && udp,
+        Technique::Sndbuf => flat && udp,
+        Technique::Naps => flat && (udp || work.link != Link::Card),
         _ => flat && !udp,
     }
 }

@@ -100,7 +100,7 @@ pub(super) fn answer(
                 Negotiated { trip_times: header.trip_times, frames, ..asked.clone() }.byte_receiver();
             let with_data = header.ringperf.is_some_and(|own| own.streams > 1);
             if with_data {
-                session.send(socket, opening::ack(None, false));
+                session.send(socket, opening::ack(None, opening::Answers::default()));
             }
             let start =
                 Start { with_data, already_read: ByteCount(read.len() as u64), ..Start::at(arrival.at) };

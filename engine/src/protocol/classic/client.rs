@@ -66,7 +66,10 @@ impl Client {
         let (plan, peer) = (&context.plan, context.dial.peer.ip());
         let port = context.listening.first().map_or(plan.port, |listening| listening.address.port());
         let start = session.wall.stamp(context.start_at.unwrap_or_default().max(session.now));
-        let proposal = Proposal::new(plan, &context.dial, port, context.test_id(), start);
+        let mut proposal = Proposal::new(plan, &context.dial, port, context.test_id(), start);
+        if plan.transport == Transport::Tcp {
+            proposal.own.token = context.host_proof(&proposal.own.test.to_be_bytes());
+        }
         proposal.negotiated.describe(Arc::make_mut(&mut session.info));
         let gets_datagrams = plan.direction.server_sends() || plan.needs_ringperf();
         let forgeable = plan.transport == Transport::Udp && gets_datagrams && !plan.classic.compatibility;

@@ -27,7 +27,7 @@ fn is_accepted_on_tcp(session: &mut Session, socket: SocketId, extras: &Extras) 
             state.wanted = length;
             Ok(false)
         }
-        Greeting::Ack { extras: true, .. } => Ok(true),
+        Greeting::Ack { answers, .. } if answers.extras => Ok(true),
         Greeting::Ack { ringperf: true, .. } => Err(extras.not_served("the server is too old a one")),
         Greeting::Refusal(reason) => Err(Error::refused_by_server(reason)),
         Greeting::Iperf3 => Err(extras.not_served("the server is iperf3")),

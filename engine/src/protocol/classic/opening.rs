@@ -21,6 +21,7 @@ const ACK_LEN: usize = 28;
 /// What ringperf's acknowledgement may say besides.
 const REFUSED: u32 = 1;
 const EXTRAS_AGREED: u32 = 2;
+const SAME_HOST: u32 = 4;
 const MAX_REASON_LEN: usize = 200;
 
 /// What a client's first bytes mean.
@@ -44,6 +45,14 @@ pub enum SideRequest {
     Request(StreamKey),
 }
 
+/// What a ringperf server's acknowledgement says.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Answers {
+    /// It does what only ringperf can, as it was asked.
+    pub extras: bool,
+    pub same_host: bool,
+}
+
 /// What a server's first bytes mean to a classic client.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Greeting {
@@ -53,8 +62,7 @@ pub enum Greeting {
     Ack {
         length: usize,
         ringperf: bool,
-        /// The server does what only ringperf can, as it was asked.
-        extras: bool,
+        answers: Answers,
     },
     Refusal(String),
     Iperf3,
@@ -118,14 +126,14 @@ impl SideRequest {
 }
 
 /// The acknowledgement of a header. With trip times it echoes the client's start, and adds the server's time.
-pub(crate) fn ack(times: Option<(Stamp, Stamp)>, extras: bool) -> Vec<u8> {
+pub(crate) fn ack(times: Option<(Stamp, Stamp)>, Answers { extras, same_host }: Answers) -> Vec<u8> {
     let mut bytes = vec![0; if times.is_some() { ACK_LEN + 24 } else { ACK_LEN }];
     if let Some((client_start, now)) = times {
         bytes.put_stamp(28, client_start);
         bytes.put_stamp(36, now);
         bytes.put_stamp(44, now);
     }
-    seal_ack(bytes, if extras { EXTRAS_AGREED } else { 0 })
+    seal_ack(bytes, u32::from(extras) * EXTRAS_AGREED + u32::from(same_host) * SAME_HOST)
 }
 
 /// An acknowledgement that says why the test will not run. Only ringperf's client reads the reason.
@@ -171,7 +179,9 @@ impl Greeting {
             }
             Some(ack) => {
                 let ringperf = ack.u32_at(20) == MAGIC;
-                Self::Ack { length, ringperf, extras: ringperf && ack.u32_at(24) == EXTRAS_AGREED }
+                let says = |bit: u32| ringperf && ack.u32_at(24) & bit != 0;
+                let answers = Answers { extras: says(EXTRAS_AGREED), same_host: says(SAME_HOST) };
+                Self::Ack { length, ringperf, answers }
             }
         }
     }
@@ -183,11 +193,14 @@ mod tests {
 
     #[test]
     fn greetings_are_told_apart() {
-        assert_eq!(
-            Greeting::read(&ack(None, true)),
-            Greeting::Ack { length: 28, ringperf: true, extras: true }
-        );
-        assert_eq!(Greeting::read(&ack(None, false)[..12]), Greeting::Need(28));
+        for (extras, same_host) in [(true, false), (false, true), (true, true)] {
+            let answers = Answers { extras, same_host };
+            assert_eq!(
+                Greeting::read(&ack(None, answers)),
+                Greeting::Ack { length: 28, ringperf: true, answers }
+            );
+        }
+        assert_eq!(Greeting::read(&ack(None, Answers::default())[..12]), Greeting::Need(28));
         assert_eq!(Greeting::read(&refusal("full")), Greeting::Refusal("full".into()));
         assert_eq!(Greeting::read(&[9]), Greeting::Iperf3);
         assert_eq!(Greeting::read(b"0123456789"), Greeting::None);

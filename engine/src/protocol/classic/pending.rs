@@ -190,7 +190,11 @@ impl PendingFlows {
             }
             unproven => {
                 self.candidates.extend(unproven);
-                if wants_ack { Verdict::Reply(opening::ack(None, false)) } else { Verdict::Ignore }
+                if wants_ack {
+                    Verdict::Reply(opening::ack(None, opening::Answers::default()))
+                } else {
+                    Verdict::Ignore
+                }
             }
         }
     }

@@ -7,9 +7,9 @@ use super::announced::Announced;
 use super::bounce;
 use super::datagram::{self, SMALLEST, UDP_LEN};
 use super::flows::Connections;
-use super::opening::{self, Opening};
+use super::opening::{self, Answers, Opening};
 use super::pending::FlowRequest;
-use super::settings::{Amount, Callback, Settings};
+use super::settings::{Amount, Callback, Extension, Settings};
 use super::tcp::{self, TcpConnection};
 use super::udp::{self, HeaderTemplate, Report, UdpConnection};
 use crate::plan::{
@@ -307,7 +307,10 @@ impl Request {
         let mut greeting = Vec::new();
         if (ringperf || settings.wants_ack) && !context.plan.compatibility {
             let times = settings.trip_times.then(|| (settings.start, session.wall_time()));
-            greeting = opening::ack(times, negotiated.extras.any());
+            let is_local =
+                |own: Extension| context.check_host_proof(session, &own.test.to_be_bytes(), own.token);
+            let same_host = settings.ringperf.is_some_and(is_local);
+            greeting = opening::ack(times, Answers { extras: negotiated.extras.any(), same_host });
             if !self.shares_socket() || (self.direction == Direction::FullDuplex && self.holds_its_sender()) {
                 session.send(socket, std::mem::take(&mut greeting));
             }

@@ -73,7 +73,7 @@ pub struct Extension {
     pub stream: u32,
     pub streams: u32,
     pub omit: Duration,
-    /// The server's proof that this client gets what is sent to its address.
+    /// On UDP, the server's proof that this client gets what is sent to its address. On TCP, the client's host proof.
     pub token: u64,
     /// The payload is a file, so the header is not counted as data.
     pub header_uncounted: bool,

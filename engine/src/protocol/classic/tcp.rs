@@ -95,7 +95,7 @@ impl TcpConnection {
 
     /// Takes the peer's acknowledgement, and reads no further than it: data may follow.
     fn read_greeting(&mut self, session: &mut Session) -> Result<()> {
-        let socket = session.socket(self.socket);
+        let socket = &mut session.sockets[self.socket.0];
         // A ringperf server may follow its greeting with a refusal.
         while self.ringperf.is_none() || (self.receiver.is_none() && self.ringperf == Some(true)) {
             match Greeting::read(&socket.bytes) {
@@ -107,7 +107,8 @@ impl TcpConnection {
                     self.ringperf.get_or_insert(false);
                     break;
                 }
-                Greeting::Ack { length, ringperf, .. } => {
+                Greeting::Ack { length, ringperf, answers } => {
+                    session.commands.extend(answers.same_host.then_some(Command::PeerIsLocal));
                     socket.bytes.drain(..length);
                     socket.wanted = 0;
                     self.ringperf.get_or_insert(ringperf);

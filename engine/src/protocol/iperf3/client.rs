@@ -108,6 +108,7 @@ impl Client {
                     let Some(note) = note else { return Ok(None) };
                     (self.streams.peer_is_ringperf, self.sending) = (true, note.sending.or(self.sending));
                     (session.peer_stops_on_time, self.agreed) = (true, self.agreed || note.extras);
+                    session.commands.extend(note.same_host.then_some(Command::PeerIsLocal));
                     note.refusal.map_or(Ok(()), |reason| Err(Error::refused_by_server(reason)))?;
                 }
                 Some(State::AccessDenied) => {
@@ -159,9 +160,10 @@ impl Client {
             Ok(true) => {
                 let token =
                     self.context.login.as_ref().map(|login| login.token(session.wall_time())).transpose()?;
+                let host_proof = self.context.host_proof(self.cookie.0.as_bytes());
                 session.send(
                     self.control.socket,
-                    frame(None, &parameters::of(&self.context.plan, &self.streams, token)),
+                    frame(None, &parameters::of(&self.context.plan, &self.streams, token, host_proof)),
                 );
                 Ok(Some(Phase::Answer))
             }

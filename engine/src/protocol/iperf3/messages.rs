@@ -230,6 +230,7 @@ sparse_document! {
         /// Sizes of datagrams with their weights, and how many are sorted by size at a time.
         mix: Vec<(u64, u32)>,
         mix_window: u16,
+        host_proof: u64,
     }
 }
 
@@ -240,6 +241,7 @@ sparse_document! {
         refusal: Option<String>,
         /// The server does what only ringperf can, as it was asked.
         extras: bool,
+        same_host: bool,
         /// For a client that awaits an amount: true at first, and false once all is sent.
         sending: Option<bool>,
     }

@@ -54,7 +54,12 @@ pub(super) fn streams_of(
     (streams, block)
 }
 
-pub(super) fn of(plan: &TestPlan, streams: &Streams, authtoken: Option<String>) -> Parameters {
+pub(super) fn of(
+    plan: &TestPlan,
+    streams: &Streams,
+    authtoken: Option<String>,
+    host_proof: u64,
+) -> Parameters {
     let (negotiated, block) = (&streams.negotiated, streams.block);
     let (own, socket, udp) = (&plan.iperf3, &plan.socket, plan.transport == Transport::Udp);
     let whole_seconds = |span: Duration| Some(span.as_secs_f64().ceil() as u32);
@@ -109,6 +114,7 @@ pub(super) fn of(plan: &TestPlan, streams: &Streams, authtoken: Option<String>) 
             verify: negotiated.extras.seed.map(|seed| seed.0),
             mix: plan.mix.iter().flat_map(|mix| mix.parts()).map(|(size, weight)| (size.0, weight)).collect(),
             mix_window: plan.mix.map_or(0, |mix| mix.window()),
+            host_proof,
         }),
         sctp: false,
     }

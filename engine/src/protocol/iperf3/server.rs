@@ -120,9 +120,11 @@ impl Server {
         }
         let streams = request::agree(&mut self.context, &self.parameters, Arc::make_mut(&mut session.info))?;
         let owes_note = self.parameters.ringperf.as_ref().is_some_and(|own| own.awaits_amount);
-        if streams.peer_is_ringperf {
+        if let Some(own) = &self.parameters.ringperf {
+            let cookie = session.info.cookie.clone().unwrap_or_default();
+            let same_host = self.context.check_host_proof(session, cookie.as_bytes(), own.host_proof);
             let (sending, extras) = (owes_note.then_some(true), streams.negotiated.extras.any());
-            session.send(control.socket, tell(Note { sending, extras, ..Note::default() }));
+            session.send(control.socket, tell(Note { sending, extras, same_host, ..Note::default() }));
         }
         if let Some(info) = session.socket(control.socket).info.filter(|_| self.parameters.udp) {
             session.command(Command::AcceptUdp { port: info.local.port(), peer: info.peer });

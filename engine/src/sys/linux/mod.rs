@@ -29,6 +29,11 @@ pub(crate) const CAN_PIN: bool = true;
 /// `ENOBUFS` means that a queue dropped the datagram. Elsewhere it means "not now".
 pub(crate) const OUT_OF_BUFFERS_IS_A_DROP: bool = true;
 
+/// The same in every container, and new with each boot.
+pub(crate) fn boot_id() -> Option<String> {
+    std::fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()
+}
+
 /// `SO_REUSEPORT` would spread the listener's clients over all of the port's sockets.
 pub(crate) fn share_port(socket: &Socket) -> io::Result<()> {
     socket.set_reuse_address(true)
