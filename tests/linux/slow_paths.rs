@@ -71,20 +71,35 @@ fn summed_intervals_do_not_overlap() {
     );
 }
 
+/// The result of a test whose link falls from 500 to 10 Mbit/s, tuned as between two hosts.
+fn on_a_link_that_slows_down(flags: &str) -> Value {
+    let pair = Pair::new();
+    let shape = |rate| format!("tc qdisc replace dev link0 root tbf rate {rate} burst 64k limit 8m");
+    pair.client.shell(&format!("ip link set link0 gso_max_segs 2; {}", shape("500mbit")));
+    let server = Server::on(&pair.server, RINGPERF, "--any");
+    let flags = format!("-J -C cubic --tuning sendfile,blocking-writes,notsent-lowat,rcvlowat {flags}");
+    std::thread::scope(|scope| {
+        scope.spawn(|| pair.client.shell(&format!("sleep 0.6; {}", shape("10mbit"))));
+        json(across(&pair, &server, RINGPERF3, &flags).succeeded())
+    })
+}
+
 #[test]
 #[ignore = "needs network namespaces and tc"]
 fn a_senders_intervals_follow_a_link_that_slows_down() {
     undisturbed(|| {
-        let pair = Pair::new();
-        let shape = |rate| format!("tc qdisc replace dev link0 root tbf rate {rate} burst 64k limit 8m");
-        pair.client.shell(&format!("ip link set link0 gso_max_segs 2; {}", shape("500mbit")));
-        let server = Server::on(&pair.server, RINGPERF, "--any");
-        let result = std::thread::scope(|scope| {
-            scope.spawn(|| pair.client.shell(&format!("sleep 0.6; {}", shape("10mbit"))));
-            json(across(&pair, &server, RINGPERF3, "-J -C cubic -t 2.5 -i 0.25").succeeded())
-        });
-        let rates = sums(&result, "bits_per_second");
+        let rates = sums(&on_a_link_that_slows_down("-t 2.5 -i 0.25"), "bits_per_second");
         assert!(rates[4..9].iter().all(|rate| (6e6..13e6).contains(rate)), "{rates:?}");
+    });
+}
+
+/// With whole send buffers to drain, it takes 10 s and more.
+#[test]
+#[ignore = "needs network namespaces and tc"]
+fn a_test_ends_soon_after_its_time_on_a_link_that_slows_down() {
+    undisturbed(|| {
+        let result = on_a_link_that_slows_down("-P 4 -t 2");
+        assert!(number(&result, "end.sum_received.seconds") < 4.5, "{result}");
     });
 }
 

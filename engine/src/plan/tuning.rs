@@ -21,7 +21,7 @@ pub enum Technique {
     Sendfile,
     /// A TCP sender waits for room inside a write, so that the kernel does not take it for application-limited.
     BlockingWrites,
-    /// A TCP sender leaves at most half a second's worth unsent in its socket.
+    /// A TCP sender leaves little unsent in its socket: up to half a second's worth on a slow link, and 16 ms on a fast one.
     NotsentLowat,
     /// A fast TCP receiver is woken once half a millisecond's worth has come.
     Rcvlowat,

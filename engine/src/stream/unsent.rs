@@ -8,6 +8,10 @@ use crate::units::{ByteCount, Moment};
 /// both count as written, so a larger part would feed on itself.
 const WINDOW: Duration = Duration::from_secs(1);
 const PARTS: u64 = 4;
+/// A fast link may slow down with the socket full, so it gets a smaller part: enough to outlast a late wake-up.
+const FAST_PARTS: u64 = 64;
+/// That smaller part is never less than this, or the sender would be woken for every other buffer.
+const FAST_LEAST: ByteCount = ByteCount(128 << 10);
 /// From here on the kernel's own limit is the smaller.
 const BOUNDLESS: ByteCount = ByteCount(16 << 20);
 /// A write looks at the limit only when it needs a new buffer. Until then it adds to the last one, up to this size.
@@ -36,15 +40,17 @@ impl UnsentLimit {
         self.step.as_usize()
     }
 
-    /// What was written in the last second, at the least.
+    /// One of so many parts of the last second's writes, rounded down so that it seldom changes.
     #[inline]
-    fn recent(&self) -> ByteCount {
-        ByteCount(self.written[0].max(self.written[1]))
+    fn part(&self, parts: u64) -> ByteCount {
+        let recent = self.written[0].max(self.written[1]);
+        ByteCount(1 << (recent / parts).max(1).ilog2()).max(self.least)
     }
 
     /// `None` leaves it to the kernel.
     pub fn limit(&self) -> Option<ByteCount> {
-        Some(self.step.min(self.most)).filter(|&limit| limit < BOUNDLESS)
+        let fast = self.part(FAST_PARTS).max(FAST_LEAST);
+        Some(self.step.min(fast).min(self.most)).filter(|&limit| limit < BOUNDLESS)
     }
 
     /// Whether the limit holds only if the sender waits for room before it writes.
@@ -56,12 +62,12 @@ impl UnsentLimit {
     /// Says whether the limit has changed.
     #[inline]
     pub fn wrote(&mut self, bytes: usize, now: Moment) -> bool {
+        let before = self.limit();
         if now.since(self.window_start) >= WINDOW {
             (self.window_start, self.written) = (now, [self.written[1], 0]);
         }
         self.written[1] += bytes as u64;
-        let (before, part) = (self.limit(), self.recent().0 / PARTS);
-        self.step = ByteCount(1 << part.max(1).ilog2()).max(self.least);
+        self.step = self.part(PARTS);
         self.limit() != before
     }
 }
@@ -90,5 +96,11 @@ mod tests {
             [settled(4000, 5), settled(125_000, 5), settled(1_250_000_000, 1)],
             [Some(2896), Some(32 << 10), None]
         );
+    }
+
+    #[test]
+    fn a_link_in_between_has_a_few_milliseconds_unsent() {
+        let limits = [1_250_000, 12_500_000, 125_000_000].map(|rate| settled(rate, 3));
+        assert_eq!(limits, [Some(128 << 10), Some(128 << 10), Some(1 << 20)]);
     }
 }
