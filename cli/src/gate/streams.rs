@@ -14,13 +14,25 @@ pub const MAX_STREAMS: u32 = 128;
 pub struct Trial {
     pub streams: u32,
     pub total: BitRate,
+    /// The least difference that the trial can show. It matters on a slow link, where a trial has few packets.
+    pub resolution: BitRate,
+}
+
+impl Trial {
+    pub fn is_coarse(self) -> bool {
+        self.resolution.0 as f64 > self.total.0 as f64 * (1.0 - AS_GOOD)
+    }
+
+    fn is_as_good_as(self, best: BitRate) -> bool {
+        let is_unresolved = self.total > BitRate(0) && self.total.0 + self.resolution.0 >= best.0;
+        is_unresolved || self.total.0 as f64 >= best.0 as f64 * AS_GOOD
+    }
 }
 
 /// The fewest streams that were as good as any.
 pub fn choose(trials: &[Trial]) -> Option<Trial> {
     let best = trials.iter().map(|trial| trial.total).max()?;
-    let good = trials.iter().filter(|trial| trial.total.0 as f64 >= best.0 as f64 * AS_GOOD);
-    good.min_by_key(|trial| trial.streams).copied()
+    trials.iter().filter(|trial| trial.is_as_good_as(best)).min_by_key(|trial| trial.streams).copied()
 }
 
 /// Doubles up to `most` while that gains, halves the gap below the choice, and doubles once more. `None` ends the trials.
@@ -62,7 +74,7 @@ mod tests {
     fn search(most: u32, total: impl Fn(u32) -> u32) -> (u32, Vec<u32>) {
         let mut trials = Vec::new();
         while let Some(streams) = next(&trials, most) {
-            trials.push(Trial { streams, total: BitRate(total(streams).into()) });
+            trials.push(Trial { streams, total: BitRate(total(streams).into()), resolution: BitRate(2) });
         }
         (choose(&trials).unwrap().streams, trials.iter().map(|trial| trial.streams).collect())
     }
@@ -70,6 +82,12 @@ mod tests {
     #[test]
     fn a_link_that_one_stream_fills_gets_one() {
         assert_eq!(search(MAX_STREAMS, |streams| 1000 + 10 * streams), (1, vec![1, 2, 4]));
+    }
+
+    #[test]
+    fn a_gain_of_a_packet_or_two_is_none_unless_nothing_had_arrived() {
+        assert_eq!(search(MAX_STREAMS, |streams| if streams == 1 { 7 } else { 9 }).0, 1);
+        assert_eq!(search(MAX_STREAMS, |streams| if streams == 1 { 0 } else { 1 }).0, 2);
     }
 
     #[test]

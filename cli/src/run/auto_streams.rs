@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use ringperf_engine::{
-    BitRate, Client, Error, ErrorKind, Event, Figures, Length, Limit, Share, TestPlan, Transport,
+    BitRate, ByteCount, Client, Error, ErrorKind, Event, Figures, Length, Limit, Share, TestPlan, Transport,
 };
 use serde_json::{Value, json};
 
@@ -24,6 +24,8 @@ const ROUND_TRIPS: u32 = 20;
 /// A trial runs on for this long after its last quarter. A test's last interval includes the drain, in which the streams
 /// end one by one and leave the link half empty.
 const RUN_ON: Duration = Duration::from_millis(10);
+/// The two full segments that one acknowledgement covers. It falls into one quarter or the next.
+const ONE_ACK: ByteCount = ByteCount(3000);
 
 struct Measured {
     trial: Trial,
@@ -70,7 +72,7 @@ fn measure(runner: &mut Runner<'_>, plan: &TestPlan, time: Duration) -> Result<M
         _ => received,
     };
     Ok(Measured {
-        trial: Trial { streams: plan.streams, total },
+        trial: Trial { streams: plan.streams, total, resolution: ONE_ACK.per(time / 4) },
         limit: direction.map_or(Limit::Unknown, |direction| direction.limit),
         round_trip,
     })
@@ -169,7 +171,9 @@ pub fn choose(runner: &mut Runner<'_>, plan: &mut TestPlan) -> Result<Value, Fai
     let (name, reason) = match stop {
         Stop::NoGain => {
             let limit = limit_words(limit.unwrap_or(Limit::Unknown));
-            ("no_gain", format!("up to {highest} gained no more than 4%, and the limit is {limit}"))
+            let gain =
+                if chosen.is_coarse() { short_rate(chosen.resolution.0 as f64) } else { "4%".to_owned() };
+            ("no_gain", format!("up to {highest} gained no more than {gain}, and the limit is {limit}"))
         }
         Stop::Time => ("time", "there was no time to try more, so a higher -P may be faster".to_owned()),
         Stop::MostStreams => ("most_streams", "it tries no more, so a higher -P may be faster".to_owned()),
