@@ -154,13 +154,15 @@ fn a_flat_out_tcp_stream_within_one_host_is_tuned_for_that() {
         }
         // A classic sender hears of its peer while it sends, so the test must outlast a stall.
         for (flags, zerocopy) in [("", false), ("--zerocopy", true), ("--tuning sendfile", true)] {
-            let result = json(server.client(program, &format!("-J -t 1 {flags}")).succeeded());
+            let result = json(server.client(program, &format!("-J -t 0.5 {flags}")).succeeded());
             let listed =
                 at(&result, "ringperf.tuning.sender").as_array().unwrap().contains(&"sendfile".into());
             assert_eq!(listed, zerocopy, "{program} {flags}");
             assert_eq!(at(&result, "ringperf.streams.0.zerocopy"), zerocopy, "{program} {flags}");
         }
     }
+    let dual = json(server.client(RINGPERF, &format!("-J -t 0.5 -d -L {}", free_port())).succeeded());
+    assert_eq!(*at(&dual, "ringperf.tuning.receiver"), serde_json::json!(["naps"]));
 }
 
 #[test]

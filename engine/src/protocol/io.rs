@@ -112,7 +112,7 @@ pub(crate) enum Command {
     /// No more streams arrive after the next step.
     StopAccepting,
     Launch(StreamId, SocketId, Box<Task>),
-    /// One kernel runs both ends. It counts for the streams that have not started yet.
+    /// One kernel runs both ends.
     PeerIsLocal,
     /// Starts the streams that wait at the barrier. Those launched later wait at a new one.
     StartTogether(Moment),

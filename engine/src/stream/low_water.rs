@@ -18,7 +18,6 @@ const NO_MARK: ByteCount = ByteCount(1);
 /// A socket's `SO_RCVLOWAT`, kept to its stream's rate.
 pub(super) struct LowWaterMark {
     mark: ByteCount,
-    /// Never, where no mark is set.
     window_start: Moment,
     bytes_before: u64,
 }
@@ -29,15 +28,16 @@ fn mark_for(rate: BitRate) -> ByteCount {
 }
 
 impl LowWaterMark {
-    pub fn new(allowed: bool, start: Moment) -> Self {
-        Self { mark: NO_MARK, window_start: if allowed { start } else { Moment::NEVER }, bytes_before: 0 }
+    pub fn new(start: Moment) -> Self {
+        Self { mark: NO_MARK, window_start: start, bytes_before: 0 }
     }
 
     /// Follows the rate of a stream that has brought `bytes`.
     #[inline]
-    pub fn follow(&mut self, socket: StreamSocket<'_>, bytes: u64, now: Moment) {
+    pub fn follow(&mut self, socket: StreamSocket<'_>, allowed: bool, bytes: u64, now: Moment) {
         if now >= self.window_start + WINDOW {
-            let mark = mark_for(ByteCount(bytes - self.bytes_before).per(now.since(self.window_start)));
+            let rate = ByteCount(bytes - self.bytes_before).per(now.since(self.window_start));
+            let mark = if allowed { mark_for(rate) } else { NO_MARK };
             if mark != self.mark && socket.set_rcvlowat(mark) {
                 self.mark = mark;
             }

@@ -114,11 +114,11 @@ impl ByteReceiver {
         (run.meter.delay, run.meter.frame_delay) =
             (run.meter.times(self.trip_times), run.meter.times(self.frames));
         let mut kept = vec![0; if output.is_some() || verifier.is_some() { size } else { 0 }];
-        run.retune();
-        let mut low_water = LowWaterMark::new(run.tuning.has(Technique::Rcvlowat), run.timeline.start);
+        let mut low_water = LowWaterMark::new(run.timeline.start);
         // A receiver that naps does so once, each time that it has emptied the socket.
-        let (naps, mut may_nap) = (run.tuning.has(Technique::Naps), false);
+        let mut may_nap = false;
         loop {
+            run.retune();
             let before = io.clock.now();
             let timeout =
                 if may_nap { Duration::ZERO } else { low_water.bound(run.read_timeout(io.clock, before)) };
@@ -134,7 +134,7 @@ impl ByteReceiver {
                     false
                 }
                 Ok(length) => {
-                    may_nap = naps;
+                    may_nap = run.tuning.has(Technique::Naps);
                     run.count(now, length, 1);
                     run.meter.counts.read_eighths[(length - 1) * 8 / size.max(length)] += 1;
                     lengths.get_mut(length).into_iter().for_each(|count| *count = count.saturating_add(1));
@@ -162,7 +162,7 @@ impl ByteReceiver {
             if !go_on {
                 return Ok(());
             }
-            low_water.follow(io.socket, run.meter.counts.bytes, now);
+            low_water.follow(io.socket, run.tuning.has(Technique::Rcvlowat), run.meter.counts.bytes, now);
         }
     }
 }
