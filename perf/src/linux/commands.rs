@@ -39,14 +39,19 @@ fn iperf_client(family: Family, work: &Work, seconds: f64) -> String {
 }
 
 fn ringperf(variant: Variant, work: &Work, client: &str) -> [String; 2] {
+    // A long path stands for one between two hosts, where a TCP receiver does not nap.
+    let is_left_out = |technique: Technique| {
+        matches!(variant, Variant::Without(left) if left == technique)
+            || (work.is_far() && technique == Technique::Naps)
+    };
     let mut both: String = match variant {
-        Variant::Usual => String::new(),
         Variant::Backend(name) => format!("--backend {name}"),
         Variant::Spin(when) => format!("--spin {when}"),
-        Variant::Without(left) => {
-            let others = Tuning::AUTO.iter().filter(|&technique| technique != left);
+        _ if Tuning::AUTO.iter().any(is_left_out) => {
+            let others = Tuning::AUTO.iter().filter(|&technique| !is_left_out(technique));
             format!("--tuning {}", others.map(Technique::name).collect::<Vec<&str>>().join(","))
         }
+        _ => String::new(),
     };
     let own: String = match work.kind {
         Kind::Flagged(Flag::Zerocopy) => "--zerocopy".into(),

@@ -56,7 +56,7 @@ fn bears_on(technique: Technique, work: &Work) -> bool {
         Technique::Turns => !udp && work.streams > 1,
         Technique::Truncate => flat && work.datagram >= Some(1024),
         Technique::Sndbuf => flat && udp,
-        Technique::Naps => flat && (udp || work.link != Link::Card),
+        Technique::Naps => flat && (udp || work.link == Link::Veth),
         _ => flat && !udp,
     }
 }
