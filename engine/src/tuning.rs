@@ -27,6 +27,8 @@ pub(crate) struct Facts {
     pub receive_buffer: ByteCount,
     /// A driver's poll brings the socket's packets, as a card's does.
     pub has_receive_queue: bool,
+    /// The congestion control is a version of BBR, which discounts what it learns while a flow is application-limited.
+    pub uses_bbr: bool,
     /// One kernel runs both ends. A stream may hear of it only after its start.
     pub peer_is_local: bool,
 }
@@ -65,7 +67,7 @@ pub(crate) fn choose(task: &Task, facts: Facts) -> Tuning {
             uses_mmsg && large_writes && job.sends_pattern() && (engine.zerocopy || !tcp_naps)
         }
         // A write that waits copies.
-        (Technique::BlockingWrites, Job::SendBytes(_)) => uses_mmsg && !engine.zerocopy,
+        (Technique::BlockingWrites, Job::SendBytes(_)) => uses_mmsg && facts.uses_bbr && !engine.zerocopy,
         (Technique::NotsentLowat, Job::SendBytes(_)) => facts.fast_path,
         (Technique::Turns, Job::SendBytes(_)) => facts.threads_per_core > TURNS_FROM,
         (Technique::Turns, Job::ReceiveBytes(job)) => may_read_late(job) && !few && !engine.realtime,
@@ -117,6 +119,7 @@ mod tests {
             shared_socket: false,
             receive_buffer: ByteCount(0),
             has_receive_queue: true,
+            uses_bbr: true,
             peer_is_local: false,
         };
         choose(&task, facts).iter().map(Technique::name).collect()

@@ -41,3 +41,20 @@ fn a_tcp_receiver_does_not_nap_if_its_sender_runs_on_another_kernel() {
         Server::launch(|own| pair.server.start("unshare", &format!("-m sh {script} {RINGPERF} {own} --any")));
     assert_receivers_use(&pair, &server, "rcvlowat");
 }
+
+#[test]
+#[ignore = "needs network namespaces and bbr"]
+fn only_a_sender_that_uses_bbr_blocks_in_its_writes() {
+    let pair = Pair::new();
+    let server = Server::on(&pair.server, RINGPERF, "--any");
+    for (program, flag) in [(RINGPERF, "-Z"), (RINGPERF3, "-C")] {
+        for (congestion, blocks) in [("bbr", true), ("cubic", false)] {
+            for direction in ["", "-R"] {
+                let flags = format!("-J -n 1M {flag} {congestion} {direction}");
+                let result = json(across(&pair, &server, program, &flags).succeeded());
+                let techniques = at(&result, "ringperf.tuning.sender").as_array().unwrap();
+                assert_eq!(techniques.contains(&"blocking-writes".into()), blocks, "{program} {flags}");
+            }
+        }
+    }
+}

@@ -172,6 +172,7 @@ impl Worker {
             shared_socket: socket.route.is_some(),
             receive_buffer: StreamSocket::new(&socket).receive_buffer(),
             has_receive_queue: sys::receive_queue(&socket.raw).is_some(),
+            uses_bbr: sys::congestion(&socket.raw).is_some_and(|name| name.starts_with("bbr")),
             peer_is_local: false,
         };
         let (tuning, preferred) = (tuning::choose(&task, facts), tuning::preferred_backend(&task.job, facts));

@@ -57,6 +57,7 @@ fn bears_on(technique: Technique, work: &Work) -> bool {
         Technique::Truncate => flat && work.datagram >= Some(1024),
         Technique::Sndbuf => flat && udp,
         Technique::Naps => flat && (udp || work.link == Link::Veth),
+        Technique::BlockingWrites => flat && !udp && work.congestion == "bbr",
         _ => flat && !udp,
     }
 }
