@@ -15,8 +15,9 @@ use super::measure::cpu_seconds;
 const CLIENTS: u64 = 200;
 const SILENT: usize = 1000;
 const DATAGRAM: u64 = 1000;
-/// What the allocator may keep of many threads' stacks and arenas.
-const MEMORY_SLACK_KIB: u64 = 4096;
+const BATCHES: u64 = 4;
+/// What a batch of tests may add to the memory without counting as growth.
+const MEMORY_SLACK_KIB: u64 = 512;
 
 /// Test number `index`: each kind in turn, and each with an amount of its own, so that a mix-up would show.
 fn plan(port: u16, index: u64, amount: u64, rate: Rate) -> TestPlan {
@@ -68,16 +69,26 @@ fn resources(server: &Process) -> (u64, usize, u64) {
     last
 }
 
+/// A leak shows in most batches. The allocator takes megabytes at once, when a further arena keeps a read buffer.
+fn leaks(resident_kib: &[u64]) -> bool {
+    let grown: usize = resident_kib.windows(2).filter(|pair| pair[1] > pair[0] + MEMORY_SLACK_KIB).count();
+    grown as u64 > BATCHES / 2
+}
+
 fn in_a_row(server: &Process, port: u16, count: u64) -> bool {
     let run = |count: u64| {
         (0..count).filter_map(|index| check(plan(port, index, 2, Rate::Unlimited)).err()).collect::<Vec<_>>()
     };
     let (mut errors, before) = (run(CLIENTS), resources(server));
-    errors.extend(run(count));
-    let after = resources(server);
+    let (mut after, mut resident) = (before, vec![before.2]);
+    for _ in 0..BATCHES {
+        errors.extend(run(count / BATCHES));
+        after = resources(server);
+        resident.push(after.2);
+    }
     errors.extend(
-        (after.0 > before.0 || after.1 > before.1 || after.2 > before.2 + MEMORY_SLACK_KIB)
-            .then(|| "the server grew".to_owned()),
+        (after.0 > before.0 || after.1 > before.1 || leaks(&resident))
+            .then(|| format!("the server grew; its KiB after each batch: {resident:?}")),
     );
     verdict(
         &format!(
@@ -152,4 +163,15 @@ pub fn run(ringperf: &Path, short: bool) -> Result<bool, Failure> {
         when_idle(&server),
     ];
     Ok(passed == [true; 4])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn steady_growth_is_a_leak_and_one_step_is_not() {
+        assert!(leaks(&[15_000, 15_600, 16_200, 16_800, 17_400]));
+        assert!(!leaks(&[15_464, 15_500, 19_900, 19_950, 19_972]));
+    }
 }
