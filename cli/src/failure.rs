@@ -55,7 +55,9 @@ impl Failure {
             ErrorKind::AddressInUse => "stop what uses the port, or choose another with -p",
             ErrorKind::WrongProtocol if classic => "use `ringperf3 -c` with this server",
             ErrorKind::WrongProtocol => "use `ringperf -c` with this server",
-            ErrorKind::NoReport => "the server or the path is down, or a firewall drops UDP",
+            ErrorKind::NoReport => {
+                "the server or the path is down, a firewall drops UDP, or a long queue needs a lower -b"
+            }
             ErrorKind::NoCallback => {
                 "open that port, use -R behind NAT, or add -C for a UDP server of iperf 2.0.5"
             }

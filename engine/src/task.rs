@@ -63,10 +63,12 @@ pub(crate) struct ByteSender {
 pub(crate) enum Ending {
     /// Sends a FIN, and waits until all is acknowledged.
     HalfClose,
+    /// The same, until the peer hangs up: it reads only for a set time. What it had acknowledged by then counts.
+    HalfCloseUntilDropped,
+    /// The same, until told to finish: the peer has stopped counting by then, but may be blocked in a read.
+    HalfCloseUntilTold,
     /// Waits until all is acknowledged.
     Drain,
-    /// The same, until told to finish: the peer has stopped reading by then.
-    DrainUntilTold,
 }
 
 pub(crate) struct ByteReceiver {

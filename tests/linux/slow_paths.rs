@@ -133,3 +133,38 @@ fn a_real_servers_loss_in_the_warm_up_is_left_out() {
         assert_eq!(counts, [20, 200], "{result}");
     });
 }
+
+/// iperf3 3.12 blocks in the read of a whole block, and iperf 2 hangs up 2 s after its time.
+#[test]
+#[ignore = "needs network namespaces, tc, ethtool, iperf and iperf3"]
+fn a_real_client_that_receives_over_a_slow_link_completes_its_test() {
+    std::thread::scope(|scope| {
+        for client in ["iperf", "iperf3"] {
+            scope.spawn(move || {
+                let (pair, _switch) = Pair::shaped("tbf rate 512kbit burst 1600 limit 384k");
+                pair.server.shell("ip route replace 198.18.0.0/24 dev link0 congctl cubic");
+                let server = Server::on(&pair.server, RINGPERF, "--any -J");
+                across(&pair, &server, client, "-R -t 5").succeeded();
+                let result = server.result();
+                assert_eq!(at(&result, "ringperf.complete"), true, "{client}: {result}");
+                if client == "iperf" {
+                    let rate = number(&result, "end.sum_sent.bits_per_second");
+                    assert!((400e3..512e3).contains(&rate), "{result}");
+                }
+            });
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs network namespaces, nft and iperf"]
+fn a_real_servers_stream_is_complete_without_its_last_datagram() {
+    let pair = Pair::new();
+    filter(&pair.client, "udp sport 5001 @th,64,1 1 counter drop");
+    let server = pair.server.start("iperf", "-s -u");
+    server.await_text("UDP buffer size");
+    let result = json(pair.client.run(RINGPERF, &format!("-c {} -J -u -R -t 1", Pair::SERVER)).succeeded());
+    assert!(counted(&pair.client, "packets") > 0);
+    assert_eq!(at(&result, "ringperf.complete"), true, "{result}");
+    assert!(number(&result, "end.sum_received.seconds") < 1.4, "{result}");
+}

@@ -58,3 +58,11 @@ fn only_a_sender_that_uses_bbr_blocks_in_its_writes() {
         }
     }
 }
+
+#[test]
+fn plain_tuning_reaches_the_receiver_of_datagrams_too_small_for_the_settings() {
+    let server = Server::start(RINGPERF, "--any");
+    let result = json(server.client(RINGPERF, "-J -u -l 64 -n 6400 --tuning plain").succeeded());
+    assert_eq!(*at(&result, "ringperf.tuning.receiver"), serde_json::json!([]), "{result}");
+    assert_eq!(count(&result, "end.sum_received.packets"), 100, "{result}");
+}

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::intervals::IntervalQueue;
 use super::io::{SocketId, SocketInfo, SocketSample};
-use super::liveness::{GRACE, LEAST_WATCH, Liveness};
+use super::liveness::{GRACE, LEAST_WATCH, Liveness, TICK};
 use crate::error::{Error, ErrorKind};
 use crate::report::{Flow, Role, StreamInfo};
 use crate::task::{Job, Outcome, Progress, Task, Timing};
@@ -135,6 +135,13 @@ impl StreamState {
 
     pub fn planned_end(&self) -> Moment {
         self.progress.began.map_or(Moment::NEVER, |began| self.timing.planned_end(began))
+    }
+
+    /// Whether a receiver had data up to its planned end, and has since found that no queue still drains.
+    pub fn has_run_its_time(&self) -> bool {
+        let (Progress { moved_at, waited_at, queueing, .. }, gap) = (self.progress, self.timing.gap);
+        let silence = waited_at.map_or(Duration::ZERO, |looked| looked.since(moved_at));
+        moved_at + gap + TICK >= self.planned_end() && silence > gap + queueing.clamp(LEAST_WATCH, GRACE)
     }
 
     /// Whether its progress shows that the peer is there. A datagram leaves in any case.

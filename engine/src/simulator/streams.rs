@@ -164,8 +164,9 @@ impl Stream {
             self.moved(now);
         }
         (tcp.closed, self.wake, self.progress.waited_at) =
-            (tcp.closed || ending == Ending::HalfClose, Moment::NEVER, Some(now));
-        Ok((tcp.is_drained() || (ending == Ending::DrainUntilTold && self.order.is_some())).then_some(now))
+            (tcp.closed || ending != Ending::Drain, Moment::NEVER, Some(now));
+        Ok((tcp.is_drained() || (ending == Ending::HalfCloseUntilTold && self.order.is_some()))
+            .then_some(now))
     }
 
     fn send_datagrams(

@@ -1,5 +1,6 @@
 //! The TCP send loop.
 
+use std::io;
 use std::time::Duration;
 
 use super::control::Order;
@@ -51,7 +52,7 @@ impl ByteSender {
         if self.ending == Ending::Drain {
             self.complete_block(io, run, &mut writer, &source)?;
         }
-        if run.control.order() != Order::Abort && self.ending == Ending::HalfClose {
+        if run.control.order() != Order::Abort && self.ending != Ending::Drain {
             io.socket.half_close().map_err(|error| broken(&error))?;
         } else {
             io.socket.push();
@@ -172,6 +173,10 @@ fn whole_segments(block: ByteCount, mss: ByteCount, rate: BitRate) -> ByteCount 
     if mss > bearable.min(JUMBO_SEGMENT) { block } else { ByteCount((block.0 / mss.0).max(1) * mss.0) }
 }
 
+fn is_hang_up(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe)
+}
+
 /// Waits until the peer has acknowledged everything. That time is part of the transfer.
 fn drain<B>(io: &mut StreamIo<'_, B>, run: &mut Run<'_>, ending: Ending) -> Result<()> {
     let mss = io.socket.tcp_state().unwrap_or_default().mss;
@@ -185,14 +190,16 @@ fn drain<B>(io: &mut StreamIo<'_, B>, run: &mut Run<'_>, ending: Ending) -> Resu
         match run.control.order() {
             Order::Abort => break,
             // The peer may yet read some of it, and must not seem to have received more than was sent.
-            Order::Finish if ending == Ending::DrainUntilTold => {
+            Order::Finish if ending == Ending::HalfCloseUntilTold => {
                 run.meter.counts_queued = true;
                 break;
             }
             _ => io.clock.sleep(pause),
         }
-        if let Some(error) = io.socket.take_error() {
-            return Err(broken(&error));
+        match io.socket.take_error() {
+            Some(error) if ending == Ending::HalfCloseUntilDropped && is_hang_up(&error) => break,
+            Some(error) => return Err(broken(&error)),
+            None => {}
         }
         let now = io.clock.now();
         (before, pause) = (io.socket.unacknowledged(), (pause + pause / 8).min(Duration::from_millis(10)));

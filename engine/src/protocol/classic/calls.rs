@@ -12,7 +12,7 @@ use crate::protocol::arrival::{Arrival, Hello};
 use crate::protocol::io::{Command, SocketId, SocketInfo};
 use crate::protocol::negotiated::Negotiated;
 use crate::protocol::session::Session;
-use crate::task::{ByteReceiver, DatagramReceiver, Job, Start};
+use crate::task::{ByteReceiver, DatagramReceiver, Ending, Job, Start};
 use crate::units::ByteCount;
 
 /// A server rounds its amount up to whole writes, which are no larger than this.
@@ -69,7 +69,8 @@ impl Call {
         }
         let task = match self.header_ahead(session) {
             Some(header) => {
-                let task = tcp::sender(negotiated, &Payload::Digits, Vec::new(), header.len());
+                let task =
+                    tcp::sender(negotiated, &Payload::Digits, Vec::new(), header.len(), Ending::HalfClose);
                 session.send(socket, header);
                 task
             }

@@ -13,13 +13,14 @@ use super::side::{self, Side};
 use super::tcp::{self, Awaited, HELD_CONNECTIONS, TcpConnection};
 use super::udp::{self, HeaderTemplate, Report, UdpConnection};
 use crate::plan::{
-    Bounceback, Dial, Direction, Length, Payload, Rate, TestPlan, Transport, USUAL_TCP_BLOCK, Workload,
+    Bounceback, Dial, Direction, Length, Payload, Rate, TestPlan, Transport, Tuning, USUAL_TCP_BLOCK,
+    Workload,
 };
 use crate::protocol::io::{Command, SocketId};
 use crate::protocol::negotiated::Negotiated;
 use crate::protocol::session::Session;
 use crate::task::{
-    Carrier, DatagramExchange, DatagramSender, Entry, Exchange, Job, Reconnection, Requester, Task,
+    Carrier, DatagramExchange, DatagramSender, Ending, Entry, Exchange, Job, Reconnection, Requester, Task,
 };
 use crate::units::{BitRate, ByteCount, Stamp};
 use crate::wire::datagram::Layout;
@@ -207,7 +208,13 @@ impl Proposal {
             session.send(socket, std::mem::take(&mut header));
         }
         if plan.direction.client_sends() {
-            let task = tcp::sender(negotiated, &plan.payload, std::mem::take(&mut header), header_data);
+            let task = tcp::sender(
+                negotiated,
+                &plan.payload,
+                std::mem::take(&mut header),
+                header_data,
+                Ending::HalfClose,
+            );
             connection.sender = Some(session.launch(socket, task));
         }
         if self.shares_socket() {
@@ -256,8 +263,11 @@ impl Proposal {
                     HeaderTemplate::new(settings, negotiated)
                 }
             };
-            let settings_matter =
-                plan.direction != Direction::Forward || negotiated.trip_times || !plan.omit.is_zero();
+            let restricts_receiver = plan.engine.tuning != Tuning::AUTO || !plan.engine.offload;
+            let settings_matter = plan.direction != Direction::Forward
+                || negotiated.trip_times
+                || !plan.omit.is_zero()
+                || restricts_receiver;
             // Twice, because a lost one would leave the server with other settings.
             let openers =
                 if !old && !offered && settings_matter && template.header == bare_header() { 2 } else { 0 };

@@ -24,7 +24,7 @@ use crate::protocol::negotiated::Negotiated;
 use crate::protocol::session::Session;
 use crate::reconnect::Replies;
 use crate::report::RefusalReason;
-use crate::task::{DatagramSender, Exchange, Job, Responder, Start, Task};
+use crate::task::{DatagramSender, Ending, Exchange, Job, Responder, Start, Task};
 use crate::units::{ByteCount, Moment};
 use crate::wire::datagram::Layout;
 use crate::wire::frames::BURST_HEADER_LEN;
@@ -225,7 +225,12 @@ impl Request {
         let header =
             if self.negotiated.has_bursts() { self.own_settings(session).to_tcp() } else { Vec::new() };
         let header_data = header.len();
-        tcp::sender(&self.negotiated, &Payload::Digits, [greeting, header].concat(), header_data)
+        // A real client stops reading 2 s after its time, whatever is still on its way.
+        let hangs_up = self.settings.ringperf.is_none()
+            && self.shares_socket()
+            && self.negotiated.length.time().is_some();
+        let ending = if hangs_up { Ending::HalfCloseUntilDropped } else { Ending::HalfClose };
+        tcp::sender(&self.negotiated, &Payload::Digits, [greeting, header].concat(), header_data, ending)
     }
 
     /// Without a `start` it waits at the barrier.

@@ -26,12 +26,13 @@ pub(super) fn sender(
     payload: &Payload,
     preamble: Vec<u8>,
     header_data: usize,
+    ending: Ending,
 ) -> Task {
     negotiated.task(Job::SendBytes(ByteSender {
         preamble,
         header_data: ByteCount(header_data as u64),
         bursts: negotiated.has_bursts(),
-        ..ByteSender::new(negotiated.load(), payload, Ending::HalfClose)
+        ..ByteSender::new(negotiated.load(), payload, ending)
     }))
 }
 

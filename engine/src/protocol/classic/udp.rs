@@ -17,7 +17,7 @@ use crate::protocol::negotiated::Negotiated;
 use crate::protocol::session::Session;
 use crate::protocol::state::Told;
 use crate::report::{End, Flow};
-use crate::task::{DatagramReceiver, DatagramSender, Entry, Fin, Start};
+use crate::task::{DatagramReceiver, DatagramSender, Entry, Fin, Order, Start};
 use crate::units::{ByteCount, Moment, Stamp};
 use crate::wire::datagram::{Header, Layout};
 
@@ -401,6 +401,13 @@ impl UdpConnection {
                 (Some(start), Some(_)) => receiver.ask(session, self.socket, start)?,
                 (_, None) if self.ringperf && may_answer => receiver.keep_alive(session, self.socket),
                 _ => {}
+            }
+            // A real sender that awaits no report does not repeat its end, which a full queue is likely to drop.
+            if !self.ringperf
+                && (self.flow.is_none() || !receiver.reports)
+                && session.stream(receiver.stream).has_run_its_time()
+            {
+                session.order(receiver.stream, Order::FINISH);
             }
             return Ok(false);
         }

@@ -59,7 +59,7 @@ impl Streams {
         load.peer_block = Some(self.block).filter(|_| !self.peer_is_ringperf);
         let mut task = negotiated.task(match (flow, udp) {
             (Flow::Sending, false) => {
-                let ending = if self.peer_decides { Ending::DrainUntilTold } else { Ending::Drain };
+                let ending = if self.peer_decides { Ending::HalfCloseUntilTold } else { Ending::Drain };
                 Job::SendBytes(ByteSender::new(load, &self.payload, ending))
             }
             (Flow::Sending, true) => {
