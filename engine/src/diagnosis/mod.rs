@@ -9,11 +9,13 @@ mod tests;
 use std::time::Duration;
 
 use crate::report::{Cause, DirectionReport, End, Flow};
-use crate::units::BitRate;
+use crate::units::{BitRate, ByteCount};
 use limit::Case;
 use side::Side;
 
 const RATE_REACHED: f64 = 0.99;
+/// A stream may end this far short, on a whole datagram or within the cycle of a mix.
+const LAST_DATAGRAM: ByteCount = ByteCount(1500);
 
 /// The sender and the receiver of one stream.
 pub(crate) type Ends<'a> = (Option<&'a End>, Option<&'a End>);
@@ -32,7 +34,12 @@ impl DirectionReport {
         let reached = asked.zip(senders.sum.as_ref().or(receivers.sum.as_ref())).and_then(|(asked, sent)| {
             // TCP's time includes the last round trip, in which nothing was to be sent.
             let time = planned.map_or(sent.duration(), |planned| planned.min(sent.duration()));
-            let reached = sent.bytes.per(time).0 as f64 >= asked.0 as f64 * RATE_REACHED;
+            let rounding = sent
+                .datagrams
+                .filter(|_| sent.bytes.0 > 0)
+                .map_or(0, |_| LAST_DATAGRAM.0 * streams.len() as u64);
+            let reached =
+                (sent.bytes + ByteCount(rounding)).per(time).0 as f64 >= asked.0 as f64 * RATE_REACHED;
             // A UDP receiver alone cannot tell a slow sender from loss.
             (reached || senders.sum.is_some() || sent.datagrams.is_none_or(|counts| counts.lost == 0))
                 .then_some(reached)

@@ -183,6 +183,17 @@ fn a_rate_is_reached_or_said_to_be_missed() {
 }
 
 #[test]
+fn a_rate_is_not_missed_by_its_last_datagram() {
+    let sent = |bytes| {
+        let mut end = udp(0, 0);
+        end.figures.bytes = ByteCount(bytes);
+        let asked = ByteCount(4000).per(end.figures.duration());
+        judge_all(&[end], &[udp(0, 0)], Some(asked.0)).missed_rate.is_none()
+    };
+    assert_eq!([2900, 1400].map(sent), [true, false]);
+}
+
+#[test]
 fn a_shaper_is_told_from_a_full_link() {
     let blocked = || udp(0, 0).with(|evidence| evidence.blocked = Some(Share(0.9)));
     assert_eq!(judge(blocked(), udp(0, 0)).limit, Limit::Path);
