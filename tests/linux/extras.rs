@@ -81,6 +81,8 @@ fn the_loss_of_each_size_is_exact_and_shows_a_small_mtu() {
             assert_eq!(by_size(&result), [[64, 700, 0], [570, 400, 0], [1518, 100, 100]], "{result}");
         }
     }
+    let search = across(&pair, &server, RINGPERF, "--find-rate --frame-sizes imix -b 10M -t 0.2");
+    search.exited(3).printed("frames of 1518 bytes were all lost");
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ringperf_engine::{DamagedAt, DirectionReport, Requests, TestReport, Transport};
+use ringperf_engine::{DamagedAt, DirectionReport, Requests, SizeFigures, TestReport, Transport};
 
 use super::{frame_headers, percent};
 
@@ -32,11 +32,12 @@ fn damage_line(report: &TestReport, direction: &DirectionReport) -> Option<Strin
             None => format!("byte {offset}{stream}"),
         }
     };
-    let places = damage.first.iter().map(place).collect::<Vec<_>>().join(", ");
+    let mut places: Vec<String> = damage.first.iter().map(place).collect();
+    places.dedup();
     let unit = if udp { "datagram(s)" } else { "block(s) of 1024 bytes" };
     match damage.count {
         0 => (checked > 0).then(|| format!("verified: all {checked} bytes that arrived are intact")),
-        count => Some(format!("DAMAGED: {count} {unit}; first at {places}")),
+        count => Some(format!("DAMAGED: {count} {unit}; first at {}", places.join(", "))),
     }
 }
 
@@ -46,17 +47,18 @@ pub fn damage_lines(report: &TestReport) -> Vec<String> {
     report.directions.iter().filter_map(line).collect()
 }
 
+/// Whether a size of a mix is lost as it would be to a small MTU.
+pub fn is_too_large(size: &SizeFigures, sizes: &[SizeFigures]) -> bool {
+    let larger_pass = sizes.iter().any(|other| other.size > size.size && other.lost < other.total);
+    !larger_pass && size.total >= 10 && size.loss().0 > 0.99
+}
+
 pub fn size_lines(report: &TestReport) -> Vec<String> {
     let mut lines = Vec::new();
     for direction in &report.directions {
         let (sizes, which) = (&direction.sizes, which(report, direction));
         for size in sizes {
-            let larger_pass = sizes.iter().any(|other| other.size > size.size && other.lost < other.total);
-            let hint = if !larger_pass && size.total >= 10 && size.loss().0 > 0.99 {
-                "; check the MTU along the path"
-            } else {
-                ""
-            };
+            let hint = if is_too_large(size, sizes) { "; check the MTU along the path" } else { "" };
             let (frame, loss) = (size.size + frame_headers(report.info.peer), percent(size.loss()));
             lines.push(format!(
                 "frames of {} bytes: {}/{} lost ({loss}%){hint}{which}",

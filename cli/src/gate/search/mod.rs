@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use ringperf_engine::{BitRate, Share};
+use ringperf_engine::{BitRate, PacketRate, Share};
 
 /// How close a pass and a failure must be: with full-length trials, and with short ones.
 const RESOLUTION: f64 = 0.005;
@@ -22,6 +22,8 @@ const LONGEST_STRIDE: f64 = 4.0;
 /// No rate is taken to pass below this share of the most that was delivered, or below `LOWEST_RATE`.
 const HOPELESS: f64 = 1e-3;
 const LOWEST_RATE: BitRate = BitRate(1000);
+/// A trial in which this many losses are expected has none once in a thousand times.
+const TELLING_LOSSES: f64 = 7.0;
 /// Ends a search whose trials never agree.
 const MAX_TRIALS_PER_GOAL: usize = 80;
 
@@ -107,6 +109,18 @@ pub fn next(trials: &[Trial], goals: &[Goal]) -> Option<Step> {
 
 pub fn bounds(trials: &[Trial], goal: Goal) -> Bounds {
     Phase { trials, goal, duration: goal.duration }.bounds()
+}
+
+/// The least loss of the trials that delivered far more than `found`, if a trial at that rate could miss it by chance.
+pub fn hidden_loss(trials: &[Trial], goal: Goal, found: BitRate, frames: PacketRate) -> Option<Share> {
+    let far_above = trials.iter().filter(|trial| trial.delivered.0 as f64 >= found.0 as f64 * LONGEST_STRIDE);
+    let least = far_above
+        .filter_map(|trial| trial.loss)
+        .map(|loss| loss.0)
+        .filter(|&loss| loss > goal.max_loss.0)
+        .reduce(f64::min)?;
+    let expected = frames.0 as f64 * goal.duration.as_secs_f64() * (least - goal.max_loss.0);
+    (expected < TELLING_LOSSES).then_some(Share(least))
 }
 
 /// Whether the latest trial passed, as far as the trials so far tell.
@@ -269,8 +283,10 @@ impl Phase<'_> {
     fn next(self) -> Option<Step> {
         let [passed, failed] = self.bracket();
         let from_short = self.short().and_then(|short| short.bracket()[0]);
+        // A stricter goal may have failed far below it, in trials so small that one datagram decides.
+        let is_untried = |&load: &Load| !self.at(load).any(|trial| self.fails(&trial));
         let load = match (passed, failed) {
-            _ if from_short > passed && (failed.is_none() || from_short < failed) => from_short,
+            _ if from_short.filter(is_untried) > passed => from_short,
             (None, None) => Some(Load::Top),
             (None, Some(failed)) => self.descend(failed),
             (Some(Load::Paced(passed)), _) => self.climb(passed.0 as f64, failed),

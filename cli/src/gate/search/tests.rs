@@ -124,6 +124,33 @@ fn each_goal_gets_its_rate_from_shared_trials() {
 }
 
 #[test]
+fn a_strict_goals_small_trials_do_not_lower_a_lenient_goals_rate() {
+    let goals = [0.0, 0.1].map(|loss| Goal { max_loss: Share(loss), duration: FULL });
+    let (mut link, mut trials) = (Link { top: 5e6, ..PLAIN }, Vec::new());
+    while let Some(step) = next(&trials, &goals) {
+        // Every twelfth datagram is lost, which is none or too many of a few.
+        link.loss = match step.load {
+            Load::Paced(BitRate(..50_000)) => 0.0,
+            Load::Paced(BitRate(..200_000)) => 0.2,
+            _ => 0.083,
+        };
+        trials.push(link.run(step));
+    }
+    assert_eq!(trials[bounds(&trials, goals[1]).lower.unwrap()].step.load, Load::Top, "{}", log(&trials));
+}
+
+#[test]
+fn a_pass_with_too_few_frames_to_show_a_steady_loss_is_doubted() {
+    let (goal, step) =
+        (Goal { max_loss: Share(0.0), duration: FULL }, Step { load: Load::Top, duration: FULL });
+    let doubted = |mut link: Link, frames| {
+        hidden_loss(&[link.run(step)], goal, BitRate(frames * 12_000), PacketRate(frames)).is_some()
+    };
+    let (lossy, slow) = (Link { top: 8e7, loss: 0.02, ..PLAIN }, Link { capacity: 24e3, ..PLAIN });
+    assert_eq!([doubted(lossy, 50), doubted(lossy, 1000), doubted(slow, 2)], [true, false, false]);
+}
+
+#[test]
 fn what_a_queue_holds_counts_against_the_allowed_loss() {
     for queue in [0.05, 5.0] {
         let found = Link { queue, ..PLAIN }.search(&[0.05]).0[0].unwrap();

@@ -1,6 +1,6 @@
 //! What a search found for one size and one goal, as text and as JSON.
 
-use ringperf_engine::BitRate;
+use ringperf_engine::{BitRate, ByteCount, Share};
 use serde_json::{Value, json};
 
 use super::blame::Blame;
@@ -25,6 +25,9 @@ pub struct Finding {
     upper: Option<BitRate>,
     limit: Blame,
     trials: usize,
+    /// The loss at much higher rates, if the trial at this rate had too few frames to show it.
+    hidden_loss: Option<Share>,
+    too_large: Option<ByteCount>,
     /// The `latency` object of a trial at the rate.
     pub latency: Value,
 }
@@ -46,18 +49,24 @@ impl Finding {
     pub fn of(measured: &[Measured], goal: Goal) -> Self {
         let trials: Vec<_> = measured.iter().map(|measured| measured.trial).collect();
         let search::Bounds { lower, failures } = search::bounds(&trials, goal);
-        let index = lower.or(failures.first().copied()).unwrap_or(0);
-        let rate = lower.map(|index| trials[index].offered);
+        let lossy = failures.iter().find(|&&index| trials[index].loss > Some(goal.max_loss));
+        let index = lower.or(lossy.or(failures.first()).copied()).unwrap_or(0);
+        let (rate, size) = (lower.map(|index| trials[index].offered), measured[index].size);
         let nearest = failures.first().map(|&index| trials[index].step.load);
         Self {
             goal,
             index,
             trial: trials[index],
-            size: measured[index].size,
+            size,
             rate,
             upper: trials.iter().filter(|trial| Some(trial.step.load) == nearest).map(Trial::rate).max(),
             limit: blame(measured, &failures, goal).unwrap_or(measured[index].limit),
             trials: trials.len(),
+            hidden_loss: rate
+                .and_then(|rate| search::hidden_loss(&trials, goal, rate, size.packet_rate(rate))),
+            too_large: measured[index]
+                .too_large
+                .or(failures.iter().find_map(|&index| measured[index].too_large).filter(|_| rate.is_none())),
             latency: Value::Null,
         }
     }
@@ -71,6 +80,15 @@ impl Finding {
         let time = |key: &str| self.latency["loaded"][key].as_f64();
         let remarks = [
             self.rate.is_none().then(|| "no rate was within the allowed loss".to_owned()),
+            self.too_large.map(|frame| {
+                format!("frames of {} bytes were all lost, so check the MTU along the path", frame.0)
+            }),
+            self.hidden_loss.map(|loss| {
+                format!(
+                    "may be luck, with too few frames to show the {}% that far higher rates lost",
+                    percent(loss)
+                )
+            }),
             self.size.is_mix.then(|| "the mean sizes of a mix".to_owned()),
             names_goal.then(|| format!("allowed loss {}%", Self::max_loss_percent(self.goal))),
             self.rate.and(self.upper).map(|upper| format!("failed at {}", short_rate(upper.0 as f64))),
@@ -112,6 +130,7 @@ impl Finding {
         });
         let more = json!({
             "lost_percent": self.trial.loss.map(|loss| number(loss.percent())),
+            "hidden_loss_percent": self.hidden_loss.map(|loss| number(loss.percent())),
             "trials": self.trials,
             "limited_by": self.limit.place.replace(' ', "_"),
             "counter": self.limit.counter,

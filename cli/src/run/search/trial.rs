@@ -2,14 +2,15 @@
 
 use std::time::Duration;
 
-use ringperf_engine::{BitRate, ErrorKind, Length, Rate, Share, TestPlan, TestReport};
+use ringperf_engine::{BitRate, ByteCount, ErrorKind, Length, Rate, Share, TestPlan, TestReport};
 
 use super::blame::{Blame, limit_of};
 use super::frames::FrameSize;
 use crate::failure::Failure;
 use crate::gate::search::{Load, Step, Trial};
+use crate::report::extras::is_too_large;
 use crate::report::json::Document;
-use crate::report::{percent, short_rate};
+use crate::report::{frame_headers, percent, short_rate};
 use crate::run::runner::Runner;
 use crate::run::trials;
 
@@ -22,6 +23,8 @@ pub struct Measured {
     pub document: Document,
     pub size: FrameSize,
     pub limit: Blame,
+    /// The smallest frame of a mix that got through as little as if the MTU were smaller.
+    pub too_large: Option<ByteCount>,
 }
 
 fn streams(plan: &TestPlan) -> u64 {
@@ -39,15 +42,23 @@ impl Measured {
         let late = taken.saturating_sub(sent.duration() + full.mul_f64(QUEUE_GROWTH));
         // A few datagrams in a short time can come to more than was asked for.
         let asked = report.info.rate.map_or(u64::MAX, |rate| rate.0.saturating_mul(streams(plan)));
+        let sizes = &direction.sizes;
         let trial = Trial {
             step,
             offered: size.payload_of(sent.datagrams?.total).per(sent.duration()).min(BitRate(asked)),
             delivered: received.map(|received| received.rate()).unwrap_or_default(),
             loss: counts.map(|counts| counts.loss()),
             backlog: Share::of(late.as_secs_f64(), taken.as_secs_f64()),
-            sustained: report.failure.is_none() && direction.missed_rate.is_none(),
+            sustained: report.failure.is_none()
+                && direction.missed_rate.is_none()
+                && sizes.iter().all(|size| size.total > 0),
         };
-        Some(Self { trial, document, size, limit: limit_of(direction, !late.is_zero()) })
+        let too_large = sizes
+            .iter()
+            .filter(|size| is_too_large(size, sizes))
+            .map(|size| size.size + frame_headers(report.info.peer))
+            .min();
+        Some(Self { trial, document, size, limit: limit_of(direction, !late.is_zero()), too_large })
     }
 
     pub fn describe(&self) -> String {
