@@ -110,7 +110,10 @@ fn table(lines: &[Line<'_>], out: &mut String) {
     for (index, line) in lines.iter().enumerate() {
         let [protocol, direction, streams, peer] =
             ["protocol", "direction", "streams", "peer"].map(|name| line.run.setup.get(name));
-        let test = escape_markup(&format!("{protocol} {direction}, {streams} stream(s), {peer}"));
+        let unusual = [("test type", "throughput"), ("mix", "none")]
+            .map(|(name, usual)| Some(line.run.setup.get(name)).filter(|&value| value != usual));
+        let unusual: String = unusual.into_iter().flatten().flat_map(|value| [", ", value]).collect();
+        let test = escape_markup(&format!("{protocol} {direction}{unusual}, {streams} stream(s), {peer}"));
         let figures = Metric::USUAL.iter().chain(&special).map(|metric| {
             metric.of(line.run, line.way.second).map_or("-".to_owned(), |value| metric.show(value))
         });
