@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashSet};
 
 use ringperf_engine::printable;
 
+use super::outliers::LEAST_PEERS;
 use crate::gate::Metric;
 use crate::report::{push_line, short_rate};
 use crate::results::mesh::{FailedPair, Grid, Mesh, commonest};
@@ -58,7 +59,7 @@ pub fn render(mesh: &Mesh, grid: &Grid<'_>, planned: usize) -> String {
     }
     let outliers = abridge(mesh.outliers.iter().map(|outlier| printable(&outlier.text)).collect());
     outliers.iter().for_each(|line| push_line!(out, "{line}"));
-    if outliers.is_empty() && rates.len() > 1 {
+    if outliers.is_empty() && rates.len() > LEAST_PEERS {
         push_line!(out, "No measured host or link stands out.");
     }
     out

@@ -11,6 +11,8 @@ const DEVIATIONS: f64 = 4.5;
 const RATE_SHORTFALL: (f64, f64) = (0.15, 0.5);
 /// In percentage points.
 const LEAST_EXTRA_LOSS: f64 = 0.5;
+/// Against a single other link, there is no telling which of the two is the usual one.
+pub const LEAST_PEERS: usize = 2;
 
 /// What is usual among some figures, and how far from it is still usual.
 #[derive(Clone, Copy)]
@@ -112,9 +114,12 @@ pub fn find(grid: &Grid<'_>) -> Vec<Outlier> {
                 .collect::<Vec<_>>()
         };
         let ordinary = links.iter().filter(|link| norms_of(link.0).is_empty());
+        let ordinary_count = ordinary.clone().count();
         let Some(peers) = Norm::of(metric, ordinary.map(|link| link.1)) else { continue };
         links.retain(|&(ends, value, _)| {
-            norms_of(ends).iter().chain([&peers]).all(|norm| norm.is_missed_by(value))
+            let own = norms_of(ends);
+            let peer_count = ordinary_count - usize::from(own.is_empty());
+            peer_count >= LEAST_PEERS && own.iter().chain([&peers]).all(|norm| norm.is_missed_by(value))
         });
         links.sort_by(|first, second| {
             (second.1 - peers.usual).abs().total_cmp(&(first.1 - peers.usual).abs())
@@ -171,9 +176,15 @@ mod tests {
 
     #[test]
     fn with_one_link_to_a_host_the_link_is_named() {
-        assert_eq!(named(Pattern::All, 2, |from, _| slow_if(from == 1)), ["1>0"]);
         assert_eq!(named(Pattern::Ring, 8, |from, _| slow_if(from == 7)), ["7>0"]);
         assert_eq!(named(Pattern::Incast(0), 8, |from, _| slow_if(from == 3)), ["3>0"]);
+    }
+
+    #[test]
+    fn a_link_needs_two_peers_to_stand_out_from() {
+        let link = |from, _| slow_if(from == 1);
+        assert!(named(Pattern::All, 2, link).is_empty() && named(Pattern::Incast(0), 3, link).is_empty());
+        assert_eq!(named(Pattern::Incast(0), 4, link), ["1>0"]);
     }
 
     #[test]
