@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, HashSet};
 use ringperf_engine::printable;
 
 use super::outliers::LEAST_PEERS;
+use super::pattern::Pattern;
 use crate::gate::Metric;
 use crate::report::{push_line, short_rate};
 use crate::results::mesh::{FailedPair, Grid, Mesh, commonest};
@@ -21,9 +22,8 @@ pub fn abridge(mut lines: Vec<String>) -> Vec<String> {
     lines
 }
 
-/// `planned` is the number of the pattern's pairs.
-pub fn render(mesh: &Mesh, grid: &Grid<'_>, planned: usize) -> String {
-    let mut out = String::new();
+pub fn render(mesh: &Mesh, grid: &Grid<'_>, pattern: Pattern) -> String {
+    let (mut out, planned) = (String::new(), pattern.pairs(grid.names.len()));
     let mut rates: Vec<f64> =
         grid.cells.values().filter_map(|cell| Metric::Rate.median(&cell.runs())).collect();
     rates.sort_by(f64::total_cmp);
@@ -61,6 +61,11 @@ pub fn render(mesh: &Mesh, grid: &Grid<'_>, planned: usize) -> String {
     outliers.iter().for_each(|line| push_line!(out, "{line}"));
     if outliers.is_empty() && rates.len() > LEAST_PEERS {
         push_line!(out, "No measured host or link stands out.");
+    } else if !outliers.is_empty() && matches!(pattern, Pattern::All | Pattern::Incast(_)) {
+        push_line!(
+            out,
+            "These tests share links, and may share them unevenly; confirm with --pattern pairs."
+        );
     }
     out
 }
@@ -156,16 +161,35 @@ pub fn failures(mesh: &Mesh) -> Vec<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::results::mesh::{Measured, Pair};
+    use crate::commands::mesh::outliers;
+    use crate::results::mesh::{Host, Measured, Pair};
+
+    /// The text of four hosts, where the others send to the first at these rates.
+    fn rendered(pattern: Pattern, rates: &[f64]) -> String {
+        let names = ["a", "b", "c", "d"];
+        let pair = |(&from, &bits_per_second): (&&str, &f64)| {
+            let measured = Measured { bits_per_second, ..Measured::default() };
+            Pair { from: from.into(), to: "a".into(), round: 1, measured }
+        };
+        let hosts = names.map(|name| Host { name: name.into(), ..Host::default() }).into();
+        let mut mesh =
+            Mesh { hosts, pairs: names[1..].iter().zip(rates).map(pair).collect(), ..Mesh::default() };
+        mesh.outliers = outliers::find(&Grid::of(&mesh));
+        render(&mesh, &Grid::of(&mesh), pattern)
+    }
 
     #[test]
     fn the_summary_has_the_true_median_and_counts_untested_pairs() {
-        let pair = |from: &str, to: &str, bits_per_second| {
-            let measured = Measured { bits_per_second, ..Measured::default() };
-            Pair { from: from.into(), to: to.into(), round: 1, measured }
-        };
-        let mesh = Mesh { pairs: vec![pair("a", "b", 10e6), pair("b", "a", 20e6)], ..Mesh::default() };
-        let text = render(&mesh, &Grid::of(&mesh), 12);
+        let text = rendered(Pattern::Pairs, &[10e6, 20e6]);
         assert!(text.contains("2 of 12 pairs") && text.contains("median 15.00 Mbit/s"), "{text}");
+        assert!(!text.contains("stands out"), "{text}");
+    }
+
+    #[test]
+    fn a_finding_among_tests_that_share_links_asks_to_be_confirmed() {
+        let asks =
+            |pattern, rate| rendered(pattern, &[9e6, 9e6, rate]).contains("confirm with --pattern pairs");
+        assert!(asks(Pattern::Incast(0), 1e6) && asks(Pattern::All, 1e6));
+        assert!(!asks(Pattern::Pairs, 1e6) && !asks(Pattern::All, 9e6));
     }
 }

@@ -182,7 +182,7 @@ fn conclude(
         // The console keeps a failure to write for the exit status.
         let _ = json::write_pretty(&*mesh, BufWriter::new(Output(console)));
     } else {
-        console.report(&matrix::render(mesh, &Grid::of(mesh), pattern.pairs(mesh.hosts.len())));
+        console.report(&matrix::render(mesh, &Grid::of(mesh), pattern));
     }
     let warnings = conclusion::warnings(mesh).into_iter().map(|warning| format!("warning: {warning}"));
     // A part of the pairs proves nothing.
