@@ -81,6 +81,26 @@ fn a_bad_or_taken_address_is_named() {
 
 #[cfg(target_os = "linux")]
 #[test]
+#[ignore = "needs busybox and network namespaces"]
+fn a_bare_port_is_served_on_each_ip_version_that_the_host_has() {
+    for (setup, addresses) in [
+        ("true", "127.0.0.1 [::1]"),
+        ("echo 1 >/proc/sys/net/ipv6/bindv6only", "127.0.0.1 [::1]"),
+        ("echo 1 >/proc/sys/net/ipv6/conf/all/disable_ipv6", "127.0.0.1"),
+        ("ip -4 address flush dev lo", "[::1]"),
+    ] {
+        let host = Host::isolated();
+        host.shell(setup);
+        let _server = Server::on(&host, RINGPERF, "--any --metrics :9201");
+        for address in addresses.split(' ') {
+            let fetch = format!("wget -Y off -qO- http://{address}:9201/metrics");
+            host.run("busybox", &fetch).succeeded().printed("ringperf_build_info");
+        }
+    }
+}
+
+#[cfg(target_os = "linux")]
+#[test]
 #[ignore = "needs prometheus, busybox, nftables and network namespaces"]
 fn promtool_accepts_the_page_and_prometheus_scrapes_the_loss() {
     let (pair, scratch) = (ringperf_testbed::Pair::new(), Scratch::new());

@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, Mutex, Weak};
 use std::thread;
 use std::time::Duration;
 
@@ -18,10 +18,19 @@ const MAX_REQUEST: usize = 8 << 10;
 /// Bounds the wake-ups that a request sent byte by byte can cause.
 const MAX_READS: usize = 16;
 
-pub fn serve(listener: TcpListener, registry: Registry) -> io::Result<()> {
+/// The connections of all listeners, the oldest first.
+type Open = Arc<Mutex<VecDeque<Weak<TcpStream>>>>;
+
+pub fn serve(listeners: Vec<TcpListener>, registry: &Registry) -> io::Result<()> {
+    let open = Open::default();
+    listeners.into_iter().try_for_each(|listener| serve_on(listener, registry.clone(), Arc::clone(&open)))
+}
+
+fn serve_on(listener: TcpListener, registry: Registry, open: Open) -> io::Result<()> {
     let accept = move || {
-        let mut open: VecDeque<Weak<TcpStream>> = VecDeque::new();
         for accepted in listener.incoming() {
+            // Held through the pause, so that the listeners share the limit on the rate too.
+            let Ok(mut open) = open.lock() else { return };
             if let Ok(stream) = accepted.map(Arc::new) {
                 open.retain(|stream| stream.strong_count() > 0);
                 open.push_back(Arc::downgrade(&stream));
