@@ -63,7 +63,7 @@ fn hosts_that_cannot_take_part_are_named_and_the_rest_go_on() {
     );
     let broken = ["down", "bare", "newer", "older", "garbled"].into_iter().zip(5..);
     let hosts: String = broken.map(|(name, last)| format!("{name} 127.0.0.{last}\n")).collect();
-    let flags = format!("--save {} -- -n 10K", scratch.path("saved"));
+    let flags = format!("--save {} --assert rate>=1 -- -n 10K", scratch.path("saved"));
     let output =
         mesh(RINGPERF, &format!("{HOSTS}{hosts}"), &format!("sh {launcher} {{host}}"), &flags).exited(1);
     let lines = [
@@ -73,6 +73,7 @@ fn hosts_that_cannot_take_part_are_named_and_the_rest_go_on() {
         "host newer has another version of ringperf, 9.0.0",
         "host older has another version",
         "host garbled sent a damaged message",
+        "FAIL rate>=1: its test failed: host down was lost (a -> down)",
         "50 of 56 tests have no result",
     ];
     lines.into_iter().fold(output.printed("6 of 56 pairs"), Output::complained);

@@ -65,7 +65,8 @@ pub fn judge(assertions: &[Assertion], grid: &Grid<'_>) -> Verdicts {
             let (from, to) = (grid.names[from], grid.names[to]);
             let runs = if cell.error.is_some() { Vec::new() } else { cell.runs() };
             for verdict in assertion.judge(&runs).into_iter().filter(|verdict| !verdict.passed) {
-                missed.push(format!("{} ({from} -> {to})", verdict.line));
+                let failed = |error| format!("FAIL {}: its test failed: {error}", assertion.text());
+                missed.push(format!("{} ({from} -> {to})", cell.error.map_or(verdict.line, failed)));
                 failures.push(json!({ "from": from, "to": to, "measured": verdict.json["measured"] }));
             }
         }
