@@ -91,6 +91,8 @@ fn wrong_usage_is_named_before_anything_starts() {
         ("", "env", "", "with {host} among its arguments"),
         ("", "{host} env", "", "with {host} among its arguments"),
         ("", HERE, "-- -R", "does not take -R"),
+        ("", HERE, "--assert rate>=1,p99<=1ms", "--bounceback, which a mesh does not take"),
+        ("", HERE, "--assert loss<=1%", "UDP test (-u); change the client flags"),
         ("", HERE, "-- -t 0", "each round must end"),
         ("", HERE, "-- -c 127.0.0.1", "HOSTS names the addresses"),
     ] {

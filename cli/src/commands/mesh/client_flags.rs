@@ -99,6 +99,14 @@ pub fn read(dialect: Dialect, flags: &[String]) -> Result<ClientOptions, Failure
     let plan = &mut options.plan;
     (plan.measure, plan.iperf3.server_output) = Default::default();
     use_classic_wire(plan);
+    if let Some(doom) = options.gate.assertions.iter().find_map(|assertion| assertion.warning(plan)) {
+        let mut refused = REFUSED.iter().flat_map(|(longs, _)| *longs);
+        let advice = match refused.any(|long| doom.ends_with(&format!(" --{long}"))) {
+            true => ", which a mesh does not take; leave it out",
+            false => "; change the client flags, or leave it out",
+        };
+        return Err(Failure::usage(format_args!("{doom}{advice}")));
+    }
     match plan.length {
         Length::Endless => return Err(refuse("-t 0", "each round must end")),
         Length::Time(time) => plan.measure.interval = Some(SHORTEST_SAMPLE.max(time / SAMPLES)),
