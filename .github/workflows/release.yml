@@ -8,7 +8,15 @@ permissions:
   contents: read
 
 jobs:
+  version:
+    runs-on: ubuntu-latest
+    timeout-minutes: 5
+    steps:
+      - uses: actions/checkout@v4
+      - run: packaging/check-tag "$GITHUB_REF_NAME"
+
   static:
+    needs: version
     runs-on: ubuntu-latest
     timeout-minutes: 60
     steps:
@@ -26,6 +34,7 @@ jobs:
           path: target/static/ringperf-*
 
   deb:
+    needs: version
     strategy:
       matrix:
         # The oldest runners, since the package needs the C library that it was built with.
