@@ -58,10 +58,12 @@ fn hosts_that_cannot_take_part_are_named_and_the_rest_go_on() {
         newer) echo 'ringperf-mesh {"hello":{"version":"9.0.0"}}'; exec cat ;;
         older) echo "ringperf: error: unknown or ambiguous flag '--agent'" >&2; exit 2 ;;
         garbled) echo 'ringperf-mesh {'; exec cat ;;
+        deaf) exec "$@" </dev/null ;;
+        other) exec true ;;
         *) printf 'Welcome!\nno end of line'; exec "$@" ;;
         esac"#,
     );
-    let broken = ["down", "bare", "newer", "older", "garbled"].into_iter().zip(5..);
+    let broken = ["down", "bare", "newer", "older", "garbled", "deaf", "other"].into_iter().zip(5..);
     let hosts: String = broken.map(|(name, last)| format!("{name} 127.0.0.{last}\n")).collect();
     let flags = format!("--save {} --assert rate>=1 -- -n 10K", scratch.path("saved"));
     let output =
@@ -73,10 +75,13 @@ fn hosts_that_cannot_take_part_are_named_and_the_rest_go_on() {
         "host newer has another version of ringperf, 9.0.0",
         "host older has another version",
         "host garbled sent a damaged message",
+        "host deaf got no orders",
+        "it must pass standard input on",
+        "host other ran no ringperf",
         "FAIL rate>=1: its test failed: host down was lost (a -> down)",
-        "50 of 56 tests have no result",
+        "84 of 90 tests have no result",
     ];
-    lines.into_iter().fold(output.printed("6 of 56 pairs"), Output::complained);
+    lines.into_iter().fold(output.printed("6 of 90 pairs"), Output::complained);
     let saved: Value = serde_json::from_slice(&std::fs::read(scratch.path("saved")).unwrap()).unwrap();
     assert_eq!(figures(&saved, "bytes"), [10_240.0; 6]);
 }

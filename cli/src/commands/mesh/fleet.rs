@@ -200,7 +200,7 @@ impl<'a> Fleet<'a> {
                 "sent a damaged message ({:.100}); the launcher must pass the output on as it is, without a terminal",
                 cause.to_string()
             ),
-            None => launched.explain_end(member.has_greeted),
+            None => launched.explain_end(member.has_greeted, member.clock.is_some()),
         };
         self.lose(host, why);
         News::Nothing

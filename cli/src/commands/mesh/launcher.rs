@@ -108,16 +108,26 @@ impl Launched {
         if lines.is_empty() { lines } else { format!(" ({lines})") }
     }
 
-    /// Why its output has ended, in words that follow the host's name.
-    pub fn explain_end(&mut self, has_greeted: bool) -> String {
+    /// Why its output has ended, in words that follow the host's name. An agent greets unasked, and answers orders.
+    pub fn explain_end(&mut self, has_greeted: bool, has_answered: bool) -> String {
         let (status, said) = (self.child.try_wait().ok().flatten(), self.last_words());
         let ended = status.map_or("closed its output".to_owned(), |status| format!("ended with {status}"));
         let not_found = status.is_some_and(|status| status.code() == Some(NOT_FOUND))
             || said.contains(&self.ringperf) && (said.contains("No such file") || said.contains("not found"));
-        if has_greeted {
+        let succeeded = status.map(|status| status.success());
+        if has_greeted && !has_answered && succeeded != Some(false) {
+            format!(
+                "got no orders: its launcher {ended}{said}; it must pass standard input on: ssh without -n, kubectl or docker with -i"
+            )
+        } else if has_greeted {
             format!("died midway: its launcher {ended}{said}")
         } else if not_found {
             format!("has no ringperf{said}; install it there, or give its path with --ringperf")
+        } else if succeeded == Some(true) {
+            format!(
+                "ran no ringperf: its launcher {ended}{said}; check --via, and that '{}' is ringperf",
+                self.ringperf
+            )
         } else if said.contains(AGENT[1]) {
             format!("has another version of ringperf, without mesh{said}; copy this one there")
         } else {
