@@ -73,6 +73,10 @@ fn parse_line(line: &str) -> Result<Option<HostLine>, String> {
 }
 
 fn parse(text: &str) -> Result<Vec<HostLine>, String> {
+    // Without its mark, UTF-16 is recognised only by the first two characters.
+    if text.contains('\0') {
+        return Err("it has zero bytes, like UTF-16 without a byte order mark; save it as UTF-8".into());
+    }
     let (mut hosts, mut first_lines) = (Vec::new(), HashMap::new());
     for (line, number) in text.replace("\r\n", "\n").split(['\n', '\r']).zip(1_u64..) {
         let Some(host) = parse_line(line).map_err(|problem| format!("line {number}: {problem}"))? else {
@@ -106,6 +110,18 @@ mod tests {
         let hosts = parse(&decode_text(text.as_bytes())).unwrap();
         let found: Vec<_> = hosts.iter().map(|host| (&host.name[..], &host.address[..])).collect();
         assert_eq!(found, [("ci@Node1", "node1"), ("pod/b", "fd00::2"), ("c", "192.0.2.3")]);
+    }
+
+    #[test]
+    fn utf16_is_read_or_named() {
+        for unit in [u16::to_le_bytes, u16::to_be_bytes] {
+            let read =
+                |text: &str| parse(&decode_text(&text.encode_utf16().flat_map(unit).collect::<Vec<_>>()));
+            for text in ["\u{feff}#\u{8282}\r\na\r\nb\r\n", "a\nb\n"] {
+                assert_eq!(read(text), parse("a\nb"));
+            }
+            assert!(read("#\u{8282}\na\nb\n").unwrap_err().contains("UTF-16"));
+        }
     }
 
     #[test]
