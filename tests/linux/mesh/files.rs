@@ -48,19 +48,24 @@ fn a_saved_mesh_is_read_back() {
     assert!(std::fs::read_to_string(page).unwrap().contains("2 hosts, pattern ring, TCP"));
 }
 
-#[test]
-#[ignore = "needs chromium and network namespaces"]
-fn a_browser_shows_the_heat_map() {
-    let scratch = Scratch::new();
-    let page = scratch.path("page.html");
-    run(RINGPERF, &format!("plot {} -o {page}", saved(&scratch, "new", damaged))).succeeded();
+/// The page's tree, once it has loaded.
+fn browse(scratch: &Scratch, page: &str) -> String {
     // In its namespace the browser is root, which it accepts only without its sandbox.
     let flags = format!(
         "--headless --no-sandbox --disable-gpu --no-first-run --disable-background-networking \
          --user-data-dir={} --dump-dom file://{page}",
         scratch.path("profile")
     );
-    let tree = Host::isolated().run("chromium", &flags).succeeded().stdout;
+    Host::isolated().run("chromium", &flags).succeeded().stdout
+}
+
+#[test]
+#[ignore = "needs chromium and network namespaces"]
+fn a_browser_shows_the_heat_map() {
+    let scratch = Scratch::new();
+    let page = scratch.path("page.html");
+    run(RINGPERF, &format!("plot {} -o {page}", saved(&scratch, "new", damaged))).succeeded();
+    let tree = browse(&scratch, &page);
     let count = |text: &str| tree.matches(text).count();
     assert_eq!(
         (count("<td"), count("background:#fde725"), count("class=\"failed\"")),
@@ -71,4 +76,19 @@ fn a_browser_shows_the_heat_map() {
         count(">1.000 Gbit/s</td>") == 1 && count("<th>&lt;i&gt;11") == 2 && count("</i>") == 0,
         "{tree}"
     );
+}
+
+#[test]
+#[ignore = "needs chromium and network namespaces"]
+fn a_column_without_results_is_as_wide_as_the_others() {
+    let scratch = Scratch::new();
+    let (page, mesh) = (scratch.path("page.html"), saved(&scratch, "new", |_, to| (to != 4).then_some(9e8)));
+    run(RINGPERF, &format!("plot {mesh} -o {page}")).succeeded();
+    // It comes before the page's policy, which allows no script.
+    let script = "<head><script>onload = () => {
+        const widths = [...document.querySelectorAll('td')].map(cell => cell.offsetWidth);
+        document.title = Math.min(...widths) / Math.max(...widths) > 0.9 ? 'even' : widths }</script>";
+    let probe = std::fs::read_to_string(page).unwrap().replace("<head>", script);
+    let tree = browse(&scratch, &scratch.write("probe.html", probe));
+    assert!(tree.contains("<title>even</title>"), "{tree}");
 }

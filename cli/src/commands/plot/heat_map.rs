@@ -8,7 +8,7 @@ use crate::results::mesh::{Cell, Grid, Mesh};
 pub const STYLE: &str = ".mesh{overflow-x:auto;margin-bottom:32px}.mesh table{margin:8px 0 20px}\
 .mesh th,.mesh td{border:0;padding:0 6px;font-weight:400;white-space:nowrap;text-align:right}\
 .mesh thead th{writing-mode:sideways-lr;text-align:left;padding:6px 0;vertical-align:middle}\
-.mesh td{border:1px solid #fff;text-align:center;padding:8px;font-size:13px}.mesh .failed{background:#cf222e;color:#fff}\
+.mesh td{border:1px solid #fff;text-align:center;padding:8px;min-width:11ch;font-size:13px}.mesh .failed{background:#cf222e;color:#fff}\
 .dense td{padding:0;min-width:9px;font-size:8px}.dense th{font-size:9px;line-height:10px}\
 .scale{display:inline-block;width:160px;height:12px}.mesh h3{font-size:15px;margin:12px 0 0}.mesh ul{margin:8px 0}";
 
