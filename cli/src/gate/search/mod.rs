@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use ringperf_engine::{BitRate, PacketRate, Share};
+use ringperf_engine::{BitRate, ByteCount, PacketRate, Share};
 
 /// How close a pass and a failure must be: with full-length trials, and with short ones.
 const RESOLUTION: f64 = 0.005;
@@ -60,6 +60,8 @@ pub struct Trial {
     pub step: Step,
     pub offered: BitRate,
     pub delivered: BitRate,
+    /// The payload of one frame from each stream.
+    pub frame: ByteCount,
     /// `None` if the receiver's report was lost.
     pub loss: Option<Share>,
     /// The share that a growing queue held at the end. A longer trial would have lost it.
@@ -104,7 +106,7 @@ pub fn next(trials: &[Trial], goals: &[Goal]) -> Option<Step> {
         let full = Phase { trials, goal, duration: goal.duration };
         full.short().and_then(|short| short.next()).or_else(|| full.next())
     };
-    goals.iter().find_map(for_goal).filter(|_| trials.len() < MAX_TRIALS_PER_GOAL * goals.len())
+    goals.iter().skip(trials.len() / MAX_TRIALS_PER_GOAL).find_map(for_goal)
 }
 
 pub fn bounds(trials: &[Trial], goal: Goal) -> Bounds {
@@ -145,6 +147,11 @@ impl Phase<'_> {
 
     fn resolution(self, duration: Duration) -> f64 {
         if duration < self.goal.duration { SHORT_RESOLUTION } else { RESOLUTION }
+    }
+
+    /// Rates that are closer than this send as many frames in a trial of this length.
+    fn one_frame(self) -> f64 {
+        self.trials.first().map_or(0.0, |trial| trial.frame.per(self.duration).0 as f64)
     }
 
     fn at(self, load: Load) -> impl Iterator<Item = Trial> {
@@ -260,9 +267,9 @@ impl Phase<'_> {
         let most = self.trials.iter().map(|trial| trial.delivered).max()?;
         let earlier = self.loads(false);
         let confirmed = earlier.iter().filter(|&&load| self.is_confirmed(load)).count();
-        let lower = guess.min(rate / self.stride(confirmed));
-        let is_hopeless =
-            lower.min(rate / LONGEST_STRIDE) < (most.0 as f64 * HOPELESS).max(LOWEST_RATE.0 as f64);
+        let lower = guess.min(rate / self.stride(confirmed)).min(rate - self.one_frame() * GUESS);
+        let is_hopeless = lower < self.one_frame()
+            || lower.min(rate / LONGEST_STRIDE) < (most.0 as f64 * HOPELESS).max(LOWEST_RATE.0 as f64);
         // A first overload is left for its guess at once. More of them may be glitches, which would lead far down.
         let follows_guess = earlier.len() < 2 && guess * (1.0 + self.resolution(self.duration)) < rate;
         if (is_hopeless || !follows_guess) && !self.is_confirmed(failed) {
@@ -272,9 +279,9 @@ impl Phase<'_> {
     }
 
     fn climb(self, passed: f64, failed: Option<Load>) -> Option<Load> {
-        let higher = passed * self.stride(self.loads(true).len());
+        let higher = (passed * self.stride(self.loads(true).len())).max(passed + self.one_frame() * GUESS);
         let Some(failed) = failed else { return Some(self.paced(higher)) };
-        if self.rate(failed) > passed * (1.0 + self.resolution(self.duration)) {
+        if self.rate(failed) > passed + (passed * self.resolution(self.duration)).max(self.one_frame()) {
             return Some(self.paced(higher.min((passed * self.rate(failed)).sqrt())));
         }
         Some(failed).filter(|_| !self.is_confirmed(failed))

@@ -25,6 +25,7 @@ struct Link {
     /// What a real iperf3 receiver adds to its time.
     late: f64,
     now: f64,
+    frame: ByteCount,
 }
 
 const PLAIN: Link = Link {
@@ -38,6 +39,7 @@ const PLAIN: Link = Link {
     pause: 0.02,
     late: 0.0,
     now: 0.0,
+    frame: ByteCount(18),
 };
 
 impl Link {
@@ -57,6 +59,7 @@ impl Link {
             step,
             offered: BitRate(rate as u64),
             delivered: BitRate((rate * time * kept / (time + queued + self.late)) as u64),
+            frame: self.frame,
             loss: Some(Share(1.0 - kept)),
             backlog: Share((queued + self.late - FULL.as_secs_f64() * 0.01).max(0.0) / (time + queued)),
             sustained: true,
@@ -137,6 +140,19 @@ fn a_strict_goals_small_trials_do_not_lower_a_lenient_goals_rate() {
         trials.push(link.run(step));
     }
     assert_eq!(trials[bounds(&trials, goals[1]).lower.unwrap()].step.load, Load::Top, "{}", log(&trials));
+}
+
+#[test]
+fn the_bounds_come_no_closer_than_one_frame_in_a_trial() {
+    let goal = Goal { max_loss: Share(0.0), duration: FULL };
+    let (mut link, mut trials) = (Link { top: 1e6, frame: ByteCount(1472), ..PLAIN }, Vec::new());
+    while let Some(step) = next(&trials, &[goal]) {
+        link.loss = if step.load < Load::Paced(BitRate(70_000)) { 0.0 } else { 0.1 };
+        trials.push(link.run(step));
+    }
+    let Bounds { lower, failures } = bounds(&trials, goal);
+    let width = trials[failures[0]].rate().0 - trials[lower.unwrap()].rate().0;
+    assert!((2000..=5888).contains(&width), "{}", log(&trials));
 }
 
 #[test]

@@ -47,6 +47,7 @@ impl Measured {
             step,
             offered: size.payload_of(sent.datagrams?.total).per(sent.duration()).min(BitRate(asked)),
             delivered: received.map(|received| received.rate()).unwrap_or_default(),
+            frame: size.payload_of(streams(plan)),
             loss: counts.map(|counts| counts.loss()),
             backlog: Share::of(late.as_secs_f64(), taken.as_secs_f64()),
             sustained: report.failure.is_none()
