@@ -153,8 +153,10 @@ fn a_flat_out_tcp_stream_within_one_host_is_tuned_for_that() {
             );
         }
         // A classic sender hears of its peer while it sends, so the test must outlast a stall.
-        for (flags, zerocopy) in [("", false), ("--zerocopy", true), ("--tuning sendfile", true)] {
+        for (flags, is_forced) in [("", false), ("--zerocopy", true), ("--tuning sendfile", true)] {
             let result = json(server.client(program, &format!("-J -t 0.5 {flags}")).succeeded());
+            let congestion = at(&result, "end.sender_tcp_congestion").as_str().unwrap();
+            let zerocopy = is_forced || !congestion.starts_with("bbr");
             let listed =
                 at(&result, "ringperf.tuning.sender").as_array().unwrap().contains(&"sendfile".into());
             assert_eq!(listed, zerocopy, "{program} {flags}");

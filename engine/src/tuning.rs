@@ -63,8 +63,9 @@ pub(crate) fn choose(task: &Task, facts: Facts) -> Tuning {
     let suits = |&technique: &Technique| match (technique, &task.job) {
         (Technique::Sendfile, Job::SendBytes(job)) => {
             let large_writes = job.load.any_block && job.load.block >= SMALLEST_SENDFILE;
-            // Beside a receiver that naps, it gains nothing with cubic and loses a third with bbr.
-            uses_mmsg && large_writes && job.sends_pattern() && (engine.zerocopy || !tcp_naps)
+            // Beside a receiver that naps, it gains a fifth with cubic and loses as much with bbr.
+            let gains = !(tcp_naps && facts.uses_bbr);
+            uses_mmsg && large_writes && job.sends_pattern() && (engine.zerocopy || gains)
         }
         // A write that waits copies.
         (Technique::BlockingWrites, Job::SendBytes(_)) => uses_mmsg && facts.uses_bbr && !engine.zerocopy,
