@@ -1,5 +1,6 @@
 //! The two commands, run as a user runs them. Tests that need more than loopback are ignored, with the reason.
 
+mod abbreviations;
 mod classic;
 mod errors;
 mod extras;

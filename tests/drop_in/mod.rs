@@ -2,6 +2,7 @@
 
 #[cfg(target_os = "linux")]
 mod comparison;
+mod options;
 #[cfg(target_os = "linux")]
 mod reports;
 #[cfg(target_os = "linux")]

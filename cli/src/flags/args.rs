@@ -1,16 +1,17 @@
 //! What the user gave, by flag or by variable. Every value is read through here, so every error names its source.
 
 use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::builder::ValueParser;
 use clap::error::{ContextKind, ErrorKind};
 use clap::parser::ValueSource;
-use clap::{Arg, ArgAction, ArgMatches};
+use clap::{Arg, ArgAction, ArgMatches, Command};
 
 use super::values::Allowed;
-use super::{Flag, Side, Spelling, Takes, all_flags, classic, command, hints};
+use super::{Flag, Side, Spelling, Takes, all_flags, classic, command, hints, other_versions, released};
 use crate::Dialect;
 use crate::failure::Failure;
 use crate::program::Program;
@@ -57,6 +58,25 @@ fn one_line(error: &clap::Error, program: Program) -> Failure {
     })
 }
 
+/// Makes each abbreviation in `arguments` that a release took another name of its flag.
+fn with_released_abbreviations(mut command: Command, dialect: Dialect, arguments: &[OsString]) -> Command {
+    let long_name =
+        |word: &OsString| Some(word.to_string_lossy().strip_prefix("--")?.split('=').next()?.to_owned());
+    let words: BTreeSet<String> = arguments.iter().filter_map(long_name).collect();
+    let named = |name: &str| all_flags(dialect).find(|flag| flag.is_named(name));
+    for word in words.into_iter().filter(|word| named(word).is_none()) {
+        if let Some(flag) = released::meaning(dialect, &word).and_then(named) {
+            command = command.mut_arg(flag.long, |arg| arg.alias(word));
+        }
+    }
+    command
+}
+
+/// Whether `culprit` is no flag's name, and no ambiguous abbreviation either.
+fn is_unknown(culprit: &str, dialect: Dialect) -> bool {
+    !all_flags(dialect).flat_map(Flag::long_names).any(|name| format!("--{name}").starts_with(culprit))
+}
+
 /// iperf 2 warns of a flag that it does not know and goes on, so under its name such a flag becomes a warning.
 fn find_matches(
     program: Program,
@@ -64,7 +84,8 @@ fn find_matches(
     warnings: &mut Vec<String>,
 ) -> Result<ArgMatches, Failure> {
     let operands = Arg::new(OPERANDS).action(ArgAction::Append).value_parser(ValueParser::os_string());
-    let mut command = command(program).arg(operands);
+    let mut command =
+        with_released_abbreviations(command(program), program.dialect, &arguments).arg(operands);
     if program.stands_in_for(Dialect::Classic) {
         // The letters of several -x add up.
         command = command.mut_arg("reportexclude", |flag| flag.action(ArgAction::Append));
@@ -74,10 +95,15 @@ fn find_matches(
             Ok(matches) => return Ok(matches),
             Err(error) => error,
         };
-        let (culprit, failure) = (culprit(&error), one_line(&error, program));
-        // What may be the short form of a known flag is not to be dropped.
-        let is_unknown = error.kind() == ErrorKind::UnknownArgument
-            && !all_flags(program.dialect).any(|flag| format!("--{}", flag.long).starts_with(&culprit));
+        let culprit = culprit(&error);
+        let failure = one_line(&error, program);
+        let is_unknown = error.kind() == ErrorKind::UnknownArgument && is_unknown(&culprit, program.dialect);
+        if is_unknown
+            && program.dialect == Dialect::Classic
+            && let Some(refusal) = culprit.strip_prefix("--").and_then(other_versions::refusal)
+        {
+            return Err(Failure::usage(refusal));
+        }
         let is_culprit = |word: &OsString| word.to_string_lossy().split('=').next() == Some(&culprit);
         match arguments.iter().position(is_culprit) {
             Some(place) if is_unknown && program.stands_in_for(Dialect::Classic) => arguments.remove(place),

@@ -105,6 +105,8 @@ pub(super) const GROUPS: &[Group] = &[
             flag("v4", "Use only IPv4").short('4'),
             flag("v6", "Use only IPv6").short('6'),
             flag("compatibility", "Send only what iperf 1.7 understands").short('C').variable("IPERF_COMPAT"),
+            // iperf 2.0.9 to 2.0.12 need it for what ringperf does by default.
+            flag("udp-counters-64bit", ""),
             flag("connect-retries", "Retry a failed connection this many times").reads("N", Whole).client(),
             flag("connect-retry-time", "Retry a failed connection for this long").reads("SECONDS", Seconds).client(),
             flag("connect-retry-timer", "Seconds between retries (default 1)").reads("SECONDS", Seconds).client(),

@@ -29,7 +29,7 @@ const SIMILAR: f64 = 0.8;
 
 fn is_written(flag: &Flag, word: &str) -> bool {
     match word.strip_prefix("--") {
-        Some(long) => flag.long == long || flag.aliases.contains(&long),
+        Some(long) => flag.is_named(long),
         None => flag.short.is_some_and(|short| word == format!("-{short}")),
     }
 }

@@ -4,6 +4,8 @@ mod args;
 pub mod classic;
 pub mod hints;
 mod iperf3;
+mod other_versions;
+mod released;
 mod shared;
 mod spelling;
 pub mod values;
@@ -99,6 +101,14 @@ impl Flag {
 
     const fn server(self) -> Self {
         Self { side: Some(Side::Server), ..self }
+    }
+
+    fn long_names(&self) -> impl Iterator<Item = &'static str> {
+        std::iter::once(self.long).chain(self.aliases.iter().copied())
+    }
+
+    fn is_named(&self, long: &str) -> bool {
+        self.long_names().any(|name| name == long)
     }
 
     /// `-l/--len`, for messages.

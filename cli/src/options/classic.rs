@@ -240,6 +240,8 @@ fn direction(args: &Args, plan: &mut TestPlan) -> Result<(), Failure> {
         None if args.has("full-duplex") => Direction::FullDuplex,
         None => Direction::Forward,
     };
+    let short_numbers = plan.classic.compatibility && calls_back.is_some();
+    args.warn_unless(!short_numbers, &["udp-counters-64bit"], "with -C and -d or -r");
     args.advise_unless(calls_back.is_some(), &["listenport"], "without -d or -r");
     plan.classic.listen_port =
         args.get("listenport", integer(1..=u16::MAX))?.or(args.has("loopback").then_some(0));
