@@ -7,6 +7,7 @@ use ringperf_engine::{
     host, printable,
 };
 
+use super::numbers::socket_number;
 use super::{Reporter, Style, Units, flows, json, notes, percent, push_line};
 
 const RULE: &str = "-----------------------------------------------------------";
@@ -20,11 +21,6 @@ pub struct Iperf3 {
     headed: Option<u64>,
     /// How many streams of each test must still connect before its "Starting Test" line.
     unconnected: HashMap<u64, u32>,
-}
-
-/// iperf3 names a stream by its file descriptor, which starts at 5.
-pub(super) fn socket_number(stream: &StreamInfo) -> u32 {
-    stream.id + 2
 }
 
 /// No stream stands for a sum.

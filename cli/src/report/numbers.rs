@@ -1,6 +1,6 @@
 //! Numbers as iperf prints them.
 
-use ringperf_engine::{BitRate, ByteCount, Share};
+use ringperf_engine::{BitRate, ByteCount, Share, StreamInfo};
 
 use crate::flags::values::Allowed;
 
@@ -70,6 +70,11 @@ impl Units {
         let (number, prefix) = scaled(rate.0 as f64, 1000.0, self.power);
         format!("{} {prefix}bit", self.three_digits(number))
     }
+}
+
+/// iperf3 names a stream by its file descriptor, which starts at 5.
+pub(super) fn socket_number(stream: &StreamInfo) -> u32 {
+    stream.id + 2
 }
 
 /// `9.412 Gbit/s`. It is spelled unlike a report's rates, so that a script which greps for those passes it by.

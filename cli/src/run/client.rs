@@ -1,11 +1,12 @@
 //! A client's whole command: its runs, their verdicts, and what is saved.
 
-use ringperf_engine::{Cancel, Error, ErrorKind, Operation, Protocol, TestPlan, Transport};
+use ringperf_engine::{Cancel, ErrorKind, Protocol, TestPlan, Transport};
 use serde_json::{Value, json};
 
 use super::loopback::Loopback;
 use super::pid_file::PidFile;
 use super::runner::{Runner, note_interrupt};
+use super::series::Series;
 use super::{auto_streams, search, trials};
 use crate::console::Console;
 use crate::failure::{Failure, Status};
@@ -13,19 +14,7 @@ use crate::gate::{self, Gate, Metric};
 use crate::options::ClientOptions;
 use crate::report::{Json, json};
 use crate::results::{Run, SaveFile, saved_result};
-use crate::{Dialect, sys};
-
-/// What the runs came to.
-#[derive(Default)]
-pub struct Series {
-    /// Each run's document, if documents are kept.
-    pub documents: Vec<json::Document>,
-    /// Keys for the `ringperf` object.
-    pub summary: serde_json::Map<String, Value>,
-    pub failure: Option<Failure>,
-    pub cancelled: bool,
-    pub missed: bool,
-}
+use crate::sys;
 
 /// What comes before the first run.
 enum Prelude {
@@ -89,19 +78,6 @@ pub fn client(options: ClientOptions) -> Result<Status, Failure> {
     Ok(console.close(series.failure.map_or(missed, |failure| failure.status(setting.program))))
 }
 
-/// The failure of a test that never began.
-pub fn not_begun(error: &Error, dialect: Dialect) -> Failure {
-    match Failure::engine(error, dialect) {
-        // Scripts look for iperf3's words.
-        Failure::Other(message)
-            if dialect == Dialect::Iperf3 && error.operation() == Some(Operation::Connect) =>
-        {
-            Failure::Other(message.replacen("cannot connect to", "unable to connect to server", 1))
-        }
-        failure => failure,
-    }
-}
-
 fn repeat(runner: &mut Runner<'_>, mut plan: TestPlan, times: u32, prelude: Prelude, series: &mut Series) {
     let dialect = runner.style.dialect;
     for round in 0..times {
@@ -139,7 +115,7 @@ fn repeat(runner: &mut Runner<'_>, mut plan: TestPlan, times: u32, prelude: Prel
                 series.failure = report.failure.as_ref().map(incomplete);
                 series.documents.push(document);
             }
-            Err(error) => series.failure = Some(not_begun(&error, dialect)),
+            Err(error) => series.failure = Some(trials::not_begun(&error, dialect)),
         }
         if series.failure.is_some() || series.cancelled {
             return;

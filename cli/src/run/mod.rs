@@ -6,6 +6,7 @@ mod loopback;
 mod pid_file;
 mod runner;
 mod search;
+mod series;
 mod server;
 mod trials;
 

@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use ringperf_engine::{Error, ErrorKind};
+use ringperf_engine::{Error, ErrorKind, Operation};
 
-use super::client::not_begun;
 use crate::Dialect;
 use crate::failure::Failure;
 
@@ -27,6 +26,19 @@ pub fn follow<T>(mut start: impl FnMut() -> Result<T, Error>) -> Result<T, Error
         }
     }
     start()
+}
+
+/// The failure of a test that never began.
+pub fn not_begun(error: &Error, dialect: Dialect) -> Failure {
+    match Failure::engine(error, dialect) {
+        // Scripts look for iperf3's words.
+        Failure::Other(message)
+            if dialect == Dialect::Iperf3 && error.operation() == Some(Operation::Connect) =>
+        {
+            Failure::Other(message.replacen("cannot connect to", "unable to connect to server", 1))
+        }
+        failure => failure,
+    }
 }
 
 /// Why a trial of `flag` failed, when `earlier` ones had run.

@@ -13,7 +13,7 @@ use std::time::{Duration, SystemTime};
 use ringperf_engine::{Event, Figures, Flow, ServerOutput, Share, StreamInfo, TestInfo, TestReport};
 use serde_json::{Value, json};
 
-use super::iperf3::socket_number;
+use super::numbers::socket_number;
 use super::push_line;
 use crate::Dialect;
 use crate::failure::Failure;

@@ -10,8 +10,8 @@ use std::time::Duration;
 use ringperf_engine::{BitRate, Share, TestPlan, host};
 use serde_json::{Value, json};
 
-use super::client::Series;
 use super::runner::Runner;
+use super::series::Series;
 use crate::failure::Failure;
 use crate::gate::SearchOptions;
 use crate::gate::search::{self, Goal, Load, Step, Trial};
