@@ -2,27 +2,32 @@
 
 use std::time::Duration;
 
+use crate::protocol::budget::Budget;
 use crate::units::Moment;
 
 const LOG_BURST: u32 = 10;
 const LOG_PERIOD: Duration = Duration::from_secs(1);
 
 /// Lets a burst of log lines through, and then one a second.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(crate) struct LogBudget {
-    /// When the budget will be whole again.
-    refilled_at: Moment,
+    lines: Budget,
     skipped: u64,
+}
+
+impl Default for LogBudget {
+    fn default() -> Self {
+        Self { lines: Budget::new(LOG_PERIOD, LOG_BURST), skipped: 0 }
+    }
 }
 
 impl LogBudget {
     /// The lines that were skipped since the last one, if this one may be written.
     pub fn spend(&mut self, now: Moment) -> Option<u64> {
-        if self.refilled_at.since(now) >= LOG_PERIOD * LOG_BURST {
+        if !self.lines.spend(now) {
             self.skipped += 1;
             return None;
         }
-        self.refilled_at = self.refilled_at.max(now) + LOG_PERIOD;
         Some(std::mem::take(&mut self.skipped))
     }
 }

@@ -1,12 +1,11 @@
 //! The one loop that runs a test: for both protocols, and at both ends.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::connection::Connection;
 use super::latency::Prober;
-use super::listen::{ArrivalQueue, Incoming, Turn, UdpPort, UdpPorts};
+use super::listen::{ArrivalQueue, Incoming, UdpClaim, UdpPorts};
 use super::outbox::Outbox;
 use super::sockets::Sockets;
 use super::threads::Threads;
@@ -31,8 +30,7 @@ pub(crate) struct Driver {
     outbox: Outbox,
     prober: Option<Prober>,
     udp_ports: Option<Arc<UdpPorts>>,
-    /// The port that UDP streams come to, the peer that they are awaited from, and this test's turn to take them.
-    udp: Option<(Arc<UdpPort>, Option<SocketAddr>, Option<Turn>)>,
+    udp: Option<UdpClaim>,
 }
 
 impl Driver {
@@ -111,6 +109,9 @@ impl Driver {
                 connection.read(id, wanted, &mut |input| session.take(input));
             }
         }
+        if let Some(error) = self.arrivals.take_failure() {
+            session.take(Input::AcceptingUdp(Err(error)));
+        }
         for Incoming { arrival, socket, flow } in self.arrivals.take() {
             let connection = Connection::accepted(socket, flow);
             // One that has been reset already has no addresses.
@@ -124,9 +125,10 @@ impl Driver {
 
     /// Returns the time until the next try.
     fn take_turn(&mut self) -> Duration {
-        let Some((port, Some(peer), turn @ None)) = &mut self.udp else { return Duration::MAX };
-        *turn = port.take_turn(peer.ip(), &self.arrivals);
-        self.inputs.extend(turn.is_some().then_some(Input::AcceptingUdp(Ok(()))));
+        let Some(claim) = self.udp.as_mut().filter(|claim| claim.awaits_turn()) else { return Duration::MAX };
+        if claim.take_turn() {
+            self.inputs.push(Input::AcceptingUdp(Ok(())));
+        }
         TURN_PAUSE
     }
 
@@ -146,16 +148,25 @@ impl Driver {
                     connection.execute(command, &session.info.socket, tell);
                 }
             }
-            Command::AcceptUdp { port, peer } => {
+            Command::AcceptUdp { port, peer, secret } => {
                 match self.udp_ports.as_ref().map(|ports| ports.open(port)) {
-                    Some(Ok(port)) => self.udp = Some((port, Some(peer), None)),
+                    Some(Ok(port)) => {
+                        // An earlier claim would take this one's secret with it.
+                        self.udp = None;
+                        self.udp = Some(UdpClaim::new(port, peer.ip(), secret, &self.arrivals));
+                        if secret.is_some() {
+                            tell(Input::AcceptingUdp(Ok(())));
+                        }
+                    }
                     Some(Err(error)) => tell(Input::AcceptingUdp(Err(error))),
                     None => {}
                 }
             }
             Command::StopAccepting => {
                 self.arrivals.close();
-                self.udp = self.udp.take().map(|(port, ..)| (port, None, None));
+                if let Some(claim) = &mut self.udp {
+                    claim.stop_accepting();
+                }
             }
             Command::Launch(id, socket, task) => {
                 tell(match self.threads.launch(id, self.sockets.get(socket), *task, &session.info) {

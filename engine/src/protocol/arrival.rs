@@ -1,14 +1,11 @@
 //! Tells the protocols apart on a port that serves both. The listeners ask here, and know no protocol themselves.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 
 use super::classic::opening::{self, Opening, SideRequest};
-pub(crate) use super::classic::pending::FlowKey;
-use super::classic::pending::{FlowRequest, PendingFlows, Verdict};
+use super::classic::pending::FlowRequest;
 use super::classic::settings::Settings;
-use super::io::ClosedFlow;
 use super::iperf3::messages::{COOKIE_LEN, Cookie, UDP_WELCOME, is_udp_hello};
-use crate::plan::ServerPlan;
 use crate::reconnect::StreamKey;
 use crate::units::{BitRate, Moment};
 use crate::wire::headers::Headers;
@@ -38,6 +35,10 @@ pub enum Hello {
     ClassicUdp(Box<FlowRequest>),
     Iperf3Tcp(Cookie),
     Iperf3Udp,
+    /// This stream of the test whose secret it showed. Its sender gets what is sent to its address.
+    ChannelUdp {
+        stream: u32,
+    },
 }
 
 /// What a connection's first bytes mean.
@@ -103,63 +104,14 @@ impl Hello {
         )
     }
 
-    /// Whether it is for the test that awaits UDP streams from its address, and not for admission.
+    /// Whether it is for the test that awaits UDP streams, and not for admission.
     pub(crate) fn is_awaited(&self) -> bool {
-        *self == Self::Iperf3Udp
+        matches!(self, Self::Iperf3Udp | Self::ChannelUdp { .. })
     }
 
     /// The answer to a datagram that only repeats this hello.
     pub(crate) fn answer_to_repeat(&self, datagram: &Headers) -> Option<&'static [u8]> {
-        (self.is_awaited() && is_udp_hello(datagram.first())).then_some(&UDP_WELCOME)
-    }
-}
-
-/// What becomes of a datagram from a sender that has no stream.
-pub(crate) enum Sorted {
-    Ignore,
-    Reply(Vec<u8>),
-    /// A stream has begun at this moment, and these datagrams are its first.
-    Open(Hello, Moment, Vec<Headers>),
-}
-
-/// Sorts the datagrams that reach one UDP port.
-pub(crate) struct UdpGate {
-    classic: Option<PendingFlows>,
-}
-
-impl UdpGate {
-    pub fn new(plan: &ServerPlan) -> Self {
-        Self { classic: plan.classic_udp.then(|| PendingFlows::new(plan.limits.clone())) }
-    }
-
-    /// `is_awaited` says whether a test awaits streams from an address.
-    pub fn sort(&mut self, key: FlowKey, datagram: Headers, is_awaited: impl Fn(IpAddr) -> bool) -> Sorted {
-        if is_udp_hello(datagram.first()) && is_awaited(key.0.ip()) {
-            return Sorted::Open(Hello::Iperf3Udp, datagram.arrived, Vec::new());
-        }
-        match self.classic.as_mut().map(|pending| pending.consider(key, datagram)) {
-            None | Some(Verdict::Ignore) => Sorted::Ignore,
-            Some(Verdict::Reply(bytes)) => Sorted::Reply(bytes),
-            Some(Verdict::Admit(request, first)) => {
-                Sorted::Open(Hello::ClassicUdp(request), first[0].arrived, first)
-            }
-        }
-    }
-
-    pub fn close(&mut self, key: FlowKey, closed: ClosedFlow, now: Moment) {
-        self.classic.iter_mut().for_each(|pending| pending.close(key, closed.clone(), now));
-    }
-
-    /// Turns away a stream that could not be given a socket.
-    pub fn refuse(&mut self, key: FlowKey, hello: &Hello, reason: &str, now: Moment) {
-        if let Hello::ClassicUdp(request) = hello {
-            self.close(key, ClosedFlow::Refused(request.refusal(reason)), now);
-        }
-    }
-
-    /// Forgets what is too old to matter, and says whether anything is left.
-    pub fn expire(&mut self, now: Moment) -> bool {
-        self.classic.as_mut().is_some_and(|pending| pending.expire(now))
+        (*self == Self::Iperf3Udp && is_udp_hello(datagram.first())).then_some(&UDP_WELCOME)
     }
 }
 

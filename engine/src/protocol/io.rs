@@ -4,6 +4,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use super::channel::datagram::Secret;
 use crate::error::{Error, ErrorKind};
 use crate::plan::{Dial, Keepalive, SocketOptions, Transport};
 use crate::report::{Event, Flow, RefusalReason, StreamInfo};
@@ -80,7 +81,7 @@ pub(crate) enum Input {
     Launched(StreamId, StreamInfo),
     Stream(StreamId, Note),
     Progress(StreamId, Progress),
-    /// The answer to [`Command::AcceptUdp`].
+    /// The answer to [`Command::AcceptUdp`]. An error comes later too, for a stream that could not be taken.
     AcceptingUdp(Result<(), Error>),
     Cancel,
 }
@@ -104,10 +105,12 @@ pub(crate) enum Command {
     /// Closes so that the peer learns at once, and what is queued is dropped.
     Reset(SocketId),
     CloseFlow(SocketId, ClosedFlow),
-    /// Has the UDP streams that this peer opens next arrive at this test.
+    /// Has UDP streams arrive at this test: those whose hello shows the `secret`, or without one, those that this
+    /// peer opens next. Probes that show the secret are answered until the test ends.
     AcceptUdp {
         port: u16,
         peer: SocketAddr,
+        secret: Option<Secret>,
     },
     /// No more streams arrive after the next step.
     StopAccepting,

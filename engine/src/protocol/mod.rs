@@ -2,6 +2,8 @@
 //! codecs and its peers' quirks; the files beside them are what both share. `docs/wire.md` draws the formats.
 
 pub mod arrival;
+pub(crate) mod budget;
+pub(crate) mod channel;
 pub mod classic;
 pub(crate) mod context;
 pub(crate) mod endpoints;
@@ -17,3 +19,4 @@ pub(crate) mod probe;
 pub(crate) mod session;
 mod state;
 mod totals;
+pub(crate) mod udp_gate;

@@ -311,11 +311,14 @@ impl Host {
                 let (local, peer) = self.kernel.socket(id)?.ends;
                 self.listener.gate.close((peer, local.ip()), closed, network.now);
             }
-            Command::AcceptUdp { .. } => {
-                self.listener.awaits_udp = true;
+            Command::AcceptUdp { peer, secret, .. } => {
+                self.listener.accept_udp(peer.ip(), secret, network.now);
                 self.inputs.push(Input::AcceptingUdp(Ok(())));
             }
-            Command::StopAccepting => (self.accepts, self.listener.awaits_udp) = (false, false),
+            Command::StopAccepting => {
+                self.accepts = false;
+                self.listener.stop_accepting();
+            }
             Command::Launch(id, socket, task) => {
                 let (index, panics) =
                     (self.kernel.index_of(socket)?, std::mem::take(&mut self.next_launch_panics));
@@ -378,7 +381,8 @@ impl Host {
         self.steps += u32::from(!commands.is_empty());
         commands.into_iter().for_each(|command| _ = self.execute(network, command));
         if let Some(result) = result {
-            (self.endpoint, self.result, self.listener.awaits_udp) = (None, Some((now, result)), false);
+            (self.endpoint, self.result) = (None, Some((now, result)));
+            self.listener.end_test();
             self.kernel.listening_port.take_if(|_| self.role == Role::Client);
             self.kernel.close_all(network);
         }

@@ -1,25 +1,52 @@
 //! A simulated host's listener: it turns new connections and stray datagrams into arrivals.
 
 use std::collections::VecDeque;
+use std::net::IpAddr;
 
 use super::kernel::{Kernel, Owner};
 use super::network::{Body, Datagrams, Network};
 use super::tcp::Ends;
 use crate::plan::ServerPlan;
-use crate::protocol::arrival::{Arrival, Sniffed, Sorted, UdpGate, sniff};
+use crate::protocol::arrival::{Arrival, Sniffed, sniff};
+use crate::protocol::channel::datagram::Secret;
+use crate::protocol::udp_gate::{Sorted, UdpGate};
 use crate::units::Moment;
 use crate::wire::headers::Headers;
 
 pub struct Listener {
-    pub gate: UdpGate,
-    pub awaits_udp: bool,
+    pub gate: UdpGate<()>,
+    /// The peer whose UDP streams the test awaits, and the secret that they show.
+    claim: Option<(IpAddr, Option<Secret>)>,
     /// An arrival's serial is the index of its socket.
     pub arrivals: VecDeque<Arrival>,
 }
 
 impl Listener {
     pub fn new(plan: &ServerPlan) -> Self {
-        Self { gate: UdpGate::new(plan), awaits_udp: false, arrivals: VecDeque::new() }
+        Self { gate: UdpGate::new(plan), claim: None, arrivals: VecDeque::new() }
+    }
+
+    pub fn accept_udp(&mut self, peer: IpAddr, secret: Option<Secret>, now: Moment) {
+        self.claim = Some((peer, secret));
+        match secret {
+            Some(secret) => self.gate.admit(secret, peer, (), now),
+            None => assert!(self.gate.take_turn(peer, ()), "a simulated host runs one test"),
+        }
+    }
+
+    pub fn stop_accepting(&mut self) {
+        match self.claim {
+            Some((_, Some(secret))) => self.gate.stop_accepting(secret),
+            Some((peer, None)) => self.gate.end_turn(peer),
+            None => {}
+        }
+    }
+
+    pub fn end_test(&mut self) {
+        self.stop_accepting();
+        if let Some((_, Some(secret))) = self.claim.take() {
+            self.gate.forget(secret);
+        }
     }
 
     pub fn sort(
@@ -30,10 +57,12 @@ impl Listener {
         datagrams: &Datagrams,
     ) {
         let headers = Headers::new(&datagrams.first(), None, network.now);
-        match self.gate.sort((peer, local.ip()), headers, |_| self.awaits_udp) {
+        match self.gate.sort((peer, local.ip()), headers, network.now) {
             Sorted::Ignore => {}
-            Sorted::Reply(bytes) => network.send(local, peer, Body::Udp(Datagrams::one(bytes))),
-            Sorted::Open(hello, at, first) => {
+            Sorted::Reply(bytes) | Sorted::ProbeReply { bytes, .. } => {
+                network.send(local, peer, Body::Udp(Datagrams::one(bytes)))
+            }
+            Sorted::Open { hello, at, first, .. } => {
                 let index = kernel.add(Owner::Arrived, (local, peer), None, at);
                 let whole = |headers: &Headers| {
                     (

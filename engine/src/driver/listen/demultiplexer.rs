@@ -1,9 +1,9 @@
 //! The thread of a UDP port. It hands a stream over to its own socket without losing or reordering a datagram.
 
-use std::collections::{HashMap, VecDeque};
-use std::net::{IpAddr, SocketAddr};
+use std::collections::VecDeque;
+use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use socket2::Socket;
@@ -12,13 +12,16 @@ use super::queue::{ArrivalQueue, Incoming};
 use super::routes::{FlowLease, Route, Routes, Tables};
 use super::site::Site;
 use crate::backend::MAX_MESSAGE;
-use crate::error::{Context, Result};
+use crate::error::{Context, Error, Result};
 use crate::lock::lock;
 use crate::net;
-use crate::protocol::arrival::{Arrival, FlowKey, Hello, Sorted};
+use crate::plan::{SocketOptions, Transport};
+use crate::protocol::arrival::{Arrival, Hello};
+use crate::protocol::udp_gate::{FlowKey, Sorted};
 use crate::stream::Mailbox;
 use crate::sys::{self, Interest, PeerSocket, clock, fast};
 use crate::units::Moment;
+use crate::wire::datagram::is_beside_stream;
 use crate::wire::headers::Headers;
 
 const MESSAGES_PER_TURN: usize = 64;
@@ -39,14 +42,14 @@ struct Received {
 struct Turn {
     unread: VecDeque<Received>,
     routed: Vec<(FlowKey, Headers)>,
-    opened: Vec<(FlowKey, Incoming)>,
+    /// Each with the queue that it is for.
+    opened: Vec<(FlowKey, Incoming, Weak<ArrivalQueue>)>,
+    failed: Vec<(Weak<ArrivalQueue>, Error)>,
 }
 
 /// What a port shares with its thread.
 pub(super) struct Port {
     pub routes: Arc<Routes>,
-    /// The test that awaits streams from each address.
-    pub awaited: Mutex<HashMap<IpAddr, Arc<ArrivalQueue>>>,
     pub closing: AtomicBool,
 }
 
@@ -99,8 +102,13 @@ impl Demultiplexer {
             let arrived = stamped.filter(|&arrived| now.since(arrived).as_secs() < 5).unwrap_or(now);
             let mut local = envelope.ancillary.to.filter(|_| bound.ip().is_unspecified()).unwrap_or(bound);
             local.set_port(bound.port());
-            let message = Headers::new(&self.buffer[..envelope.len], envelope.ancillary.segment, arrived);
-            into.push_back(Received { key: (peer, local.ip()), local, message });
+            let (bytes, segment) = (&self.buffer[..envelope.len], envelope.ancillary.segment);
+            // Of joined datagrams only the headers are kept, and a probe needs more.
+            let piece = segment.filter(|_| is_beside_stream(bytes)).unwrap_or(bytes.len());
+            for bytes in bytes.chunks(piece.max(1)) {
+                let message = Headers::new(bytes, segment, arrived);
+                into.push_back(Received { key: (peer, local.ip()), local, message });
+            }
             if stamped.is_some_and(|arrived| arrived > began) {
                 return;
             }
@@ -128,7 +136,7 @@ impl Demultiplexer {
             let Some(route) = tables.routes.get(&key) else { continue };
             if route.doubled {
                 // Both sockets may have had a copy during the handover. After it, only the stream's own counts.
-                let is_new = turn.opened.iter().any(|(opened, _)| *opened == key);
+                let is_new = turn.opened.iter().any(|(opened, ..)| *opened == key);
                 if !is_new
                     || posted
                         .iter()
@@ -142,19 +150,35 @@ impl Demultiplexer {
             }
             route.mailbox.post(message);
         }
-        for (key, _) in &turn.opened {
+        for (key, ..) in &turn.opened {
             let dropped = fast::socket_drops(listener).unwrap_or(0).saturating_sub(drops_before);
             tables.routes.get(key).into_iter().for_each(|route| route.mailbox.note_drops(dropped as usize));
         }
         // A flow that no one takes is dropped, and that needs the tables.
         drop(tables);
-        for (key, incoming) in turn.opened {
-            let test = incoming
-                .arrival
-                .hello
-                .is_awaited()
-                .then(|| lock(&self.port.awaited).get(&key.0.ip()).cloned());
-            test.unwrap_or(Some(Arc::clone(&self.site.arrivals))).map(|queue| queue.offer(incoming, true));
+        for (_, incoming, queue) in turn.opened {
+            if let Some(queue) = queue.upgrade() {
+                queue.offer(incoming, true);
+            }
+        }
+        for (queue, error) in turn.failed {
+            if let Some(queue) = queue.upgrade() {
+                queue.fail(error);
+            }
+        }
+    }
+
+    /// Sends one datagram with the marking that it asks for, unless the server has one of its own.
+    fn send_marked(&self, socket: &PeerSocket, ipv6: bool, bytes: &[u8], tos: u8) {
+        let mark = |tos: u8| {
+            let options = SocketOptions { tos: Some(tos), ..SocketOptions::default() };
+            net::configure(&socket.raw, Transport::Udp, ipv6, &options).is_ok()
+        };
+        let marked = tos != 0 && self.site.plan.socket.tos.is_none() && mark(tos);
+        // The prober counts it as lost.
+        let _ = socket.send(bytes);
+        if marked {
+            mark(0);
         }
     }
 
@@ -170,15 +194,17 @@ impl Demultiplexer {
         let through_listener = PeerSocket { raw: Arc::clone(listener), route: Some(route) };
         // Whoever misses a reply asks again.
         let reply = |bytes: &[u8]| drop((!local.ip().is_multicast()).then(|| through_listener.send(bytes)));
-        let is_awaited = |address: IpAddr| lock(&self.port.awaited).contains_key(&address);
-        let (hello, at, first) =
+        let (hello, at, first, test) =
             match tables.routes.get(&key).map(|route| route.hello.answer_to_repeat(&message)) {
                 Some(Some(answer)) => return reply(answer),
                 Some(None) => return turn.routed.push((key, message)),
-                None => match tables.gate.sort(key, message, is_awaited) {
+                None => match tables.gate.sort(key, message, clock::now()) {
                     Sorted::Ignore => return,
                     Sorted::Reply(bytes) => return reply(&bytes),
-                    Sorted::Open(hello, at, first) => (hello, at, first),
+                    Sorted::ProbeReply { bytes, tos } => {
+                        return self.send_marked(&through_listener, local.is_ipv6(), &bytes, tos);
+                    }
+                    Sorted::Open { hello, at, first, test } => (hello, at, first, test),
                 },
             };
         let wants_own = sys::CONNECTED_UDP_SHARES_PORT && !self.site.plan.single_udp_socket;
@@ -187,7 +213,10 @@ impl Demultiplexer {
             Some(Ok(socket)) => socket,
             Some(Err(error)) => {
                 tables.gate.refuse(key, &hello, &error.to_string(), clock::now());
-                return self.site.arrivals.note(format!("refused {}: {error}", key.0));
+                return match test {
+                    Some(test) => turn.failed.push((test, error)),
+                    None => self.site.arrivals.note(format!("refused {}: {error}", key.0)),
+                };
             }
         };
         let (multicast, (mailbox, inbox)) = (local.ip().is_multicast(), Mailbox::new());
@@ -204,7 +233,8 @@ impl Demultiplexer {
         self.flows_opened += 1;
         let lease = FlowLease { routes: Arc::clone(&self.port.routes), key };
         let arrival = Arrival { peer: key.0, hello, opened: at, at, serial: self.flows_opened };
-        turn.opened.push((key, Incoming { arrival, socket, flow: Some((inbox, lease)) }));
+        let queue = test.unwrap_or_else(|| Arc::downgrade(&self.site.arrivals));
+        turn.opened.push((key, Incoming { arrival, socket, flow: Some((inbox, lease)) }, queue));
         turn.routed.extend(first.into_iter().map(|message| (key, message)));
     }
 

@@ -12,4 +12,4 @@ mod udp;
 pub(crate) use listener::Listener;
 pub(crate) use queue::{ArrivalQueue, Incoming};
 pub(crate) use routes::FlowLease;
-pub(crate) use udp::{Turn, UdpPort, UdpPorts};
+pub(crate) use udp::{UdpClaim, UdpPorts};

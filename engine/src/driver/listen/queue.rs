@@ -3,7 +3,7 @@
 use std::sync::{Arc, Mutex};
 
 use super::routes::FlowLease;
-use crate::error::{Context, Result};
+use crate::error::{Context, Error, Result};
 use crate::lock::lock;
 use crate::protocol::arrival::Arrival;
 use crate::report::Event;
@@ -31,6 +31,7 @@ struct State {
     closed: bool,
     arrivals: Vec<Incoming>,
     notices: Vec<Event>,
+    failure: Option<Error>,
 }
 
 impl ArrivalQueue {
@@ -61,6 +62,16 @@ impl ArrivalQueue {
         let notices = &mut lock(&self.state).notices;
         notices.extend((notices.len() < CAPACITY).then_some(event));
         self.waker.wake();
+    }
+
+    /// Tells a test why one of its UDP streams will not arrive.
+    pub fn fail(&self, error: Error) {
+        lock(&self.state).failure.get_or_insert(error);
+        self.waker.wake();
+    }
+
+    pub fn take_failure(&self) -> Option<Error> {
+        lock(&self.state).failure.take()
     }
 
     pub fn take(&self) -> Vec<Incoming> {

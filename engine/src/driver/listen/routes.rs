@@ -2,13 +2,15 @@
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 
 use socket2::Socket;
 
+use super::queue::ArrivalQueue;
 use crate::lock::lock;
-use crate::protocol::arrival::{FlowKey, Hello, UdpGate};
+use crate::protocol::arrival::Hello;
 use crate::protocol::io::ClosedFlow;
+use crate::protocol::udp_gate::{FlowKey, UdpGate};
 use crate::stream::Mailbox;
 use crate::sys::{Waker, clock, fast};
 
@@ -21,7 +23,8 @@ pub(super) struct Route {
 
 pub(super) struct Tables {
     pub routes: HashMap<FlowKey, Route>,
-    pub gate: UdpGate,
+    /// It holds no queue alive, since dropping one needs these tables.
+    pub gate: UdpGate<Weak<ArrivalQueue>>,
 }
 
 pub(super) struct Routes {

@@ -1,10 +1,9 @@
 //! A server's UDP ports. Each has a thread, which gives every new stream a connected socket of its own.
 
 use std::collections::HashMap;
-use std::collections::hash_map::Entry;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::Ordering;
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -18,8 +17,9 @@ use crate::error::{Context, ErrorKind, Result};
 use crate::lock::lock;
 use crate::net;
 use crate::plan::{SocketOptions, Transport};
-use crate::protocol::arrival::UdpGate;
-use crate::sys::{self, Waker};
+use crate::protocol::channel::datagram::Secret;
+use crate::protocol::udp_gate::UdpGate;
+use crate::sys::{self, Waker, clock};
 use crate::units::ByteCount;
 
 pub(crate) struct UdpPorts {
@@ -34,8 +34,21 @@ pub(crate) struct UdpPort {
     stream_buffer: ByteCount,
 }
 
-/// One test's turn to take the streams that come from an address, and do not name their test.
-pub(crate) struct Turn(Arc<Port>, IpAddr);
+/// One test's hold on a port, and on what arrives there for it.
+pub(crate) struct UdpClaim {
+    port: Arc<UdpPort>,
+    peer: IpAddr,
+    arrivals: Weak<ArrivalQueue>,
+    state: ClaimState,
+}
+
+enum ClaimState {
+    /// Its streams do not name their test, and another test from its address is taking such streams.
+    AwaitsTurn,
+    HasTurn,
+    TurnOver,
+    BySecret(Secret),
+}
 
 fn bind_listener(site: &Site, address: SocketAddr) -> Result<Socket> {
     // A stream with its own socket gets the user's buffer size there; here it would only lose its first datagrams.
@@ -99,7 +112,7 @@ impl UdpPort {
             tables: Mutex::new(Tables { routes: HashMap::new(), gate: UdpGate::new(&site.plan) }),
             waker: Waker::new().doing("cannot open a socket")?,
         });
-        let port = Arc::new(Port { routes, awaited: Mutex::default(), closing: false.into() });
+        let port = Arc::new(Port { routes, closing: false.into() });
         let demultiplexer = Demultiplexer::new(Arc::clone(site), Arc::clone(&port));
         let thread = std::thread::Builder::new().name("udp-port".into()).spawn(|| demultiplexer.run());
         Ok(Self {
@@ -113,14 +126,6 @@ impl UdpPort {
     pub(super) fn first(&self) -> (SocketAddr, ByteCount) {
         (self.port.routes.listeners[0].1, self.stream_buffer)
     }
-
-    /// `None` while another test from this address has its turn.
-    pub fn take_turn(&self, address: IpAddr, arrivals: &Arc<ArrivalQueue>) -> Option<Turn> {
-        let mut awaited = lock(&self.port.awaited);
-        let Entry::Vacant(free) = awaited.entry(address) else { return None };
-        free.insert(Arc::clone(arrivals));
-        Some(Turn(Arc::clone(&self.port), address))
-    }
 }
 
 impl Drop for UdpPort {
@@ -132,8 +137,54 @@ impl Drop for UdpPort {
     }
 }
 
-impl Drop for Turn {
+impl UdpClaim {
+    /// With a `secret` its streams are taken from now on. Without one, it needs [`UdpClaim::take_turn`].
+    pub fn new(
+        port: Arc<UdpPort>,
+        peer: IpAddr,
+        secret: Option<Secret>,
+        arrivals: &Arc<ArrivalQueue>,
+    ) -> Self {
+        let state = secret.map_or(ClaimState::AwaitsTurn, ClaimState::BySecret);
+        let claim = Self { port, peer, arrivals: Arc::downgrade(arrivals), state };
+        if let Some(secret) = secret {
+            claim.tables().gate.admit(secret, peer, claim.arrivals.clone(), clock::now());
+        }
+        claim
+    }
+
+    fn tables(&self) -> MutexGuard<'_, Tables> {
+        lock(&self.port.port.routes.tables)
+    }
+
+    pub fn awaits_turn(&self) -> bool {
+        matches!(self.state, ClaimState::AwaitsTurn)
+    }
+
+    /// Fails while another test from this address has its turn.
+    pub fn take_turn(&mut self) -> bool {
+        let taken = self.tables().gate.take_turn(self.peer, self.arrivals.clone());
+        if taken {
+            self.state = ClaimState::HasTurn;
+        }
+        taken
+    }
+
+    pub fn stop_accepting(&mut self) {
+        match self.state {
+            ClaimState::BySecret(secret) => return self.tables().gate.stop_accepting(secret),
+            ClaimState::HasTurn => self.tables().gate.end_turn(self.peer),
+            ClaimState::AwaitsTurn | ClaimState::TurnOver => {}
+        }
+        self.state = ClaimState::TurnOver;
+    }
+}
+
+impl Drop for UdpClaim {
     fn drop(&mut self) {
-        let _queue = lock(&self.0.awaited).remove(&self.1);
+        self.stop_accepting();
+        if let ClaimState::BySecret(secret) = self.state {
+            self.tables().gate.forget(secret);
+        }
     }
 }

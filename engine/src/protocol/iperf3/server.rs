@@ -127,7 +127,7 @@ impl Server {
             session.send(control.socket, tell(Note { sending, extras, same_host, ..Note::default() }));
         }
         if let Some(info) = session.socket(control.socket).info.filter(|_| self.parameters.udp) {
-            session.command(Command::AcceptUdp { port: info.local.port(), peer: info.peer });
+            session.command(Command::AcceptUdp { port: info.local.port(), peer: info.peer, secret: None });
         }
         Ok(Some(Test {
             streams,
