@@ -183,6 +183,7 @@ impl Driver {
                 let unmeasured =
                     |error: &crate::error::Error| self.outbox.post(Event::Notice(error.to_string()));
                 self.prober = Prober::new(&dial, echo).inspect_err(unmeasured).ok();
+                tell(Input::ProbingEnded);
             }
             Command::ProbeLoaded(from, until) => {
                 self.prober.iter_mut().for_each(|prober| prober.begin_load(from, until))

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::channel::datagram::Secret;
 use crate::error::{Error, ErrorKind};
 use crate::plan::{Dial, Keepalive, SocketOptions, Transport};
-use crate::report::{Event, Flow, RefusalReason, StreamInfo};
+use crate::report::{Event, Flow, RefusalReason, RoundTrips, StreamInfo};
 use crate::task::{Note, Order, Progress, Start, Task};
 use crate::units::{BitRate, ByteCount, Moment, Stamp};
 
@@ -83,6 +83,13 @@ pub(crate) enum Input {
     Progress(StreamId, Progress),
     /// The answer to [`Command::AcceptUdp`]. An error comes later too, for a stream that could not be taken.
     AcceptingUdp(Result<(), Error>),
+    /// The probes that were sent in the interval which ends so long after the warm-up, if any were.
+    Probed {
+        end: Duration,
+        round_trips: Option<RoundTrips>,
+    },
+    /// No more [`Input::Probed`] will come. It follows every [`Command::ProbeIdle`], also if no probe could be made.
+    ProbingEnded,
     Cancel,
 }
 

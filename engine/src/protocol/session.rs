@@ -1,5 +1,6 @@
 //! One end of one test, on either protocol: its sockets and streams, and the commands that are due.
 
+use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -10,7 +11,7 @@ use super::liveness::{LEAST_WATCH, Liveness, TICK};
 use super::state::{Judgement, SocketState, StreamState, Told};
 use crate::error::{Error, ErrorKind, Result};
 use crate::plan::{Dial, Transport};
-use crate::report::{Event, Flow, TestInfo};
+use crate::report::{Event, Flow, RoundTrips, TestInfo};
 use crate::task::{Note, Order, Progress, Start, Task};
 use crate::units::{ByteCount, Moment, Stamp, WallOffset};
 
@@ -45,6 +46,9 @@ pub(crate) struct Session {
     /// That has cut the test short.
     pub cancelled: bool,
     pub accepting_udp: Option<Result<()>>,
+    /// The round trips of the intervals that have yet to be reported, each with its end.
+    pub probed: VecDeque<(Duration, Option<RoundTrips>)>,
+    pub probing_ended: bool,
     /// The events so far, if they are to be kept.
     pub history: Option<Vec<Event>>,
     pub commands: Vec<Command>,
@@ -77,6 +81,8 @@ impl Session {
             cancel_asked: false,
             cancelled: false,
             accepting_udp: None,
+            probed: VecDeque::new(),
+            probing_ended: false,
             history: None,
             commands: Vec::new(),
             deadline: now,
@@ -313,6 +319,8 @@ impl Session {
             Input::Stream(id, note) => self.take_note(id, note),
             Input::Progress(id, progress) => self.take_progress(id, progress),
             Input::AcceptingUdp(result) => self.accepting_udp = Some(result),
+            Input::Probed { end, round_trips } => self.probed.push_back((end, round_trips)),
+            Input::ProbingEnded => self.probing_ended = true,
             Input::Cancel => self.cancel_asked = true,
         }
     }

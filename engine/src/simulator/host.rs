@@ -332,6 +332,7 @@ impl Host {
                 self.inputs.push(Input::Stream(id, if panics { panicked() } else { Note::Ready }));
                 self.streams.push((!panics).then(|| Stream::new(index, *task)));
             }
+            Command::ProbeIdle(..) => self.inputs.push(Input::ProbingEnded),
             Command::PeerIsLocal => {}
             Command::StartTogether(at) => {
                 let at = self.barrier.take().unwrap_or(at).max(network.now);
