@@ -5,12 +5,14 @@ use std::ops::{Add, AddAssign, Sub};
 use std::str::FromStr;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 /// An amount of data. Its suffixes (`K`, `M`, `G`, `T`, in either case) count by 1024.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ByteCount(pub u64);
 
 /// Bits a second. Its suffixes count by 1000.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct BitRate(pub u64);
 
 /// Datagrams (or TCP writes) a second. Its suffixes count by 1000.
@@ -18,7 +20,7 @@ pub struct BitRate(pub u64);
 pub struct PacketRate(pub u64);
 
 /// A part of a whole, where 1 is all of it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd, Serialize, Deserialize)]
 pub struct Share(pub f64);
 
 /// A time difference that may be negative, as a one-way delay between two clocks can be.

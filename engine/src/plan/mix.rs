@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use serde::{Deserialize, Serialize};
+
 use crate::error::{Error, ErrorKind};
 use crate::units::{BitRate, ByteCount};
 
@@ -13,11 +15,33 @@ const FASTEST_EVEN: f64 = 100_000.0;
 const WINDOW: u16 = 96;
 
 /// Sizes of datagrams, and how often each comes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(into = "ListedMix", try_from = "ListedMix")]
 pub struct SizeMix {
     /// Each size with its weight. Those that are not used have none.
     parts: [(u16, u16); MAX_SIZES],
     window: u16,
+}
+
+/// A mix as it travels. It is checked when it is read.
+#[derive(Serialize, Deserialize)]
+struct ListedMix {
+    parts: Vec<(ByteCount, u32)>,
+    window: u16,
+}
+
+impl From<SizeMix> for ListedMix {
+    fn from(mix: SizeMix) -> Self {
+        Self { parts: mix.parts().collect(), window: mix.window }
+    }
+}
+
+impl TryFrom<ListedMix> for SizeMix {
+    type Error = Error;
+
+    fn try_from(listed: ListedMix) -> Result<Self, Error> {
+        Ok(Self::new(&listed.parts)?.with_window(listed.window))
+    }
 }
 
 /// The order of a mix's sizes, which repeats.

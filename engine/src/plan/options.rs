@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::tuning::{Spin, Tuning};
 use crate::units::{BitRate, ByteCount};
 
@@ -31,7 +33,9 @@ pub struct LocalAddress {
 }
 
 /// Options for the sockets that carry traffic. One that the system lacks is an error.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+// A field that serde skips is for one end alone.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct SocketOptions {
     /// A fixed size for the send and receive buffers.
@@ -43,6 +47,7 @@ pub struct SocketOptions {
     /// The type-of-service byte.
     pub tos: Option<u8>,
     /// The time to live; 1 for multicast by default.
+    #[serde(skip)]
     pub ttl: Option<u8>,
     /// TCP's congestion control.
     pub congestion: Option<String>,
@@ -51,12 +56,16 @@ pub struct SocketOptions {
     /// Never fragment a datagram.
     pub dont_fragment: bool,
     /// The IPv6 flow label.
+    #[serde(skip)]
     pub flow_label: Option<u32>,
     /// Use Multipath TCP.
+    #[serde(skip)]
     pub mptcp: bool,
     /// How long TCP data may stay unacknowledged.
+    #[serde(skip)]
     pub send_timeout: Option<Duration>,
     /// Keepalive probes on iperf3's control connection.
+    #[serde(skip)]
     pub control_keepalive: Option<Keepalive>,
 }
 
@@ -85,22 +94,27 @@ pub enum BackendKind {
 }
 
 /// How the streams run.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct EngineOptions {
     /// The backend, which must then work. By default, the fastest that does.
+    #[serde(skip)]
     pub backend: Option<BackendKind>,
     /// Use UDP segmentation and receive offloads where they work.
     pub offload: bool,
     /// Pin each stream's thread to a core.
+    #[serde(skip)]
     pub pin: bool,
     /// The cores to pin to, in turn. By default, free ones near the interface.
     pub cores: Vec<usize>,
     /// Send TCP data without copying it.
     pub zerocopy: bool,
     /// Receivers spin and do not sleep.
+    #[serde(skip)]
     pub busy_poll: bool,
     /// Run the streams in the real-time scheduling class.
+    #[serde(skip)]
     pub realtime: bool,
     /// When a paced sender busy-waits. A client's choice also holds for a server that has made none.
     pub spin: Spin,
@@ -146,7 +160,35 @@ impl BackendKind {
     }
 }
 
+impl SocketOptions {
+    /// A server's options, with what they leave open taken from its client's.
+    pub(crate) fn or(&self, asked: &Self) -> Self {
+        Self {
+            window: self.window.or(asked.window),
+            mss: self.mss.or(asked.mss),
+            no_delay: self.no_delay || asked.no_delay,
+            tos: self.tos.or(asked.tos),
+            congestion: self.congestion.clone().or(asked.congestion.clone()),
+            kernel_pacing: self.kernel_pacing.or(asked.kernel_pacing),
+            dont_fragment: self.dont_fragment || asked.dont_fragment,
+            ..self.clone()
+        }
+    }
+}
+
 impl EngineOptions {
+    /// A server's options, with what its client may choose.
+    pub(crate) fn or(&self, asked: &Self) -> Self {
+        Self {
+            offload: self.offload && asked.offload,
+            cores: if self.cores.is_empty() { &asked.cores } else { &self.cores }.clone(),
+            zerocopy: self.zerocopy || asked.zerocopy,
+            spin: if self.spin == Spin::Auto { asked.spin } else { self.spin },
+            tuning: Tuning(self.tuning.0 & asked.tuning.0),
+            ..self.clone()
+        }
+    }
+
     /// The choices that a server is told of: the techniques that are off in the low bits, and the spin in the top two.
     pub(crate) fn restrictions(&self) -> u16 {
         (self.spin as u16) << 14 | Tuning::AUTO.0 & !self.tuning.0

@@ -3,13 +3,16 @@
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
+use serde::{Deserialize, Serialize};
+
 use super::mix::SizeMix;
 use super::options::{EngineOptions, Family, LocalAddress, Measurements, SocketOptions};
 use super::server::Padding;
 use crate::units::{BitRate, ByteCount, PacketRate};
 
 /// The family of iperf that a test speaks.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Protocol {
     /// iperf 1.7 and 2.
@@ -19,7 +22,8 @@ pub enum Protocol {
 }
 
 /// What carries the test's traffic.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Transport {
     /// TCP.
@@ -29,7 +33,8 @@ pub enum Transport {
 }
 
 /// Who sends.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Direction {
     /// The client.
@@ -45,7 +50,8 @@ pub enum Direction {
 }
 
 /// When a sender stops. An amount is for each stream in a classic test, and for all together in iperf3.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Length {
     /// After this time.
@@ -85,7 +91,8 @@ pub enum Payload {
 }
 
 /// The shape of the traffic. All but `Bulk` are classic only.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Workload {
     /// A steady stream.
@@ -99,7 +106,8 @@ pub enum Workload {
 }
 
 /// Frames whose sizes follow a log-normal distribution.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Isochronous {
     /// Frames a second.
@@ -111,7 +119,8 @@ pub struct Isochronous {
 }
 
 /// Request and response traffic.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Bounceback {
     /// Requests in each period.
@@ -232,6 +241,8 @@ pub struct TestPlan {
     pub idle_timeout: Duration,
     /// Probe the round trip, idle and under load.
     pub latency: bool,
+    /// Time the outages of a paced UDP test. Unless the server alone sends, it must be ringperf.
+    pub outages: bool,
     /// Socket options.
     pub socket: SocketOptions,
     /// Backend, offloads and cores.
@@ -374,6 +385,7 @@ impl TestPlan {
             retry_pause: Duration::from_secs(1),
             idle_timeout: Duration::from_secs(60),
             latency: false,
+            outages: false,
             socket: SocketOptions::default(),
             engine: EngineOptions::default(),
             measure: Measurements::default(),

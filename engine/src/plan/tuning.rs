@@ -1,7 +1,10 @@
 //! The techniques that a stream may use beyond plain reads and writes, and when it may spin.
 
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
 /// When a paced sender busy-waits for a datagram's time.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Spin {
     /// At the end of a gap, and through one that is too short to sleep in.
@@ -86,6 +89,20 @@ impl Tuning {
     /// Its techniques.
     pub fn iter(self) -> impl Iterator<Item = Technique> {
         Technique::ALL.iter().copied().filter(move |&technique| self.has(technique))
+    }
+}
+
+/// It travels as its techniques' names. One that this build lacks cannot be used anyway.
+impl Serialize for Tuning {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_seq(self.iter().map(Technique::name))
+    }
+}
+
+impl<'de> Deserialize<'de> for Tuning {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        let names = Vec::<String>::deserialize(input)?;
+        Ok(Self::AUTO.iter().filter(|technique| names.iter().any(|name| name == technique.name())).collect())
     }
 }
 

@@ -2,16 +2,15 @@
 
 use std::sync::Arc;
 
-use super::io::{Command, Refusal, SocketId};
+use super::io::{Command, SocketId};
 use super::iperf3::auth::{Login, Verifier};
-use super::limits::{Ticket, check_announced};
-use super::negotiated::Negotiated;
+use super::limits::Ticket;
 use super::session::Session;
 use crate::error::Result;
 use crate::plan::{Dial, ServerPlan, TestPlan, Transport};
 use crate::reconnect::ReconnectTable;
 use crate::report::{Event, Listening, ServerOutput};
-use crate::units::{BitRate, Moment};
+use crate::units::Moment;
 use crate::wire::fields::Fields;
 use crate::wire::host_key::HostKey;
 
@@ -84,16 +83,5 @@ impl ServerContext {
         let is_local = self.host_key.is_some_and(|key| key.proof(test) == proof);
         session.commands.extend(is_local.then_some(Command::PeerIsLocal));
         is_local
-    }
-
-    /// Holds what a client announces against the limits, and makes room for it. `rate` is that of each stream.
-    pub fn admit(
-        &mut self,
-        negotiated: &Negotiated,
-        rate: Option<BitRate>,
-        streams: u32,
-    ) -> std::result::Result<(), Refusal> {
-        check_announced(&self.plan.limits, negotiated, rate, streams)?;
-        self.ticket.iter_mut().try_for_each(|ticket| ticket.cover(streams, &self.plan.limits))
     }
 }

@@ -1,9 +1,8 @@
 //! What a test asks for that only ringperf can do. Its server must agree before any traffic.
 
 use crate::error::{Error, ErrorKind};
-use crate::plan::{SizeMix, TestPlan};
+use crate::plan::SizeMix;
 use crate::reconnect::Replies;
-use crate::units::ByteCount;
 use crate::wire::pattern::Seed;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -15,14 +14,6 @@ pub struct Extras {
 }
 
 impl Extras {
-    /// `block` is the size of a request.
-    pub fn of(plan: &TestPlan, block: ByteCount, seed: Seed) -> Self {
-        let replies = plan
-            .own_requests()
-            .map(|bounce| Replies { size: bounce.reply.unwrap_or(block), hold: bounce.hold });
-        Self { seed: plan.verify.then_some(seed), mix: plan.mix, replies }
-    }
-
     pub fn any(&self) -> bool {
         *self != Self::default()
     }

@@ -1,10 +1,9 @@
-//! Holding clients to a server's limits: before a test, and while it runs.
+//! A server's room for tests, and its watch over those that run.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use super::io::Refusal;
-use super::negotiated::Negotiated;
 use crate::lock::lock;
 use crate::plan::Limits;
 use crate::report::RefusalReason;
@@ -64,33 +63,14 @@ impl Drop for Ticket {
     }
 }
 
-fn too_long(limits: &Limits) -> Refusal {
+pub(super) fn too_long(limits: &Limits) -> Refusal {
     let reason =
         format!("the server's limit on a test's duration is {} s", limits.max_duration.as_secs_f64());
     Refusal::new(RefusalReason::Duration, reason)
 }
 
-fn too_fast(most: BitRate) -> Refusal {
+pub(super) fn too_fast(most: BitRate) -> Refusal {
     Refusal::new(RefusalReason::Rate, format_args!("the server's limit on a test's rate is {} bit/s", most.0))
-}
-
-/// Checks what a client announces. `rate` is that of each of its `streams`.
-pub(super) fn check_announced(
-    limits: &Limits,
-    negotiated: &Negotiated,
-    rate: Option<BitRate>,
-    streams: u32,
-) -> Result<(), Refusal> {
-    let time = negotiated.length.time();
-    if time.unwrap_or_default().saturating_add(negotiated.omit) > limits.max_duration
-        || (time.is_none() && limits.require_duration)
-    {
-        return Err(too_long(limits));
-    }
-    match limits.max_rate.zip(rate) {
-        Some((most, rate)) if rate.0.saturating_mul(streams.into()) > most.0 => Err(too_fast(most)),
-        _ => Ok(()),
-    }
 }
 
 /// Watches a running test, whatever it announced.

@@ -1,6 +1,7 @@
 //! The life of a test, as state machines that do no I/O and read no clock. Each protocol has a folder, with its
 //! codecs and its peers' quirks; the files beside them are what both share. `docs/wire.md` draws the formats.
 
+mod admission;
 pub mod arrival;
 pub(crate) mod budget;
 pub(crate) mod channel;
@@ -14,9 +15,9 @@ pub mod iperf3;
 pub(crate) mod limits;
 pub(crate) mod liveness;
 pub(crate) mod machine;
-mod negotiated;
 pub(crate) mod probe;
 pub(crate) mod session;
+mod spec;
 mod state;
 mod totals;
 pub(crate) mod udp_gate;

@@ -1,5 +1,7 @@
 //! What one end of a stream knows besides its figures, for the verdict.
 
+use serde::{Deserialize, Serialize};
+
 use super::extras::{Damage, SizeCounts};
 use super::figures::Figures;
 use super::host::HostReport;
@@ -7,7 +9,8 @@ use crate::plan::Tuning;
 use crate::units::{BitRate, ByteCount, Share};
 
 /// What one end can say about where a stream's limit lay. Shares are of the stream's time.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub(crate) struct Evidence {
     /// Working, or waiting for a core; not spinning.
     pub busy: Option<Share>,
@@ -35,7 +38,8 @@ pub(crate) struct Evidence {
 }
 
 /// One end's totals, with its evidence.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub(crate) struct End {
     pub figures: Figures,
     pub evidence: Evidence,

@@ -2,10 +2,13 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use crate::units::{ByteCount, Share};
 
 /// What arrived with wrong bytes, in the warm-up too.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct Damage {
     /// Datagrams, or blocks of 1024 bytes of a TCP stream.
@@ -15,7 +18,7 @@ pub struct Damage {
 }
 
 /// The first wrong byte of a datagram or a block.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct DamagedAt {
     /// The stream's number in reports.
@@ -39,7 +42,8 @@ pub struct SizeFigures {
 }
 
 /// What a receiver counted of a mix.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
 pub(crate) struct SizeCounts {
     /// The number of the first datagram after the warm-up.
     pub first: u64,

@@ -2,11 +2,14 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use crate::stats::{Histogram, Spread};
 use crate::units::{BitRate, ByteCount, Share};
 
 /// One end's measurements over a span of time.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct Figures {
     /// The span's start, from the stream's start or from the end of its warm-up.
@@ -34,11 +37,13 @@ pub struct Figures {
     /// Isochronous frames.
     pub frames: Option<FrameFigures>,
     /// The histogram of the round trips, or else of the delay.
+    #[serde(skip)]
     pub histogram: Option<Histogram>,
 }
 
 /// Counts of datagrams. A receiver's `total` is exactly those received plus those lost.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct DatagramFigures {
     /// Datagrams sent.
@@ -54,7 +59,8 @@ pub struct DatagramFigures {
 }
 
 /// A TCP sender's state at the end of a span.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct TcpFigures {
     /// Segments sent again within the span.
@@ -78,7 +84,8 @@ pub struct TcpFigures {
 }
 
 /// Counts of isochronous frames.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct FrameFigures {
     /// Frames sent, or received whole.
@@ -90,6 +97,7 @@ pub struct FrameFigures {
     /// From when a frame was due to when its last byte arrived.
     pub delay: Spread,
     /// The histogram of that delay.
+    #[serde(skip)]
     pub histogram: Option<Histogram>,
 }
 

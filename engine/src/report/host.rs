@@ -2,20 +2,27 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
 use super::counters::{Cause, Counter};
 use crate::units::Share;
 
 /// What moved on one end's host, on its side of one direction. Other traffic moves the same counters.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct HostReport {
     /// The interface that leads to the peer, or the card below it if it is a bond, a bridge or a VLAN.
+    #[serde(deserialize_with = "safe_name")]
     pub interface: String,
     /// The kind of the qdisc that dropped or held the most, such as `fq_codel`; empty if none did.
+    #[serde(deserialize_with = "safe_name")]
     pub qdisc: String,
     /// The interface that has that qdisc.
+    #[serde(deserialize_with = "safe_name")]
     pub qdisc_interface: String,
     /// The counters that moved, the furthest first.
+    #[serde(serialize_with = "by_name", deserialize_with = "known_counters")]
     pub counters: Vec<Counter>,
     /// The time for which a CPU quota held the process back; `None` without a quota.
     pub throttled: Option<Share>,
@@ -30,7 +37,7 @@ pub struct HostReport {
 }
 
 /// What a core did with its time.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct CoreLoad {
     /// Its number.
@@ -39,6 +46,20 @@ pub struct CoreLoad {
     pub busy: Share,
     /// Hard and soft interrupts.
     pub interrupts: Share,
+}
+
+fn safe_name<'de, D: Deserializer<'de>>(input: D) -> Result<String, D::Error> {
+    Ok(HostReport::safe_name(String::deserialize(input)?.as_bytes()))
+}
+
+fn by_name<S: Serializer>(counters: &[Counter], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_seq(counters.iter().map(|counter| (counter.name, counter.count)))
+}
+
+/// A later version may know more of them.
+fn known_counters<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Counter>, D::Error> {
+    let named = Vec::<(String, u64)>::deserialize(input)?;
+    Ok(named.iter().filter_map(|(name, count)| Counter::named(name, *count)).collect())
 }
 
 impl HostReport {

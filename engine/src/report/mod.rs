@@ -170,6 +170,8 @@ pub struct TestInfo {
     pub workload: Workload,
     /// Whether one-way delay is measured.
     pub trip_times: bool,
+    /// Whether outages are timed.
+    pub outages: bool,
     /// The socket options that were asked for.
     pub socket: SocketOptions,
     /// Whether UDP offloads are to be tried.
@@ -333,6 +335,7 @@ impl TestInfo {
             rate: None,
             workload: Workload::Bulk,
             trip_times: false,
+            outages: false,
             socket: SocketOptions::default(),
             offload: false,
             file: None,

@@ -3,6 +3,8 @@
 //! A datagram has a key, and its payload is the little-endian words `key + n * STEP`. A TCP stream repeats one long
 //! run of random bytes, so that its sender has nothing to compute.
 
+use serde::{Deserialize, Serialize};
+
 use super::datagram::HEADER_LEN;
 use super::fields::Fields;
 
@@ -13,7 +15,7 @@ const PERIOD: usize = 131_071;
 const STEP: u64 = 0x9E37_79B9_7F4A_7C15;
 
 /// What a test's payload follows from.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Seed(pub u64);
 
 #[derive(Clone, Copy)]

@@ -5,8 +5,8 @@ use std::time::Duration;
 use crate::error::{Error, ErrorKind};
 use crate::plan::Length;
 use crate::protocol::io::StreamId;
-use crate::protocol::negotiated::Negotiated;
 use crate::protocol::session::Session;
+use crate::protocol::spec::StreamSpec;
 use crate::protocol::state::Told;
 use crate::report::Role;
 use crate::units::Moment;
@@ -24,8 +24,8 @@ pub(super) struct Announced {
 impl Announced {
     pub const NOTHING: Self = Self { length: Length::Endless, not_before: Moment(0) };
 
-    pub fn of(negotiated: &Negotiated, not_before: Moment) -> Self {
-        Self { length: negotiated.load().amount.map_or(negotiated.length, Length::Bytes), not_before }
+    pub fn of(spec: &StreamSpec, not_before: Moment) -> Self {
+        Self { length: spec.load().amount.map_or(spec.length, Length::Bytes), not_before }
     }
 
     /// Fails a receiver that has ended by itself, if it fell short. `start` is a client's.

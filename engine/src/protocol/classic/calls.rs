@@ -7,11 +7,11 @@ use super::request::Request;
 use super::settings::Extension;
 use super::tcp::{self, HELD_CONNECTIONS, TcpConnection};
 use super::udp::{self, Report, UdpConnection};
-use crate::plan::{Dial, Payload, ServerPlan, Transport};
+use crate::plan::{Dial, Payload, ServerPlan, Transport, Workload};
 use crate::protocol::arrival::{Arrival, Hello};
 use crate::protocol::io::{Command, SocketId, SocketInfo};
-use crate::protocol::negotiated::Negotiated;
 use crate::protocol::session::Session;
+use crate::protocol::spec::StreamSpec;
 use crate::task::{ByteReceiver, DatagramReceiver, Ending, Job, Start};
 use crate::units::ByteCount;
 
@@ -30,7 +30,7 @@ impl Call {
         let (mut local, mut peer) = (socket.local, socket.peer);
         local.set_port(0);
         peer.set_port(request.settings.port);
-        let (device, options) = (plan.local.device.clone(), request.options.clone());
+        let (device, options) = (plan.local.device.clone(), request.spec.socket.clone());
         Self {
             request: request.clone(),
             dial: Dial { transport: socket.transport, peer, local: Some(local), device, options },
@@ -58,10 +58,10 @@ impl Call {
 
     /// Gives the call, now connected, its stream.
     pub fn launch(&self, session: &mut Session, socket: SocketId, connections: &mut Connections) {
-        let (request, negotiated) = (&self.request, &self.request.negotiated);
+        let (request, spec) = (&self.request, &self.request.spec);
         let start = (!self.starts_with_others()).then(|| request.start.unwrap_or_default().max(session.now));
-        if negotiated.transport == Transport::Udp {
-            session.command(Command::SizeBuffers(socket, negotiated.rate));
+        if spec.transport == Transport::Udp {
+            session.command(Command::SizeBuffers(socket, spec.rate));
             let mut connection = UdpConnection::new(socket, None);
             connection.sender = Some(request.launch_udp_sender(session, socket, Report::Optional, start));
             connection.ringperf = request.settings.ringperf.is_some();
@@ -69,8 +69,7 @@ impl Call {
         }
         let task = match self.header_ahead(session) {
             Some(header) => {
-                let task =
-                    tcp::sender(negotiated, &Payload::Digits, Vec::new(), header.len(), Ending::HalfClose);
+                let task = tcp::sender(spec, &Payload::Digits, Vec::new(), header.len(), Ending::HalfClose);
                 session.send(socket, header);
                 task
             }
@@ -87,7 +86,7 @@ pub(super) fn answer(
     session: &mut Session,
     socket: SocketId,
     arrival: Arrival,
-    asked: &Negotiated,
+    asked: &StreamSpec,
     connections: &mut Connections,
 ) {
     // iperf 2.0.5 takes a count of bytes for a time, and would send for hours.
@@ -96,9 +95,9 @@ pub(super) fn answer(
     let (announced, header) = (Announced::of(asked, arrival.opened), arrival.hello.settings());
     match arrival.hello {
         Hello::ClassicTcp(_, read) => {
-            let frames = asked.frames.filter(|_| header.frames.is_some());
+            let workload = if header.frames.is_some() { asked.workload } else { Workload::Bulk };
             let receiver =
-                Negotiated { trip_times: header.trip_times, frames, ..asked.clone() }.byte_receiver();
+                StreamSpec { trip_times: header.trip_times, workload, ..asked.clone() }.byte_receiver();
             let with_data = header.ringperf.is_some_and(|own| own.streams > 1);
             if with_data {
                 session.send(socket, opening::ack(None, opening::Answers::default()));

@@ -70,7 +70,7 @@ impl Client {
         if plan.transport == Transport::Tcp {
             proposal.own.token = context.host_proof(&proposal.own.test.to_be_bytes());
         }
-        proposal.negotiated.describe(Arc::make_mut(&mut session.info));
+        proposal.spec.describe(Arc::make_mut(&mut session.info));
         let gets_datagrams = plan.direction.server_sends() || plan.needs_ringperf();
         let forgeable = plan.transport == Transport::Udp && gets_datagrams && !plan.classic.compatibility;
         let routed = is_global(peer)
@@ -120,7 +120,7 @@ impl Client {
         for (socket, arrival) in std::mem::take(&mut self.calls) {
             let expected = matches!(arrival.hello, Hello::ClassicTcp(..) | Hello::ClassicUdp(_));
             if expected && self.missing_calls > 0 && arrival.peer.ip() == self.context.dial.peer.ip() {
-                calls::answer(session, socket, arrival, &self.proposal.negotiated, &mut self.connections);
+                calls::answer(session, socket, arrival, &self.proposal.spec, &mut self.connections);
                 (self.missing_calls, self.since) = (self.missing_calls - 1, session.now);
             } else {
                 session.close(socket);

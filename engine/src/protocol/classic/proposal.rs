@@ -17,8 +17,8 @@ use crate::plan::{
     Workload,
 };
 use crate::protocol::io::{Command, SocketId};
-use crate::protocol::negotiated::Negotiated;
 use crate::protocol::session::Session;
+use crate::protocol::spec::StreamSpec;
 use crate::task::{
     Carrier, DatagramExchange, DatagramSender, Ending, Entry, Exchange, Job, Reconnection, Requester, Task,
 };
@@ -33,7 +33,7 @@ const LONGEST_HOLD: Duration = Duration::from_millis(20);
 
 pub(super) struct Proposal {
     pub plan: TestPlan,
-    pub negotiated: Negotiated,
+    pub spec: StreamSpec,
     pub settings: Settings,
     pub own: Extension,
     /// The way to the server, for the first stream.
@@ -62,10 +62,8 @@ fn reads_input(plan: &TestPlan) -> bool {
 impl Proposal {
     /// The server calls back to `port`, and `test` names the test.
     pub fn new(plan: &TestPlan, dial: &Dial, port: u16, test: u64, start: Stamp) -> Self {
-        let mut negotiated = Negotiated::of_client(plan, block_size(plan, dial.peer.is_ipv6()), Seed(test));
-        // UDP's usual rate is not for requests.
-        negotiated.rate.take_if(|_| plan.own_requests().is_some());
-        let amount = negotiated.load().amount;
+        let spec = StreamSpec::of_client(plan, block_size(plan, dial.peer.is_ipv6()), Seed(test));
+        let amount = spec.load().amount;
         let too_little = amount.is_some_and(|amount| amount.as_usize() < TCP_LEN + 130);
         let own = Extension {
             test,
@@ -75,7 +73,7 @@ impl Proposal {
             no_offload: !plan.engine.offload,
             zerocopy: plan.engine.zerocopy,
             restrictions: plan.engine.restrictions(),
-            extras: negotiated.extras,
+            extras: spec.extras(),
             ..Extension::default()
         };
         let time = plan.length.time().map(|time| Amount::Time(time + plan.omit));
@@ -88,15 +86,15 @@ impl Proposal {
             // iperf 2.0.5 calls back this many times for each stream.
             streams: if plan.direction.calls_back() { 1 } else { plan.stream_count() },
             port,
-            block: negotiated.block,
-            rate: Some(negotiated.rate.unwrap_or(BitRate(0))),
+            block: spec.block,
+            rate: Some(spec.rate.unwrap_or(BitRate(0))),
             amount: time.or(amount.map(Amount::Bytes)).unwrap_or_default(),
             tos: plan.socket.tos.unwrap_or(0),
             reverse: plan.direction == Direction::Reverse,
             full_duplex: plan.direction == Direction::FullDuplex,
             no_report: plan.transport == Transport::Udp && plan.direction == Direction::FullDuplex,
-            trip_times: negotiated.trip_times,
-            frames: negotiated.frames.map(|load| FrameLoad {
+            trip_times: spec.trip_times,
+            frames: spec.frames().map(|load| FrameLoad {
                 frame_rate: load.frame_rate,
                 mean: load.mean,
                 deviation: load.deviation,
@@ -107,7 +105,7 @@ impl Proposal {
             permit_key: plan.classic.permit_key.clone().map(String::into_bytes),
             ..Settings::default()
         };
-        Self { plan: plan.clone(), negotiated, settings, own, dial: dial.clone() }
+        Self { plan: plan.clone(), spec, settings, own, dial: dial.clone() }
     }
 
     /// Whether each connection's header goes out as it is made, and not with its first data.
@@ -153,7 +151,7 @@ impl Proposal {
     }
 
     fn requester(&self, bounce: Bounceback, index: u32) -> Task {
-        let (plan, load, trip_times) = (&self.plan, self.negotiated.load(), self.negotiated.trip_times);
+        let (plan, load, trip_times) = (&self.plan, self.spec.load(), self.spec.trip_times);
         let (size, Bounceback { burst, period, hold, quick_ack, .. }) = (load.block, bounce);
         let reply = bounce.reply.unwrap_or(size);
         let padded = |header: &[u8]| {
@@ -183,16 +181,15 @@ impl Proposal {
             }
         };
         let count = load.amount.map(|amount| amount.0.div_ceil(size.0));
-        let mut task =
-            self.negotiated.task(Job::Request(Requester { carrier, trip_times, burst, period, count }));
+        let mut task = self.spec.task(Job::Request(Requester { carrier, trip_times, burst, period, count }));
         task.timing.gap = hold;
         task
     }
 
     fn launch_tcp(&self, session: &mut Session, socket: SocketId, settings: &Settings) -> TcpConnection {
-        let (plan, negotiated, uncounted) = (&self.plan, &self.negotiated, self.own.header_uncounted);
+        let (plan, spec, uncounted) = (&self.plan, &self.spec, self.own.header_uncounted);
         let needs_header =
-            plan.direction != Direction::Forward || negotiated.has_bursts() || settings.permit_key.is_some();
+            plan.direction != Direction::Forward || spec.has_bursts() || settings.permit_key.is_some();
         let mut header = match plan.classic.compatibility {
             true if needs_header => settings.to_base(),
             // Less than a header's worth is sent as it is, so that any server counts it exactly.
@@ -208,21 +205,14 @@ impl Proposal {
             session.send(socket, std::mem::take(&mut header));
         }
         if plan.direction.client_sends() {
-            let task = tcp::sender(
-                negotiated,
-                &plan.payload,
-                std::mem::take(&mut header),
-                header_data,
-                Ending::HalfClose,
-            );
+            let task =
+                tcp::sender(spec, &plan.payload, std::mem::take(&mut header), header_data, Ending::HalfClose);
             connection.sender = Some(session.launch(socket, task));
         }
         if self.shares_socket() {
-            let task =
-                Task { at_barrier: false, ..negotiated.task(Job::ReceiveBytes(negotiated.byte_receiver())) };
-            connection.receiver =
-                Some((session.launch(socket, task), Announced::of(negotiated, session.now)));
-            connection.awaited = Some(Awaited { request: header, bursts: negotiated.has_bursts() });
+            let task = Task { at_barrier: false, ..spec.task(Job::ReceiveBytes(spec.byte_receiver())) };
+            connection.receiver = Some((session.launch(socket, task), Announced::of(spec, session.now)));
+            connection.awaited = Some(Awaited { request: header, bursts: spec.has_bursts() });
         }
         connection
     }
@@ -243,8 +233,8 @@ impl Proposal {
         index: u32,
         settings: &Settings,
     ) -> UdpConnection {
-        let (plan, negotiated, old) = (&self.plan, &self.negotiated, self.plan.classic.compatibility);
-        session.command(Command::SizeBuffers(socket, negotiated.rate));
+        let (plan, spec, old) = (&self.plan, &self.spec, self.plan.classic.compatibility);
+        session.command(Command::SizeBuffers(socket, spec.rate));
         let (mut connection, offered) = (UdpConnection::new(socket, None), self.own.extras.any());
         connection.ringperf = offered;
         if let Workload::Bounceback(bounce) = plan.workload {
@@ -253,19 +243,18 @@ impl Proposal {
         } else if plan.direction.client_sends() {
             let template = if old && plan.direction.calls_back() {
                 // 1.7's header has no way to say "no limit".
-                let settings =
-                    Settings { rate: negotiated.rate.or(Some(BitRate(u64::MAX))), ..settings.clone() };
+                let settings = Settings { rate: spec.rate.or(Some(BitRate(u64::MAX))), ..settings.clone() };
                 HeaderTemplate { layout: Layout::Id32, header: settings.to_old_udp() }
             } else {
                 if old || reads_input(plan) {
                     HeaderTemplate::bare()
                 } else {
-                    HeaderTemplate::new(settings, negotiated)
+                    HeaderTemplate::new(settings, spec)
                 }
             };
             let restricts_receiver = plan.engine.tuning != Tuning::AUTO || !plan.engine.offload;
             let settings_matter = plan.direction != Direction::Forward
-                || negotiated.trip_times
+                || spec.trip_times
                 || !plan.omit.is_zero()
                 || restricts_receiver;
             // Twice, because a lost one would leave the server with other settings.
@@ -275,23 +264,22 @@ impl Proposal {
                 preamble: vec![side::opener(settings.to_udp()); openers],
                 entry: self.entry(index),
                 sole_sender: !self.shares_socket(),
-                ..template.sender(negotiated, &plan.payload, None)
+                ..template.sender(spec, &plan.payload, None)
             };
             let report = match self.shares_socket() {
                 _ if self.dial.peer.ip().is_multicast() => Report::None,
                 true => Report::Optional,
                 false => Report::Required,
             };
-            let stream = session.launch(socket, negotiated.task(Job::SendDatagrams(job.clone())));
+            let stream = session.launch(socket, spec.task(Job::SendDatagrams(job.clone())));
             connection.sender = Some(udp::Sender::new(stream, &job, report));
         }
         if self.shares_socket() {
             let alone = plan.direction == Direction::Reverse;
-            let stream = session
-                .launch(socket, negotiated.task(Job::ReceiveDatagrams(udp::receiver(negotiated, None))));
+            let stream = session.launch(socket, spec.task(Job::ReceiveDatagrams(udp::receiver(spec, None))));
             let receiver = connection.receiver.insert(udp::Receiver::new(
                 stream,
-                Announced::of(negotiated, session.now),
+                Announced::of(spec, session.now),
                 None,
             ));
             receiver.request = Some(match alone {

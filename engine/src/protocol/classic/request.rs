@@ -1,35 +1,33 @@
-//! What one classic stream asks of the server, bounded, and the streams that serve it.
+//! What one classic stream asks of the server, and the streams that serve it.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::announced::Announced;
-use super::bounce;
-use super::datagram::{self, SMALLEST, UDP_LEN};
+use super::datagram::{self, SMALLEST};
 use super::flows::Connections;
 use super::opening::{self, Answers, Opening};
 use super::pending::FlowRequest;
-use super::settings::{Amount, Callback, Extension, Settings};
+use super::settings::{Amount, Callback, Extension, FrameLoad, Settings};
 use super::tcp::{self, TcpConnection};
 use super::udp::{self, HeaderTemplate, Report, UdpConnection};
 use crate::plan::{
-    Bounceback, DEFAULT_UDP_RATE, Direction, Isochronous, Length, MAX_BLOCK, MAX_DATAGRAM, Payload,
-    ServerPlan, SocketOptions, Transport, Workload,
+    Bounceback, DEFAULT_UDP_RATE, Direction, EngineOptions, Isochronous, Length, Payload, ServerPlan,
+    SocketOptions, Transport, Workload,
 };
+use crate::protocol::admission;
 use crate::protocol::arrival::{Arrival, Hello};
 use crate::protocol::context::ServerContext;
 use crate::protocol::io::Refusal;
 use crate::protocol::io::{SocketId, SocketInfo};
-use crate::protocol::negotiated::Negotiated;
 use crate::protocol::session::Session;
+use crate::protocol::spec::StreamSpec;
 use crate::reconnect::Replies;
 use crate::report::RefusalReason;
 use crate::task::{DatagramSender, Ending, Exchange, Job, Responder, Start, Task};
 use crate::units::{ByteCount, Moment};
 use crate::wire::datagram::Layout;
-use crate::wire::frames::BURST_HEADER_LEN;
 
-const MAX_BOUNCE: ByteCount = ByteCount(1 << 20);
 const MAX_START_DELAY: Duration = Duration::from_secs(3600);
 /// The longest stream that is sent to an address that has not been proved.
 const MAX_UNPROVED: Duration = Duration::from_secs(3600);
@@ -38,11 +36,8 @@ const MAX_UNPROVED_AND_DEAF: Duration = Duration::from_secs(60);
 
 #[derive(Clone)]
 pub(super) struct Request {
-    pub negotiated: Negotiated,
-    pub direction: Direction,
-    pub workload: Workload,
+    pub spec: StreamSpec,
     pub settings: Settings,
-    pub options: SocketOptions,
     /// When the client wants the traffic to start, if not at once.
     pub start: Option<Moment>,
     /// The longest that this end may send for, where the client's address is unproved.
@@ -54,139 +49,129 @@ fn invalid(reason: impl std::fmt::Display) -> Refusal {
     Refusal::new(RefusalReason::Parameters, reason)
 }
 
+fn direction_of(plan: &ServerPlan, settings: &Settings, flow: Option<&FlowRequest>) -> Direction {
+    match settings.callback {
+        _ if flow.is_some_and(|flow| flow.multicast) => Direction::Forward,
+        _ if settings.reverse => Direction::Reverse,
+        _ if settings.full_duplex => Direction::FullDuplex,
+        Some(Callback::Now) if !plan.compatibility => Direction::Dual,
+        Some(Callback::Afterwards) if !plan.compatibility => Direction::Tradeoff,
+        _ => Direction::Forward,
+    }
+}
+
+fn workload_of(settings: &Settings, transport: Transport) -> Workload {
+    match (settings.extras().replies, settings.frames) {
+        (Some(Replies { size, hold }), _) => Workload::Bounceback(Bounceback {
+            hold,
+            reply: Some(size),
+            reconnect: transport == Transport::Tcp,
+            ..Bounceback::default()
+        }),
+        (None, Some(FrameLoad { frame_rate, mean, deviation })) => {
+            Workload::Isochronous(Isochronous { frame_rate, mean, deviation })
+        }
+        (None, None) => Workload::Bulk,
+    }
+}
+
+/// What a stream's first bytes ask for.
+fn asked_spec(
+    plan: &ServerPlan,
+    socket: &SocketInfo,
+    settings: &Settings,
+    flow: Option<&FlowRequest>,
+) -> Result<StreamSpec, Refusal> {
+    let own = settings.ringperf.unwrap_or_default();
+    let direction = direction_of(plan, settings, flow);
+    let sends = direction.server_sends();
+    let omit = if own.omit.is_zero() { plan.omit } else { own.omit };
+    let length = match settings.amount {
+        Amount::Time(time) if time > omit => Length::Time(time - omit),
+        Amount::Time(_) => return Err(invalid("the test is no longer than its warm-up")),
+        Amount::Bytes(amount) => Length::Bytes(amount),
+        Amount::Open => Length::Endless,
+    };
+    let usual = datagram::usual_size(socket.peer.is_ipv6());
+    let mut engine =
+        EngineOptions { offload: !own.no_offload, zerocopy: own.zerocopy, ..EngineOptions::default() };
+    engine.restrict(own.restrictions);
+    Ok(StreamSpec {
+        transport: socket.transport,
+        direction,
+        block: settings.block.or(flow.map(|flow| if sends { flow.size.min(usual) } else { flow.size })),
+        rate: settings.rate.or(flow.filter(|_| sends).map(|_| DEFAULT_UDP_RATE)).filter(|rate| rate.0 > 0),
+        length,
+        omit,
+        workload: workload_of(settings, socket.transport),
+        trip_times: settings.trip_times,
+        seed: own.extras.seed,
+        mix: own.extras.mix,
+        socket: SocketOptions {
+            tos: Some(settings.tos).filter(|&tos| tos != 0),
+            congestion: settings.congestion.clone().filter(|_| sends),
+            kernel_pacing: settings.kernel_pacing.filter(|rate| rate.0 > 0),
+            dont_fragment: own.extras.mix.is_some() && sends,
+            ..SocketOptions::default()
+        },
+        engine,
+        ..StreamSpec::default()
+    })
+}
+
 impl Request {
-    pub fn understand(
-        plan: &ServerPlan,
+    /// Admits a stream, of a test that then has `streams` in each direction.
+    pub fn admit(
+        context: &mut ServerContext,
         session: &Session,
         socket: &SocketInfo,
         hello: &Hello,
+        streams: u32,
     ) -> Result<Self, Refusal> {
-        let settings = hello.settings();
+        let (plan, settings) = (&*context.plan, hello.settings());
         let flow = if let Hello::ClassicUdp(flow) = hello { Some(&**flow) } else { None };
-        let own = settings.ringperf.unwrap_or_default();
-        let direction = match settings.callback {
-            _ if flow.is_some_and(|flow| flow.multicast) => Direction::Forward,
-            _ if settings.reverse => Direction::Reverse,
-            _ if settings.full_duplex => Direction::FullDuplex,
-            Some(Callback::Now) if !plan.compatibility => Direction::Dual,
-            Some(Callback::Afterwards) if !plan.compatibility => Direction::Tradeoff,
-            _ => Direction::Forward,
-        };
-        let (mut negotiated, sends) =
-            (Negotiated::of_server(plan, socket.transport), direction.server_sends());
-        negotiated.omit = if own.omit.is_zero() { plan.omit } else { own.omit };
-        negotiated.length = match settings.amount {
-            Amount::Time(time) if time > negotiated.omit => Length::Time(time - negotiated.omit),
-            Amount::Time(_) => return Err(invalid("the test is no longer than its warm-up")),
-            Amount::Bytes(amount) => Length::Bytes(amount),
-            Amount::Open => Length::Endless,
-        };
-        negotiated.rate =
-            settings.rate.or(flow.filter(|_| sends).map(|_| DEFAULT_UDP_RATE)).filter(|rate| rate.0 > 0);
-        let usual = datagram::usual_size(socket.peer.is_ipv6());
-        negotiated.block =
-            settings.block.or(flow.map(|flow| if sends { flow.size.min(usual) } else { flow.size }));
-        negotiated.trip_times = settings.trip_times;
-        negotiated.frames = settings.frames.map(|load| Isochronous {
-            frame_rate: load.frame_rate,
-            mean: load.mean,
-            deviation: load.deviation,
-        });
-        negotiated.engine.offload &= !own.no_offload;
-        negotiated.engine.zerocopy |= own.zerocopy;
-        negotiated.engine.restrict(own.restrictions);
-
-        let options = SocketOptions {
-            tos: plan.socket.tos.or(Some(settings.tos).filter(|&tos| tos != 0)),
-            congestion: plan.socket.congestion.clone().or(settings.congestion.clone().filter(|_| sends)),
-            kernel_pacing: plan.socket.kernel_pacing.or(settings.kernel_pacing.filter(|_| sends)),
-            dont_fragment: plan.socket.dont_fragment || (own.extras.mix.is_some() && sends),
-            ..plan.socket.clone()
-        };
+        let mut spec = StreamSpec { streams, ..asked_spec(plan, socket, &settings, flow)? };
+        if let Hello::ClassicTcp(Opening::Bounceback(request), _) = hello {
+            let (hold, reply) = (request.hold, Some(request.reply));
+            spec.workload = Workload::Bounceback(Bounceback { hold, reply, ..Bounceback::default() });
+            spec.block = Some(request.size);
+            spec.socket = SocketOptions { no_delay: true, tos: request.tos, ..SocketOptions::default() };
+        }
+        if spec.extras().any() && socket.shared {
+            return Err(Refusal::shared_socket());
+        }
+        if spec.extras().any() && plan.compatibility {
+            return Err(invalid("the server is in compatibility mode, and does only what iperf can"));
+        }
         let start = Some(session.wall.moment(settings.start))
             .filter(|&start| settings.delayed_start && start > session.now);
         if start.is_some_and(|start| start.since(session.now) > MAX_START_DELAY.min(plan.limits.max_duration))
         {
             return Err(invalid("the start time is too far ahead"));
         }
-        let (layout, workload) = (flow.map_or(Layout::Id64, |flow| flow.layout), Workload::Bulk);
-        let mut request =
-            Self { negotiated, direction, workload, settings, options, start, unproved_limit: None, layout };
-        if let Hello::ClassicTcp(Opening::Bounceback(bounce), _) = hello {
-            (request.negotiated.block, request.options.no_delay) = (Some(bounce.size), true);
-            request.options.tos = request.options.tos.or(bounce.tos);
-            request.bound_requests(plan, Replies { size: bounce.reply, hold: bounce.hold })?;
-        }
-        if own.extras.any() {
-            request.agree_to_extras(plan, socket)?;
-        }
-        if sends || (flow.is_some() && own.extras.replies.is_some()) {
+        let layout = flow.map_or(Layout::Id64, |flow| flow.layout);
+        let mut request = Self { spec, settings, start, unproved_limit: None, layout };
+        if request.spec.direction.server_sends() || request.spec.replies().is_some() {
             request.bound_sending(flow, socket.shared)?;
         }
+        request.spec = admission::admit(context, vec![request.spec])?.remove(0);
         Ok(request)
     }
 
-    fn bound_requests(&mut self, plan: &ServerPlan, Replies { size, hold }: Replies) -> Result<(), Refusal> {
-        let (least, most) = match self.negotiated.transport {
-            Transport::Udp => (SMALLEST, MAX_DATAGRAM),
-            Transport::Tcp => (bounce::HEADER_LEN, MAX_BOUNCE),
-        };
-        let fits = |size: ByteCount| size.as_usize() >= least && size <= most;
-        if !fits(size) || !self.negotiated.block.is_some_and(fits) || hold > plan.limits.idle_timeout {
-            return Err(invalid(format_args!(
-                "a bounceback request or reply is {least} to {} bytes long, and is held for at most the idle timeout",
-                most.0
-            )));
-        }
-        let reconnect = self.negotiated.transport == Transport::Tcp && self.negotiated.extras.any();
-        self.workload = Workload::Bounceback(Bounceback { hold, reconnect, ..Bounceback::default() });
-        Ok(())
-    }
-
-    fn agree_to_extras(&mut self, plan: &ServerPlan, socket: &SocketInfo) -> Result<(), Refusal> {
-        let (extras, negotiated) = (self.settings.extras(), &mut self.negotiated);
-        negotiated.extras = extras;
-        let mix_fits = extras
-            .mix
-            .is_none_or(|mix| socket.transport == Transport::Udp && negotiated.block == Some(mix.block()));
-        let plain = !self.direction.calls_back() && !negotiated.has_bursts() && negotiated.frames.is_none();
-        match extras.replies {
-            _ if socket.shared => Err(Refusal::shared_socket()),
-            _ if plan.compatibility => {
-                Err(invalid("the server is in compatibility mode, and does only what iperf can"))
-            }
-            Some(replies) if plain && self.direction == Direction::Forward => {
-                self.bound_requests(plan, replies)
-            }
-            None if plain && mix_fits => Ok(()),
-            _ => Err(invalid("the settings contradict each other")),
-        }
-    }
-
-    /// Checks what decides the size and the length of the stream that this end sends.
+    /// Checks the datagrams that this end is to send, to an address that only a datagram has named.
     fn bound_sending(&mut self, flow: Option<&FlowRequest>, shared: bool) -> Result<(), Refusal> {
-        let negotiated = &self.negotiated;
-        if negotiated.frames.is_some_and(|load| !load.is_in_range()) {
-            return Err(invalid("the frame rate or the load is out of range"));
-        }
-        let least = match flow {
-            Some(_) if negotiated.frames.is_some() => UDP_LEN,
-            Some(_) => SMALLEST,
-            None if negotiated.has_bursts() => BURST_HEADER_LEN,
-            None => 1,
-        };
-        let most = if flow.is_some() { MAX_DATAGRAM } else { MAX_BLOCK };
-        if negotiated.block.is_some_and(|size| size.as_usize() < least || size > most) {
-            return Err(invalid(format_args!("a block of this test is {least} to {} bytes long", most.0)));
+        let spec = &self.spec;
+        if flow.is_some() && spec.block.is_some_and(|size| size.as_usize() < SMALLEST) {
+            return Err(invalid(format_args!("a block of this test is at least {SMALLEST} bytes long")));
         }
         let Some(flow) = flow.filter(|flow| !flow.proved) else { return Ok(()) };
         if flow.reply_limit.is_some() {
             let reason = "the server sends UDP to a routable address only if the client is ringperf, or is named in its allow list";
             return Err(Refusal::new(RefusalReason::NotAllowed, reason));
         }
-        let deaf = shared && !self.direction.calls_back();
+        let deaf = shared && !self.spec.direction.calls_back();
         let limit = *self.unproved_limit.insert(if deaf { MAX_UNPROVED_AND_DEAF } else { MAX_UNPROVED });
-        if negotiated.length.time().unwrap_or_default().saturating_add(negotiated.omit) > limit {
+        if spec.length.time().unwrap_or_default().saturating_add(spec.omit) > limit {
             let reason = format!(
                 "the server sends UDP to an address that it has not validated for at most {} s",
                 limit.as_secs()
@@ -199,19 +184,19 @@ impl Request {
     /// What is left to set on the stream's socket. It has the rest from the listener, and some systems refuse that
     /// on a connection.
     pub fn options_to_set(&self, plan: &ServerPlan) -> SocketOptions {
-        let congestion = self.options.congestion.clone().filter(|_| plan.socket.congestion.is_none());
-        SocketOptions { window: None, congestion, ..self.options.clone() }
+        let congestion = self.spec.socket.congestion.clone().filter(|_| plan.socket.congestion.is_none());
+        SocketOptions { window: None, congestion, ..self.spec.socket.clone() }
     }
 
     /// Senders that began one by one would keep the cores from the streams still to be opened. Only ringperf's
     /// client is sure to open them all without an answer.
     pub fn holds_its_sender(&self) -> bool {
         let several = self.settings.ringperf.is_some_and(|own| own.streams > 1);
-        several && self.shares_socket() && self.negotiated.transport == Transport::Tcp
+        several && self.shares_socket() && self.spec.transport == Transport::Tcp
     }
 
     fn shares_socket(&self) -> bool {
-        matches!(self.direction, Direction::Reverse | Direction::FullDuplex)
+        matches!(self.spec.direction, Direction::Reverse | Direction::FullDuplex)
     }
 
     /// What this end's own stream says of itself: no more than how to measure it.
@@ -222,15 +207,13 @@ impl Request {
     }
 
     pub fn tcp_sender(&self, session: &Session, greeting: Vec<u8>) -> Task {
-        let header =
-            if self.negotiated.has_bursts() { self.own_settings(session).to_tcp() } else { Vec::new() };
+        let header = if self.spec.has_bursts() { self.own_settings(session).to_tcp() } else { Vec::new() };
         let header_data = header.len();
         // A real client stops reading 2 s after its time, whatever is still on its way.
-        let hangs_up = self.settings.ringperf.is_none()
-            && self.shares_socket()
-            && self.negotiated.length.time().is_some();
+        let hangs_up =
+            self.settings.ringperf.is_none() && self.shares_socket() && self.spec.length.time().is_some();
         let ending = if hangs_up { Ending::HalfCloseUntilDropped } else { Ending::HalfClose };
-        tcp::sender(&self.negotiated, &Payload::Digits, [greeting, header].concat(), header_data, ending)
+        tcp::sender(&self.spec, &Payload::Digits, [greeting, header].concat(), header_data, ending)
     }
 
     /// Without a `start` it waits at the barrier.
@@ -243,17 +226,17 @@ impl Request {
     ) -> udp::Sender {
         let template = match self.layout {
             Layout::Id32 => HeaderTemplate { layout: Layout::Id32, header: vec![0; 36] },
-            _ => HeaderTemplate::new(&self.own_settings(session), &self.negotiated),
+            _ => HeaderTemplate::new(&self.own_settings(session), &self.spec),
         };
         let job = DatagramSender {
             stops_on_icmp: self.unproved_limit.is_some(),
-            sole_sender: self.direction != Direction::FullDuplex,
-            ..template.sender(&self.negotiated, &Payload::Digits, self.settings.version)
+            sole_sender: self.spec.direction != Direction::FullDuplex,
+            ..template.sender(&self.spec, &Payload::Digits, self.settings.version)
         };
-        let mut task = self.negotiated.task(Job::SendDatagrams(job.clone()));
+        let mut task = self.spec.task(Job::SendDatagrams(job.clone()));
         task.timing.planned = task.timing.planned.or(self.unproved_limit);
         // Its client has a receiver only once its offer is accepted.
-        let held = self.negotiated.extras.any();
+        let held = self.spec.extras().any();
         let stream = match held {
             true => session.launch(socket, Task { at_barrier: false, ..task }),
             false => session.launch_at(socket, task, start.map(Start::at)),
@@ -279,7 +262,7 @@ impl Request {
                 let (size, reply, hold, quick_ack) =
                     (request.size, request.reply, request.hold, request.quick_ack);
                 let exchange = Exchange { size, reply, hold, quick_ack, codec: Arc::new(request) };
-                let task = self.negotiated.task(Job::Respond(Responder { exchange, already_read }));
+                let task = self.spec.task(Job::Respond(Responder { exchange, already_read }));
                 let mut connection = TcpConnection::new(socket);
                 connection.receiver =
                     Some((session.launch_at(socket, task, Some(start)), Announced::NOTHING));
@@ -306,8 +289,7 @@ impl Request {
         mut start: Start,
         sender_start: Option<Moment>,
     ) -> TcpConnection {
-        let (negotiated, settings, mut connection) =
-            (&self.negotiated, &self.settings, TcpConnection::new(socket));
+        let (spec, settings, mut connection) = (&self.spec, &self.settings, TcpConnection::new(socket));
         let ringperf = settings.ringperf.is_some();
         let mut greeting = Vec::new();
         if (ringperf || settings.wants_ack) && !context.plan.compatibility {
@@ -315,23 +297,24 @@ impl Request {
             let is_local =
                 |own: Extension| context.check_host_proof(session, &own.test.to_be_bytes(), own.token);
             let same_host = settings.ringperf.is_some_and(is_local);
-            greeting = opening::ack(times, Answers { extras: negotiated.extras.any(), same_host });
-            if !self.shares_socket() || (self.direction == Direction::FullDuplex && self.holds_its_sender()) {
+            greeting = opening::ack(times, Answers { extras: spec.extras().any(), same_host });
+            if !self.shares_socket()
+                || (self.spec.direction == Direction::FullDuplex && self.holds_its_sender())
+            {
                 session.send(socket, std::mem::take(&mut greeting));
             }
         }
-        if let Some((own, replies)) = settings.ringperf.zip(negotiated.extras.replies) {
-            let stream = context.reconnects.admit((own.test, own.stream), negotiated.load().block, replies);
-            let stream = session.launch_at(socket, negotiated.task(Job::CountRequests(stream)), Some(start));
+        if let Some((own, replies)) = settings.ringperf.zip(spec.extras().replies) {
+            let stream = context.reconnects.admit((own.test, own.stream), spec.load().block, replies);
+            let stream = session.launch_at(socket, spec.task(Job::CountRequests(stream)), Some(start));
             (connection.receiver, connection.hears_refusal) = (Some((stream, Announced::NOTHING)), true);
-        } else if self.direction.client_sends() {
-            let (mut receiver, mut announced) =
-                (negotiated.byte_receiver(), Announced::of(negotiated, opened));
+        } else if self.spec.direction.client_sends() {
+            let (mut receiver, mut announced) = (spec.byte_receiver(), Announced::of(spec, opened));
             if settings.ringperf.is_some_and(|own| own.header_uncounted) {
                 (start.already_read, announced) = (ByteCount(0), Announced::NOTHING);
             }
             (receiver.bursts, start.with_data) = (receiver.bursts || settings.bursts, ringperf);
-            let task = negotiated.task(Job::ReceiveBytes(receiver));
+            let task = spec.task(Job::ReceiveBytes(receiver));
             connection.receiver = Some((session.launch_at(socket, task, Some(start)), announced));
             connection.hears_refusal = ringperf && !self.shares_socket();
         }
@@ -352,10 +335,10 @@ impl Request {
     ) -> UdpConnection {
         let (ringperf, multicast) = (self.settings.ringperf.is_some(), flow.multicast);
         let mut connection = UdpConnection::new(socket, Some(flow));
-        if self.direction.client_sends() {
-            let mut job = udp::receiver(&self.negotiated, self.settings.version);
+        if self.spec.direction.client_sends() {
+            let mut job = udp::receiver(&self.spec, self.settings.version);
             job.starts_on_arrival = self.start.is_none();
-            let (since, task) = (start.at, self.negotiated.task(Job::ReceiveDatagrams(job)));
+            let (since, task) = (start.at, self.spec.task(Job::ReceiveDatagrams(job)));
             let receiver = udp::Receiver::new(
                 session.launch_at(socket, task, Some(start)),
                 Announced::NOTHING,
@@ -365,7 +348,7 @@ impl Request {
                 !multicast && (ringperf || !self.settings.no_report);
         }
         if self.shares_socket() {
-            let report = match self.direction {
+            let report = match self.spec.direction {
                 _ if !ringperf => Report::None,
                 Direction::FullDuplex => Report::Receipt,
                 _ => Report::Required,

@@ -134,12 +134,8 @@ impl Server {
             return Err(error.into());
         }
         let info = session.connected(socket)?.ok_or_else(Error::cancelled)?;
-        let request = Request::understand(&self.context.plan, session, &info, hello)?;
-        let both = matches!(request.direction, Direction::FullDuplex | Direction::Dual);
-        let streams =
-            self.shape.streams.unwrap_or(0).max(self.admitted + 1).saturating_mul(if both { 2 } else { 1 });
-        let rate = request.negotiated.frames.map(|load| load.mean).or(request.negotiated.rate);
-        self.context.admit(&request.negotiated, rate, streams)?;
+        let streams = self.shape.streams.unwrap_or(0).max(self.admitted + 1);
+        let request = Request::admit(&mut self.context, session, &info, hello, streams)?;
         if !info.shared {
             session.command(Command::Configure(socket, Box::new(request.options_to_set(&self.context.plan))));
         }
@@ -153,12 +149,9 @@ impl Server {
             Err(error) => return Self::turn_away(session, socket, &arrival, &error.into()),
         };
         if self.limit_check.is_none() {
-            let halves = if request.direction == Direction::Tradeoff { 2 } else { 1 };
+            let halves = if request.spec.direction == Direction::Tradeoff { 2 } else { 1 };
             self.limit_check = Some(LimitCheck::new(&self.context.plan.limits, session.now, halves));
-            let info = Arc::make_mut(&mut session.info);
-            (info.direction, info.streams) = (request.direction, self.shape.streams.unwrap_or(1));
-            info.workload = request.workload;
-            request.negotiated.describe(info);
+            request.spec.describe(Arc::make_mut(&mut session.info));
             session.announce();
         }
         if self.context.waited_its_turn {
@@ -167,11 +160,11 @@ impl Server {
         request.launch(&self.context, session, socket, arrival, &mut self.connections);
         self.numbers.resize(session.streams.len(), request.settings.ringperf.map_or(0, |own| own.stream));
         // In full duplex, a receiver lets the senders go.
-        if request.holds_its_sender() && request.direction == Direction::Reverse {
+        if request.holds_its_sender() && request.spec.direction == Direction::Reverse {
             self.held_since = Some(session.now);
         }
         let call = info
-            .filter(|_| request.direction.calls_back())
+            .filter(|_| request.spec.direction.calls_back())
             .map(|info| Call::new(&self.context.plan, request, &info));
         self.calls.extend(call.map(|call| (None, call)));
     }

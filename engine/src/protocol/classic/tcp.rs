@@ -9,8 +9,8 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::plan::Payload;
 use crate::protocol::io::{Command, SocketId, StreamId};
 use crate::protocol::liveness::GRACE;
-use crate::protocol::negotiated::Negotiated;
 use crate::protocol::session::Session;
+use crate::protocol::spec::StreamSpec;
 use crate::protocol::state::{StreamState, Told};
 use crate::task::{ByteSender, Ending, Job, Order, Start, Task};
 use crate::units::{ByteCount, Moment};
@@ -22,17 +22,17 @@ pub(super) const ANSWER_WAIT: Duration = Duration::from_secs(5);
 
 /// `header_data` is how much of the header, in `preamble` or sent earlier, counts as data.
 pub(super) fn sender(
-    negotiated: &Negotiated,
+    spec: &StreamSpec,
     payload: &Payload,
     preamble: Vec<u8>,
     header_data: usize,
     ending: Ending,
 ) -> Task {
-    negotiated.task(Job::SendBytes(ByteSender {
+    spec.task(Job::SendBytes(ByteSender {
         preamble,
         header_data: ByteCount(header_data as u64),
-        bursts: negotiated.has_bursts(),
-        ..ByteSender::new(negotiated.load(), payload, ending)
+        bursts: spec.has_bursts(),
+        ..ByteSender::new(spec.load(), payload, ending)
     }))
 }
 

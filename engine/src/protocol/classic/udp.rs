@@ -13,8 +13,8 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::plan::Payload;
 use crate::protocol::io::{ClosedFlow, Command, SocketId, StreamId};
 use crate::protocol::liveness::{KEEPALIVE, TICK};
-use crate::protocol::negotiated::Negotiated;
 use crate::protocol::session::Session;
+use crate::protocol::spec::StreamSpec;
 use crate::protocol::state::Told;
 use crate::report::{End, Flow};
 use crate::task::{DatagramReceiver, DatagramSender, Entry, Fin, Order, Start};
@@ -40,8 +40,8 @@ pub(super) struct HeaderTemplate {
 
 impl HeaderTemplate {
     /// With all of `settings` if the datagrams hold them and no offer has carried them, and else with none.
-    pub fn new(settings: &Settings, negotiated: &Negotiated) -> Self {
-        let carries = negotiated.load().block.as_usize() >= UDP_LEN && !negotiated.extras.any();
+    pub fn new(settings: &Settings, spec: &StreamSpec) -> Self {
+        let carries = spec.load().block.as_usize() >= UDP_LEN && !spec.extras().any();
         if carries { Self { layout: Layout::Id64, header: settings.to_udp() } } else { Self::bare() }
     }
 
@@ -50,26 +50,20 @@ impl HeaderTemplate {
     }
 
     /// `version` is the receiver's.
-    pub fn sender(
-        &self,
-        negotiated: &Negotiated,
-        payload: &Payload,
-        version: Option<[u16; 3]>,
-    ) -> DatagramSender {
+    pub fn sender(&self, spec: &StreamSpec, payload: &Payload, version: Option<[u16; 3]>) -> DatagramSender {
         DatagramSender {
-            smallest: if negotiated.frames.is_some() { UDP_LEN } else { SMALLEST },
+            smallest: if spec.frames().is_some() { UDP_LEN } else { SMALLEST },
             frame_fields: Some(datagram::frame_fields(version)),
-            trip_times: negotiated.trip_times,
-            ..DatagramSender::new(negotiated.load(), payload, self.layout, self.header.clone())
+            trip_times: spec.trip_times,
+            ..DatagramSender::new(spec.load(), payload, self.layout, self.header.clone())
         }
     }
 }
 
 /// `version` is the sender's.
-pub(super) fn receiver(negotiated: &Negotiated, version: Option<[u16; 3]>) -> DatagramReceiver {
-    let frames = negotiated.frames.map(|_| datagram::frame_fields(version));
-    let receiver =
-        negotiated.datagram_receiver(if negotiated.extras.any() { |_| OWN_FORMAT } else { recognise });
+pub(super) fn receiver(spec: &StreamSpec, version: Option<[u16; 3]>) -> DatagramReceiver {
+    let frames = spec.frames().map(|_| datagram::frame_fields(version));
+    let receiver = spec.datagram_receiver(if spec.extras().any() { |_| OWN_FORMAT } else { recognise });
     DatagramReceiver { starts_on_arrival: true, frames, ..receiver }
 }
 

@@ -6,8 +6,8 @@ use super::jobs::Streams;
 use super::messages::StreamResult;
 use crate::error::{Error, ErrorKind, Result};
 use crate::plan::{TestPlan, Transport};
-use crate::protocol::negotiated::Negotiated;
 use crate::protocol::session::Session;
+use crate::protocol::spec::StreamSpec;
 use crate::report::Flow;
 use crate::units::{ByteCount, Moment};
 
@@ -68,17 +68,16 @@ pub(super) struct AwaitedAmount {
 impl AwaitedAmount {
     /// `None` unless the server sends an amount.
     pub fn of(plan: &TestPlan, streams: &Streams, start: Moment) -> Option<Self> {
-        let (negotiated, block, ringperf) = (&streams.negotiated, streams.block, streams.peer_is_ringperf);
+        let (spec, block, ringperf) = (&streams.spec, streams.block, streams.peer_is_ringperf);
         let amount = from_server(plan, block)?;
         let (zero, udp) = (start + plan.omit, plan.transport == Transport::Udp);
-        let seconds =
-            negotiated.rate.map(|rate| amount.0 as f64 * 8.0 / rate.0 as f64 / f64::from(plan.streams));
+        let seconds = spec.rate.map(|rate| amount.0 as f64 * 8.0 / rate.0 as f64 / f64::from(plan.streams));
         let paced = Duration::try_from_secs_f64(seconds.unwrap_or(0.0));
         // A real server sends the named block at once, and warms up for whole seconds.
         let (gap, omit) = if ringperf {
-            (negotiated.gap(), plan.omit)
+            (spec.gap(), plan.omit)
         } else {
-            let gap = Negotiated { block: Some(block), ..negotiated.clone() }.gap();
+            let gap = StreamSpec { block: Some(block), ..spec.clone() }.gap();
             (gap, Duration::from_secs_f64(plan.omit.as_secs_f64().ceil()))
         };
         Some(Self {

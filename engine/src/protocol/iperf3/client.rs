@@ -78,7 +78,7 @@ impl Client {
         let control_mss = session.socket(control.socket).info.and_then(|info| info.mss);
         let (streams, block) = parameters::streams_of(plan, control_mss, Seed(context.test_id()));
         let info = Arc::make_mut(&mut session.info);
-        streams.negotiated.describe(info);
+        streams.spec.describe(info);
         (info.block_size, info.cookie, info.control_mss) = (block, Some(cookie.0.clone()), control_mss);
         (info.title, info.extra_data) = (plan.iperf3.title.clone(), plan.iperf3.extra_data.clone());
         let (phase, since) = (Phase::Greeting, session.now);
@@ -175,7 +175,7 @@ impl Client {
         if !self.expect(session, State::CreateStreams, "its answer", SETUP_WAIT)? {
             return Ok(None);
         }
-        let (extras, ringperf) = (self.streams.negotiated.extras, self.streams.peer_is_ringperf);
+        let (extras, ringperf) = (self.streams.spec.extras(), self.streams.peer_is_ringperf);
         if extras.any() && !self.agreed {
             self.control.send_state(session, State::ClientTerminate);
             return Err(extras.not_served(if ringperf {
@@ -213,7 +213,7 @@ impl Client {
             return Ok(None);
         }
         if self.context.plan.transport == Transport::Udp {
-            session.command(Command::SizeBuffers(socket, self.streams.negotiated.rate));
+            session.command(Command::SizeBuffers(socket, self.streams.spec.rate));
             session.socket(socket).wanted = UDP_HELLO.len();
             return Ok(Some(Phase::Hello(socket, session.now)));
         }
@@ -258,7 +258,7 @@ impl Client {
     /// A real server's thread spins on a closed stream, which delays its end of the test, and its sender fails
     /// on one. But only a close makes it count a last block that is not whole.
     fn close_ended_streams(&mut self, session: &mut Session, at_the_end: bool) {
-        let Streams { peer_is_ringperf, block, ref negotiated, .. } = self.streams;
+        let Streams { peer_is_ringperf, block, ref spec, .. } = self.streams;
         self.open.retain(|&id| {
             let stream = session.stream(id);
             let needs_close = at_the_end
@@ -266,7 +266,7 @@ impl Client {
                 && !stream.progress.bytes.0.is_multiple_of(block.0);
             let held = !peer_is_ringperf
                 && !needs_close
-                && (negotiated.transport == Transport::Tcp || stream.flow == Flow::Receiving);
+                && (spec.transport == Transport::Tcp || stream.flow == Flow::Receiving);
             let (stays, socket) = (stream.is_running() || held, stream.socket);
             if !stays {
                 session.close(socket);

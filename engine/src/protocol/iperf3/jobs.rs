@@ -6,8 +6,8 @@ use std::time::Duration;
 use crate::plan::{Length, Payload, Transport};
 use crate::protocol::io::StreamId;
 use crate::protocol::liveness::GRACE;
-use crate::protocol::negotiated::Negotiated;
 use crate::protocol::session::Session;
+use crate::protocol::spec::StreamSpec;
 use crate::report::Flow;
 use crate::task::{ByteReceiver, ByteSender, DatagramSender, Ending, Job, Order, OutputFile, Task};
 use crate::units::ByteCount;
@@ -27,7 +27,7 @@ pub const LONG_COUNT: HeaderFormat =
 
 /// What one end's streams have in common.
 pub(super) struct Streams {
-    pub negotiated: Negotiated,
+    pub spec: StreamSpec,
     /// In each direction.
     pub count: u32,
     /// The block that the parameters name.
@@ -51,13 +51,13 @@ fn part_of(amount: ByteCount, unit: u64, streams: u32, index: u32) -> ByteCount 
 impl Streams {
     /// The task of the stream that is number `index` in its direction.
     pub fn task(&self, flow: Flow, index: u32) -> Task {
-        let (negotiated, udp) = (&self.negotiated, self.negotiated.transport == Transport::Udp);
-        let unit = if udp || matches!(negotiated.length, Length::Blocks(_)) { self.block.0 } else { 1 };
-        let mut load = negotiated.load();
-        let amount = negotiated.length.bytes(self.block).filter(|_| !self.peer_decides);
+        let (spec, udp) = (&self.spec, self.spec.transport == Transport::Udp);
+        let unit = if udp || matches!(spec.length, Length::Blocks(_)) { self.block.0 } else { 1 };
+        let mut load = spec.load();
+        let amount = spec.length.bytes(self.block).filter(|_| !self.peer_decides);
         load.amount = amount.map(|amount| part_of(amount, unit, self.count, index));
         load.peer_block = Some(self.block).filter(|_| !self.peer_is_ringperf);
-        let mut task = negotiated.task(match (flow, udp) {
+        let mut task = spec.task(match (flow, udp) {
             (Flow::Sending, false) => {
                 let ending = if self.peer_decides { Ending::HalfCloseUntilTold } else { Ending::Drain };
                 Job::SendBytes(ByteSender::new(load, &self.payload, ending))
@@ -69,15 +69,13 @@ impl Streams {
             }
             (Flow::Receiving, false) => {
                 let output = self.output_file.clone().map(|path| OutputFile { path, truncate: index == 0 });
-                Job::ReceiveBytes(ByteReceiver { output, ..negotiated.byte_receiver() })
+                Job::ReceiveBytes(ByteReceiver { output, ..spec.byte_receiver() })
             }
-            (Flow::Receiving, true) => {
-                Job::ReceiveDatagrams(negotiated.datagram_receiver(if self.long_counters {
-                    |_| LONG_COUNT
-                } else {
-                    |_| SHORT_COUNT
-                }))
-            }
+            (Flow::Receiving, true) => Job::ReceiveDatagrams(spec.datagram_receiver(if self.long_counters {
+                |_| LONG_COUNT
+            } else {
+                |_| SHORT_COUNT
+            })),
         });
         task.timing.open_ended = self.peer_decides && flow == Flow::Sending;
         task
@@ -87,7 +85,7 @@ impl Streams {
     /// is over overtake the data. `expected` is all that was sent: bytes on TCP, datagrams on UDP.
     pub fn finish_receiver(&self, session: &mut Session, id: StreamId, expected: Option<u64>) {
         let stream = &session.streams[id.0];
-        let (progress, udp) = (stream.progress, self.negotiated.transport == Transport::Udp);
+        let (progress, udp) = (stream.progress, self.spec.transport == Transport::Udp);
         let blocks = u32::try_from(progress.bytes.0 / self.block.0).unwrap_or(u32::MAX).max(1);
         let mean_gap = progress.moved_at.since(progress.began.unwrap_or(progress.moved_at)) / blocks;
         let slowness =

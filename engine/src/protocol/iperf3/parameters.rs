@@ -6,19 +6,19 @@ use super::amount;
 use super::jobs::{Streams, USUAL_DATAGRAM};
 use super::messages::{ClientExtension, EXTENSION_VERSION, Parameters};
 use crate::plan::{Direction, Length, MAX_DATAGRAM, Payload, TestPlan, Transport, USUAL_TCP_BLOCK};
-use crate::protocol::negotiated::Negotiated;
+use crate::protocol::spec::StreamSpec;
 use crate::units::ByteCount;
 use crate::wire::pattern::Seed;
 
 /// A real server counts only whole blocks. Where the user leaves the size open, this one leaves little over.
-fn block_to_name(plan: &TestPlan, negotiated: &Negotiated) -> ByteCount {
+fn block_to_name(plan: &TestPlan, spec: &StreamSpec) -> ByteCount {
     match plan.length {
         Length::Bytes(amount) if plan.direction == Direction::Forward && plan.omit.is_zero() => {
             let part = (amount.0 / u64::from(plan.streams)).max(1);
             ByteCount(part / part.div_ceil(USUAL_TCP_BLOCK.0))
         }
         Length::Time(_) | Length::Endless if plan.direction.client_sends() => {
-            negotiated.load().block.min(USUAL_TCP_BLOCK)
+            spec.load().block.min(USUAL_TCP_BLOCK)
         }
         _ => USUAL_TCP_BLOCK,
     }
@@ -37,13 +37,13 @@ pub(super) fn streams_of(
         Transport::Tcp => USUAL_TCP_BLOCK,
     });
     let any_size = plan.block_size.is_none() && plan.transport == Transport::Tcp && plan.burst.is_none();
-    let negotiated = Negotiated {
+    let spec = StreamSpec {
         rate: plan.bit_rate(block),
-        ..Negotiated::of_client(plan, Some(block).filter(|_| !any_size), seed)
+        ..StreamSpec::of_client(plan, Some(block).filter(|_| !any_size), seed)
     };
     let streams = Streams {
-        block: if any_size { block_to_name(plan, &negotiated) } else { block },
-        negotiated,
+        block: if any_size { block_to_name(plan, &spec) } else { block },
+        spec,
         count: plan.streams,
         long_counters: plan.iperf3.long_counters,
         payload: plan.payload.clone(),
@@ -60,7 +60,7 @@ pub(super) fn of(
     authtoken: Option<String>,
     host_proof: u64,
 ) -> Parameters {
-    let (negotiated, block) = (&streams.negotiated, streams.block);
+    let (spec, block) = (&streams.spec, streams.block);
     let (own, socket, udp) = (&plan.iperf3, &plan.socket, plan.transport == Transport::Udp);
     let whole_seconds = |span: Duration| Some(span.as_secs_f64().ceil() as u32);
     let offload = u32::from(udp && own.server_offload);
@@ -81,7 +81,7 @@ pub(super) fn of(
         mptcp: socket.mptcp,
         window: socket.window.unwrap_or_default().0,
         len: block.0,
-        bandwidth: negotiated.rate.unwrap_or_default().0,
+        bandwidth: spec.rate.unwrap_or_default().0,
         fqrate: socket.kernel_pacing.unwrap_or_default().0,
         pacing_timer: own.server_pacing_timer.map_or(1000, |period| period.as_micros() as u32),
         burst: plan.burst.unwrap_or(0),
@@ -106,12 +106,12 @@ pub(super) fn of(
         ringperf: Some(ClientExtension {
             version: EXTENSION_VERSION,
             no_offload: !plan.engine.offload,
-            any_block_size: negotiated.block.is_none(),
+            any_block_size: spec.block.is_none(),
             time_ns: time.as_nanos() as u64,
             omit_ns: plan.omit.as_nanos() as u64,
             awaits_amount: amount::from_server(plan, block).is_some(),
             restrictions: plan.engine.restrictions(),
-            verify: negotiated.extras.seed.map(|seed| seed.0),
+            verify: spec.extras().seed.map(|seed| seed.0),
             mix: plan.mix.iter().flat_map(|mix| mix.parts()).map(|(size, weight)| (size.0, weight)).collect(),
             mix_window: plan.mix.map_or(0, |mix| mix.window()),
             host_proof,

@@ -123,7 +123,7 @@ impl Server {
         if let Some(own) = &self.parameters.ringperf {
             let cookie = session.info.cookie.clone().unwrap_or_default();
             let same_host = self.context.check_host_proof(session, cookie.as_bytes(), own.host_proof);
-            let (sending, extras) = (owes_note.then_some(true), streams.negotiated.extras.any());
+            let (sending, extras) = (owes_note.then_some(true), streams.spec.extras().any());
             session.send(control.socket, tell(Note { sending, extras, same_host, ..Note::default() }));
         }
         if let Some(info) = session.socket(control.socket).info.filter(|_| self.parameters.udp) {
@@ -206,17 +206,16 @@ impl Server {
     }
 
     fn start(&mut self, session: &mut Session, control: &mut Control, test: &mut Test) -> Phase {
-        let (plan, negotiated) = (&self.context.plan, &test.streams.negotiated);
+        let (plan, spec) = (&self.context.plan, &test.streams.spec);
         session.send(control.socket, vec![State::TestStart as u8, State::TestRunning as u8]);
         session.start_together(session.now);
-        if negotiated.transport == Transport::Udp {
+        if spec.transport == Transport::Udp {
             let (chosen, sends) =
                 (plan.socket.control_keepalive.is_some(), session.info.direction.server_sends());
             control.watch_udp(session, chosen, sends, test.streams.peer_is_ringperf);
         }
         test.limit_check = Some(LimitCheck::new(&plan.limits, session.now, 1));
-        test.due =
-            negotiated.length.time().map_or(Moment::NEVER, |time| session.now + negotiated.omit + time);
+        test.due = spec.length.time().map_or(Moment::NEVER, |time| session.now + spec.omit + time);
         Phase::Running
     }
 
@@ -253,12 +252,12 @@ impl Server {
             }
         }
         // Senders that run until they are told have done their part once the time is up, or the amount is sent.
-        let Streams { ref negotiated, block, .. } = test.streams;
-        let amount_sent = negotiated
+        let Streams { ref spec, block, .. } = test.streams;
+        let amount_sent = spec
             .length
             .bytes(block)
             .is_some_and(|amount| session.bytes_so_far(Some(Flow::Sending)) >= amount);
-        let timed = negotiated.length.time().is_some();
+        let timed = spec.length.time().is_some();
         let at_work = |stream: &StreamState| {
             stream.is_running() && !(stream.timing.open_ended && (timed || amount_sent))
         };
