@@ -179,7 +179,7 @@ impl Driver {
             Command::Start(id, start) => self.threads.start(id, start),
             Command::Order(id, order) => self.threads.order(id, order),
             // The test goes on without the probes.
-            Command::ProbeIdle(dial, echo) => {
+            Command::ProbeIdle(dial, echo, _) => {
                 let unmeasured =
                     |error: &crate::error::Error| self.outbox.post(Event::Notice(error.to_string()));
                 self.prober = Prober::new(&dial, echo).inspect_err(unmeasured).ok();

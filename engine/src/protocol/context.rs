@@ -63,7 +63,7 @@ impl ClientContext {
 
     pub fn probe_idle(&self, session: &mut Session, echo: Option<Transport>) {
         if self.plan.latency {
-            session.command(Command::ProbeIdle(Box::new(self.dial.clone()), echo));
+            session.command(Command::ProbeIdle(Box::new(self.dial.clone()), echo, None));
         }
     }
 

@@ -81,7 +81,7 @@ pub(crate) enum Input {
     Launched(StreamId, StreamInfo),
     Stream(StreamId, Note),
     Progress(StreamId, Progress),
-    /// The answer to [`Command::AcceptUdp`]. An error comes later too, for a stream that could not be taken.
+    /// The answer to [`Command::AcceptUdp`]. An error comes later too, for any stream that could not be taken.
     AcceptingUdp(Result<(), Error>),
     /// The probes that were sent in the interval which ends so long after the warm-up, if any were.
     Probed {
@@ -128,8 +128,9 @@ pub(crate) enum Command {
     StartTogether(Moment),
     Start(StreamId, Start),
     Order(StreamId, Order),
-    /// Measures the idle round trip, by a ringperf server's echo on this transport if it may be tried.
-    ProbeIdle(Box<Dial>, Option<Transport>),
+    /// Measures the idle round trip, by the channel's probes if the server has the test's secret, or else by a ringperf
+    /// server's echo if that may be tried. The transport is one that the server is known to listen on.
+    ProbeIdle(Box<Dial>, Option<Transport>, Option<Secret>),
     /// Probes from the first moment to the second, or until the traffic is over.
     ProbeLoaded(Moment, Moment),
     StopProbing,

@@ -163,6 +163,9 @@ impl Server {
             }
         }
         if self.arrived.len() < wanted {
+            if let Some(Err(error)) = session.accepting_udp.take() {
+                return Err(failure(error));
+            }
             // A client that does not open its next UDP stream holds up the others of its address, so it gets less time.
             let (limit, late) = match udp {
                 true => (
