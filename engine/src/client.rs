@@ -8,8 +8,9 @@ use std::time::Duration;
 use crate::cancel::Cancel;
 use crate::driver::listen::{ArrivalQueue, Listener};
 use crate::driver::{Connection, Driver, Outbox};
-use crate::error::{Context, Error, ErrorKind, Result};
+use crate::error::{Context, Error, ErrorKind, Operation, Result};
 use crate::plan::{Dial, Protocol, ServerPlan, TestPlan, Transport, Workload};
+use crate::protocol::channel::message::needs_channel;
 use crate::protocol::context::ClientContext;
 use crate::protocol::endpoints;
 use crate::protocol::io::{SocketId, SocketInfo};
@@ -23,6 +24,8 @@ use crate::{files, host, net};
 
 /// How long before a timed start the client connects.
 const CONNECT_LEAD: Duration = Duration::from_secs(1);
+/// How long a test that can do without the channel waits for its connection.
+const CHANNEL_WAIT: Duration = Duration::from_millis(1500);
 
 /// Runs a [`TestPlan`] against a server.
 #[derive(Clone, Debug)]
@@ -78,17 +81,58 @@ impl Client {
     fn drive(&self, cancel: &Cancel, outbox: Outbox) -> Result<TestReport> {
         clock::Clock::calibrate();
         let plan = &self.plan;
+        let feature = plan.channel_feature().filter(|_| plan.protocol == Protocol::Classic);
+        if feature.is_none() && !plan.prefers_channel() {
+            return self.run_test(cancel, outbox);
+        }
+        let dial = net::dials(plan)?.swap_remove(0);
+        let on_channel = Self { plan: endpoints::on_channel(plan, dial.peer) };
+        if let Some(feature) = feature {
+            return on_channel.run_test(cancel, outbox).map_err(|error| match error.kind() {
+                ErrorKind::WrongProtocol => needs_channel(feature, "the server is iperf 2"),
+                ErrorKind::Refused if error.operation() == Some(Operation::Connect) => {
+                    needs_channel(feature, "nothing listens on its TCP port, as with `-s -u`")
+                }
+                _ => error,
+            });
+        }
+        if !net::has_channel(&dial, plan.classic.permit_key.is_some(), cancel) {
+            return self.run_test(cancel, outbox);
+        }
+        // A firewall may pass only the test's own transport.
+        match net::connect(&dial.for_control(), plan.connect_timeout.min(CHANNEL_WAIT), cancel) {
+            Ok((socket, time)) => {
+                let first = Connection::dialled(socket, Transport::Tcp, time);
+                on_channel.run_connected(Some((dial, first)), cancel, outbox)
+            }
+            Err(_) => self.run_test(cancel, outbox),
+        }
+    }
+
+    fn run_test(&self, cancel: &Cancel, outbox: Outbox) -> Result<TestReport> {
+        self.run_connected(None, cancel, outbox)
+    }
+
+    /// `first` is the first connection, if it is open already.
+    fn run_connected(
+        &self,
+        first: Option<(Dial, Connection)>,
+        cancel: &Cancel,
+        outbox: Outbox,
+    ) -> Result<TestReport> {
+        let plan = &self.plan;
         let login = plan.iperf3.credentials.as_ref();
         let login =
             login.map(|login| Login::new(login, &files::read_text(&login.public_key)?)).transpose()?;
         plan.output_file.iter().try_for_each(|path| files::open_to_append(path).map(drop))?;
         let start_at = plan.start_at.map(|start| clock::wall_offset().moment(clock::stamp_of(start)));
         // There the handshakes are the test, and an iperf3 server's time starts with the last of them.
-        let at_once = matches!(plan.workload, Workload::ConnectOnly(_)) || plan.protocol == Protocol::Iperf3;
+        let at_once =
+            matches!(plan.workload, Workload::ConnectOnly(_)) || plan.wire_protocol() == Protocol::Iperf3;
         let lead = if at_once { Duration::ZERO } else { CONNECT_LEAD };
         start_at.into_iter().for_each(|start| sleep_until(start - lead, cancel));
 
-        let (dial, first) = self.connect_first(cancel)?;
+        let (dial, first) = first.map_or_else(|| self.connect_first(cancel), Ok)?;
         let (info, arrivals) = (first.info()?, ArrivalQueue::new()?);
         let listener = plan.direction.calls_back().then(|| self.listen_for_calls(&info)).transpose()?;
         let listening = listener.iter().flat_map(|listener| listener.listening.clone()).collect();
@@ -126,7 +170,8 @@ impl Client {
         let (plan, dials) = (&self.plan, net::dials(&self.plan)?);
         let connect = |dial: &Dial| {
             plan.validate_peer(dial.peer.ip())?;
-            let first = if plan.protocol == Protocol::Iperf3 { dial.for_control() } else { dial.clone() };
+            let first =
+                if plan.wire_protocol() == Protocol::Iperf3 { dial.for_control() } else { dial.clone() };
             let (socket, time) = net::connect(&first, plan.connect_timeout, cancel)?;
             // Options that this system cannot set should fail here, and not halfway through a handshake.
             net::open(dial.transport, dial.peer, dial.device.as_deref(), &dial.options)?;

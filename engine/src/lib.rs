@@ -66,14 +66,14 @@ pub use error::{Error, ErrorKind, Operation};
 pub use plan::{
     BackendKind, Bounceback, ClassicOptions, Credentials, Direction, EngineOptions, Family, HistogramShape,
     Iperf3Options, Isochronous, Keepalive, Length, Limits, LocalAddress, Measurements, Padding, Payload,
-    Protocol, Rate, ServerAuth, ServerPlan, SizeMix, SocketOptions, Spin, Technique, TestPlan, Transport,
-    Tuning, Workload,
+    Protocol, Rate, ServerAuth, ServerPlan, SizeMix, SocketOptions, Spin, StreamGroup, Technique, TestPlan,
+    Transport, Tuning, Workload,
 };
 pub use report::{
     Accuracy, Cause, CoreLoad, Counter, CpuUse, Damage, DamagedAt, DatagramFigures, DirectionReport,
-    EngineReport, Event, Figures, Flow, FrameFigures, HostReport, Latency, Limit, Listening, LossSplit,
-    RefusalReason, Refused, Requests, ResponseTimes, Role, RoundTrips, ServerOutput, SizeFigures, StreamInfo,
-    StreamReport, TcpFigures, TestInfo, TestReport,
+    EngineReport, Event, Feedback, Figures, Flow, FrameFigures, HostReport, Latency, Limit, Listening,
+    LossSplit, RefusalReason, Refused, Requests, ResponseTimes, Role, RoundTrips, ServerOutput, SizeFigures,
+    StreamInfo, StreamReport, TcpFigures, TestInfo, TestReport,
 };
 pub use server::Server;
 pub use stats::{Histogram, Spread};

@@ -220,6 +220,8 @@ pub(crate) struct Task {
     pub measure: Measurements,
     /// The user fixed the socket's buffers.
     pub fixed_buffer: bool,
+    /// Its group of streams; the test's own is 0.
+    pub group: usize,
 }
 
 /// One stream's own start.

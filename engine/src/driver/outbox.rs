@@ -39,6 +39,7 @@ pub(crate) struct Outbox {
 fn weight_of(event: &Event) -> usize {
     let bins = |figures: &Figures| figures.histogram.as_ref().map_or(0, |histogram| histogram.memory());
     match event {
+        Event::Group(_, event) => weight_of(event),
         Event::Interval(_, samples) => {
             samples.iter().map(|(_, figures)| BYTES_PER_STREAM + bins(figures)).sum()
         }
@@ -73,7 +74,14 @@ impl Outbox {
 
     pub fn post(&self, event: Event) {
         // Totals matter most, so intervals give way first.
-        let room = if matches!(event, Event::Interval(..) | Event::Progress(..) | Event::Refused(_)) {
+        let room = if matches!(
+            event,
+            Event::Interval(..)
+                | Event::Feedback(..)
+                | Event::Group(..)
+                | Event::Progress(..)
+                | Event::Refused(_)
+        ) {
             CAPACITY / 2
         } else {
             CAPACITY

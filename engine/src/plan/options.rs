@@ -134,6 +134,8 @@ pub struct Measurements {
     pub read_lengths: bool,
     /// Keep histograms of delay.
     pub histogram: Option<HistogramShape>,
+    /// The time between the intervals that a server's receiver tells its client of.
+    pub(crate) feed: Option<Duration>,
 }
 
 /// Bins of equal width, from zero.
@@ -161,6 +163,11 @@ impl BackendKind {
 }
 
 impl SocketOptions {
+    /// The option, if one is set, that no iperf can be told of.
+    pub(crate) fn channel_feature(&self) -> Option<&'static str> {
+        None
+    }
+
     /// A server's options, with what they leave open taken from its client's.
     pub(crate) fn or(&self, asked: &Self) -> Self {
         Self {

@@ -5,6 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
+use super::group::StreamGroup;
 use super::mix::SizeMix;
 use super::options::{EngineOptions, Family, LocalAddress, Measurements, SocketOptions};
 use super::server::Padding;
@@ -90,7 +91,7 @@ pub enum Payload {
     Stdin,
 }
 
-/// The shape of the traffic. All but `Bulk` are classic only.
+/// The shape of the traffic. An iperf3 server takes only `Bulk`, and `ConnectOnly` is classic only.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
@@ -147,7 +148,7 @@ pub struct ClassicOptions {
     pub listen_port: Option<u16>,
     /// The key that the server demands.
     pub permit_key: Option<String>,
-    /// Put send times in the traffic, for one-way delay.
+    /// Put send times in the traffic, for one-way delay. It works on iperf3's protocol too, against ringperf.
     pub trip_times: bool,
     /// Have the server set its TCP streams up before `start_at`. Only ringperf leaves that wait out of its time.
     pub prepare_server: bool,
@@ -157,7 +158,7 @@ pub struct ClassicOptions {
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Iperf3Options {
-    /// A label for the test.
+    /// A label for the test, on either protocol.
     pub title: Option<String>,
     /// Text for both ends' JSON.
     pub extra_data: Option<String>,
@@ -243,6 +244,11 @@ pub struct TestPlan {
     pub latency: bool,
     /// Time the outages of a paced UDP test. Unless the server alone sends, it must be ringperf.
     pub outages: bool,
+    /// Follow the receiver while the test runs, where the server is a ringperf that can tell of it: each interval
+    /// gets an [`Event::Feedback`](crate::Event::Feedback).
+    pub follow_receiver: bool,
+    /// Further streams, of other kinds. The server must be ringperf.
+    pub groups: Vec<StreamGroup>,
     /// Socket options.
     pub socket: SocketOptions,
     /// Backend, offloads and cores.
@@ -253,6 +259,8 @@ pub struct TestPlan {
     pub classic: ClassicOptions,
     /// Settings of the iperf3 protocol.
     pub iperf3: Iperf3Options,
+    /// A classic test has moved to iperf3's control connection.
+    pub(crate) is_on_channel: bool,
 }
 
 impl Protocol {
@@ -386,6 +394,9 @@ impl TestPlan {
             idle_timeout: Duration::from_secs(60),
             latency: false,
             outages: false,
+            follow_receiver: false,
+            groups: Vec::new(),
+            is_on_channel: false,
             socket: SocketOptions::default(),
             engine: EngineOptions::default(),
             measure: Measurements::default(),
@@ -431,4 +442,5 @@ impl TestPlan {
 
 /// iperf's TCP block. It is what a count of blocks counts and what reports show, whatever the engine writes at once.
 pub(crate) const USUAL_TCP_BLOCK: ByteCount = ByteCount(128 << 10);
+pub(crate) const USUAL_REQUEST: ByteCount = ByteCount(100);
 pub(crate) const DEFAULT_UDP_RATE: BitRate = BitRate(1 << 20);

@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use super::group::MAX_GROUPS;
 use super::options::{BackendKind, Measurements};
 use super::server::ServerPlan;
 use super::test_plan::{Direction, Length, Payload, Protocol, TestPlan, Transport, Workload};
@@ -52,7 +53,7 @@ impl TestPlan {
     pub fn min_block_size(&self) -> ByteCount {
         let old_two_way = self.classic.compatibility && self.direction.calls_back();
         ByteCount(match (self.transport, self.workload) {
-            (Transport::Udp, _) if self.protocol == Protocol::Iperf3 && !self.verify => 16,
+            (Transport::Udp, Workload::Bulk) if self.protocol == Protocol::Iperf3 && !self.verify => 16,
             (Transport::Udp, Workload::Isochronous(_)) => 208,
             (Transport::Udp, _) if old_two_way => 36,
             (Transport::Udp, _) => 18,
@@ -163,7 +164,8 @@ impl TestPlan {
             ),
             (
                 self.protocol == Protocol::Iperf3
-                    && (needs_header
+                    && (matches!(self.workload, Workload::ConnectOnly(_))
+                        || classic.permit_key.is_some()
                         || self.direction.calls_back()
                         || self.port_count > 1
                         || classic.compatibility),
@@ -177,7 +179,39 @@ impl TestPlan {
                 "the test is too long for iperf3's protocol",
             ),
         ])?;
-        self.validate_extras(from_input)
+        self.validate_extras(from_input)?;
+        self.validate_channel()
+    }
+
+    /// The rules of what only the channel carries.
+    fn validate_channel(&self) -> Result<()> {
+        if let Some((feature, obstacle)) = self.channel_feature().zip(self.channel_obstacle()) {
+            return Err(Error::new(ErrorKind::InvalidPlan, format!("{feature} does not go with {obstacle}")));
+        }
+        let is_paced_udp = self.transport == Transport::Udp
+            && self.workload == Workload::Bulk
+            && self.bit_rate(ByteCount(1)).is_some();
+        let has_groups = !self.groups.is_empty();
+        let all_streams =
+            self.groups.iter().fold(self.streams, |all, group| all.saturating_add(group.streams));
+        first_broken(&[
+            (self.outages && !is_paced_udp, "timing outages needs a steady UDP test with a rate"),
+            (self.groups.len() >= MAX_GROUPS, "a test has at most 15 further groups of streams"),
+            (all_streams > MAX_STREAMS, "a test has 1 to 10,000 streams"),
+            (
+                has_groups && matches!(self.length, Length::Bytes(_) | Length::Blocks(_)),
+                "groups of streams run for a time, and not for an amount",
+            ),
+            (
+                has_groups && (self.output_file.is_some() || self.local.port.is_some()),
+                "groups of streams go with neither a file nor fixed source ports",
+            ),
+        ])?;
+        for plan in self.group_plans() {
+            first_broken(&[(plan.direction.calls_back(), "the server does not connect back for a group")])?;
+            plan.validate()?;
+        }
+        Ok(())
     }
 
     /// The rules of what only ringperf does.

@@ -12,14 +12,12 @@ use crate::plan::{Direction, Limits, MAX_BLOCK, MAX_DATAGRAM, ServerPlan, Transp
 use crate::report::RefusalReason;
 use crate::units::{BitRate, ByteCount};
 use crate::wire::datagram::HEADER_LEN;
-use crate::wire::frames::BURST_HEADER_LEN;
+use crate::wire::frames::{BURST_HEADER_LEN, SMALLEST_IN_FRAME};
 
 const MAX_WINDOW: ByteCount = ByteCount(512 << 20);
 const MAX_BURST: u32 = 1000;
 const TCP_REQUESTS: RangeInclusive<u64> = 64..=1 << 20;
 const UDP_REQUESTS: RangeInclusive<u64> = 18..=MAX_DATAGRAM.0;
-/// A datagram of this size has room for a frame's fields.
-const SMALLEST_IN_FRAME: u64 = 208;
 /// No sum of a test's times overflows below this.
 const LONGEST: Duration = Duration::from_secs(1 << 32);
 
@@ -33,7 +31,7 @@ fn block_sizes(spec: &StreamSpec) -> RangeInclusive<u64> {
         (Transport::Udp, Workload::Bounceback(_)) => UDP_REQUESTS,
         (Transport::Tcp, Workload::Bounceback(_)) => TCP_REQUESTS,
         _ if !spec.direction.server_sends() => 1..=u32::MAX.into(),
-        (Transport::Udp, Workload::Isochronous(_)) => SMALLEST_IN_FRAME..=MAX_DATAGRAM.0,
+        (Transport::Udp, Workload::Isochronous(_)) => SMALLEST_IN_FRAME as u64..=MAX_DATAGRAM.0,
         (Transport::Udp, _) => HEADER_LEN as u64..=MAX_DATAGRAM.0,
         (Transport::Tcp, _) if spec.has_bursts() => BURST_HEADER_LEN as u64..=MAX_BLOCK.0,
         (Transport::Tcp, _) => 1..=MAX_BLOCK.0,

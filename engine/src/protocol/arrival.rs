@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use super::channel::question;
 use super::classic::opening::{self, Opening, SideRequest};
 use super::classic::pending::FlowRequest;
 use super::classic::settings::Settings;
@@ -51,6 +52,8 @@ pub enum Sniffed {
     /// It is one request of this stream.
     Request(StreamKey),
     HealthCheck,
+    /// It asks whether the server has the channel.
+    Question,
     Test(Hello),
 }
 
@@ -78,6 +81,7 @@ pub fn sniff(bytes: &[u8], ended: bool) -> Sniffed {
     }
     match Opening::read(bytes) {
         Err(length) => need(length),
+        Ok(_) if question::is_question(bytes) => Sniffed::Question,
         Ok(Opening::Side(SideRequest::Echo)) => Sniffed::Echo,
         Ok(Opening::Side(SideRequest::Request(key))) => Sniffed::Request(key),
         Ok(opening) => Sniffed::Test(Hello::ClassicTcp(opening, bytes.to_vec())),
@@ -102,11 +106,6 @@ impl Hello {
             settings.ringperf.and(settings.rate).filter(|rate| rate.0 > 0),
             settings.ringperf.is_none_or(|own| !own.no_offload),
         )
-    }
-
-    /// Whether it is for the test that awaits UDP streams, and not for admission.
-    pub(crate) fn is_awaited(&self) -> bool {
-        matches!(self, Self::Iperf3Udp | Self::ChannelUdp { .. })
     }
 
     /// The answer to a datagram that only repeats this hello.

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::channel::datagram::Secret;
 use super::io::{Command, SocketId};
 use super::iperf3::auth::{Login, Verifier};
 use super::limits::Ticket;
@@ -61,9 +62,11 @@ impl ClientContext {
         session.connect(self.dial.for_stream(index, per_port), self.plan.connect_timeout)
     }
 
-    pub fn probe_idle(&self, session: &mut Session, echo: Option<Transport>) {
+    /// `secret` is that of a test on the channel.
+    pub fn probe_idle(&self, session: &mut Session, echo: Option<Transport>, secret: Option<Secret>) {
         if self.plan.latency {
-            session.command(Command::ProbeIdle(Box::new(self.dial.clone()), echo, None));
+            session.feedback.awaits_probes = session.info.feedback;
+            session.command(Command::ProbeIdle(Box::new(self.dial.clone()), echo, secret));
         }
     }
 

@@ -12,7 +12,7 @@ use super::iperf3::messages::Cookie;
 use super::machine::Endpoint;
 use super::session::{Session, Timeouts};
 use super::{classic, iperf3};
-use crate::plan::{Payload, Protocol, Transport, Workload};
+use crate::plan::{Payload, Protocol, TestPlan, Transport, Workload};
 use crate::report::{Role, TestInfo};
 use crate::units::{Moment, WallOffset};
 
@@ -51,6 +51,11 @@ impl TestKey {
         if let Self::Classic(_, shape) = self { Some(shape) } else { None }
     }
 
+    /// A classic test on the channel shows its permit key in its cookie.
+    pub fn shows_permit_key(&self, key: &str) -> bool {
+        matches!(self, Self::Iperf3(cookie) if cookie.shows_key(key))
+    }
+
     /// Whether its client can be left to wait, where tests take turns.
     pub fn can_wait(&self) -> bool {
         self.shape().is_some_and(|shape| shape.transport == Transport::Tcp)
@@ -70,6 +75,11 @@ pub(crate) fn refuse(socket: SocketId, hello: &Hello, refusal: &Refusal) -> Vec<
     }
 }
 
+/// A classic test as it runs on the channel.
+pub(crate) fn on_channel(plan: &TestPlan, server: SocketAddr) -> TestPlan {
+    plan.on_channel(classic::proposal::block_size(plan, server.is_ipv6()))
+}
+
 pub(crate) fn client(context: ClientContext, first: SocketInfo, now: Moment, wall: WallOffset) -> Endpoint {
     let plan = &context.plan;
     let info = TestInfo {
@@ -78,6 +88,8 @@ pub(crate) fn client(context: ClientContext, first: SocketInfo, now: Moment, wal
         streams: plan.stream_count(),
         workload: plan.workload,
         socket: plan.socket.clone(),
+        title: plan.iperf3.title.clone(),
+        feedback: plan.follow_receiver && plan.latency,
         file: if let Payload::File(path) = &plan.payload {
             Some(path.clone())
         } else {
@@ -88,7 +100,7 @@ pub(crate) fn client(context: ClientContext, first: SocketInfo, now: Moment, wal
     let mut session =
         Session::new(info, now, wall, Timeouts { handshake: plan.connect_timeout, idle: plan.idle_timeout });
     session.adopt(first);
-    match (plan.protocol, plan.workload) {
+    match (plan.wire_protocol(), plan.workload) {
         (Protocol::Iperf3, _) => Endpoint::new(iperf3::client::Client::new(context, &mut session), session),
         (_, Workload::ConnectOnly(rounds)) => {
             Endpoint::new(ConnectOnly::new(context, rounds, &mut session), session)

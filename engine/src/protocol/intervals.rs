@@ -1,12 +1,18 @@
 //! Lines up the intervals of a test's streams, so that those that are summed cover the same time.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use crate::report::Figures;
 
-/// One stream's intervals that have not been posted yet.
-#[derive(Debug, Default)]
+/// One stream's intervals of one length that have not been posted yet. The stream may cut them in pieces, for
+/// intervals of another length.
+#[derive(Debug)]
 pub(crate) struct IntervalQueue {
+    /// Without one, none are wanted.
+    length: Option<Duration>,
+    omit: Duration,
+    unfinished: Option<Figures>,
     waiting: VecDeque<Figures>,
     posted: u64,
     /// How many of the stream's last intervals may be posted as one. `None` while more may come.
@@ -14,17 +20,33 @@ pub(crate) struct IntervalQueue {
 }
 
 impl IntervalQueue {
-    pub fn push(&mut self, figures: Figures) {
-        self.waiting.push_back(figures);
+    pub fn new(length: Option<Duration>, omit: Duration) -> Self {
+        let joinable = length.is_none().then_some(0);
+        Self { length, omit, unfinished: None, waiting: VecDeque::new(), posted: 0, joinable }
     }
 
-    /// Adds the last ones. No more will come.
+    pub fn push(&mut self, piece: Figures) {
+        let Some(length) = self.length else { return };
+        let ends_warm_up = piece.omitted && piece.end == self.omit;
+        let is_whole = ends_warm_up || piece.end.as_nanos().is_multiple_of(length.as_nanos());
+        let figures = match self.unfinished.take() {
+            Some(earlier) => earlier.followed_by(piece),
+            None => piece,
+        };
+        if is_whole { self.waiting.push_back(figures) } else { self.unfinished = Some(figures) }
+    }
+
+    /// Adds the last pieces. No more will come.
     pub fn close(&mut self, last: Vec<Figures>) {
-        self.joinable.get_or_insert(last.len());
-        self.waiting.extend(last);
+        let before = self.waiting.len();
+        for piece in last {
+            self.push(piece);
+        }
+        self.waiting.extend(self.unfinished.take());
+        self.joinable.get_or_insert(self.waiting.len() - before);
     }
 
-    fn is_pending(&self) -> bool {
+    pub fn is_pending(&self) -> bool {
         self.joinable.is_none() || !self.waiting.is_empty()
     }
 }
@@ -50,9 +72,39 @@ pub(super) fn take_earliest<'a, K>(
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::*;
+    use crate::stats::Timetable;
+    use crate::units::{ByteCount, Moment};
+
+    fn every_two_tenths() -> IntervalQueue {
+        IntervalQueue::new(Some(Duration::from_millis(200)), Duration::ZERO)
+    }
+
+    #[test]
+    fn one_stream_serves_intervals_of_two_lengths() {
+        let millis = Duration::from_millis;
+        let omit = millis(400);
+        let mut timetable = Timetable::new(Moment(0), omit, Some(millis(500))).also_every(Some(millis(300)));
+        let mut queues = [500, 300].map(|length| IntervalQueue::new(Some(millis(length)), omit));
+        while timetable.next_cut() <= Moment(0) + millis(1400) {
+            let span = timetable.cut();
+            let bytes = ByteCount((span.end - span.start).as_millis() as u64);
+            let piece = Figures {
+                start: span.start,
+                end: span.end,
+                omitted: span.omitted,
+                bytes,
+                ..Figures::default()
+            };
+            queues[0].push(piece.clone());
+            queues[1].push(piece);
+        }
+        let sizes = queues.map(|mut queue| {
+            queue.close(Vec::new());
+            Vec::from_iter(queue.waiting.iter().map(|figures| figures.bytes.0))
+        });
+        assert_eq!(sizes, [vec![400, 500, 500], vec![300, 100, 300, 300, 300, 100]]);
+    }
 
     /// The spans that are posted, in tenths of a second, for streams that were planned to end at 4.
     fn posted(ends: &[u64]) -> Vec<Vec<(u128, u128)>> {
@@ -63,8 +115,7 @@ mod tests {
                 end: tenths(end.min(start + 2)),
                 ..Figures::default()
             };
-            let (mut queue, mut spans) =
-                (IntervalQueue::default(), Vec::from_iter((0..end).step_by(2).map(span)));
+            let (mut queue, mut spans) = (every_two_tenths(), Vec::from_iter((0..end).step_by(2).map(span)));
             let last = spans.split_off(if end < 9 { 1 } else { spans.len() - 1 });
             spans.into_iter().for_each(|figures| queue.push(figures));
             queue.close(last);
@@ -92,7 +143,7 @@ mod tests {
 
     #[test]
     fn an_interval_waits_for_every_stream_that_still_runs() {
-        let mut queues = [IntervalQueue::default(), IntervalQueue::default()];
+        let mut queues = [every_two_tenths(), every_two_tenths()];
         queues[0].push(Figures::default());
         assert!(take_earliest(queues.iter_mut().enumerate()).is_none());
         queues[1].close(Vec::new());

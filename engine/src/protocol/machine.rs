@@ -1,7 +1,7 @@
 //! The shape of a protocol's client or server, and the step that runs any of them.
 
 use super::arrival::Arrival;
-use super::io::SocketId;
+use super::io::{Command, SocketId};
 use super::session::Session;
 use crate::error::Result;
 use crate::report::TestReport;
@@ -49,9 +49,13 @@ impl Endpoint {
                 ended => self.concluded = Some(ended.map(drop)),
             }
             session.order_all(None, Order::ABORT);
+            session.commands.extend(session.feedback.awaits_probes.then_some(Command::StopProbing));
         }
-        let concluded = self.concluded.take_if(|_| !session.is_running(None))?;
+        let concluded = self.concluded.take_if(|concluded| {
+            !session.is_running(None) && !(concluded.is_ok() && session.feedback.awaits_probes)
+        })?;
         Some(concluded.map(|()| {
+            session.post_last_feedback();
             session.summarise();
             let mut report = session.report();
             self.machine.amend(&mut report);

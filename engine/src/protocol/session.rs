@@ -1,17 +1,16 @@
 //! One end of one test, on either protocol: its sockets and streams, and the commands that are due.
 
-use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use super::intervals;
+use super::feedback::FeedbackQueue;
 use super::io::{Command, Input, SocketId, SocketInfo, SocketSample, StreamId};
 use super::liveness::{LEAST_WATCH, Liveness, TICK};
 use super::state::{Judgement, SocketState, StreamState, Told};
 use crate::error::{Error, ErrorKind, Result};
 use crate::plan::{Dial, Transport};
-use crate::report::{Event, Flow, RoundTrips, TestInfo};
+use crate::report::{Event, Figures, Flow, TestInfo};
 use crate::task::{Note, Order, Progress, Start, Task};
 use crate::units::{ByteCount, Moment, Stamp, WallOffset};
 
@@ -46,9 +45,9 @@ pub(crate) struct Session {
     /// That has cut the test short.
     pub cancelled: bool,
     pub accepting_udp: Option<Result<()>>,
-    /// The round trips of the intervals that have yet to be reported, each with its end.
-    pub probed: VecDeque<(Duration, Option<RoundTrips>)>,
-    pub probing_ended: bool,
+    /// The descriptions of the test's further groups of streams.
+    pub groups: Vec<Arc<TestInfo>>,
+    pub feedback: FeedbackQueue,
     /// The events so far, if they are to be kept.
     pub history: Option<Vec<Event>>,
     pub commands: Vec<Command>,
@@ -81,8 +80,8 @@ impl Session {
             cancel_asked: false,
             cancelled: false,
             accepting_udp: None,
-            probed: VecDeque::new(),
-            probing_ended: false,
+            groups: Vec::new(),
+            feedback: FeedbackQueue::default(),
             history: None,
             commands: Vec::new(),
             deadline: now,
@@ -125,8 +124,24 @@ impl Session {
         self.command(Command::Post(event));
     }
 
+    /// The description of a group of streams. The test's own is 0.
+    pub fn info_of(&self, group: usize) -> &Arc<TestInfo> {
+        group.checked_sub(1).map_or(&self.info, |further| &self.groups[further])
+    }
+
+    /// Posts an event of one group of streams.
+    pub fn post_of(&mut self, group: usize, event: impl FnOnce(Arc<TestInfo>) -> Event) {
+        let event = event(Arc::clone(self.info_of(group)));
+        match group.checked_sub(1) {
+            Some(further) => self.command(Command::Post(Event::Group(further, Box::new(event)))),
+            None => self.post(event),
+        }
+    }
+
     pub fn announce(&mut self) {
-        self.post(Event::Started(Arc::clone(&self.info)));
+        for group in 0..=self.groups.len() {
+            self.post_of(group, Event::Started);
+        }
     }
 
     pub fn fail(&mut self, error: Error) {
@@ -314,13 +329,13 @@ impl Session {
             Input::Sampled(id, sample) => self.compare_sample(id, sample),
             Input::Launched(id, info) => {
                 self.stream(id).info = Some(info);
-                self.post(Event::Connected(Arc::clone(&self.info), info));
+                self.post_of(self.streams[id.0].group, |test| Event::Connected(test, info));
             }
             Input::Stream(id, note) => self.take_note(id, note),
             Input::Progress(id, progress) => self.take_progress(id, progress),
             Input::AcceptingUdp(result) => self.accepting_udp = Some(result),
-            Input::Probed { end, round_trips } => self.probed.push_back((end, round_trips)),
-            Input::ProbingEnded => self.probing_ended = true,
+            Input::Probed { end, round_trips } => self.feedback.probed(end, round_trips),
+            Input::ProbingEnded => self.feedback.awaits_probes = false,
             Input::Cancel => self.cancel_asked = true,
         }
     }
@@ -378,14 +393,21 @@ impl Session {
         let stream = self.stream(id);
         match note {
             Note::Ready => stream.ready = true,
-            Note::Interval(figures) => stream.intervals.push(*figures),
-            Note::LastIntervals(figures) => stream.intervals.close(figures),
+            Note::Interval(figures) => {
+                stream.fed_intervals.push(Figures::clone(&figures));
+                stream.intervals.push(*figures);
+            }
+            Note::LastIntervals(figures) => {
+                stream.fed_intervals.close(figures.clone());
+                stream.intervals.close(figures);
+            }
             Note::Datagram(bytes) => {
                 let socket = stream.socket;
                 self.receive(socket, bytes);
             }
             Note::Done(mut outcome) => {
                 stream.intervals.close(Vec::new());
+                stream.fed_intervals.close(Vec::new());
                 outcome.failure = stream.verdict.take().or(outcome.failure);
                 let failure = stream.outcome.insert(*outcome).failure.clone();
                 failure.into_iter().for_each(|error| self.fail(error));
@@ -414,7 +436,7 @@ impl Session {
                 }
             }
         }
-        while self.post_interval() {}
+        self.post_intervals();
         if let Some((since, before)) = self.progress.filter(|&(since, _)| self.now >= since + PROGRESS_PERIOD)
         {
             let bytes = self.bytes_so_far(None);
@@ -422,15 +444,5 @@ impl Session {
             let rate = ByteCount(bytes.0.saturating_sub(before.0)).per(self.now.since(since));
             self.command(Command::Post(Event::Progress(Arc::clone(&self.info), rate)));
         }
-    }
-
-    /// Posts the earliest interval, once every stream that still runs has cut it.
-    fn post_interval(&mut self) -> bool {
-        let queues = self.streams.iter_mut().map(|stream| (stream.info, &mut stream.intervals));
-        let Some(samples) = intervals::take_earliest(queues) else { return false };
-        let samples = samples.into_iter().filter_map(|(info, figures)| Some((info?, figures)));
-        let event = Event::Interval(Arc::clone(&self.info), samples.collect());
-        self.post(event);
-        true
     }
 }

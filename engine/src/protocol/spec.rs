@@ -196,6 +196,7 @@ impl StreamSpec {
                 gap: self.gap(),
             },
             at_barrier: true,
+            group: 0,
             engine: self.engine.clone(),
             measure: self.measure.clone(),
             fixed_buffer: self.socket.window.is_some(),

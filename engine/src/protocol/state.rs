@@ -9,7 +9,7 @@ use super::intervals::IntervalQueue;
 use super::io::{SocketId, SocketInfo, SocketSample};
 use super::liveness::{GRACE, LEAST_WATCH, Liveness, TICK};
 use crate::error::{Error, ErrorKind};
-use crate::report::{Flow, Role, StreamInfo};
+use crate::report::{End, Flow, Role, StreamInfo};
 use crate::task::{Job, Outcome, Progress, Task, Timing};
 use crate::units::Moment;
 
@@ -73,7 +73,12 @@ pub(crate) struct StreamState {
     /// Why this end gave it up.
     pub verdict: Option<Error>,
     pub last_sign: Moment,
+    pub group: usize,
     pub intervals: IntervalQueue,
+    /// Those that a server tells its client of.
+    pub fed_intervals: IntervalQueue,
+    /// What a peer on the channel has said of it, until that is part of the outcome.
+    pub peer_totals: Option<Box<End>>,
     pub summarised: bool,
     pub timing: Timing,
     kind: Kind,
@@ -104,7 +109,10 @@ impl StreamState {
             ready: false,
             verdict: None,
             last_sign: now,
-            intervals: IntervalQueue::default(),
+            group: task.group,
+            intervals: IntervalQueue::new(task.measure.interval, task.timing.omit),
+            fed_intervals: IntervalQueue::new(task.measure.feed, task.timing.omit),
+            peer_totals: None,
             summarised: false,
             timing: task.timing,
             kind: match task.job {

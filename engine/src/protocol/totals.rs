@@ -9,7 +9,7 @@ use crate::error::{Error, ErrorKind};
 use crate::plan::MixOrder;
 use crate::report::{
     CpuUse, Damage, DirectionReport, End, Event, Flow, Limit, Requests, ResponseTimes, Role, SizeFigures,
-    StreamReport, TestReport,
+    StreamReport, TestInfo, TestReport,
 };
 use crate::stats::RequestLog;
 use crate::task::Outcome;
@@ -57,15 +57,17 @@ impl Session {
 
     /// Posts the totals of the streams that have ended since the last call.
     pub fn summarise(&mut self) {
-        let fresh = self.streams.iter_mut().filter(|stream| !stream.summarised && stream.outcome.is_some());
-        let streams: Vec<_> = fresh
-            .filter_map(|stream| {
-                stream.summarised = true;
-                stream.report()
-            })
-            .collect();
-        if !streams.is_empty() {
-            self.post(Event::Summary(Arc::clone(&self.info), streams));
+        for group in 0..=self.groups.len() {
+            let mut streams = Vec::new();
+            for stream in self.streams.iter_mut().filter(|stream| stream.group == group) {
+                if !stream.summarised && stream.outcome.is_some() {
+                    stream.summarised = true;
+                    streams.extend(stream.report());
+                }
+            }
+            if !streams.is_empty() {
+                self.post_of(group, |test| Event::Summary(test, streams));
+            }
         }
     }
 
@@ -76,6 +78,29 @@ impl Session {
             Share::of(self.outcomes(None).map(pick).sum::<Duration>().as_secs_f64(), time)
         };
         CpuUse { user: share(|outcome| outcome.cpu.user), system: share(|outcome| outcome.cpu.system) }
+    }
+
+    /// The report on the streams that have ended.
+    pub fn report(&self) -> TestReport {
+        let report_of = |index: usize| Group { session: self, index, info: self.info_of(index) }.report();
+        TestReport { groups: (1..=self.groups.len()).map(report_of).collect(), ..report_of(0) }
+    }
+}
+
+/// The streams of a session that are of one kind.
+struct Group<'a> {
+    session: &'a Session,
+    index: usize,
+    info: &'a Arc<TestInfo>,
+}
+
+impl Group<'_> {
+    fn of_flow(&self, flow: Option<Flow>) -> impl Iterator<Item = &StreamState> {
+        self.session.of_flow(flow).filter(|stream| stream.group == self.index)
+    }
+
+    fn outcomes(&self, flow: Option<Flow>) -> impl Iterator<Item = &Outcome> {
+        self.of_flow(flow).filter_map(|stream| stream.info.and(stream.outcome.as_ref()))
     }
 
     fn damage(&self, flow: Flow) -> Option<Damage> {
@@ -128,33 +153,33 @@ impl Session {
         let local = if flow == Flow::Sending { &mut report.sender } else { &mut report.receiver };
         local.iter_mut().for_each(|sum| sum.end = sum.end.max(last.since(first)));
         (report.damage, report.sizes) = (self.damage(flow), self.sizes(flow).unwrap_or_default());
-        if self.failure.is_some() || self.info.workload != crate::plan::Workload::Bulk {
+        if self.session.failure.is_some() || self.info.workload != crate::plan::Workload::Bulk {
             (report.limit, report.missed_rate) = (Limit::Unknown, None);
         }
         Some(report)
     }
 
-    /// The report on the streams that have ended.
-    pub fn report(&self) -> TestReport {
+    fn report(&self) -> TestReport {
         let mut flows = [Flow::Sending, Flow::Receiving];
         flows.sort_by_key(|&flow| !self.info.is_forward(flow));
         let directions: Vec<_> = flows.into_iter().filter_map(|flow| self.direction(flow)).collect();
         let time = directions.first().and_then(|forward| Some(forward.sender.as_ref()?.duration()));
-        let owes_verdict = self.info.verify && self.info.role == Role::Client && !self.cancelled;
+        let owes_verdict = self.info.verify && self.info.role == Role::Client && !self.session.cancelled;
         let unverified = directions.iter().filter(|_| owes_verdict).find_map(unverified);
         TestReport {
-            info: Arc::clone(&self.info),
-            streams: self.streams.iter().filter_map(StreamState::report).collect(),
+            info: Arc::clone(self.info),
+            streams: self.of_flow(None).filter_map(StreamState::report).collect(),
             directions,
-            cpu: self.cpu_use(),
+            cpu: self.session.cpu_use(),
             remote_cpu: None,
             remote_congestion: None,
             latency: None,
             connects: None,
             requests: self.requests(time.unwrap_or_default()),
             server_output: None,
-            cancelled: self.cancelled,
-            failure: self.failure.clone().or(unverified),
+            groups: Vec::new(),
+            cancelled: self.session.cancelled,
+            failure: self.session.failure.clone().or(unverified),
         }
     }
 }

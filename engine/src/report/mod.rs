@@ -59,6 +59,28 @@ pub enum Event {
         /// The other end's address.
         peer: SocketAddr,
     },
+    /// What the client has since heard of an interval. One follows each interval, in order, if the test
+    /// [has feedback](TestInfo::feedback).
+    Feedback(Arc<TestInfo>, Box<Feedback>),
+    /// An event of one of the plan's further [`groups`](crate::TestPlan::groups), by its index there.
+    Group(usize, Box<Event>),
+}
+
+/// What became of the client's traffic in one interval.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Feedback {
+    /// The interval's start, as in its [`Figures`].
+    pub start: Duration,
+    /// Its end.
+    pub end: Duration,
+    /// Whether it lies in the warm-up.
+    pub omitted: bool,
+    /// The sum of the server's receivers, where it said. A datagram is lost in the interval in which a later one
+    /// shows that. The last interval has all that arrived after it, too.
+    pub received: Option<Figures>,
+    /// The latency probes that were sent in it.
+    pub round_trips: Option<RoundTrips>,
 }
 
 /// A client that was turned away.
@@ -188,6 +210,10 @@ pub struct TestInfo {
     pub title: Option<String>,
     /// The client's text for the JSON. It may hold any character.
     pub extra_data: Option<String>,
+    /// Whether an [`Event::Feedback`] follows each interval.
+    pub feedback: bool,
+    /// The streams of all its groups, where it may have several.
+    pub(crate) threads_of_all_groups: Option<u32>,
 }
 
 /// One direction of one connection.
@@ -308,6 +334,8 @@ pub struct TestReport {
     pub requests: Option<Requests>,
     /// The server's report, where it was asked for.
     pub server_output: Option<ServerOutput>,
+    /// The report of each of the plan's further [`groups`](crate::TestPlan::groups).
+    pub groups: Vec<TestReport>,
     /// Whether this end's caller cancelled the test.
     pub cancelled: bool,
     /// Why the test is incomplete. The figures then cover what was measured.
@@ -344,6 +372,8 @@ impl TestInfo {
             control_mss: None,
             title: None,
             extra_data: None,
+            feedback: false,
+            threads_of_all_groups: None,
         }
     }
 
@@ -355,7 +385,7 @@ impl TestInfo {
     /// The streams of both directions.
     pub(crate) fn threads(&self) -> u32 {
         let both = self.direction.client_sends() && self.direction.server_sends();
-        self.streams.saturating_mul(if both { 2 } else { 1 })
+        self.threads_of_all_groups.unwrap_or(self.streams.saturating_mul(if both { 2 } else { 1 }))
     }
 }
 

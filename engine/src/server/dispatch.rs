@@ -185,7 +185,10 @@ impl Dispatcher {
             _ if plan.auth.is_some() && key.protocol() == Protocol::Classic => {
                 "the server takes only iperf3 clients that log in"
             }
-            (Some(wanted), shown) if !shown.is_some_and(|shown| same(shown, wanted.as_bytes())) => {
+            (Some(wanted), shown)
+                if !shown.is_some_and(|shown| same(shown, wanted.as_bytes()))
+                    && !key.shows_permit_key(wanted) =>
+            {
                 "the permit key is missing or wrong"
             }
             (Some(_), _) if self.key_expiry().is_some_and(|expiry| clock::now() > expiry) => {

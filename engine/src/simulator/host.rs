@@ -275,6 +275,7 @@ impl Host {
         };
         if self.scenario.habits.contains(&Habit::TakenForReal) {
             document.remove("ringperf");
+            document.remove("ringperf_channel");
         }
         let streams = document.get_mut("streams").and_then(Value::as_array_mut).into_iter().flatten();
         for stream in streams

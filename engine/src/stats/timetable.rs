@@ -17,7 +17,8 @@ pub struct Timetable {
     /// The start of the warm-up while that lasts, then its end.
     zero: Moment,
     omit: Option<Duration>,
-    interval: Option<Duration>,
+    /// It cuts at the multiples of each.
+    intervals: [Option<Duration>; 2],
     elapsed: Duration,
     next_cut: Moment,
 }
@@ -25,13 +26,25 @@ pub struct Timetable {
 impl Timetable {
     pub fn new(start: Moment, omit: Duration, interval: Option<Duration>) -> Self {
         let omit = Some(omit).filter(|span| !span.is_zero());
-        let mut timetable = Self { zero: start, omit, interval, elapsed: Duration::ZERO, next_cut: start };
+        let intervals = [interval, None];
+        let mut timetable = Self { zero: start, omit, intervals, elapsed: Duration::ZERO, next_cut: start };
         timetable.schedule();
         timetable
     }
 
+    /// With cuts for intervals of a second length.
+    pub fn also_every(mut self, interval: Option<Duration>) -> Self {
+        self.intervals[1] = interval;
+        self.schedule();
+        self
+    }
+
     fn schedule(&mut self) {
-        let regular = self.interval.map(|interval| self.elapsed + interval);
+        let next_multiple = |interval: Duration| {
+            let into_it = self.elapsed.as_nanos() % interval.as_nanos().max(1);
+            self.elapsed + interval - Duration::from_nanos(into_it as u64)
+        };
+        let regular = self.intervals.into_iter().flatten().map(next_multiple).min();
         let end = match self.omit {
             Some(omit) => Some(regular.map_or(omit, |regular| regular.min(omit))),
             None => regular,

@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use super::meter::Meter;
+use crate::plan::Measurements;
 use crate::report::Figures;
+use crate::stats::Timetable;
 use crate::task::Note;
 use crate::units::Moment;
 
@@ -12,14 +14,23 @@ const SHORT_OVERTIME: Duration = Duration::from_millis(500);
 
 pub(super) struct Intervals<'a> {
     pub length: Option<Duration>,
+    feed: Option<Duration>,
     notify: &'a dyn Fn(Note),
     /// The intervals from the planned end on, until it is known that the overtime is not short.
     overtime: Vec<Figures>,
 }
 
 impl<'a> Intervals<'a> {
-    pub fn new(length: Option<Duration>, notify: &'a dyn Fn(Note)) -> Self {
-        Self { length, notify, overtime: Vec::new() }
+    pub fn new(measure: &Measurements, notify: &'a dyn Fn(Note)) -> Self {
+        Self { length: measure.interval, feed: measure.feed, notify, overtime: Vec::new() }
+    }
+
+    pub fn timetable(&self, start: Moment, omit: Duration) -> Timetable {
+        Timetable::new(start, omit, self.length).also_every(self.feed)
+    }
+
+    fn are_wanted(&self) -> bool {
+        self.length.or(self.feed).is_some()
     }
 
     #[inline]
@@ -35,7 +46,7 @@ impl<'a> Intervals<'a> {
             let figures = meter.cut();
             if boundary >= planned_end {
                 self.overtime.push(figures);
-            } else if self.length.is_some() {
+            } else if self.are_wanted() {
                 (self.notify)(Note::Interval(Box::new(figures)));
             }
         }
@@ -48,7 +59,7 @@ impl<'a> Intervals<'a> {
     pub fn finish(&mut self, last: Figures) {
         let mut rest = std::mem::take(&mut self.overtime);
         rest.extend(Some(last).filter(|last| last.bytes.0 > 0 || !last.duration().is_zero()));
-        if self.length.is_some() {
+        if self.are_wanted() {
             (self.notify)(Note::LastIntervals(rest));
         }
     }

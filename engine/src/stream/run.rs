@@ -11,7 +11,6 @@ use super::timeline::Timeline;
 use crate::backend::stream_io::StreamClock;
 use crate::error::{Error, ErrorKind};
 use crate::plan::Tuning;
-use crate::stats::Timetable;
 use crate::units::{ByteCount, Moment};
 
 pub(super) struct Run<'a> {
@@ -27,7 +26,7 @@ pub(super) struct Run<'a> {
 impl Run<'_> {
     /// Starts the stream's time, or starts it again.
     pub fn begin(&mut self, start: Moment) {
-        self.meter.timetable = Timetable::new(start, self.timeline.timing.omit, self.intervals.length);
+        self.meter.timetable = self.intervals.timetable(start, self.timeline.timing.omit);
         self.timeline = Timeline::new(self.timeline.timing, start);
     }
 

@@ -177,7 +177,7 @@ impl Worker {
         };
         let (tuning, preferred) = (tuning::choose(&task, facts), tuning::preferred_backend(&task.job, facts));
         let local_tuning = tuning::choose(&task, Facts { peer_is_local: true, ..facts });
-        let Task { job, timing, at_barrier, engine, measure, fixed_buffer } = task;
+        let Task { job, timing, at_barrier, engine, measure, fixed_buffer, .. } = task;
         let (source, output) = open_files(&job)?;
         let (work, kind) = match &job {
             Job::SendBytes(job) => {
@@ -249,7 +249,7 @@ impl Worker {
             local_tuning: (local_tuning, &peer_is_local),
             timeline: Timeline::new(timing, Moment(0)),
             meter: Meter::new(kind, StreamSocket::new(&socket), measure.histogram),
-            intervals: Intervals::new(measure.interval, notify),
+            intervals: Intervals::new(&measure, notify),
         };
         let mut baseline = Baseline::prepare(&run, &socket, &barrier, outcome.engine.core);
         let ready = clock.now();

@@ -8,6 +8,9 @@ use crate::units::Stamp;
 /// The header before each timed burst of TCP data.
 pub(crate) const BURST_HEADER_LEN: usize = 92;
 
+/// A datagram of this size has room for a frame's fields, behind any header.
+pub(crate) const SMALLEST_IN_FRAME: usize = 208;
+
 /// One frame or burst.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Frame {

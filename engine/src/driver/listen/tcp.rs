@@ -14,6 +14,7 @@ use crate::error::{Context, Result};
 use crate::net;
 use crate::plan::{SocketOptions, Transport};
 use crate::protocol::arrival::{Arrival, Hello, Sniffed, sniff};
+use crate::protocol::channel::question::Offering;
 use crate::report::Event;
 use crate::sys::{self, Interest, PeerSocket, Waker, clock};
 use crate::units::{ByteCount, Moment};
@@ -86,7 +87,12 @@ impl Waiting {
                     self.response = Some(Response::new(&stream, self.read.len()));
                     continue;
                 }
-                Sniffed::HealthCheck => return Step::Drop,
+                Sniffed::Question if limits.admits(self.peer.ip()) => {
+                    // Without the answer, the client does without the channel.
+                    let _ = self.socket.send(&Offering::of(&site.plan).answer(Transport::Tcp, &self.read));
+                    return Step::Drop;
+                }
+                Sniffed::HealthCheck | Sniffed::Question => return Step::Drop,
                 Sniffed::Test(hello) => return Step::Arrive(hello),
             };
             match self.socket.receive(&mut buffer[..wanted]) {

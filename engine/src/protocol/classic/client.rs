@@ -109,7 +109,7 @@ impl Client {
             _ => {}
         }
         let plan = &self.context.plan;
-        self.context.probe_idle(session, Some(plan.transport));
+        self.context.probe_idle(session, Some(plan.transport), None);
         self.context.listening.iter().for_each(|listening| session.post(Event::Listening(listening.clone())));
         session.announce();
         let others = (1..plan.stream_count()).map(|index| self.context.connect_stream(session, index));

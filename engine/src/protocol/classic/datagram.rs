@@ -38,7 +38,7 @@ pub(super) fn body_offset(layout: Layout) -> usize {
 }
 
 /// iperf 2.2 moved them by four bytes.
-pub(super) fn frame_fields(version: Option<[u16; 3]>) -> FrameFields {
+pub(crate) fn frame_fields(version: Option<[u16; 3]>) -> FrameFields {
     FrameFields(if version >= Some([2, 2, 0]) { 80 } else { 76 })
 }
 

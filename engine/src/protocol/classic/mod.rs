@@ -11,7 +11,7 @@ mod flows;
 mod offer;
 pub mod opening;
 pub(crate) mod pending;
-mod proposal;
+pub(super) mod proposal;
 pub(super) mod request;
 pub(super) mod server;
 pub mod server_report;

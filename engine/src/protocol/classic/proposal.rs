@@ -1,32 +1,27 @@
 //! What a classic client asks for, and the streams that it runs for that.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::announced::Announced;
-use super::bounce;
 use super::datagram::{self, OWN_FORMAT, TCP_LEN, bare_header};
 use super::flows::Connections;
-use super::opening::SideRequest;
 use super::settings::{self, Amount, Extension, FrameLoad, Settings};
 use super::side::{self, Side};
 use super::tcp::{self, Awaited, HELD_CONNECTIONS, TcpConnection};
 use super::udp::{self, HeaderTemplate, Report, UdpConnection};
 use crate::plan::{
-    Bounceback, Dial, Direction, Length, Payload, Rate, TestPlan, Transport, Tuning, USUAL_TCP_BLOCK,
-    Workload,
+    Bounceback, Dial, Direction, Length, Payload, Rate, TestPlan, Transport, Tuning, USUAL_REQUEST,
+    USUAL_TCP_BLOCK, Workload,
 };
 use crate::protocol::io::{Command, SocketId};
+use crate::protocol::requests;
 use crate::protocol::session::Session;
 use crate::protocol::spec::StreamSpec;
-use crate::task::{
-    Carrier, DatagramExchange, DatagramSender, Ending, Entry, Exchange, Job, Reconnection, Requester, Task,
-};
+use crate::task::{DatagramSender, Ending, Entry, Job, Task};
 use crate::units::{BitRate, ByteCount, Stamp};
 use crate::wire::datagram::Layout;
 use crate::wire::pattern::Seed;
 
-const USUAL_REQUEST: ByteCount = ByteCount(100);
 const ENTRY_STEP: Duration = Duration::from_millis(5);
 /// The pacer makes up for twice this.
 const LONGEST_HOLD: Duration = Duration::from_millis(20);
@@ -40,7 +35,7 @@ pub(super) struct Proposal {
     dial: Dial,
 }
 
-fn block_size(plan: &TestPlan, ipv6: bool) -> Option<ByteCount> {
+pub(crate) fn block_size(plan: &TestPlan, ipv6: bool) -> Option<ByteCount> {
     match (plan.transport, plan.workload, plan.length) {
         (_, Workload::Bounceback(_), _) => plan.block_size.or(Some(USUAL_REQUEST)),
         (Transport::Udp, _, length) => {
@@ -151,39 +146,8 @@ impl Proposal {
     }
 
     fn requester(&self, bounce: Bounceback, index: u32) -> Task {
-        let (plan, load, trip_times) = (&self.plan, self.spec.load(), self.spec.trip_times);
-        let (size, Bounceback { burst, period, hold, quick_ack, .. }) = (load.block, bounce);
-        let reply = bounce.reply.unwrap_or(size);
-        let padded = |header: &[u8]| {
-            header.iter().copied().chain(std::iter::repeat(0)).take(size.as_usize()).collect()
-        };
-        let carrier = match (self.own.extras.replies, plan.transport) {
-            (Some(replies), Transport::Udp) => Carrier::Datagrams(DatagramExchange {
-                request: padded(&bare_header()),
-                format: OWN_FORMAT,
-                replies,
-            }),
-            (Some(_), Transport::Tcp) => {
-                let request = padded(&SideRequest::Request((self.own.test, index)).encode());
-                let dial = self.dial.for_stream(index, plan.streams);
-                Carrier::Reconnection(Box::new(Reconnection { dial, request, reply }))
-            }
-            (None, _) => {
-                let codec = Arc::new(bounce::Request {
-                    size,
-                    reply,
-                    hold,
-                    quick_ack,
-                    trip_times,
-                    tos: plan.socket.tos,
-                });
-                Carrier::Connection(Exchange { size, reply, hold, quick_ack, codec })
-            }
-        };
-        let count = load.amount.map(|amount| amount.0.div_ceil(size.0));
-        let mut task = self.spec.task(Job::Request(Requester { carrier, trip_times, burst, period, count }));
-        task.timing.gap = hold;
-        task
+        let way = (self.dial.for_stream(index, self.plan.streams), (self.own.test, index));
+        requests::requester(&self.spec, bounce, self.spec.load().amount, (OWN_FORMAT, &bare_header()), way)
     }
 
     fn launch_tcp(&self, session: &mut Session, socket: SocketId, settings: &Settings) -> TcpConnection {

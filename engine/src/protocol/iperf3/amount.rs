@@ -68,7 +68,7 @@ pub(super) struct AwaitedAmount {
 impl AwaitedAmount {
     /// `None` unless the server sends an amount.
     pub fn of(plan: &TestPlan, streams: &Streams, start: Moment) -> Option<Self> {
-        let (spec, block, ringperf) = (&streams.spec, streams.block, streams.peer_is_ringperf);
+        let (spec, block, ringperf) = (streams.spec(), streams.block, streams.peer_is_ringperf);
         let amount = from_server(plan, block)?;
         let (zero, udp) = (start + plan.omit, plan.transport == Transport::Udp);
         let seconds = spec.rate.map(|rate| amount.0 as f64 * 8.0 / rate.0 as f64 / f64::from(plan.streams));

@@ -5,16 +5,20 @@ use std::time::Duration;
 
 use super::amount::{AwaitedAmount, Receipt};
 use super::control::{Control, frame};
-use super::jobs::Streams;
+use super::jobs::{Side, Slot, Streams};
 use super::messages::{Cookie, MAX_PARAMETERS_LEN, Note, Results, State, UDP_HELLO, code};
 use super::{parameters, results};
 use crate::error::{Error, ErrorKind, Result};
-use crate::plan::Transport;
+use crate::plan::{Dial, Transport};
+use crate::protocol::channel::datagram::Secret;
+use crate::protocol::channel::hellos::{Hellos, no_answer_on_udp};
+use crate::protocol::channel::message::{Message, needs_channel};
 use crate::protocol::context::ClientContext;
 use crate::protocol::io::{Command, SocketId, StreamId};
 use crate::protocol::liveness::{GRACE, KEEPALIVE, TICK};
 use crate::protocol::machine::{Machine, Step};
 use crate::protocol::session::Session;
+use crate::protocol::state::StreamState;
 use crate::report::{Flow, ServerOutput, TestReport};
 use crate::task::Order;
 use crate::units::Moment;
@@ -38,6 +42,8 @@ enum Phase {
     Connecting(SocketId),
     /// A UDP stream repeats its hello at that moment.
     Hello(SocketId, Moment),
+    /// On the channel, the UDP streams say hello together.
+    Hellos,
     /// Waits for this state.
     Starting(State),
     /// The test is to end at that moment.
@@ -57,6 +63,8 @@ pub(crate) struct Client {
     control: Control,
     cookie: Cookie,
     streams: Streams,
+    slots: Vec<Slot>,
+    hellos: Hellos,
     phase: Phase,
     since: Moment,
     /// Whether the server has more of the amount to send, if it tells.
@@ -72,19 +80,26 @@ pub(crate) struct Client {
 
 impl Client {
     pub fn new(context: ClientContext, session: &mut Session) -> Self {
-        let (plan, cookie) = (&context.plan, Cookie::from_random(context.random));
+        let plan = &context.plan;
+        let mut cookie = Cookie::from_random(context.random);
+        if let Some(key) = &plan.classic.permit_key {
+            cookie = cookie.with_key(key);
+        }
         let control = Control::new(session, context.first, "server", plan.socket.control_keepalive);
         session.send(control.socket, cookie.encode());
         let control_mss = session.socket(control.socket).info.and_then(|info| info.mss);
         let (streams, block) = parameters::streams_of(plan, control_mss, Seed(context.test_id()));
         let info = Arc::make_mut(&mut session.info);
-        streams.spec.describe(info);
+        streams.spec().describe(info);
         (info.block_size, info.cookie, info.control_mss) = (block, Some(cookie.0.clone()), control_mss);
-        (info.title, info.extra_data) = (plan.iperf3.title.clone(), plan.iperf3.extra_data.clone());
+        info.extra_data.clone_from(&plan.iperf3.extra_data);
+        streams.describe_groups(session);
         let (phase, since) = (Phase::Greeting, session.now);
         Self {
             context,
             control,
+            slots: streams.slots(),
+            hellos: Hellos::new(Secret::of(&cookie.0)),
             cookie,
             streams,
             phase,
@@ -98,9 +113,35 @@ impl Client {
         }
     }
 
+    fn hear(&mut self, session: &mut Session, message: Message) -> Result<()> {
+        match message {
+            Message::Accepted { feeds } if self.phase == Phase::Answer => {
+                self.streams.on_channel = true;
+                session.feedback.awaits_receiver = feeds;
+                Arc::make_mut(&mut session.info).feedback |= feeds;
+            }
+            Message::Opened { streams } => self.hellos.heard(session, streams),
+            Message::Intervals { first, received } => session.feedback.received(first, received),
+            Message::Totals { stream, end } => results::take_totals(session, stream, *end),
+            Message::Unknown => {}
+            _ => return Err(self.control.malformed("a message out of its turn")),
+        }
+        Ok(())
+    }
+
+    /// The results have no state before them, and their length starts with a small byte. A server that has failed
+    /// since its call for results says so in their place.
+    fn are_results_next(&self, session: &mut Session) -> Result<bool> {
+        let first = self.control.peek(session, 1)?.map(|bytes| bytes[0]);
+        Ok(self.phase == Phase::Results && first.is_some_and(|byte| byte < State::Ringperf as u8))
+    }
+
     /// Takes the next state of the test, and deals with the other messages.
     fn next_state(&mut self, session: &mut Session) -> Result<Option<State>> {
         loop {
+            if self.are_results_next(session)? {
+                return Ok(None);
+            }
             match self.control.peek_state(session)? {
                 Some(State::Ringperf) => {
                     let note =
@@ -111,6 +152,10 @@ impl Client {
                     session.commands.extend(note.same_host.then_some(Command::PeerIsLocal));
                     note.refusal.map_or(Ok(()), |reason| Err(Error::refused_by_server(reason)))?;
                 }
+                Some(State::Channel) => match self.control.take_message(session)? {
+                    Some(message) => self.hear(session, message)?,
+                    None => return Ok(None),
+                },
                 Some(State::AccessDenied) => {
                     return Err(Error::new(
                         ErrorKind::Denied,
@@ -175,50 +220,96 @@ impl Client {
         if !self.expect(session, State::CreateStreams, "its answer", SETUP_WAIT)? {
             return Ok(None);
         }
-        let (extras, ringperf) = (self.streams.spec.extras(), self.streams.peer_is_ringperf);
-        if extras.any() && !self.agreed {
+        if let Some(error) = self.not_served() {
             self.control.send_state(session, State::ClientTerminate);
-            return Err(extras.not_served(if ringperf {
-                "the server is too old a one"
-            } else {
-                "the server is iperf3"
-            }));
+            return Err(error);
         }
         session.announce();
-        self.context.probe_idle(session, ringperf.then_some(Transport::Tcp));
-        Ok(Some(self.next_stream(session, None)))
+        let echo = self.streams.peer_is_ringperf.then_some(Transport::Tcp);
+        self.context.probe_idle(session, echo, self.streams.on_channel.then(|| Secret::of(&self.cookie.0)));
+        Ok(Some(self.connect_next(session)))
     }
 
-    /// Launches the stream that has been opened, if any, and connects the next.
-    fn next_stream(&mut self, session: &mut Session, opened: Option<SocketId>) -> Phase {
-        let (plan, mut index) = (&self.context.plan, session.streams.len() as u32);
-        if let Some(socket) = opened {
-            let flow = if plan.direction.client_sends() && index < plan.streams {
-                Flow::Sending
-            } else {
-                Flow::Receiving
-            };
-            session.socket(socket).wanted = 0;
-            self.open.push(session.launch(socket, self.streams.task(flow, index % plan.streams)));
-            index += 1;
+    /// Why this server cannot run the test that it has agreed to.
+    fn not_served(&self) -> Option<Error> {
+        let evidence = if self.streams.peer_is_ringperf {
+            "the server is too old a one"
+        } else {
+            "the server is iperf3"
+        };
+        let extras = self.streams.spec().extras();
+        match self.context.plan.channel_feature() {
+            _ if self.streams.on_channel => None,
+            Some(feature) => Some(needs_channel(feature, evidence)),
+            None => (extras.any() && !self.agreed).then(|| extras.not_served(evidence)),
         }
-        match index < session.info.threads() {
-            true => Phase::Connecting(self.context.connect_stream(session, index)),
-            false => Phase::Starting(State::TestStart),
+    }
+
+    fn dial_of(&self, slot: Slot, index: u32) -> Dial {
+        let spec = &self.streams.groups[slot.group];
+        let mut dial = Dial { transport: spec.transport, ..self.context.dial.for_stream(index, u32::MAX) };
+        if slot.group > 0 {
+            dial.options = spec.socket.clone();
         }
+        dial
+    }
+
+    fn connect_next(&self, session: &mut Session) -> Phase {
+        let index = session.streams.len();
+        match self.slots.get(index) {
+            Some(&slot) => Phase::Connecting(
+                session.connect(self.dial_of(slot, index as u32), self.context.plan.connect_timeout),
+            ),
+            None => Phase::Hellos,
+        }
+    }
+
+    /// Launches the stream that has been opened, and connects the next.
+    fn launch(&mut self, session: &mut Session, socket: SocketId) -> Phase {
+        let index = session.streams.len();
+        let slot = self.slots[index];
+        let key = (self.cookie.number(), index as u32);
+        let task = self.streams.task(slot, Side::Client(&self.dial_of(slot, index as u32)), key);
+        session.socket(socket).wanted = 0;
+        let stream = session.launch(socket, task);
+        self.open.push(stream);
+        if self.streams.on_channel && slot.transport == Transport::Udp {
+            self.hellos.add(session, stream);
+        }
+        self.connect_next(session)
     }
 
     fn open_stream(&mut self, session: &mut Session, socket: SocketId) -> Result<Option<Phase>> {
         if session.connected(socket)?.is_none() {
             return Ok(None);
         }
-        if self.context.plan.transport == Transport::Udp {
-            session.command(Command::SizeBuffers(socket, self.streams.spec.rate));
+        let spec = &self.streams.groups[self.slots[session.streams.len()].group];
+        match spec.transport {
+            Transport::Tcp => session.send(socket, self.cookie.encode()),
+            Transport::Udp => session.command(Command::SizeBuffers(socket, spec.rate)),
+        }
+        if spec.transport == Transport::Udp && !self.streams.on_channel {
             session.socket(socket).wanted = UDP_HELLO.len();
             return Ok(Some(Phase::Hello(socket, session.now)));
         }
-        session.send(socket, self.cookie.encode());
-        Ok(Some(self.next_stream(session, Some(socket))))
+        Ok(Some(self.launch(session, socket)))
+    }
+
+    fn await_hellos(&mut self, session: &mut Session) -> Result<Option<Phase>> {
+        // The state that follows the last `Opened` stays unread.
+        while self.control.peek_state(session)? == Some(State::Channel) {
+            let Some(message) = self.control.take_message(session)? else { break };
+            self.hear(session, message)?;
+        }
+        let limit = self.context.plan.connect_timeout.max(GREETING_WAIT);
+        let has_moved_on = self.control.peek_state(session)?.is_some_and(|state| state != State::Channel);
+        let Some(streams) = self.hellos.step(session, self.since, limit)? else {
+            return Ok(has_moved_on.then_some(Phase::Starting(State::TestStart)));
+        };
+        if !streams.is_empty() {
+            self.control.send_message(session, &Message::Unopened { streams });
+        }
+        Ok(Some(Phase::Starting(State::TestStart)))
     }
 
     fn say_hello(&mut self, session: &mut Session, socket: SocketId, next: Moment) -> Result<Option<Phase>> {
@@ -227,11 +318,10 @@ impl Client {
         }
         // If the answer was lost, the server shows that it has moved on.
         if !session.socket(socket).datagrams.is_empty() || self.control.peek(session, 1)?.is_some() {
-            return Ok(Some(self.next_stream(session, Some(socket))));
+            return Ok(Some(self.launch(session, socket)));
         }
         if session.path.is_late(self.since, self.context.plan.connect_timeout.max(GREETING_WAIT)) {
-            let message = "the server did not answer on UDP; is that port open in the firewall?";
-            return Err(Error::new(ErrorKind::Unreachable, message));
+            return Err(no_answer_on_udp());
         }
         if session.reached(next) {
             session.send(socket, UDP_HELLO.to_vec());
@@ -242,12 +332,12 @@ impl Client {
 
     fn start(&mut self, session: &mut Session) -> Phase {
         let (plan, (start, end)) = (&self.context.plan, self.context.start(session));
-        if plan.transport == Transport::Udp {
+        if self.streams.has_udp() {
             let chosen = plan.socket.control_keepalive.is_some();
             self.control.watch_udp(
                 session,
                 chosen,
-                plan.direction.client_sends(),
+                self.streams.sends_udp(true),
                 self.streams.peer_is_ringperf,
             );
         }
@@ -258,7 +348,8 @@ impl Client {
     /// A real server's thread spins on a closed stream, which delays its end of the test, and its sender fails
     /// on one. But only a close makes it count a last block that is not whole.
     fn close_ended_streams(&mut self, session: &mut Session, at_the_end: bool) {
-        let Streams { peer_is_ringperf, block, ref spec, .. } = self.streams;
+        let Streams { peer_is_ringperf, block, .. } = self.streams;
+        let spec = self.streams.spec();
         self.open.retain(|&id| {
             let stream = session.stream(id);
             let needs_close = at_the_end
@@ -278,6 +369,11 @@ impl Client {
     /// Waits until the test has run its length.
     fn run(&mut self, session: &mut Session, end: Moment) -> Result<Option<Phase>> {
         self.expect_nothing(session)?;
+        let is_unanswered =
+            |stream: &StreamState| stream.outcome.as_ref().is_some_and(|end| end.wrong_reply.is_some());
+        if session.streams.iter().any(is_unanswered) {
+            session.fail(Error::new(ErrorKind::PeerGone, "the server stopped answering requests"));
+        }
         self.close_ended_streams(session, false);
         if session.failure.is_some() {
             return Ok(Some(Phase::Broken));
@@ -315,14 +411,23 @@ impl Client {
         Ok(None)
     }
 
-    fn await_results(&mut self, session: &mut Session) -> Result<Option<Phase>> {
-        // A server that has failed since its call for results says so in their place.
-        if self.control.peek(session, 1)?.is_some_and(|first| first[0] >= State::Ringperf as u8) {
-            return self.expect_nothing(session).map(|()| None);
+    fn send_results(&self, session: &mut Session) -> Phase {
+        let Streams { peer_is_ringperf, on_channel, .. } = self.streams;
+        if on_channel {
+            results::send_totals(session, &self.control);
         }
-        let Some(remote) =
-            self.control.take_document::<Results>(session, 0, "its results", MAX_RESULTS_LEN)?
-        else {
+        let own = results::of_session(session, peer_is_ringperf && !on_channel, false);
+        session.send(self.control.socket, frame(None, &own));
+        Phase::Results
+    }
+
+    fn await_results(&mut self, session: &mut Session) -> Result<Option<Phase>> {
+        self.expect_nothing(session)?;
+        let remote = match self.are_results_next(session)? {
+            true => self.control.take_document::<Results>(session, 0, "its results", MAX_RESULTS_LEN)?,
+            false => None,
+        };
+        let Some(remote) = remote else {
             let silent = self.control.is_silent(session, self.since, RESULTS_WAIT);
             return if silent { Err(self.control.timed_out("its results", RESULTS_WAIT)) } else { Ok(None) };
         };
@@ -343,6 +448,7 @@ impl Client {
             (_, Some(error)) if !self.started => Err(error.clone()),
             (Phase::Connecting(socket), _) => self.open_stream(session, socket),
             (Phase::Hello(socket, next), _) => self.say_hello(session, socket, next),
+            (Phase::Hellos, _) => self.await_hellos(session),
             (Phase::Starting(_), _) if !session.is_ready() => Ok(None),
             (Phase::Starting(state), _) => {
                 Ok(self.expect(session, state, "the test's start", SETUP_WAIT)?.then(|| match state {
@@ -366,13 +472,7 @@ impl Client {
             // The server is not to take the test for complete.
             (Phase::Ending | Phase::Finishing, Some(_)) => Ok(Some(Phase::Broken)),
             (Phase::Ending, _) => self.await_call_for_results(session),
-            (Phase::Finishing, _) => Ok((!session.is_running(None)).then(|| {
-                session.send(
-                    self.control.socket,
-                    frame(None, &results::of_session(session, self.streams.peer_is_ringperf, false)),
-                );
-                Phase::Results
-            })),
+            (Phase::Finishing, _) => Ok((!session.is_running(None)).then(|| self.send_results(session))),
             (Phase::Results, _) => self.await_results(session),
             (Phase::Goodbye | Phase::Broken, _) => Ok(None),
         }

@@ -8,6 +8,7 @@ use serde::de::DeserializeOwned;
 use super::messages::State;
 use crate::error::{Error, ErrorKind, Result};
 use crate::plan::Keepalive;
+use crate::protocol::channel::message::{self, Message};
 use crate::protocol::io::{Command, SocketId};
 use crate::protocol::liveness::KEEPALIVE;
 use crate::protocol::session::Session;
@@ -99,6 +100,18 @@ impl Control {
 
     pub fn send_state(&self, session: &mut Session, state: State) {
         session.send(self.socket, vec![state as u8]);
+    }
+
+    pub fn send_message(&self, session: &mut Session, message: &Message) {
+        session.send(self.socket, frame(Some(State::Channel), &message.encode()));
+    }
+
+    /// Takes the channel's message that the unread bytes start with, once it is all here.
+    pub fn take_message(&self, session: &mut Session) -> Result<Option<Message>> {
+        let Some(value) = self.take_document(session, 1, "a message", message::MAX_LEN)? else {
+            return Ok(None);
+        };
+        Message::decode(value).map(Some).map_err(|what| self.malformed(what))
     }
 
     /// The first `length` unread bytes, once they are here.

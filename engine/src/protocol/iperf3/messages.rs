@@ -2,10 +2,13 @@
 
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::{Number, Value};
+use siphasher::{sip, sip128};
 
 pub(crate) const COOKIE_LEN: usize = 37;
 /// Read as classic flags, these letters make an iperf 2 server acknowledge, and so reveal itself.
 const COOKIE_START: &str = "aab2";
+/// The hex digits of a 64-bit hash. The random part before them has 80 bits.
+const KEY_PROOF_LEN: usize = 16;
 /// iperf3's own bound on the parameters.
 pub(crate) const MAX_PARAMETERS_LEN: usize = 8 << 10;
 /// The version of the `ringperf` objects in both documents.
@@ -71,6 +74,21 @@ impl Cookie {
         Self(COOKIE_START.chars().chain(rest).collect())
     }
 
+    /// The same, but its end shows a server that has this permit key that the client has it too.
+    pub(crate) fn with_key(self, key: &str) -> Self {
+        let start = self.0.get(..COOKIE_LEN - 1 - KEY_PROOF_LEN).unwrap_or_default();
+        let secret = sip128::SipHasher24::new().hash(key.as_bytes()).as_bytes();
+        let proof = sip::SipHasher24::new_with_key(&secret).hash(start.as_bytes());
+        Self(format!("{start}{proof:016x}"))
+    }
+
+    pub(crate) fn shows_key(&self, key: &str) -> bool {
+        // Every byte is compared, so that the time taken does not tell how many were right.
+        let expected = self.clone().with_key(key).0;
+        expected.len() == self.0.len()
+            && expected.bytes().zip(self.0.bytes()).fold(0, |sum, (a, b)| sum | (a ^ b)) == 0
+    }
+
     /// One real client in a million also starts its cookie this way.
     pub(crate) fn is_probably_ringperf(&self) -> bool {
         self.0.starts_with(COOKIE_START)
@@ -84,6 +102,11 @@ impl Cookie {
     pub(crate) fn read(bytes: &[u8]) -> Option<Self> {
         let (name, end) = bytes.get(..COOKIE_LEN)?.split_at(COOKIE_LEN - 1);
         (end == [0]).then(|| Self(String::from_utf8_lossy(name).into_owned()))
+    }
+
+    /// Names the test in the requests that each have a connection. It does not reveal the cookie.
+    pub(crate) fn number(&self) -> u64 {
+        sip::SipHasher24::new().hash(self.0.as_bytes())
     }
 
     pub(crate) fn encode(&self) -> Vec<u8> {
@@ -107,6 +130,8 @@ pub enum State {
     Done = 16,
     /// A [`Note`] follows. Sent only to a client whose parameters name ringperf.
     Ringperf = b'R',
+    /// A message of ringperf's channel follows. Sent only once the parameters have asked for that.
+    Channel = b'c',
     /// Two numbers follow: iperf3's error code, and `errno`.
     ServerError = 0xFE,
     AccessDenied = 0xFF,
@@ -116,8 +141,16 @@ impl State {
     pub(crate) fn from_byte(byte: u8) -> Option<Self> {
         use State::*;
         let of_a_test = [TestStart, TestRunning, TestEnd, ParameterExchange, CreateStreams, ExchangeResults];
-        let others =
-            [ServerTerminate, ClientTerminate, DisplayResults, Done, Ringperf, ServerError, AccessDenied];
+        let others = [
+            ServerTerminate,
+            ClientTerminate,
+            DisplayResults,
+            Done,
+            Ringperf,
+            Channel,
+            ServerError,
+            AccessDenied,
+        ];
         of_a_test.into_iter().chain(others).find(|&state| state as u8 == byte)
     }
 }
@@ -199,6 +232,8 @@ sparse_document! {
         authtoken: Option<String>,
         client_version: Option<String>,
         ringperf: Option<ClientExtension>,
+        /// The channel's first message.
+        ringperf_channel: Option<Value>,
     }
 }
 

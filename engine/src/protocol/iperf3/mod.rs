@@ -1,6 +1,7 @@
 //! The protocol of iperf3.
 
 mod amount;
+mod arrivals;
 #[cfg_attr(not(feature = "auth"), path = "without_auth.rs")]
 pub(crate) mod auth;
 pub(super) mod client;

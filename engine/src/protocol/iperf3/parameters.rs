@@ -5,7 +5,11 @@ use std::time::Duration;
 use super::amount;
 use super::jobs::{Streams, USUAL_DATAGRAM};
 use super::messages::{ClientExtension, EXTENSION_VERSION, Parameters};
-use crate::plan::{Direction, Length, MAX_DATAGRAM, Payload, TestPlan, Transport, USUAL_TCP_BLOCK};
+use crate::plan::{
+    Direction, Length, MAX_DATAGRAM, Payload, Protocol, TestPlan, Transport, USUAL_REQUEST, USUAL_TCP_BLOCK,
+    Workload,
+};
+use crate::protocol::channel::message::{Message, TestRequest};
 use crate::protocol::spec::StreamSpec;
 use crate::units::ByteCount;
 use crate::wire::pattern::Seed;
@@ -24,34 +28,57 @@ fn block_to_name(plan: &TestPlan, spec: &StreamSpec) -> ByteCount {
     }
 }
 
-/// The plan's streams, and the block size to report. By default a datagram is as long as a segment on this path.
+/// A plan's streams, and the block size to report. By default a datagram is as long as a segment on this path.
+fn spec_of(plan: &TestPlan, control_mss: Option<ByteCount>, seed: Seed) -> (StreamSpec, ByteCount) {
+    let block = plan.block_size.unwrap_or(match (plan.transport, plan.workload) {
+        (_, Workload::Bounceback(_)) => USUAL_REQUEST,
+        (Transport::Udp, _) => {
+            control_mss.filter(|mss| (16..=MAX_DATAGRAM.0).contains(&mss.0)).unwrap_or(USUAL_DATAGRAM)
+        }
+        (Transport::Tcp, _) => USUAL_TCP_BLOCK,
+    });
+    let mut spec = StreamSpec::of_client(plan, Some(block), seed);
+    if plan.block_size.is_none() && block == USUAL_TCP_BLOCK && plan.burst.is_none() {
+        spec.block = None;
+    }
+    (spec, block)
+}
+
+/// The plan's streams, and the block size to report.
 pub(super) fn streams_of(
     plan: &TestPlan,
     control_mss: Option<ByteCount>,
     seed: Seed,
 ) -> (Streams, ByteCount) {
-    let block = plan.block_size.unwrap_or(match plan.transport {
-        Transport::Udp => {
-            control_mss.filter(|mss| (16..=MAX_DATAGRAM.0).contains(&mss.0)).unwrap_or(USUAL_DATAGRAM)
-        }
-        Transport::Tcp => USUAL_TCP_BLOCK,
-    });
-    let any_size = plan.block_size.is_none() && plan.transport == Transport::Tcp && plan.burst.is_none();
-    let spec = StreamSpec {
-        rate: plan.bit_rate(block),
-        ..StreamSpec::of_client(plan, Some(block).filter(|_| !any_size), seed)
-    };
+    let (spec, block) = spec_of(plan, control_mss, seed);
+    let further = plan.group_plans().map(|group| spec_of(&group, control_mss, seed).0);
     let streams = Streams {
-        block: if any_size { block_to_name(plan, &spec) } else { block },
-        spec,
-        count: plan.streams,
+        block: spec.block.unwrap_or_else(|| block_to_name(plan, &spec)),
+        groups: [spec].into_iter().chain(further).collect(),
+        protocol: plan.protocol,
         long_counters: plan.iperf3.long_counters,
         payload: plan.payload.clone(),
         output_file: plan.output_file.clone(),
         peer_is_ringperf: false,
         peer_decides: false,
+        on_channel: false,
     };
     (streams, block)
+}
+
+/// The test as the channel asks for it.
+fn channel_request(plan: &TestPlan, streams: &Streams) -> Message {
+    let mut groups = streams.groups.clone();
+    for spec in &mut groups {
+        spec.engine.cores = plan.iperf3.server_core.into_iter().collect();
+        // To iperf 2 these are each end's own.
+        if plan.protocol == Protocol::Classic {
+            spec.socket.window = None;
+            spec.socket.congestion.take_if(|_| !spec.direction.server_sends());
+        }
+    }
+    let feed = plan.measure.interval.filter(|_| plan.follow_receiver && plan.direction.client_sends());
+    Message::Test(TestRequest { protocol: plan.protocol, groups, feed, probes: plan.latency })
 }
 
 pub(super) fn of(
@@ -60,7 +87,7 @@ pub(super) fn of(
     authtoken: Option<String>,
     host_proof: u64,
 ) -> Parameters {
-    let (spec, block) = (&streams.spec, streams.block);
+    let (spec, block) = (streams.spec(), streams.block);
     let (own, socket, udp) = (&plan.iperf3, &plan.socket, plan.transport == Transport::Udp);
     let whole_seconds = |span: Duration| Some(span.as_secs_f64().ceil() as u32);
     let offload = u32::from(udp && own.server_offload);
@@ -116,6 +143,7 @@ pub(super) fn of(
             mix_window: plan.mix.map_or(0, |mix| mix.window()),
             host_proof,
         }),
+        ringperf_channel: Some(channel_request(plan, streams).encode()),
         sctp: false,
     }
 }

@@ -1,21 +1,28 @@
 //! What an iperf3 client's parameters ask of the server.
 
+use std::ops::RangeInclusive;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::jobs::{Streams, USUAL_DATAGRAM};
 use super::messages::{Parameters, code};
 use crate::plan::{
-    Direction, EngineOptions, Length, MAX_BLOCK, MAX_DATAGRAM, Payload, ServerPlan, SizeMix, SocketOptions,
-    Transport, USUAL_TCP_BLOCK,
+    Direction, EngineOptions, Length, MAX_BLOCK, MAX_DATAGRAM, MAX_GROUPS, Payload, Protocol, ServerPlan,
+    SizeMix, SocketOptions, Transport, USUAL_TCP_BLOCK, Workload,
 };
 use crate::protocol::admission;
+use crate::protocol::channel::message::{Message, TestRequest};
 use crate::protocol::context::ServerContext;
 use crate::protocol::io::Refusal;
+use crate::protocol::session::Session;
 use crate::protocol::spec::StreamSpec;
-use crate::report::{RefusalReason, TestInfo};
+use crate::report::RefusalReason;
 use crate::task::{ByteSender, Pace};
 use crate::units::{BitRate, ByteCount};
 use crate::wire::pattern::Seed;
+
+const DATAGRAM_SIZES: RangeInclusive<u64> = 16..=MAX_DATAGRAM.0;
+const BLOCK_SIZES: RangeInclusive<u64> = 1..=MAX_BLOCK.0;
 
 fn invalid(code: u32, reason: &str) -> Refusal {
     Refusal::new(RefusalReason::Parameters, reason).with_code(code)
@@ -33,8 +40,8 @@ fn exact(nanos: u64, seconds: Option<u32>) -> Duration {
 fn asked_spec(asked: &Parameters) -> Result<(StreamSpec, ByteCount), Refusal> {
     let own = asked.ringperf.clone().unwrap_or_default();
     let (transport, usual, sizes) = match asked.udp {
-        true => (Transport::Udp, USUAL_DATAGRAM, 16..=MAX_DATAGRAM.0),
-        false => (Transport::Tcp, USUAL_TCP_BLOCK, 1..=MAX_BLOCK.0),
+        true => (Transport::Udp, USUAL_DATAGRAM, DATAGRAM_SIZES),
+        false => (Transport::Tcp, USUAL_TCP_BLOCK, BLOCK_SIZES),
     };
     let block = named(asked.len).map_or(usual, ByteCount);
     let parts: Vec<_> = own.mix.iter().map(|&(size, weight)| (ByteCount(size), weight)).collect();
@@ -99,8 +106,12 @@ fn asked_spec(asked: &Parameters) -> Result<(StreamSpec, ByteCount), Refusal> {
     Ok((spec, block))
 }
 
-fn check_file(plan: &ServerPlan, spec: &StreamSpec) -> Result<(), Refusal> {
+fn check_file(plan: &ServerPlan, groups: &[StreamSpec]) -> Result<(), Refusal> {
+    let spec = &groups[0];
     match plan.file {
+        Some(_) if groups.len() > 1 || spec.workload != Workload::Bulk || spec.trip_times => {
+            Err(invalid(code::PARAMETERS, "the server has a file to transfer, which needs a plain test"))
+        }
         Some(_) if spec.seed.is_some() => {
             Err(invalid(code::PARAMETERS, "the server has a file, which cannot be verified"))
         }
@@ -114,29 +125,57 @@ fn check_file(plan: &ServerPlan, spec: &StreamSpec) -> Result<(), Refusal> {
     }
 }
 
-/// Admits the test, and describes it in `info`.
+/// The test as the channel asks for it, if the client has one.
+pub(super) fn channel_request(asked: &Parameters) -> Result<Option<TestRequest>, Refusal> {
+    let Some(message) = asked.ringperf.as_ref().and(asked.ringperf_channel.clone()) else { return Ok(None) };
+    let refuse = |what: &str| Err(invalid(code::PARAMETERS, &format!("the client sent {what}")));
+    let is_possible = |spec: &StreamSpec| {
+        let is_udp = spec.transport == Transport::Udp;
+        let sizes = if is_udp { DATAGRAM_SIZES } else { BLOCK_SIZES };
+        !spec.direction.calls_back() && spec.block.map_or(!is_udp, |block| sizes.contains(&block.0))
+    };
+    match Message::decode(message) {
+        Ok(Message::Test(request))
+            if (1..=MAX_GROUPS).contains(&request.groups.len()) && request.groups.iter().all(is_possible) =>
+        {
+            Ok(Some(request))
+        }
+        Ok(_) => refuse("a test that the channel cannot carry"),
+        Err(what) => refuse(&what),
+    }
+}
+
+/// Admits the test, and describes it in the session.
 pub(super) fn agree(
     context: &mut ServerContext,
     asked: &Parameters,
-    info: &mut TestInfo,
+    request: Option<&TestRequest>,
+    session: &mut Session,
 ) -> Result<Streams, Refusal> {
-    let (spec, block) = asked_spec(asked)?;
-    check_file(&context.plan, &spec)?;
-    let spec = admission::admit(context, vec![spec])?.remove(0);
+    let (groups, block) = match request {
+        Some(request) => (request.groups.clone(), request.groups[0].block.unwrap_or(USUAL_TCP_BLOCK)),
+        None => asked_spec(asked).map(|(spec, block)| (vec![spec], block))?,
+    };
+    check_file(&context.plan, &groups)?;
     let file = context.plan.file.clone();
-    spec.describe(info);
-    info.block_size = spec.block.unwrap_or(USUAL_TCP_BLOCK);
-    (info.file, info.title, info.extra_data) = (file.clone(), asked.title.clone(), asked.extra_data.clone());
     let pattern = if asked.repeating_payload != 0 { Payload::Digits } else { Payload::Random };
     let ringperf = asked.ringperf.is_some();
-    Ok(Streams {
-        count: spec.streams,
-        spec,
+    let streams = Streams {
+        groups: admission::admit(context, groups)?,
+        protocol: request.map_or(Protocol::Iperf3, |request| request.protocol),
         block,
         long_counters: asked.udp_counters_64bit != 0,
         payload: file.clone().map_or(pattern, Payload::File),
-        output_file: file,
+        output_file: file.clone(),
         peer_is_ringperf: ringperf,
         peer_decides: !ringperf,
-    })
+        on_channel: request.is_some(),
+    };
+    let info = Arc::make_mut(&mut session.info);
+    streams.spec().describe(info);
+    info.protocol = streams.protocol;
+    info.block_size = streams.spec().block.unwrap_or(USUAL_TCP_BLOCK);
+    (info.file, info.title, info.extra_data) = (file, asked.title.clone(), asked.extra_data.clone());
+    streams.describe_groups(session);
+    Ok(streams)
 }

@@ -4,10 +4,13 @@ use std::time::Duration;
 
 use serde_json::Value;
 
+use super::control::Control;
 use super::messages::{Results, StreamResult, stream_id};
 use crate::plan::Transport;
+use crate::protocol::channel::message::Message;
 use crate::protocol::io::StreamId;
 use crate::protocol::session::Session;
+use crate::protocol::state::StreamState;
 use crate::report::{CpuUse, DatagramFigures, End, Figures, Flow, TcpFigures, TestInfo, TestReport};
 use crate::task::Outcome;
 use crate::units::{ByteCount, Share};
@@ -46,7 +49,25 @@ fn stream_result(
     }
 }
 
-/// This end's results. A ringperf peer gets peer statistics with them. Before 3.13 a peer takes all loss for the test's, so
+/// Tells a peer on the channel all that this end knows of each stream.
+pub(super) fn send_totals(session: &mut Session, control: &Control) {
+    let ends: Vec<_> = session.outcomes(None).map(|outcome| Box::new(outcome.local.clone())).collect();
+    for (end, stream) in ends.into_iter().zip(0..) {
+        control.send_message(session, &Message::Totals { stream, end });
+    }
+}
+
+/// Keeps what a peer on the channel says of a stream that has ended, or is about to.
+pub(super) fn take_totals(session: &mut Session, stream: u32, mut end: End) {
+    if let Some(counts) = &mut end.figures.datagrams {
+        counts.lost = counts.lost.min(counts.total);
+    }
+    if let Some(stream) = session.streams.get_mut(stream as usize) {
+        stream.peer_totals = Some(Box::new(end));
+    }
+}
+
+/// This end's results. A released ringperf gets peer statistics with them. Before 3.13 a peer takes all loss for the test's, so
 /// it is not told of the warm-up's.
 pub(super) fn of_session(session: &Session, with_peer_stats: bool, without_omitted_loss: bool) -> Results {
     let cpu = session.cpu_use();
@@ -76,11 +97,15 @@ fn find(results: &Results, index: usize) -> Option<&StreamResult> {
         .or_else(|| results.streams.iter().find(|stream| stream.id == id))
 }
 
+fn is_ringperfs(stream: &StreamResult, state: &StreamState) -> bool {
+    stream.ringperf.is_some() || state.peer_totals.is_some()
+}
+
 /// The datagrams that the peer's sender sent, with the omitted ones.
-fn datagrams_sent(stream: &StreamResult, info: &TestInfo) -> u64 {
+fn datagrams_sent(stream: &StreamResult, state: &StreamState, info: &TestInfo) -> u64 {
     let packets = stream.packets.unwrap_or(0);
     // A real iperf3 numbers a datagram before it sends it, and may be stopped in between.
-    if stream.ringperf.is_none() && info.omit.is_zero() {
+    if !is_ringperfs(stream, state) && info.omit.is_zero() {
         packets.min(stream.bytes.div_ceil(info.block_size.0))
     } else {
         packets
@@ -99,8 +124,9 @@ pub(super) fn of_senders<'a>(
 /// All that is to come to a receiver: bytes on TCP, datagrams on UDP.
 pub(super) fn sent_by_peer(session: &Session, results: &Results, receiver: StreamId) -> Option<u64> {
     let stream = find(results, receiver.0)?;
-    match session.info.transport {
-        Transport::Udp => Some(datagrams_sent(stream, &session.info)),
+    let state = &session.streams[receiver.0];
+    match session.info_of(state.group).transport {
+        Transport::Udp => Some(datagrams_sent(stream, state, &session.info)),
         Transport::Tcp => session.info.omit.is_zero().then_some(stream.bytes),
     }
 }
@@ -151,20 +177,25 @@ fn time_to_send(received: &Figures, lost_tail: u64) -> Duration {
 pub(super) fn merge(session: &mut Session, results: &Results, peer: Peer) {
     let info = &*session.info;
     for (index, state) in session.streams.iter_mut().enumerate() {
-        let (Some(outcome), Some(stream)) = (&mut state.outcome, find(results, index)) else { continue };
+        let Some(stream) = find(results, index) else { continue };
+        let (sent, is_ringperfs) = (datagrams_sent(stream, state, info), is_ringperfs(stream, state));
+        let Some(outcome) = &mut state.outcome else { continue };
         let own = outcome.local.figures.datagrams.map_or(0, |counts| counts.total);
         let (peer_sent, own_in_all) = (state.flow == Flow::Receiving, own + outcome.omitted.datagrams.total);
         let lost_tail = match peer_sent {
-            true => datagrams_sent(stream, info).saturating_sub(own_in_all),
+            true => sent.saturating_sub(own_in_all),
             false if peer.stops_reading => 0,
             false => own_in_all.saturating_sub(stream.packets.unwrap_or(0)),
         };
-        let mut remote = remote_end(stream, info, peer_sent, own, lost_tail);
+        let mut remote = match state.peer_totals.take() {
+            Some(end) => *end,
+            None => remote_end(stream, info, peer_sent, own, lost_tail),
+        };
         if remote.figures.end.is_zero() {
             // Versions before 3.2 send no times.
             remote.figures.end = outcome.local.figures.end;
         }
-        if peer_sent && peer.idled && stream.ringperf.is_none() && outcome.local.figures.bytes.0 > 0 {
+        if peer_sent && peer.idled && !is_ringperfs && outcome.local.figures.bytes.0 > 0 {
             remote.figures.end = remote.figures.end.min(time_to_send(&outcome.local.figures, lost_tail));
         }
         let receiver = if peer_sent { &mut outcome.local.figures } else { &mut remote.figures };

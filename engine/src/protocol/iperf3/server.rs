@@ -3,15 +3,19 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::arrivals::Arrivals;
 use super::control::{Control, frame};
-use super::jobs::Streams;
+use super::jobs::{Side, Slot, Streams};
 use super::messages::{
-    EXTENSION_VERSION, MAX_PARAMETERS_LEN, Note, Parameters, Results, State, UDP_WELCOME, code, is_udp_hello,
+    Cookie, EXTENSION_VERSION, MAX_PARAMETERS_LEN, Note, Parameters, Results, State, code,
 };
 use super::{request, results};
 use crate::error::{Error, ErrorKind};
 use crate::plan::Transport;
 use crate::protocol::arrival::{Arrival, Hello};
+use crate::protocol::channel::datagram::Secret;
+use crate::protocol::channel::feed::{self, Feed};
+use crate::protocol::channel::message::Message;
 use crate::protocol::context::ServerContext;
 use crate::protocol::io::{Command, Refusal, SocketId, StreamId};
 use crate::protocol::limits::LimitCheck;
@@ -53,6 +57,11 @@ fn failure(reason: impl std::fmt::Display) -> Refusal {
     Refusal::new(RefusalReason::Failure, reason)
 }
 
+/// The client's next state. A message that has come only in part is none.
+fn next_state(session: &mut Session, control: &Control) -> Result<Option<State>> {
+    Ok(control.peek_state(session)?.filter(|&state| state != State::Channel))
+}
+
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 enum Phase {
     /// A UDP stream's hello does not name its test, so the tests of one address open their streams in turn.
@@ -73,12 +82,54 @@ enum Phase {
 struct Test {
     streams: Streams,
     phase: Phase,
+    arrivals: Arrivals,
+    /// Each stream's, once all have come.
+    sockets: Vec<(Slot, SocketId)>,
+    /// The length of the intervals that the client is told of, and those on their way.
+    feed: Option<(Duration, Feed)>,
     limit_check: Option<LimitCheck>,
     /// When the client ought to end the test, once that is known.
     due: Moment,
     owes_note: bool,
     /// The streams whose sockets are still open.
     open: Vec<StreamId>,
+}
+
+impl Test {
+    /// Takes the client's messages on the channel.
+    fn hear(&mut self, session: &mut Session, control: &Control) -> Result<()> {
+        let is_next = |session: &mut Session| {
+            session.socket(control.socket).bytes.first() == Some(&(State::Channel as u8))
+        };
+        while is_next(session) {
+            match (control.take_message(session)?, session.socket(control.socket).info) {
+                (None, _) => break,
+                (Some(Message::Unopened { streams }), Some(info)) if self.phase == Phase::Accepting => {
+                    self.arrivals.stand_in(session, info, &self.streams.groups, &streams);
+                }
+                (Some(Message::Totals { stream, end }), _) if self.phase == Phase::Results => {
+                    results::take_totals(session, stream, *end);
+                }
+                // The last hellos may have come after all.
+                (Some(Message::Unopened { .. } | Message::Unknown), _) => {}
+                _ => return Err(control.malformed("a message out of its turn").into()),
+            }
+        }
+        Ok(())
+    }
+
+    /// Tells the client of the intervals that have ended. One message is under way at a time.
+    fn feed_client(&mut self, session: &mut Session, control: &Control) {
+        let Some((_, feed)) = &mut self.feed else { return };
+        while let Some(figures) = session.take_fed_interval() {
+            feed.push(figures);
+        }
+        let socket = session.socket(control.socket);
+        let is_clear = socket.unwritten == 0 && socket.sample.undelivered.is_none_or(|bytes| bytes.0 == 0);
+        if is_clear && let Some(message) = feed.take_affordable(session.now, session.bytes_so_far(None)) {
+            control.send_message(session, &message);
+        }
+    }
 }
 
 pub(crate) struct Server {
@@ -88,8 +139,6 @@ pub(crate) struct Server {
     test: Option<Test>,
     /// When the phase began, or the last stream came.
     since: Moment,
-    /// The streams' sockets, each with its place in the order of their connecting.
-    arrived: Vec<(u64, SocketId)>,
     remote: Option<Results>,
 }
 
@@ -101,7 +150,6 @@ impl Server {
             parameters: Parameters::default(),
             test: None,
             since: now,
-            arrived: Vec::new(),
             remote: None,
         }
     }
@@ -118,18 +166,32 @@ impl Server {
             let login = users.clone().and_then(|users| verifier.verify(token, &users, now));
             login.map_err(|error| Refusal::new(RefusalReason::NotAllowed, error))?;
         }
-        let streams = request::agree(&mut self.context, &self.parameters, Arc::make_mut(&mut session.info))?;
+        let request = request::channel_request(&self.parameters)?;
+        let streams = request::agree(&mut self.context, &self.parameters, request.as_ref(), session)?;
+        let cookie = session.info.cookie.clone().unwrap_or_default();
         let owes_note = self.parameters.ringperf.as_ref().is_some_and(|own| own.awaits_amount);
         if let Some(own) = &self.parameters.ringperf {
-            let cookie = session.info.cookie.clone().unwrap_or_default();
             let same_host = self.context.check_host_proof(session, cookie.as_bytes(), own.host_proof);
-            let (sending, extras) = (owes_note.then_some(true), streams.spec.extras().any());
+            let (sending, extras) = (owes_note.then_some(true), streams.spec().extras().any());
             session.send(control.socket, tell(Note { sending, extras, same_host, ..Note::default() }));
         }
-        if let Some(info) = session.socket(control.socket).info.filter(|_| self.parameters.udp) {
-            session.command(Command::AcceptUdp { port: info.local.port(), peer: info.peer, secret: None });
+        let feed = request.as_ref().and_then(|request| request.feed);
+        let feed = feed.filter(|&interval| feed::is_affordable(interval, streams.spec().streams));
+        if streams.on_channel {
+            control.send_message(session, &Message::Accepted { feeds: feed.is_some() });
+        }
+        let needs_udp = streams.has_udp() || request.is_some_and(|request| request.probes);
+        match session.socket(control.socket).info.filter(|_| needs_udp) {
+            Some(info) => {
+                let secret = streams.on_channel.then(|| Secret::of(&cookie));
+                session.command(Command::AcceptUdp { port: info.local.port(), peer: info.peer, secret });
+            }
+            None => session.accepting_udp = Some(Ok(())),
         }
         Ok(Some(Test {
+            arrivals: Arrivals::new(streams.slots(), streams.on_channel),
+            sockets: Vec::new(),
+            feed: feed.map(|interval| (interval, Feed::new(session.now))),
             streams,
             phase: Phase::Turn,
             limit_check: None,
@@ -147,26 +209,25 @@ impl Server {
         limit: Duration,
         late: &str,
     ) -> Result<Option<Phase>> {
-        if control.peek_state(session)?.is_some() {
+        if next_state(session, control)?.is_some() {
             return Err(failure("the client gave up before its streams were open"));
         }
         if session.path.is_late(self.since, limit) { Err(failure(late)) } else { Ok(None) }
     }
 
-    fn accept(&mut self, session: &mut Session, control: &Control) -> Result<Option<Phase>> {
-        let (wanted, limit, udp) =
-            (session.info.threads() as usize, session.timeouts.handshake, self.parameters.udp);
-        for &(_, socket) in self.arrived.iter().rev().take(1).filter(|_| udp) {
-            // The client asks again if the welcome was lost.
-            if session.socket(socket).datagrams.drain(..).any(|datagram| is_udp_hello(&datagram)) {
-                session.send(socket, UDP_WELCOME.to_vec());
-            }
+    fn accept(&mut self, session: &mut Session, control: &Control, test: &mut Test) -> Result<Option<Phase>> {
+        let udp = test.streams.has_udp();
+        test.arrivals.welcome_again(session);
+        if !test.arrivals.unacknowledged.is_empty() {
+            let streams = std::mem::take(&mut test.arrivals.unacknowledged);
+            control.send_message(session, &Message::Opened { streams });
         }
-        if self.arrived.len() < wanted {
+        let Some(sockets) = test.arrivals.all() else {
             if let Some(Err(error)) = session.accepting_udp.take() {
                 return Err(failure(error));
             }
             // A client that does not open its next UDP stream holds up the others of its address, so it gets less time.
+            let limit = session.timeouts.handshake;
             let (limit, late) = match udp {
                 true => (
                     limit.min(GRACE * 2),
@@ -175,46 +236,52 @@ impl Server {
                 false => (limit, "the client did not open its streams in time"),
             };
             return self.check_setup(session, control, limit, late);
-        }
+        };
         session.command(Command::StopAccepting);
-        self.arrived.sort_by_key(|&(serial, _)| serial);
-        self.arrived.truncate(wanted);
-        let options = session.info.socket.clone();
-        for &(_, socket) in &self.arrived {
+        for &(slot, socket) in &sockets {
+            let spec = &test.streams.groups[slot.group];
             session.socket(socket).wanted = 0;
             if session.socket(socket).info.is_some_and(|info| !info.shared) {
-                session.command(Command::Configure(socket, Box::new(options.clone())));
-                session.commands.extend(udp.then_some(Command::SizeBuffers(socket, session.info.rate)));
+                session.command(Command::Configure(socket, Box::new(spec.socket.clone())));
+                if slot.transport == Transport::Udp {
+                    session.command(Command::SizeBuffers(socket, spec.rate));
+                }
             }
         }
+        test.sockets = sockets;
         Ok(Some(Phase::Configuring))
     }
 
     fn launch(&mut self, session: &mut Session, test: &mut Test) -> Result<Option<Phase>> {
         let code = if session.info.socket.congestion.is_some() { code::CONGESTION } else { code::INIT };
-        for &(_, socket) in &self.arrived {
+        for &(slot, socket) in &test.sockets {
             let info = session.connected(socket).map_err(|error| failure(error).with_code(code))?;
-            if session.info.verify && info.is_some_and(|info| info.shared) {
+            let Some(info) = info else { return Ok(None) };
+            let spec = &test.streams.groups[slot.group];
+            if info.shared && (spec.seed.is_some() || spec.replies().is_some()) {
                 return Err(Refusal::shared_socket());
             }
         }
         session.history = (self.parameters.get_server_output != 0).then(Vec::new);
         session.announce();
-        let (count, receives) = (session.info.streams, session.info.direction.client_sends());
-        for (&(_, socket), index) in self.arrived.iter().zip(0..) {
-            let flow = if receives && index < count { Flow::Receiving } else { Flow::Sending };
-            test.open.push(session.launch(socket, test.streams.task(flow, index % count)));
+        let test_number = Cookie(session.info.cookie.clone().unwrap_or_default()).number();
+        for (&(slot, socket), index) in test.sockets.iter().zip(0..) {
+            let mut task =
+                test.streams.task(slot, Side::Server(&self.context.reconnects), (test_number, index));
+            if slot.group == 0 && slot.is_forward {
+                task.measure.feed = test.feed.as_ref().map(|&(interval, _)| interval);
+            }
+            test.open.push(session.launch(socket, task));
         }
         Ok(Some(Phase::Preparing))
     }
 
     fn start(&mut self, session: &mut Session, control: &mut Control, test: &mut Test) -> Phase {
-        let (plan, spec) = (&self.context.plan, &test.streams.spec);
+        let (plan, spec) = (&self.context.plan, test.streams.spec());
         session.send(control.socket, vec![State::TestStart as u8, State::TestRunning as u8]);
         session.start_together(session.now);
-        if spec.transport == Transport::Udp {
-            let (chosen, sends) =
-                (plan.socket.control_keepalive.is_some(), session.info.direction.server_sends());
+        if test.streams.has_udp() {
+            let (chosen, sends) = (plan.socket.control_keepalive.is_some(), test.streams.sends_udp(false));
             control.watch_udp(session, chosen, sends, test.streams.peer_is_ringperf);
         }
         test.limit_check = Some(LimitCheck::new(&plan.limits, session.now, 1));
@@ -224,7 +291,7 @@ impl Server {
 
     /// Waits for the client to end the test.
     fn run(&mut self, session: &mut Session, control: &Control, test: &mut Test) -> Result<Option<Phase>> {
-        let state = control.peek_state(session)?;
+        let state = next_state(session, control)?;
         match (state, session.failure.clone()) {
             (Some(State::ClientTerminate), _) => return Err(failure("the client has terminated")),
             (_, Some(_)) if test.phase == Phase::Running => return Ok(Some(Phase::Broken)),
@@ -255,7 +322,7 @@ impl Server {
             }
         }
         // Senders that run until they are told have done their part once the time is up, or the amount is sent.
-        let Streams { ref spec, block, .. } = test.streams;
+        let (spec, block) = (test.streams.spec(), test.streams.block);
         let amount_sent = spec
             .length
             .bytes(block)
@@ -285,12 +352,14 @@ impl Server {
         control: &Control,
         test: &Test,
     ) -> Result<Option<Phase>> {
-        if control.peek(session, 1)? == Some(&[State::ClientTerminate as u8]) {
-            return Err(failure("the client has terminated"));
-        }
-        let (most, limit) =
-            (MAX_PARAMETERS_LEN + session.streams.len() * RESULTS_LEN_PER_STREAM, session.timeouts.handshake);
-        let Some(remote) = control.take_document::<Results>(session, 0, "results", most)? else {
+        let most = MAX_PARAMETERS_LEN + session.streams.len() * RESULTS_LEN_PER_STREAM;
+        let limit = session.timeouts.handshake;
+        let remote = match control.peek(session, 1)?.and_then(|first| State::from_byte(first[0])) {
+            Some(State::ClientTerminate) => return Err(failure("the client has terminated")),
+            Some(State::Channel) => None,
+            _ => control.take_document::<Results>(session, 0, "results", most)?,
+        };
+        let Some(remote) = remote else {
             let silent = control.is_silent(session, self.since, limit);
             return if silent { Err(control.timed_out("results", limit).into()) } else { Ok(None) };
         };
@@ -301,11 +370,17 @@ impl Server {
         Ok(Some(Phase::Finishing))
     }
 
-    fn send_results(&mut self, session: &mut Session, control: &Control, test: &Test, remote: &Results) {
-        let Streams { peer_is_ringperf, peer_decides, .. } = test.streams;
+    fn send_results(&mut self, session: &mut Session, control: &Control, test: &mut Test, remote: &Results) {
+        let Streams { peer_is_ringperf, peer_decides, on_channel, .. } = test.streams;
+        while let Some(message) = test.feed.as_mut().and_then(|(_, feed)| feed.take_rest()) {
+            control.send_message(session, &message);
+        }
+        if on_channel {
+            results::send_totals(session, control);
+        }
         let mut own = results::of_session(
             session,
-            peer_is_ringperf,
+            peer_is_ringperf && !on_channel,
             !peer_is_ringperf && self.parameters.is_older_than(13),
         );
         results::merge(session, remote, results::Peer { idled: false, stops_reading: peer_decides });
@@ -332,8 +407,9 @@ impl Server {
     ) -> Result<Option<Phase>> {
         match (test.phase, session.failure.clone()) {
             (Phase::Turn, _) => match session.accepting_udp.take() {
-                Some(Err(error)) => Err(failure(error).with_code(code::LISTEN)),
-                None if self.parameters.udp => {
+                // Latency probes find another way.
+                Some(Err(error)) if test.streams.has_udp() => Err(failure(error).with_code(code::LISTEN)),
+                None => {
                     let late = "other clients at this address took too long to open their streams";
                     self.check_setup(session, control, session.timeouts.handshake * 3, late)
                 }
@@ -342,7 +418,7 @@ impl Server {
                     Ok(Some(Phase::Accepting))
                 }
             },
-            (Phase::Accepting, _) => self.accept(session, control),
+            (Phase::Accepting, _) => self.accept(session, control, test),
             (Phase::Configuring, _) => self.launch(session, test),
             (Phase::Running | Phase::Broken, _) => self.run(session, control, test),
             // A test in which this end failed has no results to exchange.
@@ -377,7 +453,8 @@ impl Server {
         else {
             return Ok(Step::Pending);
         };
-        let next = self.advance(session, control, &mut test);
+        test.feed_client(session, control);
+        let next = test.hear(session, control).and_then(|()| self.advance(session, control, &mut test));
         if let Ok(Some(phase)) = next {
             (test.phase, self.since) = (phase, session.now);
             session.step_again();
@@ -402,26 +479,22 @@ impl Server {
 
 impl Machine for Server {
     fn arrive(&mut self, session: &mut Session, socket: SocketId, arrival: Arrival) {
-        match (arrival.hello, &self.test) {
+        match (&arrival.hello, &mut self.test) {
             (Hello::Iperf3Tcp(cookie), _) if self.control.is_none() => {
                 let control =
                     Control::new(session, socket, "client", self.context.plan.socket.control_keepalive);
                 let mss = session.socket(socket).info.and_then(|info| info.mss);
                 let info = Arc::make_mut(&mut session.info);
-                (info.cookie, info.control_mss) = (Some(cookie.0), mss);
+                (info.cookie, info.control_mss) = (Some(cookie.0.clone()), mss);
                 session.command(Command::NoDelay(socket));
                 control.send_state(session, State::ParameterExchange);
                 self.control = Some(control);
             }
-            (hello, Some(test))
-                if test.phase <= Phase::Accepting && hello.is_awaited() == self.parameters.udp =>
-            {
-                if self.parameters.udp {
-                    session.socket(socket).wanted = UDP_WELCOME.len();
-                    session.send(socket, UDP_WELCOME.to_vec());
+            (_, Some(test)) if test.phase <= Phase::Accepting => {
+                match test.arrivals.take(session, socket, &arrival) {
+                    true => self.since = session.now,
+                    false => session.close(socket),
                 }
-                self.arrived.push((arrival.serial, socket));
-                self.since = session.now;
             }
             _ => session.close(socket),
         }

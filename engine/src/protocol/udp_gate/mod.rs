@@ -10,11 +10,12 @@ use std::net::IpAddr;
 use self::admitted::AdmittedTest;
 use super::arrival::Hello;
 use super::channel::datagram::{ChannelDatagram, Secret};
+use super::channel::question::{self, Offering};
 pub(crate) use super::classic::pending::FlowKey;
 use super::classic::pending::{PendingFlows, Verdict};
 use super::io::ClosedFlow;
 use super::iperf3::messages::is_udp_hello;
-use crate::plan::{Limits, ServerPlan};
+use crate::plan::{Limits, ServerPlan, Transport};
 use crate::units::Moment;
 use crate::wire::headers::Headers;
 
@@ -39,6 +40,7 @@ pub(crate) enum Sorted<Test> {
 /// A `Test` is the shell's way to a running test.
 pub(crate) struct UdpGate<Test> {
     limits: Limits,
+    offering: Offering,
     classic: Option<PendingFlows>,
     /// The test that takes the streams from each address that do not name their test.
     turns: HashMap<IpAddr, Test>,
@@ -49,6 +51,7 @@ impl<Test: Clone> UdpGate<Test> {
     pub fn new(plan: &ServerPlan) -> Self {
         Self {
             limits: plan.limits.clone(),
+            offering: Offering::of(plan),
             classic: plan.classic_udp.then(|| PendingFlows::new(plan.limits.clone())),
             turns: HashMap::new(),
             admitted: HashMap::new(),
@@ -84,6 +87,9 @@ impl<Test: Clone> UdpGate<Test> {
     }
 
     pub fn sort(&mut self, key: FlowKey, datagram: Headers, now: Moment) -> Sorted<Test> {
+        if question::is_question(datagram.first()) && self.limits.admits(key.0.ip()) {
+            return Sorted::Reply(self.offering.answer(Transport::Udp, datagram.first()));
+        }
         if ChannelDatagram::is_marked(datagram.first()) {
             return self.sort_channel(key, &datagram, now).unwrap_or(Sorted::Ignore);
         }

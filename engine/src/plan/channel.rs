@@ -1,0 +1,64 @@
+//! Which tests need ringperf's channel, and which are only the better for it.
+
+use std::net::IpAddr;
+
+use super::test_plan::{Direction, Length, Payload, Protocol, TestPlan, Transport, Workload};
+use crate::units::ByteCount;
+
+impl TestPlan {
+    /// What the test asks for that nothing but the channel carries.
+    pub(crate) fn channel_feature(&self) -> Option<&'static str> {
+        let (iperf3, udp) = (self.protocol == Protocol::Iperf3, self.transport == Transport::Udp);
+        let server_must_not_fragment =
+            udp && self.socket.dont_fragment && self.direction.server_sends() && self.mix.is_none();
+        let features = [
+            (!self.groups.is_empty(), "a test of several groups of streams"),
+            (self.outages && self.direction.client_sends(), "timing outages"),
+            (iperf3 && self.classic.trip_times, "measuring trip times"),
+            (iperf3 && matches!(self.workload, Workload::Bounceback(_)), "a test of requests"),
+            (iperf3 && matches!(self.workload, Workload::Isochronous(_)), "isochronous traffic"),
+            (!iperf3 && server_must_not_fragment, "keeping the server from fragmenting"),
+        ];
+        features.into_iter().find_map(|(asked, name)| asked.then_some(name)).or(self.socket.channel_feature())
+    }
+
+    /// What of a classic test the channel has no way to do.
+    pub(crate) fn channel_obstacle(&self) -> Option<&'static str> {
+        let obstacles = [
+            (self.classic.compatibility, "compatibility mode"),
+            (self.direction.calls_back(), "a server that connects back; use a reverse or full-duplex test"),
+            (self.port_count > 1, "a range of ports"),
+            (matches!(self.payload, Payload::File(_) | Payload::Stdin), "a payload from a file"),
+            (matches!(self.workload, Workload::ConnectOnly(_)), "a test of handshakes alone"),
+            (self.host.parse().is_ok_and(|address: IpAddr| address.is_multicast()), "a multicast group"),
+        ];
+        let found = obstacles.into_iter().find_map(|(asked, name)| asked.then_some(name));
+        found.filter(|_| self.protocol == Protocol::Classic)
+    }
+
+    /// Whether a classic test would show more on the channel, and mean the same there.
+    pub(crate) fn prefers_channel(&self) -> bool {
+        // A TCP sender counts what was acknowledged, so it already sees what its receiver does.
+        let is_blind = self.transport == Transport::Udp && self.direction.client_sends();
+        let gains = self.latency || self.iperf3.title.is_some() || (self.follow_receiver && is_blind);
+        let means_the_same = self.direction != Direction::FullDuplex && self.start_at.is_none();
+        self.protocol == Protocol::Classic && gains && means_the_same && self.channel_obstacle().is_none()
+    }
+
+    /// A classic test as it runs on the channel, where an amount is for all streams together. `block` is the size
+    /// that iperf 2 would use.
+    pub(crate) fn on_channel(&self, block: Option<ByteCount>) -> Self {
+        let streams = u64::from(self.streams);
+        let length = match self.length {
+            Length::Bytes(amount) => Length::Bytes(ByteCount(amount.0.saturating_mul(streams))),
+            Length::Blocks(count) => Length::Blocks(count.saturating_mul(streams)),
+            timed => timed,
+        };
+        Self { length, block_size: block, is_on_channel: true, ..self.clone() }
+    }
+
+    /// The protocol of its first connection.
+    pub(crate) fn wire_protocol(&self) -> Protocol {
+        if self.is_on_channel { Protocol::Iperf3 } else { self.protocol }
+    }
+}

@@ -1,0 +1,66 @@
+//! Further streams of a test, of another kind than its own.
+
+use super::options::SocketOptions;
+use super::test_plan::{Direction, Payload, Rate, TestPlan, Transport, Workload};
+use crate::units::ByteCount;
+
+pub(crate) const MAX_GROUPS: usize = 16;
+
+/// Streams that run beside those of a [`TestPlan`], for the same time, and have a report of their own.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct StreamGroup {
+    /// TCP or UDP.
+    pub transport: Transport,
+    /// Who sends.
+    pub direction: Direction,
+    /// Parallel streams in each direction.
+    pub streams: u32,
+    /// The rate of each stream; by default, as in a plan.
+    pub rate: Option<Rate>,
+    /// The size of a datagram or a write.
+    pub block_size: Option<ByteCount>,
+    /// The marking, the congestion control and the other options of its sockets.
+    pub socket: SocketOptions,
+}
+
+impl StreamGroup {
+    /// One plain stream.
+    pub fn new(transport: Transport, direction: Direction) -> Self {
+        Self {
+            transport,
+            direction,
+            streams: 1,
+            rate: None,
+            block_size: None,
+            socket: SocketOptions::default(),
+        }
+    }
+}
+
+impl TestPlan {
+    /// Each further group, as a test of its own.
+    pub(crate) fn group_plans(&self) -> impl Iterator<Item = Self> {
+        self.groups.iter().map(|group| {
+            let mut plan = Self {
+                transport: group.transport,
+                direction: group.direction,
+                streams: group.streams,
+                rate: group.rate,
+                block_size: group.block_size,
+                socket: group.socket.clone(),
+                groups: Vec::new(),
+                burst: None,
+                mix: None,
+                verify: false,
+                outages: false,
+                payload: Payload::Random,
+                workload: Workload::Bulk,
+                ..self.clone()
+            };
+            plan.classic.trip_times = false;
+            plan.engine.zerocopy = false;
+            plan
+        })
+    }
+}
