@@ -46,6 +46,60 @@ fn a_bad_list_of_losses_is_refused() {
 }
 
 #[test]
+fn a_row_says_how_many_trials_at_its_rate_failed() {
+    let search = "--loopback --find-rate -b 1M -t 0.2 --exceed-ratio 25%";
+    let result = json(run(RINGPERF3, &format!("{search} -J")).succeeded());
+    let found = at(&result, "ringperf.find_rate.results.0");
+    let [trials, failed] = ["trials_at_rate", "failed_trials_at_rate"].map(|key| count(found, key));
+    assert!(trials - failed >= 3 && failed * 4 <= trials, "{found}");
+    assert_eq!([number(found, "exceed_ratio_percent"), number(found, "duration_sum_seconds")], [25.0, 0.8]);
+    assert_eq!(
+        at(found, "conditional_throughput.payload_bits_per_second"),
+        at(found, "payload_bits_per_second")
+    );
+    run(RINGPERF, search)
+        .succeeded()
+        .printed("trial(s) at this rate failed; conditional throughput ")
+        .printed("confirmed over 32 flows");
+    for ratio in ["0.5", "100%", "-1%", "half"] {
+        run(RINGPERF, &format!("{EASY_SEARCH} --exceed-ratio={ratio}"))
+            .exited(2)
+            .complained("--exceed-ratio");
+    }
+}
+
+#[test]
+fn a_server_that_takes_few_streams_is_tried_with_as_many_flows() {
+    for (program, flags) in [(RINGPERF, "-u"), (RINGPERF3, "")] {
+        let server = Server::start(program, &format!("--max-streams 9 {flags}"));
+        server.client(program, "--find-rate -b 1M -t 0.2").succeeded().printed("confirmed over 32 flows");
+    }
+}
+
+#[cfg(unix)]
+#[test]
+fn a_stopped_server_ends_the_search_and_nothing_is_saved() {
+    let scratch = Scratch::new();
+    let saved = scratch.write("search.json", "an earlier result");
+    let searches =
+        [(RINGPERF, ""), (RINGPERF, "-R"), (RINGPERF3, ""), (RINGPERF3, "-R")].map(|(program, way)| {
+            let server = Server::start(RINGPERF, "--any");
+            let details = if program == RINGPERF { "-e" } else { "-V" };
+            let client =
+                server.start_client(program, &format!("--find-rate -b 1M {details} {way} --save {saved}"));
+            client.await_output("a trial", |output| output.stderr.contains("trial 1:"));
+            server.process.signal("STOP");
+            (server, client)
+        });
+    for (server, client) in searches {
+        let output =
+            client.finish().exited(1).complained(&format!("the server 127.0.0.1 port {}", server.port));
+        assert!(!output.stderr.contains("trial 2:") && output.stdout.is_empty(), "{output}");
+    }
+    assert_eq!(std::fs::read_to_string(saved).unwrap(), "an earlier result");
+}
+
+#[test]
 fn auto_runs_with_the_streams_that_it_chose_and_is_compared_as_auto() {
     let scratch = Scratch::new();
     let saved = scratch.path("auto.json");

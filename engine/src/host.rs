@@ -95,6 +95,11 @@ pub fn cpu_quota() -> Option<f64> {
     sys::cpu_quota().map(CpuQuota::cores)
 }
 
+/// How many IP datagrams this host has put together from fragments so far. Only Linux tells.
+pub fn reassembled_datagrams() -> Option<u64> {
+    sys::reassembled_datagrams()
+}
+
 /// The system's name and version, as `uname -a` gives them.
 pub fn system() -> String {
     sys::describe_system()

@@ -82,7 +82,7 @@ fn the_loss_of_each_size_is_exact_and_shows_a_small_mtu() {
         }
     }
     let search = across(&pair, &server, RINGPERF, "--find-rate --frame-sizes imix -b 10M -t 0.2");
-    search.exited(3).printed("frames of 1518 bytes were all lost");
+    search.exited(3).printed("frames of 1518 bytes do not fit the path's MTU of 1400");
 }
 
 #[test]

@@ -13,6 +13,7 @@ mod quota;
 mod reflection;
 #[cfg(not(feature = "portable"))]
 mod refusals;
+mod search_faults;
 mod searches;
 mod segments;
 mod shapers;

@@ -40,6 +40,7 @@ pub const GATING: Group = (
         )
         .client(),
         flag("max-loss", "The loss that --find-rate accepts, such as 0.01% (default 0). A list such as 0,0.5% finds a rate for each").takes("LIST").client(),
+        flag("exceed-ratio", "The share of a rate's trials that may fail in --find-rate (default 50%). 0, with -t 60, is RFC 2544's test").takes("PERCENT").client(),
         flag("verify", "Have the receiver check every byte, and exit with status 3 on any damage. The server must be ringperf").client(),
         flag("frame-sizes", "Ethernet frame sizes for --find-rate, such as 64,512,1518. Or a mix for any UDP test against ringperf: imix, or sizes with weights such as 64:7,570:4,1518:1")
             .takes("LIST")

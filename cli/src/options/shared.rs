@@ -13,7 +13,7 @@ use crate::console::Console;
 use crate::failure::Failure;
 use crate::flags::Args;
 use crate::flags::values::{self, Allowed, integer, positive_seconds};
-use crate::gate::search::Goal;
+use crate::gate::search::{DEFAULT_EXCEED_RATIO, Goal};
 use crate::gate::{self, Gate, SearchOptions};
 use crate::report::Json;
 
@@ -136,6 +136,11 @@ fn max_losses(text: &str) -> Result<Vec<Share>, Allowed> {
     if repeats { Err("a list that has each percentage once".into()) } else { Ok(losses) }
 }
 
+fn exceed_ratio(text: &str) -> Result<Share, Allowed> {
+    let ratio = values::percentage(text).ok().filter(|ratio| ratio.0 < 1.0);
+    ratio.ok_or_else(|| "0, or a percentage below 100% with its sign, such as 50%".into())
+}
+
 /// Whether `-P auto` was given, for a test that it suits.
 fn auto_streams(args: &Args, plan: &TestPlan) -> Result<bool, Failure> {
     if args.get("parallel", streams)? != Some(None) {
@@ -177,7 +182,7 @@ fn search(
     plan: &mut TestPlan,
     frame_sizes: &FrameSizes,
 ) -> Result<Option<SearchOptions>, Failure> {
-    args.warn_unless(args.has("find-rate"), &["max-loss"], "without --find-rate");
+    args.warn_unless(args.has("find-rate"), &["max-loss", "exceed-ratio"], "without --find-rate");
     args.warn_unless(
         args.has("find-rate") || frame_sizes.is_mix(),
         &["frame-sizes"],
@@ -205,8 +210,9 @@ fn search(
     let duration = args.get("time", positive_seconds)?.unwrap_or(TRIAL_TIME);
     plan.length = Length::Time(duration);
     let losses = args.get("max-loss", max_losses)?.unwrap_or(vec![Share(0.0)]);
+    let exceed_ratio = args.get("exceed-ratio", exceed_ratio)?.unwrap_or(DEFAULT_EXCEED_RATIO);
     Ok(Some(SearchOptions {
-        goals: losses.into_iter().map(|max_loss| Goal { max_loss, duration }).collect(),
+        goals: losses.into_iter().map(|max_loss| Goal { max_loss, exceed_ratio, duration }).collect(),
     }))
 }
 

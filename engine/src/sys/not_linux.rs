@@ -79,6 +79,10 @@ impl CounterSource {
     }
 }
 
+pub(crate) fn reassembled_datagrams() -> Option<u64> {
+    None
+}
+
 /// Only the thread that reads Linux's counters is moved.
 pub(crate) fn move_off_this_core<T>(_thread: &JoinHandle<T>) {}
 

@@ -161,6 +161,25 @@ impl Pair {
         (Self::addressed(client, server), switch)
     }
 
+    /// Two hosts and the router between them, whose `port0` leads to the client and `port1` to the server. It routes
+    /// IPv4 alone.
+    pub fn routed() -> (Self, Host) {
+        let router: Host = Host::isolated();
+        let [client, server]: [Host; 2] = [(); 2].map(|()| router.nested("-n", router.namespaces));
+        router.shell("echo 1 > /proc/sys/net/ipv4/ip_forward; ip address add 198.18.0.254/32 dev lo");
+        // Each port answers to the other host's fixed address.
+        for (port, host, own, other) in [("port0", &client, 1, 2), ("port1", &server, 2, 1)] {
+            router.shell(&format!(
+                "echo 'link add {port} address 02:00:00:00:00:0{other} up type veth peer name link0 netns {}
+                       route add 198.18.0.{own} dev {port}
+                       neighbour add 198.18.0.{own} lladdr 02:00:00:00:00:0{own} dev {port}' | ip -batch -",
+                host.id()
+            ));
+            host.shell("ethtool -K link0 tso off gso off tx-udp-segmentation off");
+        }
+        (Self::addressed(client, server), router)
+    }
+
     /// Brings up the link that both hosts have.
     pub(crate) fn addressed(client: Host, server: Host) -> Self {
         for (host, own, other) in [(&client, 1, 2), (&server, 2, 1)] {

@@ -6,6 +6,14 @@ use super::*;
 
 const FULL: Duration = Duration::from_secs(2);
 
+fn goal(max_loss: f64) -> Goal {
+    Goal { max_loss: Share(max_loss), exceed_ratio: DEFAULT_EXCEED_RATIO, duration: FULL }
+}
+
+fn found(trials: &[Trial], goal: Goal) -> Option<BitRate> {
+    bounds(trials, goal).lower.map(|lower| trials[lower.trial].rate())
+}
+
 /// Rates are in bit/s, and times in seconds.
 #[derive(Clone, Copy, Debug)]
 struct Link {
@@ -18,8 +26,9 @@ struct Link {
     overloaded: f64,
     /// The share that is lost at any rate.
     loss: f64,
-    /// All is lost for `glitch` every 3 s.
+    /// All is lost for `glitch`, once in each `period`.
     glitch: f64,
+    period: f64,
     /// The time between trials.
     pause: f64,
     /// What a real iperf3 receiver adds to its time.
@@ -36,6 +45,7 @@ const PLAIN: Link = Link {
     overloaded: 1.0,
     loss: 0.0,
     glitch: 0.0,
+    period: 3.0,
     pause: 0.02,
     late: 0.0,
     now: 0.0,
@@ -50,7 +60,7 @@ impl Link {
         let capacity = self.capacity * if rate > self.capacity { self.overloaded } else { 1.0 };
         let excess = (rate * time / capacity - time - self.bucket).max(0.0);
         let queued = excess.min(self.queue);
-        let glitches = ((self.now + time) / 3.0).floor() - (self.now / 3.0).floor();
+        let glitches = ((self.now + time) / self.period).floor() - (self.now / self.period).floor();
         let kept = (1.0 - (excess - queued) * capacity / (rate * time))
             * (1.0 - glitches * self.glitch / time)
             * (1.0 - self.loss);
@@ -60,7 +70,8 @@ impl Link {
             offered: BitRate(rate as u64),
             delivered: BitRate((rate * time * kept / (time + queued + self.late)) as u64),
             frame: self.frame,
-            loss: Some(Share(1.0 - kept)),
+            streams: 1,
+            loss: Share(1.0 - kept),
             backlog: Share((queued + self.late - FULL.as_secs_f64() * 0.01).max(0.0) / (time + queued)),
             sustained: true,
         }
@@ -68,17 +79,16 @@ impl Link {
 
     /// Each goal's rate as a share of the capacity, and the trials.
     fn search(mut self, losses: &[f64]) -> (Vec<Option<f64>>, Vec<Trial>) {
-        let goals: Vec<_> =
-            losses.iter().map(|&loss| Goal { max_loss: Share(loss), duration: FULL }).collect();
+        let goals: Vec<_> = losses.iter().map(|&loss| goal(loss)).collect();
         let mut trials = Vec::new();
         while let Some(step) = next(&trials, &goals) {
             trials.push(self.run(step));
         }
         let found = |&goal: &Goal| {
-            let Bounds { lower, failures } = bounds(&trials, goal);
-            let (lower, upper) = (trials[lower?], failures.first().map(|&index| trials[index].rate()));
+            let Bounds { lower, upper, .. } = bounds(&trials, goal);
+            let lower = trials[lower?.trial];
             let width = upper.map_or(0.0, |upper| upper.0 as f64 / lower.rate().0 as f64 - 1.0);
-            assert!(lower.step.duration == FULL && width <= RESOLUTION, "{self:?}: {}", log(&trials));
+            assert!(lower.step.duration == FULL && width <= 0.005, "{self:?}: {}", log(&trials));
             Some(lower.rate().0 as f64 / self.capacity)
         };
         (goals.iter().map(found).collect(), trials)
@@ -88,7 +98,7 @@ impl Link {
 fn log(trials: &[Trial]) -> String {
     let line = |trial: &Trial| {
         let Trial { step, delivered, loss, .. } = trial;
-        format!("\n{:?} {:?}: {} {:.4}", step.load, step.duration, delivered.0, loss.unwrap().0)
+        format!("\n{:?} {:?}: {} {:.4}", step.load, step.duration, delivered.0, loss.0)
     };
     trials.iter().map(line).collect()
 }
@@ -128,39 +138,38 @@ fn each_goal_gets_its_rate_from_shared_trials() {
 
 #[test]
 fn a_strict_goals_small_trials_do_not_lower_a_lenient_goals_rate() {
-    let goals = [0.0, 0.1].map(|loss| Goal { max_loss: Share(loss), duration: FULL });
-    let (mut link, mut trials) = (Link { top: 5e6, ..PLAIN }, Vec::new());
+    let goals = [0.0, 0.1].map(goal);
+    let (mut link, mut trials) = (Link { top: 3e5, frame: ByteCount(1472), ..PLAIN }, Vec::new());
     while let Some(step) = next(&trials, &goals) {
         // Every twelfth datagram is lost, which is none or too many of a few.
         link.loss = match step.load {
-            Load::Paced(BitRate(..50_000)) => 0.0,
-            Load::Paced(BitRate(..200_000)) => 0.2,
+            Load::Paced(BitRate(..100_000)) => 0.0,
+            Load::Paced(BitRate(..150_000)) => 0.12,
             _ => 0.083,
         };
         trials.push(link.run(step));
     }
-    assert_eq!(trials[bounds(&trials, goals[1]).lower.unwrap()].step.load, Load::Top, "{}", log(&trials));
+    assert_eq!(found(&trials, goals[1]), Some(BitRate(300_000)), "{}", log(&trials));
 }
 
 #[test]
 fn the_bounds_come_no_closer_than_one_frame_in_a_trial() {
-    let goal = Goal { max_loss: Share(0.0), duration: FULL };
-    let (mut link, mut trials) = (Link { top: 1e6, frame: ByteCount(1472), ..PLAIN }, Vec::new());
+    let goal = goal(0.0);
+    let (mut link, mut trials) =
+        (Link { capacity: 7e4, top: 1e6, frame: ByteCount(1472), ..PLAIN }, Vec::new());
     while let Some(step) = next(&trials, &[goal]) {
-        link.loss = if step.load < Load::Paced(BitRate(70_000)) { 0.0 } else { 0.1 };
         trials.push(link.run(step));
     }
-    let Bounds { lower, failures } = bounds(&trials, goal);
-    let width = trials[failures[0]].rate().0 - trials[lower.unwrap()].rate().0;
+    let width = bounds(&trials, goal).upper.unwrap().0 - found(&trials, goal).unwrap().0;
     assert!((2000..=5888).contains(&width), "{}", log(&trials));
 }
 
 #[test]
 fn a_pass_with_too_few_frames_to_show_a_steady_loss_is_doubted() {
-    let (goal, step) =
-        (Goal { max_loss: Share(0.0), duration: FULL }, Step { load: Load::Top, duration: FULL });
-    let doubted = |mut link: Link, frames| {
-        hidden_loss(&[link.run(step)], goal, BitRate(frames * 12_000), PacketRate(frames)).is_some()
+    let goal = goal(0.0);
+    let doubted = |link: Link, frames: u64| {
+        let trial = Link { frame: ByteCount(1500), ..link }.run(goal.step(Load::Top, FULL));
+        hidden_loss(&[trial], goal, BitRate(frames * 12_000)).is_some()
     };
     let (lossy, slow) = (Link { top: 8e7, loss: 0.02, ..PLAIN }, Link { capacity: 24e3, ..PLAIN });
     assert_eq!([doubted(lossy, 50), doubted(lossy, 1000), doubted(slow, 2)], [true, false, false]);
@@ -175,12 +184,12 @@ fn what_a_queue_holds_counts_against_the_allowed_loss() {
 }
 
 #[test]
-fn a_glitch_every_three_seconds_seldom_costs_three_percent() {
+fn a_glitch_in_every_third_trial_seldom_costs_three_percent() {
     let mut random = fastrand::Rng::with_seed(2544);
     let mut is_close = || {
         let [glitch, pause, now, bucket, queue] =
-            [0.01, 0.3, 3.0, 0.02, 0.05].map(|most| most * random.f64());
-        let link = Link { glitch, pause, now, bucket, queue, ..PLAIN };
+            [0.01, 0.3, 6.0, 0.02, 0.05].map(|most| most * random.f64());
+        let link = Link { glitch, period: 6.0, pause, now, bucket, queue, ..PLAIN };
         let (found, trials) = link.search(&[0.0]);
         let is_close = found[0] > Some(0.97);
         if !is_close {
@@ -190,6 +199,67 @@ fn a_glitch_every_three_seconds_seldom_costs_three_percent() {
     };
     let close = (0..400).filter(|_| is_close()).count();
     assert!(close >= 392, "{close} of 400");
+}
+
+/// A trial for each load in Mbit/s, of full length, with its loss.
+fn full_trials(results: &[(u64, f64)]) -> Vec<Trial> {
+    let run = |&(load, loss): &(u64, f64)| {
+        Link { loss, ..PLAIN }.run(goal(0.0).step(Load::Paced(BitRate(load * 1_000_000)), FULL))
+    };
+    results.iter().map(run).collect()
+}
+
+#[test]
+fn a_load_that_failed_outweighs_a_higher_one_that_passed() {
+    let trials = full_trials(&[(10, 0.0), (20, 0.01), (20, 0.01), (30, 0.0), (40, 0.5), (40, 0.5)]);
+    assert_eq!(found(&trials, goal(0.0)), Some(BitRate(10_000_000)));
+    assert_eq!(bounds(&trials, goal(0.0)).upper, Some(BitRate(20_000_000)));
+}
+
+#[test]
+fn the_exceed_ratio_says_how_many_trials_may_fail() {
+    let trials = full_trials(&[(10, 0.3), (10, 0.001), (10, 0.0), (10, 0.002)]);
+    let lower = |percent: f64| {
+        let lower = bounds(&trials, Goal { exceed_ratio: Share(percent / 100.0), ..goal(0.005) }).lower?;
+        Some((lower.failed, lower.trials, trials[lower.trial].forwarding_rate().0))
+    };
+    assert_eq!([0.0, 20.0].map(lower), [None, None]);
+    assert_eq!(
+        [25.0, 50.0, 75.0].map(lower),
+        [9_980_000, 9_990_000, 10_000_000].map(|rate| Some((1, 4, rate)))
+    );
+    let sums = [0.0, 0.01, 0.1, 0.2, 0.5, 0.8, 0.9];
+    let sums = sums.map(|ratio| Goal { exceed_ratio: Share(ratio), ..goal(0.0) }.duration_sum());
+    assert_eq!(sums, [1, 20, 10, 5, 2, 5, 10]);
+}
+
+#[test]
+fn with_an_exceed_ratio_of_zero_any_loss_fails_a_load_for_good() {
+    let goal = Goal { exceed_ratio: Share(0.0), ..goal(0.0) };
+    for spoiled in 0..5 {
+        let (mut link, mut trials) = (PLAIN, Vec::<Trial>::new());
+        while let Some(step) = next(&trials, &[goal]) {
+            link.loss = if trials.len() == spoiled { 0.1 } else { 0.0 };
+            trials.push(link.run(step));
+        }
+        let lowest_lossy = trials.iter().filter(|trial| trial.loss.0 > 0.0).map(Trial::rate).min().unwrap();
+        assert!(found(&trials, goal).unwrap() < lowest_lossy, "{}", log(&trials));
+    }
+}
+
+#[test]
+fn a_path_that_loses_frames_at_random_has_no_rate_whatever_the_luck() {
+    let mut random = fastrand::Rng::with_seed(9971);
+    for _ in 0..100 {
+        let (mut link, mut trials) = (Link { top: 3e7, frame: ByteCount(1472), ..PLAIN }, Vec::new());
+        while let Some(step) = next(&trials, &[goal(0.0)]) {
+            let rate = if let Load::Paced(rate) = step.load { rate } else { BitRate(30_000_000) };
+            let frames = (rate.0 as f64 * step.duration.as_secs_f64() / 8.0 / 1472.0).ceil() as u64;
+            link.loss = (0..frames).filter(|_| random.f64() < 0.03).count() as f64 / frames as f64;
+            trials.push(link.run(step));
+        }
+        assert_eq!(found(&trials, goal(0.0)), None, "{}", log(&trials));
+    }
 }
 
 proptest! {
@@ -208,14 +278,35 @@ proptest! {
     }
 
     #[test]
+    fn the_bounds_keep_to_the_exceed_ratio_on_a_noisy_path(
+        seed: u64,
+        noise in 0.0f64..0.3,
+        ratio in prop::sample::select(vec![0.0, 0.1, 0.2, 0.5, 0.8]),
+    ) {
+        let goal = Goal { exceed_ratio: Share(ratio), ..goal(0.0) };
+        let mut random = fastrand::Rng::with_seed(seed);
+        let (mut link, mut trials) = (PLAIN, Vec::<Trial>::new());
+        while let Some(step) = next(&trials, &[goal]) {
+            link.loss = if random.f64() < noise * ratio.max(0.1) { 0.01 } else { 0.0 };
+            trials.push(link.run(step));
+        }
+        let Bounds { lower, upper, .. } = bounds(&trials, goal);
+        let (lower, upper) = (lower.unwrap(), upper.unwrap().0 as f64);
+        let rate = trials[lower.trial].rate().0 as f64;
+        prop_assert!(rate < upper && upper <= rate * 1.005, "{}", log(&trials));
+        let whole = lower.trials.max(goal.duration_sum() as usize);
+        prop_assert!((whole - (lower.trials - lower.failed)) as f64 <= whole as f64 * ratio + 1e-9);
+    }
+
+    #[test]
     fn one_spoiled_trial_changes_nothing(spoiled in 0usize..6, kept in 0.0f64..1.0) {
         let (mut link, mut trials) = (PLAIN, Vec::new());
-        let goal = Goal { max_loss: Share(0.0), duration: FULL };
+        let goal = goal(0.0);
         while let Some(step) = next(&trials, &[goal]) {
             link.loss = if trials.len() == spoiled { 1.0 - kept } else { 0.0 };
             trials.push(link.run(step));
         }
-        let found = trials[bounds(&trials, goal).lower.unwrap()].rate();
+        let found = found(&trials, goal).unwrap();
         prop_assert!(found.0 as f64 >= PLAIN.capacity * 0.995, "{}", log(&trials));
     }
 }

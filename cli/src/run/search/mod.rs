@@ -2,7 +2,11 @@
 
 mod blame;
 mod finding;
+mod flows;
 mod frames;
+mod measurer;
+mod mtu;
+mod rate;
 mod trial;
 
 use std::time::Duration;
@@ -14,10 +18,12 @@ use super::runner::Runner;
 use super::series::Series;
 use crate::failure::Failure;
 use crate::gate::SearchOptions;
-use crate::gate::search::{self, Goal, Load, Step, Trial};
+use crate::gate::search::Load;
 use crate::report::json::number;
-use finding::{Finding, HEADING};
-use trial::Measured;
+use finding::{Finding, HEADING, max_loss_percent};
+use measurer::Measurer;
+use mtu::PathMtu;
+use rate::{RateSearch, Stop};
 
 /// The trial that measures the round trip lasts this long, unless `--latency` asks for a full-length one.
 const PROBE_TIME: Duration = Duration::from_millis(400);
@@ -25,63 +31,84 @@ const PROBE_TIME: Duration = Duration::from_millis(400);
 const PROBE_LOAD: BitRate = BitRate(160_000);
 
 struct Search<'a, 'b> {
-    runner: &'a mut Runner<'b>,
-    goals: &'a [Goal],
-    /// Those of all sizes.
-    trials_run: usize,
+    rates: RateSearch<'a, 'b>,
+    series: &'a mut Series,
+    /// Each row's JSON.
+    results: Vec<Value>,
     /// Whether the far end has answered probes so far.
     probes: bool,
 }
 
 impl Search<'_, '_> {
-    fn trial(&mut self, plan: &TestPlan, step: Step) -> Result<Measured, Failure> {
-        self.trials_run += 1;
-        trial::run(self.runner, plan, step, self.trials_run - 1)
+    fn search_size(&mut self, plan: &TestPlan) -> Result<(), Failure> {
+        let goals = self.rates.goals;
+        let mut unprobed = plan.clone();
+        unprobed.latency = false;
+        let searched = self.rates.run_trials(&unprobed).and_then(|measured| {
+            let flows = flows::check(&mut self.rates, &unprobed, &measured)?;
+            Ok((measured, flows))
+        });
+        let mut previous = None::<Finding<'_>>;
+        for &goal in goals {
+            let mut finding = match &searched {
+                Ok((measured, flows)) => Finding::of(measured, flows.as_ref(), goal),
+                Err(Stop::TooLarge(too_large, attempt)) => Finding::too_large(*too_large, attempt, goal),
+                Err(Stop::Failed(failure)) => return Err(failure.clone()),
+            };
+            finding.latency = match previous.filter(|previous| previous.rate() == finding.rate()) {
+                Some(previous) => previous.latency,
+                None => self.latency(plan, &finding)?,
+            };
+            self.report(plan, &finding);
+            previous = Some(finding);
+        }
+        Ok(())
     }
 
-    fn run_trials(&mut self, plan: &TestPlan) -> Result<Vec<Measured>, Failure> {
-        let (mut plan, mut trials, mut all) = (plan.clone(), Vec::new(), Vec::new());
-        plan.latency = false;
-        while let Some(step) = search::next(&trials, self.goals) {
-            let measured = self.trial(&plan, step)?;
-            trials.push(measured.trial);
-            if self.runner.style.detailed && self.runner.style.json.is_none() {
-                let (figures, verdict) = (measured.describe(), self.verdict(&trials, measured.trial));
-                self.runner.console.note(&format!("trial {}: {figures}: {verdict}", trials.len()));
-            }
-            all.push(measured);
+    fn report(&mut self, plan: &TestPlan, finding: &Finding<'_>) {
+        let runner = &mut self.rates.measurer.runner;
+        if runner.style.json.is_none() {
+            let heading = if self.results.is_empty() { HEADING } else { "" };
+            runner.console.report(&(heading.to_owned() + &finding.row(self.rates.goals.len() > 1)));
         }
-        Ok(all)
-    }
-
-    fn verdict(&self, trials: &[Trial], last: Trial) -> String {
-        let lost = last.loss.is_none_or(|loss| loss > self.goals[0].max_loss);
-        match self.goals.iter().position(|&goal| search::last_passed(trials, goal)) {
-            Some(0) => "passed".to_owned(),
-            Some(index) => format!("passed within {}%", Finding::max_loss_percent(self.goals[index])),
-            None if lost => "failed".to_owned(),
-            None if last.sustained => "failed (a queue grew)".to_owned(),
-            None => "failed (the rate was not reached)".to_owned(),
+        let result = finding.json(link_speed(plan));
+        let mut document = finding.attempt.document.clone();
+        // A short trial's tail is too noisy for `compare` and `--assert`, which read this key.
+        if plan.latency && !finding.latency.is_null() {
+            document["ringperf"]["latency"] = finding.latency.clone();
         }
+        document["ringperf"]["find_rate"] = json!({ "results": [result] });
+        self.results.push(result);
+        self.series.documents.push(document);
+        self.series.missed |= !finding.passes();
     }
 
     /// The round trip at the found rate. The probes take the place of some of the load, or they would overload the link.
-    fn latency(&mut self, plan: &TestPlan, finding: &Finding) -> Result<Value, Failure> {
-        let Some(rate) = finding.rate.filter(|_| self.probes) else { return Ok(Value::Null) };
+    fn latency(&mut self, plan: &TestPlan, finding: &Finding<'_>) -> Result<Value, Failure> {
+        let Some(rate) = finding.rate().filter(|_| self.probes) else { return Ok(Value::Null) };
+        let measurer = &mut self.rates.measurer;
         let probes = Share::of(PROBE_LOAD.0 as f64, finding.size.wire_rate(rate).0 as f64);
         if probes.0 > 0.5 {
-            self.runner.console.note("latency was not measured: the probes would be most of the found rate");
+            measurer
+                .runner
+                .console
+                .note("latency was not measured: the probes would be most of the found rate");
             return Ok(Value::Null);
         }
-        let (full, mut probed) = (self.goals[0].duration, plan.clone());
-        let duration = if plan.latency { full } else { full.min(PROBE_TIME) };
-        probed.latency = true;
+        let goal = self.rates.goals[0];
+        let duration = if plan.latency { goal.duration } else { goal.duration.min(PROBE_TIME) };
         let load = Load::Paced(BitRate((rate.0 as f64 * (1.0 - probes.0)) as u64));
-        let latency = match self.trial(&probed, Step { load, duration }) {
-            Ok(measured) => measured.document["ringperf"]["latency"].clone(),
-            Err(failure) if self.runner.cancel.is_cancelled() => return Err(failure),
+        let mut probed = plan.clone();
+        probed.latency = true;
+        let attempt = measurer.attempt(&probed, goal.step(load, duration)).and_then(|attempt| {
+            let failure = attempt.report.failure.as_ref().map(|error| measurer.failure(plan, error));
+            failure.map_or(Ok(attempt), Err)
+        });
+        let latency = match attempt {
+            Ok(attempt) => attempt.document["ringperf"]["latency"].clone(),
+            Err(failure) if measurer.runner.cancel.is_cancelled() => return Err(failure),
             Err(failure) => {
-                self.runner.console.note(&format!("latency was not measured: {}", failure.message()));
+                measurer.runner.console.note(&format!("latency was not measured: {}", failure.message()));
                 Value::Null
             }
         };
@@ -98,45 +125,11 @@ fn link_speed(plan: &TestPlan) -> Option<BitRate> {
 }
 
 pub fn run(runner: &mut Runner<'_>, plans: &[TestPlan], options: &SearchOptions, series: &mut Series) {
-    let mut results = Vec::new();
-    let search = Search { runner, goals: &options.goals, trials_run: 0, probes: true };
-    series.failure = search_all(search, plans, options, series, &mut results).err();
-    let max_loss = options.goals.first().map(|&goal| number(Finding::max_loss_percent(goal)));
-    series.summary.insert("find_rate".into(), json!({ "max_loss_percent": max_loss, "results": results }));
-}
-
-fn search_all(
-    mut search: Search<'_, '_>,
-    plans: &[TestPlan],
-    options: &SearchOptions,
-    series: &mut Series,
-    results: &mut Vec<Value>,
-) -> Result<(), Failure> {
-    let style = search.runner.style;
-    for plan in plans {
-        let (link, measured) = (link_speed(plan), search.run_trials(plan)?);
-        let mut previous = None::<Finding>;
-        for &goal in &options.goals {
-            let mut finding = Finding::of(&measured, goal);
-            finding.latency = match previous.filter(|previous| previous.rate == finding.rate) {
-                Some(previous) => previous.latency,
-                None => search.latency(plan, &finding)?,
-            };
-            if style.json.is_none() {
-                let heading = if results.is_empty() { HEADING } else { "" };
-                search.runner.console.report(&(heading.to_owned() + &finding.row(options.goals.len() > 1)));
-            }
-            let (result, mut document) = (finding.json(link), measured[finding.index].document.clone());
-            // A short trial's tail is too noisy for `compare` and `--assert`, which read this key.
-            if plan.latency && !finding.latency.is_null() {
-                document["ringperf"]["latency"] = finding.latency.clone();
-            }
-            document["ringperf"]["find_rate"] = json!({ "results": [result] });
-            results.push(result);
-            series.documents.push(document);
-            series.missed |= finding.rate.is_none();
-            previous = Some(finding);
-        }
-    }
-    Ok(())
+    let rates =
+        RateSearch { measurer: Measurer::new(runner), goals: &options.goals, mtu: PathMtu::default() };
+    let mut search = Search { rates, series, results: Vec::new(), probes: true };
+    search.series.failure = plans.iter().try_for_each(|plan| search.search_size(plan)).err();
+    let max_loss = options.goals.first().map(|&goal| number(max_loss_percent(goal)));
+    let summary = json!({ "max_loss_percent": max_loss, "results": search.results });
+    series.summary.insert("find_rate".into(), summary);
 }

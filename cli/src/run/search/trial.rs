@@ -1,111 +1,96 @@
-//! Runs one trial of a search, and reads its report.
+//! What the report of a trial says.
 
 use std::time::Duration;
 
-use ringperf_engine::{BitRate, ByteCount, ErrorKind, Length, Rate, Share, TestPlan, TestReport};
+use ringperf_engine::{BitRate, Length, Share, StreamReport, TestPlan, TestReport};
 
 use super::blame::{Blame, limit_of};
 use super::frames::FrameSize;
-use crate::failure::Failure;
-use crate::gate::search::{Load, Step, Trial};
-use crate::report::extras::is_too_large;
+use crate::gate::search::flows::Flow;
+use crate::gate::search::{Step, Trial};
 use crate::report::json::Document;
-use crate::report::{frame_headers, percent, short_rate};
-use crate::run::runner::Runner;
-use crate::run::trials;
+use crate::report::{percent, short_rate};
 
 /// A receiver that ends later than the sender by this share of a full-length trial was fed by a queue that could not
 /// have grown for ever. A short trial is allowed the same time, since a real iperf3 always ends a little late.
 const QUEUE_GROWTH: f64 = 0.01;
 
-pub struct Measured {
-    pub trial: Trial,
+/// A test that began.
+pub struct Attempt {
+    pub report: TestReport,
     pub document: Document,
-    pub size: FrameSize,
-    pub limit: Blame,
-    /// The smallest frame of a mix that got through as little as if the MTU were smaller.
-    pub too_large: Option<ByteCount>,
+    /// Whether its datagrams arrived in fragments.
+    pub fragmented: bool,
 }
 
-fn streams(plan: &TestPlan) -> u64 {
+/// An attempt that is evidence about its rate.
+pub struct Measured {
+    pub trial: Trial,
+    pub attempt: Attempt,
+    pub limit: Blame,
+}
+
+pub fn streams(plan: &TestPlan) -> u64 {
     u64::from(plan.streams) * u64::from(plan.port_count)
 }
 
-impl Measured {
-    fn of(report: &TestReport, document: Document, plan: &TestPlan, step: Step) -> Option<Self> {
-        let (direction, size) = (report.directions.first()?, FrameSize::of(&report.info));
-        let received = direction.receiver.as_ref();
-        let sent = direction.sender.as_ref().or(received)?;
-        let counts = received.and_then(|received| received.datagrams).filter(|counts| counts.total > 0);
+/// The datagrams that are known to have arrived.
+pub fn received(report: &TestReport) -> u64 {
+    let counts = report.streams.iter().filter_map(|stream| stream.receiver()?.datagrams);
+    counts.map(|counts| counts.received()).sum()
+}
+
+impl Attempt {
+    pub fn size(&self) -> FrameSize {
+        FrameSize::of(&self.report.info)
+    }
+
+    pub fn flows(&self) -> impl Iterator<Item = Flow> {
+        self.report.streams.iter().map(|stream: &StreamReport| {
+            let counts = stream.receiver().and_then(|received| received.datagrams);
+            let loss = counts.filter(|counts| counts.total > 0).map_or(Share(1.0), |counts| counts.loss());
+            Flow { port: stream.info.local.port(), loss }
+        })
+    }
+
+    /// `None` if it has no whole report, or its frames were not of the size that was asked for.
+    pub fn measure(self, plan: &TestPlan, step: Step) -> Option<Measured> {
+        let (report, size) = (&self.report, self.size());
+        let direction = report.directions.first().filter(|_| report.failure.is_none() && !self.fragmented)?;
+        let received = direction.receiver.as_ref()?;
+        let sent = direction.sender.as_ref().unwrap_or(received);
+        let counts = received.datagrams.filter(|counts| counts.total > 0)?;
         let full = if let Length::Time(full) = plan.length { full } else { Duration::ZERO };
-        let taken = received.map_or(Duration::ZERO, |received| received.duration());
-        let late = taken.saturating_sub(sent.duration() + full.mul_f64(QUEUE_GROWTH));
+        let late = received.duration().saturating_sub(sent.duration() + full.mul_f64(QUEUE_GROWTH));
         // A few datagrams in a short time can come to more than was asked for.
         let asked = report.info.rate.map_or(u64::MAX, |rate| rate.0.saturating_mul(streams(plan)));
-        let sizes = &direction.sizes;
         let trial = Trial {
             step,
             offered: size.payload_of(sent.datagrams?.total).per(sent.duration()).min(BitRate(asked)),
-            delivered: received.map(|received| received.rate()).unwrap_or_default(),
-            frame: size.payload_of(streams(plan)),
-            loss: counts.map(|counts| counts.loss()),
-            backlog: Share::of(late.as_secs_f64(), taken.as_secs_f64()),
-            sustained: report.failure.is_none()
-                && direction.missed_rate.is_none()
-                && sizes.iter().all(|size| size.total > 0),
+            delivered: received.rate(),
+            frame: size.payload,
+            streams: streams(plan),
+            loss: counts.loss(),
+            backlog: Share::of(late.as_secs_f64(), received.duration().as_secs_f64()),
+            sustained: direction.missed_rate.is_none() && direction.sizes.iter().all(|size| size.total > 0),
         };
-        let too_large = sizes
-            .iter()
-            .filter(|size| is_too_large(size, sizes))
-            .map(|size| size.size + frame_headers(report.info.peer))
-            .min();
-        Some(Self { trial, document, size, limit: limit_of(direction, !late.is_zero()), too_large })
+        Some(Measured { trial, limit: limit_of(direction, !late.is_zero()), attempt: self })
     }
+}
 
+impl Measured {
     pub fn describe(&self) -> String {
         let Trial { step, offered, delivered, loss, .. } = self.trial;
         format!(
-            "offered {} for {} s, delivered {}, loss {}",
+            "offered {} for {} s, delivered {}, loss {}%",
             short_rate(offered.0 as f64),
-            step.duration.as_secs_f64(),
+            step.duration.as_millis() as f64 / 1e3,
             short_rate(delivered.0 as f64),
-            loss.map_or("unknown".to_owned(), |loss| percent(loss) + "%")
+            percent(loss)
         )
     }
 }
 
-/// `plan` is that of a full-length trial at the top rate, and `earlier` trials have run.
-pub fn run(
-    runner: &mut Runner<'_>,
-    plan: &TestPlan,
-    step: Step,
-    earlier: usize,
-) -> Result<Measured, Failure> {
-    let (dialect, mut own) = (runner.style.dialect, plan.clone());
-    let (rate, asked) = match step.load {
-        Load::Paced(total) => {
-            (Rate::Bits(BitRate(total.0.div_ceil(streams(plan)))), short_rate(total.0 as f64))
-        }
-        Load::Top => (plan.rate.unwrap_or(Rate::Unlimited), "the top rate".to_owned()),
-    };
-    (own.rate, own.length) = (Some(rate), Length::Time(step.duration));
-    let label = format!("trial {} at {asked}, ", earlier + 1);
-    let failure = |error: &_| trials::failure(error, earlier, "--find-rate", dialect);
-    let mut start = || {
-        let (report, document) = runner.run(&own, Some(&label))?;
-        // An iperf 2 UDP test has no handshake, so it learns of a closed port only once it has begun.
-        let refusal = report.failure.clone().filter(|error| error.kind() == ErrorKind::Refused);
-        refusal.map_or(Ok((report, document)), Err)
-    };
-    let result = if earlier == 0 { start() } else { trials::follow(start) };
-    let (report, document) = result.map_err(|error| failure(&error))?;
-    // An overloaded path can lose the report too; that fails the trial, and not the search.
-    if let Some(error) =
-        report.failure.as_ref().filter(|error| error.kind() != ErrorKind::NoReport || earlier == 0)
-    {
-        return Err(failure(error));
-    }
-    Measured::of(&report, document, plan, step)
-        .filter(|_| !report.cancelled)
-        .ok_or_else(|| Failure::other("the search was interrupted"))
+pub fn trials_of(measured: &[Measured]) -> Vec<Trial> {
+    measured.iter().map(|measured| measured.trial).collect()
 }

@@ -103,7 +103,7 @@ impl CounterSource {
     }
 
     fn stack(&self) -> Counts {
-        let read = |file: &str| read_to_string(format!("/proc/thread-self/net/{file}")).unwrap_or_default();
+        let read = network_table;
         let (mut counts, six) = (snmp(&read("snmp")), if self.peer.is_ipv6() { "6" } else { "" });
         if self.peer.is_ipv6() {
             counts.extend(snmp6(&read("snmp6")));
@@ -116,6 +116,17 @@ impl CounterSource {
         counts.extend(softnet(&read("softnet_stat")));
         counts
     }
+}
+
+fn network_table(name: &str) -> String {
+    read_to_string(format!("/proc/thread-self/net/{name}")).unwrap_or_default()
+}
+
+pub(crate) fn reassembled_datagrams() -> Option<u64> {
+    let mut counts = snmp(&network_table("snmp"));
+    counts.extend(snmp6(&network_table("snmp6")));
+    counts.retain(|(name, _)| name == "IpReasmOKs" || name == "Ip6ReasmOKs");
+    counts.into_iter().map(|(_, count)| count).reduce(u64::wrapping_add)
 }
 
 /// A line of names, then a line of values, both after the group's name.

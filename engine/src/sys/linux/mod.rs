@@ -20,7 +20,9 @@ use super::types::{LimitedTimes, TcpState};
 use crate::units::{BitRate, ByteCount};
 
 pub(crate) use cgroup::cpu_quota;
-pub(crate) use counters::{CounterSource, move_off_this_core, pacing_rate, receive_queue};
+pub(crate) use counters::{
+    CounterSource, move_off_this_core, pacing_rate, reassembled_datagrams, receive_queue,
+};
 pub(crate) use nic::query_nic;
 pub(crate) use waiting::time_waiting_for_core;
 pub(crate) use zerocopy::{anonymous_file, send_file};
