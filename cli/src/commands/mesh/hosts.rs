@@ -73,7 +73,6 @@ fn parse_line(line: &str) -> Result<Option<HostLine>, String> {
 }
 
 fn parse(text: &str) -> Result<Vec<HostLine>, String> {
-    // Without its mark, UTF-16 is recognised only by the first two characters.
     if text.contains('\0') {
         return Err("it has zero bytes, like UTF-16 without a byte order mark; save it as UTF-8".into());
     }
@@ -117,10 +116,8 @@ mod tests {
         for unit in [u16::to_le_bytes, u16::to_be_bytes] {
             let read =
                 |text: &str| parse(&decode_text(&text.encode_utf16().flat_map(unit).collect::<Vec<_>>()));
-            for text in ["\u{feff}#\u{8282}\r\na\r\nb\r\n", "a\nb\n"] {
-                assert_eq!(read(text), parse("a\nb"));
-            }
-            assert!(read("#\u{8282}\na\nb\n").unwrap_err().contains("UTF-16"));
+            assert_eq!(read("\u{feff}#\u{8282}\r\na\r\nb\r\n"), parse("a\nb"));
+            assert!(read("a\nb\n").unwrap_err().contains("UTF-16"));
         }
     }
 
