@@ -2,6 +2,7 @@
 
 mod abbreviations;
 mod classic;
+mod comparisons;
 mod errors;
 mod extras;
 mod gates;
@@ -23,5 +24,7 @@ mod drop_in;
 mod faults;
 #[cfg(all(target_os = "linux", target_arch = "x86_64", not(feature = "portable")))]
 mod guest;
+#[cfg(unix)]
+mod interruptions;
 #[cfg(target_os = "linux")]
 mod linux;

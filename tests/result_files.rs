@@ -34,7 +34,7 @@ fn a_result_of_format_1_opens_whole() {
         .printed("9.996 Mbit/s")
         .printed("0.008 ms")
         .printed("0.431 ms")
-        .printed("+/-0.459 ms");
+        .printed("+/-1.063 ms");
     run(RINGPERF, &format!("plot {saved} -o {page}")).succeeded();
     assert!(std::fs::read_to_string(page).unwrap().contains("<svg"));
 }
@@ -128,7 +128,7 @@ fn a_long_result_is_read_in_less_memory_than_its_size() {
 }
 
 #[test]
-fn a_single_interval_is_a_line_across_the_plot() {
+fn a_single_interval_is_a_line_from_its_start_to_its_end() {
     let scratch = Scratch::new();
     let mut result: Value = serde_json::from_str(IPERF3_RUN).unwrap();
     result["intervals"].as_array_mut().unwrap().truncate(1);
@@ -138,7 +138,7 @@ fn a_single_interval_is_a_line_across_the_plot() {
     let line = page.lines().find(|line| line.starts_with("<polyline") && line.contains("#0072B2")).unwrap();
     let points = line.split_once("points=\"").unwrap().1.split_whitespace();
     let across: Vec<u32> = points.filter_map(|point| point.split_once(',')?.0.parse().ok()).collect();
-    assert!(matches!(across[..], [left, right] if right - left > 400), "{line}");
+    assert!(matches!(across[..], [left, right] if right - left > 150), "{line}");
 }
 
 #[test]

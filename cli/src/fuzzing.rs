@@ -9,9 +9,10 @@ use crate::program::Program;
 use crate::{Dialect, commands, gate, options, results};
 
 pub fn result_file(bytes: &[u8]) {
-    if let Ok((runs, _)) = results::parse(bytes) {
-        gate::summarise_repeats(&runs);
-        commands::compare::judge::compare(&runs, &runs[..1], Share(0.05)).conclusion();
+    if let Ok(file) = results::parse(bytes) {
+        gate::summarise_repeats(&file.runs.iter().collect::<Vec<_>>());
+        let first = results::Results { runs: file.runs[..1].to_vec(), ..Default::default() };
+        commands::compare::runs::compare(&file, &first, Share(0.05)).conclusion();
     }
 }
 

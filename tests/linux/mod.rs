@@ -3,6 +3,7 @@
 mod batches;
 mod crowds;
 pub mod diagnosis;
+mod endless_files;
 mod exhaustion;
 mod extras;
 mod loss;

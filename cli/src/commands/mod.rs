@@ -4,6 +4,7 @@ pub mod compare;
 mod doctor;
 mod manuals;
 mod mesh;
+mod output;
 mod plot;
 
 use std::ffi::OsString;
@@ -58,35 +59,4 @@ pub fn no_role(word: Option<&str>, program: Program) -> Failure {
             "give -s to run a server, -c HOST to run a client, or --loopback to test this host; see {name} --help"
         ),
     })
-}
-
-/// Text for HTML or XML, with no control characters.
-fn escape_markup(text: &str) -> String {
-    let replacements = [
-        ("&", "&amp;"),
-        ("<", "&lt;"),
-        (">", "&gt;"),
-        ("\"", "&quot;"),
-        ("'", "&#39;"),
-        ("\u{fffe}", ""),
-        ("\u{ffff}", ""),
-    ];
-    replacements.into_iter().fold(ringperf_engine::printable(text), |text, (from, to)| text.replace(from, to))
-}
-
-/// A report must not replace one of the results that it was made from.
-fn check_output<'a>(
-    output: &std::path::Path,
-    mut inputs: impl Iterator<Item = &'a std::path::PathBuf>,
-) -> Result<crate::results::SaveFile, Failure> {
-    if output
-        .canonicalize()
-        .is_ok_and(|output| inputs.any(|input| input.canonicalize().is_ok_and(|input| input == output)))
-    {
-        return Err(Failure::usage(format_args!(
-            "'{}' is one of the inputs; give the output another name",
-            output.display()
-        )));
-    }
-    crate::results::SaveFile::check(output)
 }

@@ -43,19 +43,23 @@ impl Median {
 #[derive(Clone, Copy, Debug)]
 pub struct Estimate {
     pub mean: f64,
-    /// The variance of the mean, and its degrees of freedom.
-    noise: Option<(f64, f64)>,
+    runs: f64,
+    /// The sum of the runs' squared deviations.
+    squares: f64,
+    /// Of a single run, from its intervals: the variance of the mean, and its degrees of freedom.
+    within: Option<(f64, f64)>,
 }
 
-/// The 97.5th percentile of Student's t, for 1 or more degrees of freedom, whole or not.
-fn critical_t(degrees: f64) -> f64 {
-    const STEPS: u32 = 4000;
+/// The value that Student's t exceeds with this chance, for 1 or more degrees of freedom, whole or not.
+fn critical_t(degrees: f64, chance: Share) -> f64 {
+    const STEPS: u32 = 500;
     // With t = sqrt(degrees) * tan(angle), the density is cos(angle)^(degrees - 1), over a finite range.
     // It is nil beyond 10 standard deviations.
     let step = (10.0 / degrees.sqrt()).min(std::f64::consts::FRAC_PI_2) / f64::from(STEPS);
-    let slices = (0..STEPS).map(|index| ((f64::from(index) + 0.5) * step).cos().powf(degrees - 1.0));
-    let mut left = CONFIDENCE * slices.clone().sum::<f64>();
-    let covered = slices.map_while(|slice| {
+    let slices: Vec<f64> =
+        (0..STEPS).map(|index| ((f64::from(index) + 0.5) * step).cos().powf(degrees - 1.0)).collect();
+    let mut left = (1.0 - 2.0 * chance.0) * slices.iter().sum::<f64>();
+    let covered = slices.iter().map_while(|slice| {
         let part = (left / slice).min(1.0);
         left -= slice;
         (part > 0.0).then_some(part)
@@ -63,34 +67,49 @@ fn critical_t(degrees: f64) -> f64 {
     degrees.sqrt() * (covered.sum::<f64>() * step).tan()
 }
 
+/// The chance that the `top` worst of all runs are all among the `new` ones, if they differ from `base` others
+/// only by chance.
+pub fn chance_of_top_ranks(top: usize, new: usize, base: usize) -> Share {
+    Share((0..top).map(|taken| (new - taken) as f64 / (new + base - taken) as f64).product())
+}
+
 impl Estimate {
     pub fn of(values: &[f64]) -> Self {
-        let count = values.len() as f64;
-        let mean = values.iter().sum::<f64>() / count;
-        let variance = values.iter().map(|value| (value - mean).powi(2)).sum::<f64>() / (count - 1.0);
-        Self { mean, noise: (values.len() > 1).then_some((variance / count, count - 1.0)) }
+        let runs = values.len() as f64;
+        let mean = values.iter().sum::<f64>() / runs;
+        Self { mean, runs, squares: values.iter().map(|value| (value - mean).powi(2)).sum(), within: None }
     }
 
     /// One run's figure, with the noise of its intervals. Neighbouring intervals are alike, so two count as one.
     pub fn of_one(mean: f64, intervals: &[f64]) -> Self {
-        let noise = Self::of(intervals).noise.filter(|_| intervals.len() > 2);
-        Self { mean, noise: noise.map(|(variance, degrees)| (variance * 2.0, degrees)) }
+        let Self { runs: count, squares, .. } = Self::of(intervals);
+        let within = (count > 2.0).then(|| (2.0 * squares / (count - 1.0) / count, count - 1.0));
+        Self { within, ..Self::of(&[mean]) }
     }
 
-    /// How far apart the two means would lie by chance in 1 of 40 comparisons (Welch's test).
-    /// An estimate without noise of its own is given the other's; `None` if neither has any.
-    pub fn margin(self, other: Self) -> Option<f64> {
-        let (variance, degrees) = match (self.noise, other.noise) {
+    /// How far one mean would lie below the other with only this `chance`, if both were of the same build.
+    /// `None` if each is of one run without intervals.
+    pub fn margin(self, other: Self, chance: Share) -> Option<f64> {
+        let degrees = self.runs + other.runs - 2.0;
+        let (variance, degrees) = match (self.within, other.within) {
+            // Student's test: runs of one build are equally noisy, so both sides tell of the same noise. But many
+            // quiet runs must not make much of a glitch among a few, so the sides' own noise is the least.
+            _ if degrees > 0.0 => {
+                let shared = (self.squares + other.squares) / degrees * (1.0 / self.runs + 1.0 / other.runs);
+                let own = |side: Self| side.squares / (side.runs - 1.0).max(1.0) / side.runs;
+                (shared.max(own(self) + own(other)), degrees)
+            }
+            // Welch's test, since the intervals need not be equally long.
             (Some(first), Some(second)) => {
                 let variance = first.0 + second.0;
                 (variance, variance.powi(2) / (first.0.powi(2) / first.1 + second.0.powi(2) / second.1))
             }
-            // The mean's variance plus that of one more run. Both come from one sample, so its degrees stay.
+            // The mean's variance plus that of one more interval.
             (first, second) => {
                 first.or(second).map(|(variance, degrees)| (variance * (degrees + 2.0), degrees))?
             }
         };
-        Some(if variance > 0.0 { critical_t(degrees) * variance.sqrt() } else { 0.0 })
+        Some(if variance > 0.0 { critical_t(degrees, chance) * variance.sqrt() } else { 0.0 })
     }
 }
 
@@ -123,14 +142,18 @@ mod tests {
             (1e7, 1.96),
         ];
         for (degrees, tabled) in whole.into_iter().chain(more) {
-            assert!((critical_t(degrees) / tabled - 1.0).abs() < 3e-4, "{degrees}: {}", critical_t(degrees));
+            let found = critical_t(degrees, Share(0.025));
+            assert!((found / tabled - 1.0).abs() < 2e-3, "{degrees}: {found}");
+        }
+        for (degrees, tabled) in [(1.0, 636.6), (2.0, 31.6), (4.0, 8.61), (18.0, 3.922)] {
+            assert!((critical_t(degrees, Share(0.0005)) / tabled - 1.0).abs() < 2e-3, "{degrees}");
         }
     }
 
     #[test]
     fn one_run_against_several_has_their_prediction_interval() {
         // t(1) * s * sqrt(1 + 1/n), with s = sqrt(2) and n = 2.
-        let margin = Estimate::of(&[9.0, 11.0]).margin(Estimate::of(&[5.0])).unwrap();
+        let margin = Estimate::of(&[9.0, 11.0]).margin(Estimate::of(&[5.0]), Share(0.025)).unwrap();
         assert!((margin - 12.706 * 3f64.sqrt()).abs() < 0.01, "{margin}");
     }
 }

@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use ringperf_engine::{DamagedAt, DirectionReport, Requests, SizeFigures, TestReport, Transport};
+use ringperf_engine::{
+    DamagedAt, DirectionReport, Flow, Protocol, Requests, SizeFigures, TestReport, Transport,
+};
 
 use super::{frame_headers, percent};
 
@@ -10,6 +12,23 @@ use super::{frame_headers, percent};
 pub fn damaged(report: &TestReport) -> Option<u64> {
     let counts = report.directions.iter().filter_map(|direction| Some(direction.damage.as_ref()?.count));
     counts.reduce(u64::saturating_add)
+}
+
+/// Whether the receiver is ringperf, which alone tells the other end its techniques.
+fn has_own_receiver(report: &TestReport, direction: &DirectionReport) -> bool {
+    let mut streams = report.streams.iter().filter(|stream| stream.info.flow == direction.flow);
+    direction.flow == Flow::Receiving || streams.all(|stream| stream.remote_tuning.is_some())
+}
+
+/// `None` unless the receiver counted them and said so. Real iperf 2 does, and real iperf3 does not.
+pub fn reordered(report: &TestReport, direction: &DirectionReport) -> Option<u64> {
+    let is_known = report.info.protocol == Protocol::Classic || has_own_receiver(report, direction);
+    Some(direction.receiver.as_ref()?.datagrams?.reordered).filter(|_| is_known)
+}
+
+/// `None` unless the receiver counted them. No real iperf does.
+pub fn duplicates(report: &TestReport, direction: &DirectionReport) -> Option<u64> {
+    Some(direction.receiver.as_ref()?.datagrams?.duplicates).filter(|_| has_own_receiver(report, direction))
 }
 
 /// What ends each line about one of two directions.

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::io::{self, BufRead, Read};
 
-use ringperf_engine::decode_text;
+use encoding_rs_io::{DecodeReaderBytes, DecodeReaderBytesBuilder};
 
 /// Admits a day's test with 100 streams at `-i 1`, or with 8 streams at `-i 0.1`.
 pub const MAX_FILE: u64 = 4 << 30;
@@ -19,23 +19,28 @@ pub fn too_large() -> io::Error {
 }
 
 /// How much more text may pass before the next interval or run. It ends input that would never give one.
-pub struct Allowance(Cell<u64>);
+pub struct Allowance {
+    left: Cell<u64>,
+    spent: Cell<u64>,
+}
 
 impl Allowance {
     pub fn new() -> Self {
-        Self(Cell::new(MAX_GAP))
+        Self { left: Cell::new(MAX_GAP), spent: Cell::new(0) }
     }
 
     pub fn renew(&self) {
-        self.0.set(MAX_GAP);
+        self.left.set(MAX_GAP);
     }
 
-    pub fn lift(&self) {
-        self.0.set(u64::MAX);
+    /// For the server's own report, which is about as long as the client's.
+    pub fn widen(&self) {
+        self.left.set(MAX_GAP + 2 * self.spent.get());
     }
 
     fn spend(&self, bytes: u64) -> io::Result<()> {
-        self.0.get().checked_sub(bytes).map(|left| self.0.set(left)).ok_or_else(|| {
+        self.spent.set(self.spent.get() + bytes);
+        self.left.get().checked_sub(bytes).map(|left| self.left.set(left)).ok_or_else(|| {
             io::Error::other(format!(
                 "it has over {} MiB in a row that is no part of a result; {EXPECTED}",
                 MAX_GAP >> 20
@@ -46,83 +51,42 @@ impl Allowance {
 
 pub const EXPECTED: &str = "give a file from --save, or the output of iperf3 -J";
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Encoding {
-    /// UTF-8, or a legacy code page. They all agree on the ASCII of JSON's keys and numbers.
-    Bytes,
-    Utf16Little,
-    Utf16Big,
-}
-
-impl Encoding {
-    fn of(start: &[u8]) -> Self {
-        match start {
-            [0xFF, 0xFE, ..] | [1..=0x7F, 0, _, 0, ..] => Self::Utf16Little,
-            [0xFE, 0xFF, ..] | [0, 1..=0x7F, 0, ..] => Self::Utf16Big,
-            _ => Self::Bytes,
-        }
-    }
-
-    fn byte_order_mark(self) -> &'static [u8] {
-        match self {
-            Self::Bytes => b"\xEF\xBB\xBF",
-            Self::Utf16Little => b"\xFF\xFE",
-            Self::Utf16Big => b"\xFE\xFF",
-        }
-    }
-
-    /// The longest start of `bytes` that ends outside any character, escape or CRLF.
-    fn whole_length(self, bytes: &[u8]) -> usize {
-        let width = if self == Self::Bytes { 1 } else { 2 };
-        let last = bytes.chunks_exact(width).rposition(|unit| match (self, unit) {
-            (Self::Bytes, [ascii]) | (Self::Utf16Little, [ascii, 0]) | (Self::Utf16Big, [0, ascii]) => {
-                *ascii < b'@' && !b"\"\r".contains(ascii)
-            }
-            _ => false,
-        });
-        last.map_or(bytes.len() / width, |last| last + 1) * width
-    }
-}
-
-/// In Shift JIS, GBK and Big5, the second byte of a character can be a backslash, which JSON would take
-/// for an escape. The character is lost anyway, so they go too, unless they keep a quote inside its string.
-fn without_trail_backslashes(text: &str) -> String {
-    let (mut mended, mut rest) = (String::with_capacity(text.len()), text);
-    while let Some((before, after)) = rest.split_once('\\') {
-        mended += before;
-        let is_trail = before.ends_with(|last: char| !last.is_ascii());
-        rest = if is_trail { after.trim_start_matches('\\') } else { after };
-        let inner_quote =
-            rest.strip_prefix('"').is_some_and(|next| !next.starts_with([',', '}', ']', '\r', '\n']));
-        mended.extend((!is_trail || inner_quote).then_some('\\'));
-    }
-    mended + rest
-}
-
 pub struct Input<'a, R> {
-    source: io::Take<R>,
+    source: DecodeReaderBytes<Limited<R>, Vec<u8>>,
     allowance: &'a Allowance,
-    encoding: Option<Encoding>,
-    undecoded: Vec<u8>,
     text: Vec<u8>,
     position: usize,
+    after_return: bool,
     /// The line of the next byte, from 1.
     pub line: u64,
-    /// Whether some of it was in a legacy code page.
-    pub legacy: bool,
+    /// Whether some of it could not be decoded.
+    pub garbled: bool,
+}
+
+/// A source that fails once it has given more than its limit.
+struct Limited<R>(io::Take<R>);
+
+impl<R: Read> Read for Limited<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let length = self.0.read(buffer)?;
+        if self.0.limit() == 0 { Err(too_large()) } else { Ok(length) }
+    }
 }
 
 impl<'a, R: Read> Input<'a, R> {
     pub fn new(source: R, limit: u64, allowance: &'a Allowance) -> Self {
+        let source = Limited(source.take(limit + 1));
         Self {
-            source: source.take(limit + 1),
+            source: DecodeReaderBytesBuilder::new()
+                .encoding(Some(encoding_rs::UTF_8))
+                .bom_override(true)
+                .build(source),
             allowance,
-            encoding: None,
-            undecoded: Vec::new(),
             text: vec![b'\n'],
             position: 1,
+            after_return: false,
             line: 1,
-            legacy: false,
+            garbled: false,
         }
     }
 
@@ -141,36 +105,34 @@ impl<'a, R: Read> Input<'a, R> {
     fn refill(&mut self) -> io::Result<()> {
         self.text.drain(..self.position - 1);
         self.position = 1;
-        let mut ended = false;
-        while self.text.len() == 1 && !ended {
-            let length = self.source.by_ref().take(CHUNK).read_to_end(&mut self.undecoded)? as u64;
-            if self.source.limit() == 0 {
-                return Err(too_large());
+        while self.text.len() == 1 {
+            let chunk = self.next_chunk()?;
+            if chunk.is_empty() {
+                break;
             }
-            self.allowance.spend(length)?;
-            ended = length < CHUNK;
-            let is_first = self.encoding.is_none();
-            let text = self.decode(ended);
-            if is_first && text.chars().take_while(|&character| character != '{').any(|first| first == '\0') {
+            self.allowance.spend(chunk.len() as u64)?;
+            if chunk.contains('\0') {
                 return Err(io::Error::other(format!(
-                    "it is binary data, not JSON in UTF-8 or UTF-16; unpack it if it is compressed, or {EXPECTED}"
+                    "it has zero bytes, so it is binary data, or UTF-16 without a byte-order mark; \
+                     unpack it if it is compressed, save it as UTF-8, or {EXPECTED}"
                 )));
             }
-            self.text.extend(text.as_bytes());
+            self.garbled |= chunk.contains(char::REPLACEMENT_CHARACTER);
+            let split_line_end = self.after_return && chunk.starts_with('\n');
+            self.after_return = chunk.ends_with('\r');
+            // Files that were joined have a byte-order mark at each joint.
+            let text = chunk[usize::from(split_line_end)..].replace('\u{feff}', "");
+            self.text.extend(text.replace("\r\n", "\n").replace('\r', "\n").as_bytes());
         }
         Ok(())
     }
 
-    fn decode(&mut self, ended: bool) -> String {
-        let encoding = *self.encoding.get_or_insert_with(|| Encoding::of(&self.undecoded));
-        let length = if ended { self.undecoded.len() } else { encoding.whole_length(&self.undecoded) };
-        let bytes = [encoding.byte_order_mark(), &self.undecoded[..length]].concat();
-        self.undecoded.drain(..length);
-        let mut text = decode_text(&bytes);
-        if encoding == Encoding::Bytes && str::from_utf8(&bytes).is_err() {
-            (self.legacy, text) = (true, without_trail_backslashes(&text));
-        }
-        if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text }
+    /// Whole characters; none at the end.
+    fn next_chunk(&mut self) -> io::Result<String> {
+        let mut bytes = Vec::new();
+        self.source.by_ref().take(CHUNK).read_to_end(&mut bytes)?;
+        while str::from_utf8(&bytes).is_err() && self.source.by_ref().take(1).read_to_end(&mut bytes)? > 0 {}
+        String::from_utf8(bytes).map_err(io::Error::other)
     }
 }
 

@@ -7,8 +7,10 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use super::flat::Flat;
 use super::save::Contents;
-use super::{Point, Run, Setup, Way};
+use super::setup::Setup;
+use super::summary::{DirectionSummary, Summary};
 use crate::report::json::write_pretty;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -49,35 +51,27 @@ pub struct Pair {
     pub to: Arc<str>,
     #[serde(default)]
     pub round: usize,
-    #[serde(flatten)]
-    pub measured: Measured,
-}
-
-/// One test, as its receiver saw it. `None` was not measured.
-#[derive(Debug, Default, Serialize, Deserialize)]
-pub struct Measured {
-    pub bits_per_second: f64,
-    #[serde(default)]
-    pub bytes: u64,
-    #[serde(default)]
-    pub seconds: f64,
-    pub packets: Option<u64>,
-    pub lost_packets: Option<u64>,
-    pub lost_percent: Option<f64>,
-    pub jitter_ms: Option<f64>,
-    pub retransmits: Option<u64>,
-    pub latency_p50_ms: Option<f64>,
-    pub latency_p99_ms: Option<f64>,
-    pub latency_max_ms: Option<f64>,
-    #[serde(default)]
-    pub limit: String,
-    pub rate_reached: Option<bool>,
+    #[serde(flatten, with = "Flat")]
+    pub summary: Summary,
     /// How long after its round's start it was connected.
     #[serde(default)]
     pub late_ms: f64,
-    /// The sender's rate over equal parts of the test.
-    #[serde(default)]
-    pub interval_bits_per_second: Vec<u64>,
+}
+
+impl Pair {
+    /// The one direction of its test.
+    pub fn measured(&self) -> &DirectionSummary {
+        &self.summary.directions[0]
+    }
+
+    pub fn limit(&self) -> &str {
+        self.measured().limit.as_deref().unwrap_or("unknown")
+    }
+
+    #[cfg(test)]
+    pub fn with(from: &str, to: &str, values: &[(super::Metric, f64)]) -> Self {
+        Self { from: from.into(), to: to.into(), round: 1, summary: Summary::with(values), late_ms: 0.0 }
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -108,8 +102,14 @@ impl Contents for Mesh {
 }
 
 impl Mesh {
+    pub const INTERRUPTED: &str = "the mesh was interrupted";
+
+    pub fn is_interrupted(&self) -> bool {
+        self.error.as_deref() == Some(Self::INTERRUPTED)
+    }
+
     pub fn setup(&self) -> Setup {
-        Setup::of(&json!({ "start": self.start, "ringperf": {} }))
+        Setup::read(&json!({ "start": self.start, "ringperf": {} }))
     }
 }
 
@@ -118,7 +118,6 @@ pub struct Cell<'a> {
     pub pairs: Vec<&'a Pair>,
     /// Why one of them failed.
     pub error: Option<&'a str>,
-    setup: Setup,
 }
 
 /// A mesh's tests by their sender and receiver, which are places in `names`.
@@ -139,8 +138,7 @@ impl<'a> Grid<'a> {
         for host in &mesh.hosts {
             place(&host.name);
         }
-        let setup = mesh.setup();
-        let empty = || Cell { pairs: Vec::new(), error: None, setup: setup.clone() };
+        let empty = || Cell { pairs: Vec::new(), error: None };
         for pair in &mesh.pairs {
             cells.entry((place(&pair.from), place(&pair.to))).or_insert_with(empty).pairs.push(pair);
         }
@@ -165,40 +163,10 @@ pub fn commonest<'a>(words: impl Iterator<Item = &'a str>) -> &'a str {
 
 impl<'a> Cell<'a> {
     pub fn limit(&self) -> &'a str {
-        commonest(self.pairs.iter().map(|pair| &pair.measured.limit[..]))
+        commonest(self.pairs.iter().map(|pair| pair.limit()))
     }
 
-    /// Its tests as ordinary runs, for gates to judge.
-    pub fn runs(&self) -> Vec<Run> {
-        self.pairs.iter().map(|pair| pair.measured.to_run(self.setup.clone())).collect()
-    }
-}
-
-impl Measured {
-    fn to_run(&self, setup: Setup) -> Run {
-        let step = self.seconds / self.interval_bits_per_second.len() as f64;
-        let point = |(index, &rate): (usize, &u64)| {
-            let (start, rate) = (index as f64 * step, rate as f64);
-            Point { start, end: start + step, rate, loss: None, jitter: None, rtt: None, retransmits: None }
-        };
-        let way = Way {
-            second: false,
-            rate: Some(self.bits_per_second),
-            loss: self.lost_percent,
-            jitter: self.jitter_ms,
-            retransmits: self.retransmits.map(|count| count as f64),
-            seconds: self.seconds,
-            intervals: self.interval_bits_per_second.iter().enumerate().map(point).collect(),
-        };
-        let latency = || Some([self.latency_p50_ms?, self.latency_p99_ms?, self.latency_max_ms?]);
-        Run {
-            setup,
-            title: None,
-            ways: vec![way],
-            latency: latency(),
-            found: None,
-            damaged: None,
-            requests: None,
-        }
+    pub fn runs(&self) -> Vec<&'a Summary> {
+        self.pairs.iter().map(|pair| &pair.summary).collect()
     }
 }

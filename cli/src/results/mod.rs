@@ -1,20 +1,32 @@
-//! Results as files: saving them, reading them back, and the figures that gates and plots take from them.
+//! Results: the summary of a test that gates, plots and the mesh work on, and the files that hold them.
 
+mod bounded;
+mod flat;
+mod format;
 mod input;
+mod interrupted;
 pub mod mesh;
+mod metric;
 mod object;
 mod read;
-mod run;
+mod reading;
 mod save;
 mod setup;
+mod source;
+mod summary;
+mod timeline;
 
+pub use flat::Flat;
+pub use interrupted::save_interrupted;
+pub use metric::{Judged, Metric, Pooling, Unit};
 #[cfg(feature = "internals")]
 pub use read::parse;
-pub use read::{Results, read};
-pub use run::{FoundRate, Point, Run, Way};
+pub use read::{Results, SavedVerdict, read};
+pub use reading::{Reading, Tally};
 pub use save::{SaveFile, saved_result};
 pub use setup::Setup;
+pub use summary::{DirectionSummary, Ending, FoundRate, Summary, directions};
+pub use timeline::{Sample, Timelines, Trace};
 
-/// Marks a saved result, and gives its format's version.
-const MARK: &str = "ringperf_result";
-const VERSION: u64 = 1;
+#[cfg(test)]
+mod tests;

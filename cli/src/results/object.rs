@@ -1,59 +1,116 @@
 //! Parses one JSON object of a result file. Each interval becomes a few figures as soon as it is read, and
 //! unknown keys are skipped, so a long test takes less memory than its file.
 
+use std::cell::Cell;
 use std::fmt::{self, Formatter};
 use std::marker::PhantomData;
 
-use serde::de::{Deserialize, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
+use serde::de::{
+    self, Deserialize, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor,
+};
 use serde_json::{Value, json};
 
+use super::bounded::{Budget, Item, Skipped, past_limit};
+use super::format::{MARK, has_unknown_version};
 use super::input::Allowance;
-use super::mesh::{FailedPair, Mesh, Pair};
-use super::run::{Intervals, Run, figure};
-use super::{MARK, VERSION};
+use super::mesh::{FailedPair, Mesh, Outlier, Pair};
+use super::summary::Summary;
+use super::timeline::Timelines;
 
 /// A run, an event of `--json-stream`, a saved result, or a mesh.
 #[derive(Default)]
 pub struct Object {
     pub members: Value,
-    pub intervals: Intervals,
+    pub timelines: Timelines,
     pub runs: Vec<Found>,
     pub pairs: Option<Vec<Pair>>,
     failed_pairs: Vec<FailedPair>,
+    outliers: Vec<Outlier>,
 }
 
-/// A run, or what is wrong with it, in words that follow the file's name.
-pub type Found = Result<Run, String>;
-
-/// Whether it is a saved result in a format that this release cannot read.
-pub fn has_unknown_version(members: &Value) -> bool {
-    members.get(MARK).is_some() && figure(members, MARK) != Some(VERSION as f64)
-}
+/// A run, or why it cannot be read, in words that follow the file's name.
+pub type Found = Result<Summary, String>;
 
 impl Object {
     pub fn into_mesh(self) -> Result<Mesh, String> {
+        let Self { members, pairs, failed_pairs, outliers, .. } = self;
         let rest =
-            Mesh::deserialize(self.members).map_err(|cause| format!("is a damaged mesh result ({cause})"))?;
-        match self.pairs.filter(|pairs| !pairs.is_empty()) {
-            Some(pairs) => Ok(Mesh { pairs, failed_pairs: self.failed_pairs, ..rest }),
+            Mesh::deserialize(members).map_err(|cause| format!("is a damaged mesh result ({cause})"))?;
+        match pairs.filter(|pairs| !pairs.is_empty()) {
+            Some(pairs) => Ok(Mesh { pairs, failed_pairs, outliers, ..rest }),
             None => Err("is from a mesh in which no pair has a result; run it again".to_owned()),
         }
     }
 
     pub fn into_run(self) -> Found {
-        if let Some(error) = self.members.get("error") {
-            let reason = error.as_str().unwrap_or("no reason given");
-            return Err(format!("is from a failed run ({reason}); run the test again"));
+        Some(Summary::read(&self.members, self.timelines))
+            .filter(|run| run.has_totals() || !run.is_complete())
+            .ok_or_else(|| {
+                "has a run without the receiver's totals; run the test again, and keep the client's JSON"
+                    .to_owned()
+            })
+    }
+}
+
+/// Something of which a file may hold only so many, since each is kept in memory.
+pub struct Quota {
+    what: &'static str,
+    limit: u32,
+    used: Cell<u32>,
+}
+
+impl Quota {
+    fn new(limit: u32, what: &'static str) -> Self {
+        Self { what, limit, used: Cell::new(0) }
+    }
+
+    pub fn take<E: de::Error>(&self) -> Result<(), E> {
+        self.used.set(self.used.get() + 1);
+        if self.used.get() > self.limit {
+            return Err(past_limit(format_args!("{} {}", self.limit, self.what)));
         }
-        Run::complete(&self.members, self.intervals).ok_or_else(|| {
-            "has a run without the receiver's totals; run the test again, and keep the client's JSON"
-                .to_owned()
-        })
+        Ok(())
+    }
+}
+
+/// The limits on one file.
+pub struct Limits {
+    pub allowance: Allowance,
+    pub intervals: Quota,
+    pub runs: Quota,
+    pairs: Quota,
+}
+
+impl Limits {
+    pub fn new() -> Self {
+        Self {
+            allowance: Allowance::new(),
+            intervals: Quota::new(2_000_000, "intervals"),
+            runs: Quota::new(100_000, "runs"),
+            pairs: Quota::new(1_100_000, "pairs of hosts"),
+        }
     }
 }
 
 #[derive(Clone, Copy)]
-pub struct ObjectParser<'a>(pub &'a Allowance);
+pub struct ObjectParser<'a>(pub &'a Limits);
+
+impl ObjectParser<'_> {
+    /// One of a mesh's long lists.
+    fn of_mesh<'de, T: de::DeserializeOwned, A: MapAccess<'de>>(
+        self,
+        map: &mut A,
+    ) -> Result<Vec<T>, A::Error> {
+        let mut list = Vec::new();
+        map.next_value_seed(List(PhantomData, |Item(item)| {
+            self.0.pairs.take::<serde_json::Error>()?;
+            self.0.allowance.renew();
+            list.push(T::deserialize(item)?);
+            Ok(())
+        }))?;
+        Ok(list)
+    }
+}
 
 impl<'de> DeserializeSeed<'de> for ObjectParser<'_> {
     type Value = Object;
@@ -71,54 +128,48 @@ impl<'de> Visitor<'de> for ObjectParser<'_> {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Object, A::Error> {
-        let (mut members, mut intervals, mut runs) = (json!({}), Intervals::default(), Vec::new());
-        let (mut pairs, mut failed_pairs) = (None::<Vec<Pair>>, Vec::new());
+        let Limits { allowance, intervals, runs, .. } = self.0;
+        let mut object = Object { members: json!({}), ..Object::default() };
+        let budget = Budget::default();
         while let Some(key) = map.next_key::<String>()? {
-            let event = members.get("event").and_then(Value::as_str).filter(|_| key == "data");
+            let event = object.members.get("event").and_then(Value::as_str).filter(|_| key == "data");
             match key.as_str() {
-                _ if has_unknown_version(&members) => map.next_value::<Skipped>().map(drop)?,
-                // The server's own report is as long as the test.
+                _ if has_unknown_version(&object.members) => map.next_value::<Skipped>().map(drop)?,
                 _ if event.unwrap_or(&key).starts_with("server_output") => {
-                    self.0.lift();
+                    allowance.widen();
                     map.next_value::<IgnoredAny>()?;
-                    self.0.renew();
+                    allowance.renew();
                 }
-                "intervals" => map.next_value_seed(List(PhantomData, |interval: Value| {
-                    intervals.push(&interval).then(|| self.0.renew());
+                "intervals" => map.next_value_seed(List(PhantomData, |Item(interval)| {
+                    if object.timelines.read(&interval) {
+                        allowance.renew();
+                    }
+                    intervals.take()
                 }))?,
                 "runs" => map.next_value_seed(List(self, |run: Object| {
-                    let run = run.into_run().inspect(|_| self.0.renew());
-                    // Of several bad runs in a row, one is enough to tell of.
-                    if run.is_ok() || runs.last().is_none_or(Found::is_ok) {
-                        runs.push(run);
-                    }
+                    object.runs.push(run.into_run().inspect(|_| allowance.renew()));
+                    runs.take()
                 }))?,
-                "pairs" => {
-                    let pairs = pairs.insert(Vec::new());
-                    map.next_value_seed(List(PhantomData, |pair: Pair| {
-                        pairs.push(pair);
-                        self.0.renew();
-                    }))?
-                }
-                "failed_pairs" => map.next_value_seed(List(PhantomData, |pair: FailedPair| {
-                    failed_pairs.push(pair);
-                    self.0.renew();
-                }))?,
-                MARK | "start" | "end" | "title" | "error" | "ringperf" | "event" | "data" | "hosts"
-                | "outliers" => {
-                    members[key] = map.next_value()?;
+                "pairs" => object.pairs = Some(self.of_mesh(&mut map)?),
+                "failed_pairs" => object.failed_pairs = self.of_mesh(&mut map)?,
+                "outliers" => object.outliers = self.of_mesh(&mut map)?,
+                MARK | "start" | "end" | "title" | "error" | "ringperf" | "summary" | "event" | "data"
+                | "hosts" => {
+                    object.members[key] = map.next_value_seed(budget.parser())?;
                 }
                 _ => map.next_value::<Skipped>().map(drop)?,
             }
         }
-        Ok(Object { members, intervals, runs, pairs, failed_pairs })
+        Ok(object)
     }
 }
 
 /// An array, or `null`, whose items are handed on one at a time.
 struct List<S, F>(S, F);
 
-impl<'de, S: DeserializeSeed<'de> + Copy, F: FnMut(S::Value)> DeserializeSeed<'de> for List<S, F> {
+impl<'de, S: DeserializeSeed<'de> + Copy, F: FnMut(S::Value) -> serde_json::Result<()>> DeserializeSeed<'de>
+    for List<S, F>
+{
     type Value = ();
 
     fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
@@ -126,7 +177,9 @@ impl<'de, S: DeserializeSeed<'de> + Copy, F: FnMut(S::Value)> DeserializeSeed<'d
     }
 }
 
-impl<'de, S: DeserializeSeed<'de> + Copy, F: FnMut(S::Value)> Visitor<'de> for List<S, F> {
+impl<'de, S: DeserializeSeed<'de> + Copy, F: FnMut(S::Value) -> serde_json::Result<()>> Visitor<'de>
+    for List<S, F>
+{
     type Value = ();
 
     fn expecting(&self, formatter: &mut Formatter<'_>) -> fmt::Result {
@@ -139,45 +192,8 @@ impl<'de, S: DeserializeSeed<'de> + Copy, F: FnMut(S::Value)> Visitor<'de> for L
 
     fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<(), A::Error> {
         while let Some(item) = items.next_element_seed(self.0)? {
-            self.1(item);
+            self.1(item).map_err(de::Error::custom)?;
         }
         Ok(())
-    }
-}
-
-/// Any value. Unlike `IgnoredAny`, it keeps to the parser's limit on nesting.
-struct Skipped;
-
-impl<'de> Deserialize<'de> for Skipped {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(Self)
-    }
-}
-
-macro_rules! skip {
-    ($($method:ident($($kind:ty)?)),*) => {
-        $(fn $method<E>(self $(, _: $kind)?) -> Result<Self, E> {
-            Ok(self)
-        })*
-    };
-}
-
-impl<'de> Visitor<'de> for Skipped {
-    type Value = Self;
-
-    fn expecting(&self, formatter: &mut Formatter<'_>) -> fmt::Result {
-        formatter.write_str("any value")
-    }
-
-    skip!(visit_unit(), visit_bool(bool), visit_i64(i64), visit_u64(u64), visit_f64(f64), visit_str(&str));
-
-    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Self, A::Error> {
-        while items.next_element::<Self>()?.is_some() {}
-        Ok(self)
-    }
-
-    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self, A::Error> {
-        while map.next_entry::<Self, Self>()?.is_some() {}
-        Ok(self)
     }
 }

@@ -8,57 +8,110 @@ use serde::de::DeserializeSeed;
 use serde_json::Value;
 use serde_json::error::Category;
 
-use super::input::{Allowance, EXPECTED, Input, MAX_FILE, too_large};
+use super::bounded::PAST_LIMIT;
+use super::format::{MARK, VERSION, has_unknown_version};
+use super::input::{EXPECTED, Input, MAX_FILE, too_large};
 use super::mesh::Mesh;
-use super::object::{Found, Object, ObjectParser, has_unknown_version};
-use super::{MARK, Run, VERSION};
+use super::object::{Found, Limits, Object, ObjectParser};
+use super::summary::{Ending, Summary};
 use crate::failure::Failure;
 
 /// The JSON parser's own limit.
 const MAX_DEPTH: u32 = 128;
-/// After this many failed or damaged runs in a row, a file is not searched for a good one.
+/// After this many damaged runs in a row, a file is not searched for a good one.
 const MAX_BAD_RUNS: usize = 10_000;
 
 /// What a file holds.
+#[derive(Default)]
 pub struct Results {
-    /// Empty where there is a mesh.
-    pub runs: Vec<Run>,
+    /// Those that failed or were interrupted too. Empty where there is a mesh.
+    pub runs: Vec<Summary>,
     /// The file's last result, if that is of a mesh.
     pub mesh: Option<Mesh>,
+    /// What is wrong with each earlier run that cannot be read, in words that follow "it".
+    pub unreadable: Vec<String>,
+    /// The assertions that were saved with the runs.
+    pub verdicts: Vec<SavedVerdict>,
+    /// Whether it is one result from `--save`, and no log of several.
+    pub is_saved_alone: bool,
     /// About what was skipped.
     pub warnings: Vec<String>,
+}
+
+pub struct SavedVerdict {
+    pub assertion: String,
+    pub passed: bool,
+    /// What was measured, in words. Files of the first releases lack it.
+    pub found: Option<String>,
+    /// Whether it is of a two-way test's second direction.
+    pub is_second: bool,
+    /// The last of the runs that it judged, by its place in the file.
+    pub run: usize,
+}
+
+impl SavedVerdict {
+    pub fn list(conclusions: &Value, run: usize) -> Vec<Self> {
+        let verdict = |entry: &Value| {
+            Some(Self {
+                assertion: entry["assertion"].as_str()?.to_owned(),
+                passed: entry["passed"].as_bool()?,
+                found: entry["found"].as_str().map(str::to_owned),
+                is_second: entry["bidir_reverse"] == true,
+                run,
+            })
+        };
+        conclusions["assertions"].as_array().into_iter().flatten().filter_map(verdict).collect()
+    }
+}
+
+impl Results {
+    /// Why the last run is no complete result, in words that follow the file's name.
+    pub fn last_failure(&self) -> Option<String> {
+        match &self.runs.last()?.ending {
+            Ending::Complete => None,
+            Ending::Interrupted => Some("is from an interrupted run; let the test finish".to_owned()),
+            Ending::Failed(reason) => Some(format!("is from a failed run ({reason}); run the test again")),
+        }
+    }
 }
 
 pub fn read(path: &Path) -> Result<Results, Failure> {
     let search =
         |file: File| if file.metadata()?.len() > MAX_FILE { Err(too_large()) } else { find_runs(file) };
-    let Log { found, mesh, meshes, .. } =
-        File::open(path).and_then(search).map_err(|cause| Failure::file("read", path, &cause))?;
-    let skipped = found.len() + meshes - usize::from(mesh.is_some());
+    let mut log = File::open(path).and_then(search).map_err(|cause| Failure::file("read", path, &cause))?;
+    let skipped = log.found.len() + log.meshes - usize::from(log.mesh.is_some());
     let only_last =
         format!("the other results in '{}' were skipped: a mesh needs a file of its own", path.display());
-    let mut warnings = Vec::from_iter((meshes > 0 && skipped > 0).then_some(only_last));
-    if mesh.is_some() {
-        return Ok(Results { runs: Vec::new(), mesh, warnings });
-    }
-    let (runs, problems) =
-        usable(found).map_err(|problem| Failure::other(format_args!("'{}' {problem}", path.display())))?;
-    let warning =
-        |problem: String| format!("an earlier run in '{}' was skipped: it {problem}", path.display());
-    warnings.extend(problems.into_iter().map(warning));
-    Ok(Results { runs, mesh, warnings })
+    let warnings = Vec::from_iter((log.meshes > 0 && skipped > 0).then_some(only_last));
+    let results = match log.mesh.take() {
+        Some(mesh) => Results { mesh: Some(mesh), ..Results::default() },
+        None => {
+            usable(log).map_err(|problem| Failure::other(format_args!("'{}' {problem}", path.display())))?
+        }
+    };
+    Ok(Results { warnings, ..results })
 }
 
 #[cfg(any(test, feature = "internals"))]
-pub fn parse(bytes: &[u8]) -> Result<(Vec<Run>, Vec<String>), String> {
-    usable(find_runs(bytes).map_err(|cause| cause.to_string())?.found)
+pub fn parse(bytes: &[u8]) -> Result<Results, String> {
+    usable(find_runs(bytes).map_err(|cause| cause.to_string())?)
 }
 
-fn usable(mut found: Vec<Found>) -> Result<(Vec<Run>, Vec<String>), String> {
+fn usable(log: Log) -> Result<Results, String> {
     // A CI job must not pass on older runs when the newest one is missing.
-    let last = found.pop().ok_or_else(|| format!("holds no result: it is empty; {EXPECTED}"))??;
-    let problems = found.iter().filter_map(|run| run.as_ref().err().cloned()).collect();
-    Ok((found.into_iter().flatten().chain([last]).collect(), problems))
+    log.found.last().ok_or_else(|| format!("holds no result: it is empty; {EXPECTED}"))?.as_ref()?;
+    let mut results = Results {
+        verdicts: log.verdicts,
+        is_saved_alone: log.last_saved == log.found.len(),
+        ..Results::default()
+    };
+    for run in log.found {
+        match run {
+            Ok(run) => results.runs.push(run),
+            Err(problem) => results.unreadable.push(problem),
+        }
+    }
+    Ok(results)
 }
 
 fn too_deep(line: u64) -> String {
@@ -66,16 +119,16 @@ fn too_deep(line: u64) -> String {
 }
 
 fn find_runs(source: impl Read) -> io::Result<Log> {
-    let allowance = Allowance::new();
-    let mut input = Input::new(source, MAX_FILE, &allowance);
+    let limits = Limits::new();
+    let mut input = Input::new(source, MAX_FILE, &limits.allowance);
     let (mut log, mut damaged) = (Log::default(), false);
     while log.bad_runs < MAX_BAD_RUNS && log.skip_to_object(&mut input, damaged)? {
         let first_line = input.line;
         let parsed =
-            ObjectParser(&allowance).deserialize(&mut serde_json::Deserializer::from_reader(&mut input));
+            ObjectParser(&limits).deserialize(&mut serde_json::Deserializer::from_reader(&mut input));
         damaged = parsed.is_err();
         match parsed {
-            Ok(object) => log.take(object, &allowance),
+            Ok(object) => log.take(object, &limits)?,
             Err(error) => {
                 (log.streamed, log.lost_start) = (None, true);
                 log.push(Err(explain(error, first_line, &mut input)?));
@@ -99,6 +152,9 @@ fn explain(
     }
     let (text, ends_line) = (error.to_string(), input.last_bytes().ends_with(b"\n"));
     let cause = text.split(" at line ").next().unwrap_or("");
+    if cause.starts_with(PAST_LIMIT) {
+        return Err(io::Error::other(cause));
+    }
     // Column 0 is the end of the line before.
     let line = first_line + error.line().saturating_sub(1 + usize::from(error.column() == 0)) as u64;
     let next_run = !error.is_eof() && input.last_bytes() == b"\n{";
@@ -109,8 +165,8 @@ fn explain(
             format!("is truncated at line {line}; copy the whole file, or let the test finish")
         }
         Category::Data => format!("holds no result at line {line}: it is {OTHER_JSON}; {EXPECTED}"),
-        _ if input.legacy => format!(
-            "is in a legacy code page, and is not valid JSON at line {line} ({cause}); convert it to UTF-8"
+        _ if input.garbled => format!(
+            "is not UTF-8, as in a legacy code page, and is not valid JSON at line {line} ({cause}); convert it to UTF-8"
         ),
         _ => format!("is not valid JSON at line {line} ({cause}); correct that line, or {EXPECTED}"),
     })
@@ -125,6 +181,11 @@ struct Log {
     mesh: Option<Mesh>,
     meshes: usize,
     found: Vec<Found>,
+    /// How many of them could be read.
+    readable: usize,
+    /// How many of them the last saved result had.
+    last_saved: usize,
+    verdicts: Vec<SavedVerdict>,
     /// How many of the last of them are problems.
     bad_runs: usize,
     /// The run that `--json-stream` events are building.
@@ -140,6 +201,7 @@ struct Log {
 impl Log {
     fn push(&mut self, run: Found) {
         self.bad_runs = if run.is_ok() { 0 } else { self.bad_runs + 1 };
+        self.readable += usize::from(run.is_ok());
         self.found.push(run);
         self.mesh = None;
     }
@@ -170,31 +232,51 @@ impl Log {
         Ok(false)
     }
 
-    fn take(&mut self, object: Object, allowance: &Allowance) {
+    fn push_run(&mut self, run: Object, limits: &Limits) -> serde_json::Result<()> {
+        let verdicts = SavedVerdict::list(&run.members["ringperf"], self.readable);
+        let run = run.into_run();
+        if run.is_ok() {
+            limits.allowance.renew();
+            self.verdicts.extend(verdicts);
+        }
+        self.push(run);
+        limits.runs.take()
+    }
+
+    fn take(&mut self, object: Object, limits: &Limits) -> serde_json::Result<()> {
         let (members, streamed_start) = (&object.members, self.streamed_start.take());
         match members.get(MARK) {
             Some(version) if has_unknown_version(members) => self.push(Err(format!(
                 "has format version {version}, and this ringperf reads up to {VERSION}; upgrade ringperf"
             ))),
             Some(_) if object.runs.is_empty() => self.push(Err("is damaged: it has no runs".to_owned())),
-            Some(_) => object.runs.into_iter().for_each(|run| self.push(run)),
+            Some(_) => {
+                self.last_saved = object.runs.len();
+                for run in object.runs {
+                    self.push(run);
+                }
+                self.verdicts
+                    .extend(SavedVerdict::list(&members["summary"], self.readable.saturating_sub(1)));
+            }
             None if object.pairs.is_some() => match object.into_mesh() {
                 Ok(mesh) => (self.mesh, self.meshes) = (Some(mesh), self.meshes + 1),
                 Err(problem) => self.push(Err(problem)),
             },
-            None if members["event"].is_string() => self.take_event(object.members, allowance),
+            None if members["event"].is_string() => self.take_event(object.members, limits)?,
             None if members.get("end").or(members.get("error")).is_some() => {
                 // With --json-stream-full-output, the document repeats the events before it.
                 if streamed_start.is_some_and(|start| start == members["start"]) {
-                    self.found.pop();
+                    self.readable -= usize::from(matches!(self.found.pop(), Some(Ok(_))));
+                    self.verdicts.retain(|verdict| verdict.run < self.readable);
                 }
-                self.push(object.into_run().inspect(|_| allowance.renew()));
+                self.push_run(object, limits)?;
             }
             None => self.other_content = Some(OTHER_JSON),
         }
+        Ok(())
     }
 
-    fn take_event(&mut self, mut event: Value, allowance: &Allowance) {
+    fn take_event(&mut self, mut event: Value, limits: &Limits) -> serde_json::Result<()> {
         let (data, name) = (event["data"].take(), event["event"].as_str().unwrap_or(""));
         self.lost_start &= !matches!(name, "start" | "error");
         match name {
@@ -203,15 +285,21 @@ impl Log {
                 (name == "start").then(|| self.end_stream());
                 self.streamed.get_or_insert_default().members[name] = data;
             }
-            "interval" if self.streamed.get_or_insert_default().intervals.push(&data) => allowance.renew(),
+            "interval" if self.streamed.get_or_insert_default().timelines.read(&data) => {
+                limits.allowance.renew();
+                limits.intervals.take::<serde_json::Error>()?;
+            }
             "end" => {
                 let mut run = self.streamed.take().unwrap_or_default();
-                run.members["ringperf"] = data["ringperf"].clone();
+                if let Some(own) = data.get("ringperf") {
+                    run.members["ringperf"] = own.clone();
+                }
                 (run.members["end"], self.streamed_start) = (data, Some(run.members["start"].clone()));
-                self.push(run.into_run().inspect(|_| allowance.renew()));
+                self.push_run(run, limits)?;
             }
             _ => self.other_content = Some(OTHER_JSON),
         }
+        Ok(())
     }
 
     fn end_stream(&mut self) {
@@ -226,6 +314,7 @@ impl Log {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::results::Metric;
     use proptest::prelude::*;
 
     const RUN: &str = "{\n\t\"start\":\t{\"test_start\": {\"protocol\": \"TCP\"}},\n\t\"intervals\":\t[],\n\t\"end\":\t{\n\
@@ -233,7 +322,9 @@ mod tests {
     const FAILED: &str = "{\"start\": {}, \"end\": {}, \"error\": \"unable to connect\"}\n";
 
     fn rates(bytes: &[u8]) -> Result<Vec<f64>, String> {
-        parse(bytes).map(|(runs, _)| runs.iter().map(|run| run.ways[0].rate.unwrap()).collect())
+        let results = parse(bytes)?;
+        results.last_failure().map_or(Ok(()), Err)?;
+        Ok(results.runs.iter().filter_map(|run| run.directions[0].value(Metric::Rate)).collect())
     }
 
     #[test]
@@ -243,8 +334,13 @@ mod tests {
                 .replace('\n', "\r\n");
         let little: Vec<u8> = kept.encode_utf16().flat_map(u16::to_le_bytes).collect();
         let big: Vec<u8> = kept.encode_utf16().flat_map(u16::to_be_bytes).collect();
-        for bytes in [kept.as_bytes(), &little, &little[2..], &big] {
+        let joined = format!("\u{feff}{RUN}\u{feff}{RUN}");
+        for bytes in [kept.as_bytes(), &little, &big, joined.as_bytes()] {
             assert_eq!(rates(bytes), Ok(vec![9e9, 9e9]));
+        }
+        // Nor may a run in UTF-16 be passed over at the end of a log in UTF-8.
+        for bytes in [&little[2..], &[RUN.as_bytes(), &little].concat()] {
+            assert!(rates(bytes).unwrap_err().contains("UTF-16 without a byte-order mark"));
         }
     }
 
@@ -260,14 +356,16 @@ mod tests {
     }
 
     #[test]
-    fn a_failed_run_is_an_error_if_it_is_the_last_and_else_a_warning() {
+    fn no_failed_or_damaged_run_is_passed_over() {
         assert!(
             rates(format!("{RUN}{FAILED}").as_bytes())
                 .unwrap_err()
                 .contains("failed run (unable to connect)")
         );
-        let (runs, warnings) = parse(format!("{FAILED}{}\n{RUN}", &RUN[..70]).as_bytes()).unwrap();
-        assert_eq!((runs.len(), warnings.len()), (1, 2));
+        let results = parse(format!("{FAILED}{}\n{RUN}", &RUN[..70]).as_bytes()).unwrap();
+        let endings: Vec<_> = results.runs.into_iter().map(|run| run.ending).collect();
+        assert_eq!(endings, [Ending::Failed("unable to connect".into()), Ending::Complete]);
+        assert_eq!(results.unreadable.len(), 1);
     }
 
     #[test]
@@ -301,22 +399,12 @@ mod tests {
     }
 
     #[test]
-    fn a_legacy_code_page_loses_only_its_letters() {
-        let titles: [(&[u8], &str); 6] = [
-            (b"Z\xfcrich", "Z?rich"),
-            (b"\\\"caf\xe9\\\" 2", "\"caf?\" 2"),
-            // Shift JIS: as an editor converts it, and as iperf3 escapes it.
-            (b"\x93\xc3\x95\\", "?Õ"),
-            (b"\x95\\x\x95\\", "?x?"),
-            (b"\x95\\\\x\x95\\\\", "?x?"),
-            (b"\\\"\x95\\\\\"", "\"?\""),
-        ];
-        for (title, expected) in titles {
-            let (runs, _) =
-                parse(&[b"{\"title\": \"", title, b"\",", &RUN.as_bytes()[1..]].concat()).unwrap();
-            assert_eq!(runs[0].title, Some(expected.replace('?', "\u{fffd}")));
-            assert_eq!(runs[0].ways[0].rate, Some(9e9));
-        }
+    fn a_legacy_code_page_loses_its_letters_or_is_named() {
+        let titled = |title: &[u8]| [b"{\"title\": \"", title, b"\",", &RUN.as_bytes()[1..]].concat();
+        assert_eq!(parse(&titled(b"Z\xfcrich")).unwrap().runs[0].title.as_deref(), Some("Z\u{fffd}rich"));
+        assert_eq!(rates(&titled(b"Z\xfcrich")), Ok(vec![9e9]));
+        // In Shift JIS, a character's second byte can be a backslash.
+        assert!(rates(&titled(b"\x95\\x")).unwrap_err().contains("convert it to UTF-8"));
     }
 
     #[test]

@@ -7,13 +7,13 @@ use serde::Serialize;
 use serde_json::Value;
 use tempfile::NamedTempFile;
 
-use super::VERSION;
+use super::format::VERSION;
 use crate::failure::Failure;
 use crate::report::json::write_pretty;
 
 /// A file that has been found writable, and is not touched until [`SaveFile::write`].
 #[derive(Debug)]
-pub struct SaveFile(PathBuf);
+pub struct SaveFile(pub(super) PathBuf);
 
 /// What a file is written from.
 pub trait Contents {

@@ -59,6 +59,7 @@ fn measure(runner: &mut Runner<'_>, plan: &TestPlan, time: Duration) -> Result<M
         let Event::Interval(_, samples) = event else { return };
         rates.extend(Figures::sum(samples.iter().map(|(_, figures)| figures)).map(|sum| sum.rate()));
     })?;
+    runner.note_damage(&report, Some(&format!("trial with {} stream(s): ", plan.streams)));
     report.failure.clone().map_or(Ok(()), Err)?;
     let (direction, is_tcp) = (report.directions.first(), plan.transport == Transport::Tcp);
     let received = direction.and_then(|direction| direction.receiver.as_ref()).map(Figures::rate);
@@ -140,9 +141,12 @@ fn run_trials(runner: &mut Runner<'_>, plan: &TestPlan) -> Result<(Vec<Measured>
         }
     }
     let chosen = streams::choose(&counts(&measured)).map_or(0, |chosen| chosen.streams);
-    let stop = match measured.iter().any(|found| found.trial.streams > chosen) {
+    let mut more = measured.iter().filter(|found| found.trial.streams > chosen).peekable();
+    let tried_more = more.peek().is_some();
+    // A trial that delivered nothing does not show that its streams gain nothing.
+    let stop = match more.any(|found| found.trial.total > BitRate(0)) {
         true => Stop::NoGain,
-        false if most < MAX_STREAMS => Stop::FailedTrial,
+        false if tried_more || most < MAX_STREAMS => Stop::FailedTrial,
         false if chosen == MAX_STREAMS => Stop::MostStreams,
         false => Stop::Time,
     };
@@ -165,9 +169,10 @@ pub fn choose(runner: &mut Runner<'_>, plan: &mut TestPlan) -> Result<Value, Fai
         Failure::other(format_args!("the short trials of {FLAG} delivered nothing; give -P a number"))
     })?;
     // The first trial that had streams to spare shows what they ran into.
-    let more = measured.iter().filter(|found| found.trial.streams > chosen.streams);
+    let delivered = measured.iter().filter(|found| found.trial.total > BitRate(0));
+    let more = delivered.clone().filter(|found| found.trial.streams > chosen.streams);
     let limit = more.min_by_key(|found| found.trial.streams).map(|found| found.limit);
-    let highest = measured.iter().map(|found| found.trial.streams).max().unwrap_or(0);
+    let highest = delivered.map(|found| found.trial.streams).max().unwrap_or(0);
     let (name, reason) = match stop {
         Stop::NoGain => {
             let limit = limit_words(limit.unwrap_or(Limit::Unknown));

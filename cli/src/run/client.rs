@@ -10,11 +10,13 @@ use super::series::Series;
 use super::{auto_streams, search, trials};
 use crate::console::Console;
 use crate::failure::{Failure, Status};
-use crate::gate::{self, Gate, Metric};
+use crate::gate::{self, Gate, Verdict};
 use crate::options::ClientOptions;
 use crate::report::{Json, json};
-use crate::results::{Run, SaveFile, saved_result};
+use crate::results::{Ending, Metric, SaveFile, Summary, save_interrupted, saved_result};
 use crate::sys;
+
+const INTERRUPTED: &str = "interrupt - the test was stopped";
 
 /// What comes before the first run.
 enum Prelude {
@@ -56,7 +58,10 @@ pub fn client(options: ClientOptions) -> Result<Status, Failure> {
     let mut runner = Runner { style, console: &mut console, cancel: &cancel, records, saw_damage: false };
     match &gate.search {
         _ if prepared.is_none() => {}
-        Some(options) => search::run(&mut runner, &plans, options, &mut series),
+        Some(options) => {
+            search::run(&mut runner, &plans, options, &mut series);
+            series.runs = series.documents.iter().map(|run| Summary::read(run, Default::default())).collect();
+        }
         None if gate.auto_streams => match auto_streams::choose(&mut runner, &mut plan) {
             Ok(choice) => repeat(&mut runner, plan, gate.repeat, Prelude::Trials(choice), &mut series),
             Err(failure) => series.failure = Some(failure),
@@ -64,9 +69,12 @@ pub fn client(options: ClientOptions) -> Result<Status, Failure> {
         None => repeat(&mut runner, plan, gate.repeat, Prelude::None { udp_if_refused }, &mut series),
     }
     series.missed |= runner.saw_damage;
+    series.cancelled = cancel.is_cancelled();
     judge(&gate, &mut series, &mut console);
-    let saved =
-        prepared.as_ref().and_then(|(save, ..)| save.as_ref()).map(|file| save(file, &series, &mut console));
+    let saved = prepared
+        .as_ref()
+        .and_then(|(save, ..)| save.as_ref())
+        .map(|file| save(file, &mut series, &mut console));
     match (style.json, &series.failure) {
         (Some(format), _) => print_json(format, &mut series, &mut console),
         (None, Some(failure)) => console.error(failure),
@@ -88,8 +96,8 @@ fn repeat(runner: &mut Runner<'_>, mut plan: TestPlan, times: u32, prelude: Prel
             runner.console.data(&text);
         }
         let mut result = match prelude {
-            Prelude::None { .. } => runner.run(&plan, None),
-            Prelude::Trials(_) => trials::follow(|| runner.run(&plan, None)),
+            Prelude::None { .. } => runner.measure(&plan),
+            Prelude::Trials(_) => trials::follow(|| runner.measure(&plan)),
         };
         let udp_if_refused = matches!(prelude, Prelude::None { udp_if_refused: true });
         let refused = result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Refused);
@@ -98,13 +106,14 @@ fn repeat(runner: &mut Runner<'_>, mut plan: TestPlan, times: u32, prelude: Prel
                 .console
                 .note("the server refused TCP, so -b runs UDP, as in iperf 1.7; add -u to ask for that");
             plan.transport = Transport::Udp;
-            result = runner.run(&plan, None);
+            result = runner.measure(&plan);
         }
         series.cancelled = runner.cancel.is_cancelled();
         match result {
-            Ok((report, mut document)) => {
+            Ok((report, mut document, mut summary)) => {
                 if let Prelude::Trials(choice) = &prelude {
                     document["ringperf"]["auto_streams"] = choice.clone();
+                    summary.setup = summary.setup.with("streams", "auto");
                 }
                 let incomplete = |error| {
                     Failure::other(format_args!(
@@ -114,6 +123,7 @@ fn repeat(runner: &mut Runner<'_>, mut plan: TestPlan, times: u32, prelude: Prel
                 };
                 series.failure = report.failure.as_ref().map(incomplete);
                 series.documents.push(document);
+                series.runs.push(summary);
             }
             Err(error) => series.failure = Some(trials::not_begun(&error, dialect)),
         }
@@ -123,60 +133,80 @@ fn repeat(runner: &mut Runner<'_>, mut plan: TestPlan, times: u32, prelude: Prel
     }
 }
 
-fn complete_runs(series: &Series) -> Vec<Run> {
-    series
-        .documents
-        .iter()
-        .filter(|document| document.get("error").is_none())
-        .map(|run| Run::partial(run))
-        .collect()
-}
-
 fn judge(gate: &Gate, series: &mut Series, console: &mut Console) {
-    let runs = complete_runs(series);
+    let runs: Vec<&Summary> = series.runs.iter().filter(|run| run.is_complete()).collect();
     if gate.repeat > 1 && !runs.is_empty() {
+        if runs.len() < gate.repeat as usize {
+            console.note(&format!("only {} of {} runs completed", runs.len(), gate.repeat));
+        }
         let (lines, summary) = gate::summarise_repeats(&runs);
-        lines.iter().for_each(|line| console.note(line));
+        for line in lines {
+            console.note(&line);
+        }
         series.summary.insert("repeat".into(), summary);
     }
     if gate.assertions.is_empty() {
         return;
     }
+    let on_all =
+        |runs: &[&Summary]| gate.assertions.iter().flat_map(|assertion| assertion.judge(runs)).collect();
+    let unproven = |reason| gate.assertions.iter().map(|assertion| assertion.unproven(reason)).collect();
     // Part of a series proves nothing. The sizes of a search are different tests, so each must pass.
-    let whole = if series.failure.is_none() && !series.cancelled { &runs[..] } else { &[] };
-    let groups: Vec<&[Run]> =
-        if gate.search.is_some() && !whole.is_empty() { whole.chunks(1).collect() } else { vec![whole] };
-    let verdicts: Vec<_> = groups
-        .iter()
-        .flat_map(|runs| gate.assertions.iter().flat_map(|assertion| assertion.judge(runs)))
-        .collect();
-    verdicts.iter().for_each(|verdict| console.note(&verdict.line));
+    let verdicts: Vec<Verdict> = if series.cancelled {
+        unproven("the test was interrupted")
+    } else if series.failure.is_some() || runs.is_empty() || runs.len() < series.runs.len() {
+        unproven("it needs a complete test")
+    } else if gate.search.is_some() {
+        runs.chunks(1).flat_map::<Vec<_>, _>(on_all).collect()
+    } else {
+        on_all(&runs)
+    };
+    for verdict in &verdicts {
+        console.note(&verdict.line);
+    }
     series.missed |= verdicts.iter().any(|verdict| !verdict.passed);
     series.summary.insert("assertions".into(), verdicts.into_iter().map(|verdict| verdict.json).collect());
 }
 
-fn save(file: &SaveFile, series: &Series, console: &mut Console) -> Result<(), Failure> {
-    if series.failure.is_some() || series.cancelled || series.documents.is_empty() {
+fn save(file: &SaveFile, series: &mut Series, console: &mut Console) -> Result<(), Failure> {
+    let has_figures = |run: &Summary| run.directions.iter().any(|direction| *direction != Default::default());
+    if (series.failure.is_some() && !series.cancelled) || !series.runs.iter().any(has_figures) {
         console.note(
             "nothing was saved, since there is no complete result; an earlier file of that name is unchanged",
         );
         return Ok(());
     }
-    file.write(&saved_result(&series.documents, &json!(series.summary)))
+    let mut summary = json!(series.summary);
+    if !series.cancelled {
+        return file.write(&saved_result(&series.documents, &summary));
+    }
+    // Every release takes a file whose last run has an error for incomplete, so that run carries the mark.
+    let between_runs = json::failed_run(&Failure::other(INTERRUPTED));
+    let was_running = series.runs.last().is_some_and(|run| run.ending == Ending::Interrupted);
+    if let Some(last) = series.documents.last_mut().filter(|_| was_running) {
+        last["error"] = INTERRUPTED.into();
+    }
+    let documents: Vec<_> = series.documents.iter().chain((!was_running).then_some(&between_runs)).collect();
+    summary["interrupted"] = true.into();
+    console.note(&save_interrupted(file, &saved_result(&documents, &summary))?);
+    Ok(())
 }
 
 /// One document for the whole command: the run that failed, or else the one with the median rate.
 fn print_json(format: Json, series: &mut Series, console: &mut Console) {
-    let rate = |document: &Value| Metric::Rate.of(&Run::partial(document), false).unwrap_or(0.0);
-    let broken = series.documents.last().is_some_and(|document| document.get("error").is_some());
-    let mut documents = std::mem::take(&mut series.documents);
+    let rate = |run: &Summary| run.reading(Metric::Rate, 0).map_or(0.0, |rate| rate.value);
+    let broken = series.runs.last().is_some_and(|run| !run.is_complete());
+    let mut documents: Vec<_> =
+        series.runs.iter().map(rate).zip(std::mem::take(&mut series.documents)).collect();
     if format == Json::Document && !broken {
-        documents.sort_by(|first, second| rate(first).total_cmp(&rate(second)));
+        documents.sort_by(|first, second| first.0.total_cmp(&second.0));
         documents.truncate(documents.len().div_ceil(2));
     }
     let mut document = match (broken, &series.failure) {
         (false, Some(failure)) => json::failed_run(failure),
-        _ => documents.pop().unwrap_or_else(|| json::failed_run(&Failure::other("there is no result"))),
+        _ => documents
+            .pop()
+            .map_or_else(|| json::failed_run(&Failure::other("there is no result")), |(_, run)| run),
     };
     json::extend(&mut document["ringperf"], json!(series.summary));
     let mut text = String::new();

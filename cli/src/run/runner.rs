@@ -10,6 +10,7 @@ use crate::console::Console;
 use crate::options::Setting;
 use crate::report::json::{Document, Recorder};
 use crate::report::{Json, Style, extras, notes, short_rate};
+use crate::results::{Summary, Timelines};
 
 /// A test shorter than this shows no progress line.
 const PROGRESS_AFTER: Duration = Duration::from_millis(900);
@@ -76,11 +77,47 @@ pub fn note_interrupt(cancel: &Cancel, setting: &Setting, role: &str, console: &
 impl Runner<'_> {
     /// Returns the report and its JSON document. A trial of a search has a label, and is not reported.
     pub fn run(&mut self, plan: &TestPlan, trial: Option<&str>) -> Result<(TestReport, Document), Error> {
+        self.run_watched(plan, trial, |_| {})
+    }
+
+    /// Runs and reports a test that is no trial, and sums it up.
+    pub fn measure(&mut self, plan: &TestPlan) -> Result<(TestReport, Document, Summary), Error> {
+        let mut timelines = Timelines::default();
+        let records = self.records;
+        let (report, document) = self.run_watched(plan, None, |event| {
+            if records {
+                timelines.record(event);
+            }
+        })?;
+        let summary = Summary::of(&report, timelines);
+        Ok((report, document, summary))
+    }
+
+    /// Damage sets the exit status, in whatever test it is found.
+    pub fn note_damage(&mut self, report: &TestReport, trial: Option<&str>) {
+        if extras::damaged(report) > Some(0) {
+            self.saw_damage = true;
+            // No report of a trial would tell of it.
+            if let Some(trial) = trial {
+                for line in extras::damage_lines(report) {
+                    self.console.note(&format!("{trial}{line}"));
+                }
+            }
+        }
+    }
+
+    fn run_watched(
+        &mut self,
+        plan: &TestPlan,
+        trial: Option<&str>,
+        mut watch: impl FnMut(&Event),
+    ) -> Result<(TestReport, Document), Error> {
         let streams = matches!(self.style.json, Some(Json::Stream { .. })) && trial.is_none();
         let mut recorder = Recorder::new(self.style.dialect, streams, self.records);
         let mut reporter = (self.style.json.is_none() && trial.is_none()).then(|| self.style.text_reporter());
         let (began, mut document) = (Instant::now(), Document::default());
         let report = Client::new(plan.clone())?.run(self.cancel, |event| {
+            watch(&event);
             let (mut text, mut data) = (String::new(), String::new());
             reporter.iter_mut().for_each(|reporter| reporter.report(&event, &mut text));
             if streams || self.records {
@@ -114,12 +151,7 @@ impl Runner<'_> {
             };
             lines.iter().for_each(|line| self.console.note(line));
         }
-        if extras::damaged(&report) > Some(0) {
-            self.saw_damage = true;
-            // No report of a trial would tell of it.
-            let lines = extras::damage_lines(&report).into_iter().zip(trial.into_iter().cycle());
-            lines.for_each(|(line, trial)| self.console.note(&format!("{trial}{line}")));
-        }
+        self.note_damage(&report, trial);
         Ok((report, document))
     }
 }

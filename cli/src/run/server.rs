@@ -8,7 +8,7 @@ use crate::console::{Console, complain};
 use crate::failure::{Failure, Status};
 use crate::options::ServerOptions;
 use crate::report::json::{self, Recorder};
-use crate::report::{Json, Style, daemon_lines};
+use crate::report::{Json, Style, daemon_lines, extras};
 use crate::{Dialect, sys};
 
 /// Renders a test's events for a client that asks for the server's output.
@@ -67,6 +67,7 @@ fn serve(options: ServerOptions, cancel: &Cancel) -> Result<Status, Failure> {
     let (mut reporter, mut recorder) =
         (style.text_reporter(), Recorder::new(dialect, streams, prints_document));
     let mut any_incomplete = false;
+    let mut any_damage = false;
     let served = server.run(cancel, |event| {
         metrics.iter_mut().for_each(|metrics| metrics.record(&event));
         let mut text = String::new();
@@ -85,6 +86,7 @@ fn serve(options: ServerOptions, cancel: &Cancel) -> Result<Status, Failure> {
         }
         note_event(&event, style, &mut console);
         if let Event::Finished(report) = &event {
+            any_damage |= extras::damaged(report) > Some(0);
             any_incomplete |= conclude(report, style, &mut console);
         }
     });
@@ -92,7 +94,11 @@ fn serve(options: ServerOptions, cancel: &Cancel) -> Result<Status, Failure> {
     note_interrupt(cancel, &setting, "server", &mut console);
     // A server that was there for a set number of tests answers for them.
     let finite = plan.stop_after_connections.or(plan.stop_after_tests).is_some();
-    Ok(console.close(if finite && any_incomplete { Status::Failed } else { Status::Success }))
+    Ok(console.close(match finite {
+        true if any_incomplete => Status::Failed,
+        true if any_damage => Status::Missed,
+        _ => Status::Success,
+    }))
 }
 
 /// Marks a test that is incomplete, and says whether it failed.

@@ -1,207 +1,204 @@
-//! Which figures got worse, by more than the tolerance and by more than their noise.
+//! Which figures of a test got worse, by more than the tolerance and by more than their noise.
 
 use ringperf_engine::Share;
 
-use super::pairing::{Pairing, label};
-use crate::gate::statistics::Estimate;
-use crate::gate::{Metric, directions};
-use crate::results::{Point, Run};
+use super::comparison::{Row, Verdict};
+use crate::gate::pooling::Pool;
+use crate::gate::statistics::{Estimate, chance_of_top_ranks};
+use crate::results::{Judged, Metric, Pooling, Reading, Summary, Trace, directions};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
-    Regression,
-    /// Worse by more than the tolerance, but not by more than the noise.
-    Noise,
-    Unchanged,
-    Improvement,
-    /// Shown, and never judged.
-    Information,
+/// How often noise alone may raise an alarm by the t-test: on the rates of all tests together, and on all their
+/// other figures together. That leaves room under 5% for the test of ranks, and for noise that is not normal.
+const RATE_ALARMS: Share = Share(0.0125);
+const OTHER_ALARMS: Share = Share(0.0075);
+
+/// The runs of one test in each file.
+pub struct Test<'a> {
+    /// What the names of its rows start with.
+    pub label: String,
+    pub base: Vec<&'a Summary>,
+    pub new: Vec<&'a Summary>,
 }
 
-pub struct Row {
-    pub name: String,
-    pub metric: Metric,
-    pub base: f64,
-    /// `None` if the test failed.
-    pub new: Option<f64>,
-    /// The difference that chance could make.
-    pub margin: Option<f64>,
-    pub verdict: Verdict,
+/// One file's side of a figure.
+struct Side {
+    shown: f64,
+    /// Of each run.
+    values: Vec<f64>,
+    estimate: Estimate,
 }
 
-pub struct Comparison {
-    pub rows: Vec<Row>,
-    pub warnings: Vec<String>,
-    pub tolerance: Share,
-    /// Why the files cannot be compared.
-    pub refusal: Option<String>,
-}
-
-impl Verdict {
-    pub fn words(self) -> &'static str {
-        match self {
-            Self::Regression => "REGRESSION",
-            Self::Noise => "within the noise",
-            Self::Unchanged => "ok",
-            Self::Improvement => "better",
-            Self::Information => "not judged",
-        }
-    }
-}
-
-impl Comparison {
-    pub fn regressions(&self) -> usize {
-        self.rows.iter().filter(|row| row.verdict == Verdict::Regression).count()
-    }
-
-    pub fn conclusion(&self) -> String {
-        let tolerance = format!("{}%", (self.tolerance.percent() * 1e6).round() / 1e6);
-        match self.regressions() {
-            0 if self.rows.iter().any(|row| row.verdict == Verdict::Noise) => {
-                format!(
-                    "No regression shown: a result is over {tolerance} worse, but within the noise. More runs (--repeat) would settle it."
-                )
-            }
-            0 => format!("No regression beyond {tolerance}."),
-            count
-                if self.rows.iter().any(|row| row.verdict == Verdict::Regression && row.margin.is_none()) =>
-            {
-                format!("{count} regression(s) beyond {tolerance}. The noise is not known for all of them.")
-            }
-            count => format!("{count} regression(s) beyond {tolerance} and beyond the noise."),
-        }
-    }
-}
-
-/// The least worsening that counts, since figures near zero change by large shares for no reason.
-/// `None` for a figure that is not judged: retransmits and the furthest tail vary tenfold between identical runs.
-fn floor(metric: Metric) -> Option<f64> {
-    match metric {
-        Metric::Rate | Metric::Requests | Metric::Damaged => Some(0.0),
-        Metric::Loss => Some(0.5),
-        Metric::P50 => Some(10.0),
-        Metric::P99 => Some(100.0),
-        Metric::Retransmits | Metric::P999 => None,
-        _ => Some(1.0),
-    }
-}
-
-fn estimate(metric: Metric, runs: &[Run], second: bool) -> Option<Estimate> {
-    let values = metric.of_all(runs, second)?;
-    let [only] = runs else { return Some(Estimate::of(&values)) };
-    let intervals = &only.way(second)?.intervals;
-    let usual = intervals.first().map_or(0.0, |first| first.end - first.start);
-    // The first interval holds TCP's slow start, and a short last one is all noise.
-    let steady = intervals
-        .iter()
-        .skip(usize::from(intervals.len() > 3))
-        .filter(|point| point.end - point.start > usual / 2.0);
-    // Requests are all of one size, so their number varies as the rate does.
-    let of_interval = |point: &Point| match metric {
-        Metric::Requests => Some(values[0] * point.rate / only.way(second)?.rate.filter(|&rate| rate > 0.0)?),
-        _ => metric.of_interval(point),
+/// A single run's figure in each of its steady intervals.
+fn intervals(metric: Metric, run: &Summary, place: usize) -> Option<Vec<f64>> {
+    let direction = run.directions.get(place)?;
+    // The end that wrote the file has them for every test. The other end's come only with some.
+    let sent = direction.timeline.has(Trace::Sent);
+    let (trace, scale) = match metric {
+        // Requests are all of one size, so their number varies as the rate does.
+        Metric::Rate | Metric::Requests => (
+            if sent { Trace::Sent } else { Trace::Received },
+            direction.value(metric)? / direction.value(Metric::Rate).filter(|&rate| rate > 0.0)?,
+        ),
+        Metric::Loss if !sent => (Trace::Loss, 1.0),
+        Metric::Jitter if !sent => (Trace::Jitter, 1.0),
+        _ => return None,
     };
-    Some(Estimate::of_one(values[0], &steady.filter_map(of_interval).collect::<Vec<_>>()))
+    let values: Vec<f64> = direction.timeline.whole(trace, 0.5).map(|sample| sample.value * scale).collect();
+    // The first interval holds TCP's slow start.
+    Some(values[usize::from(values.len() > 3)..].to_vec())
 }
 
-fn verdict(metric: Metric, base: f64, new: f64, margin: Option<f64>, tolerance: Share) -> Verdict {
-    let Some(floor) = floor(metric) else { return Verdict::Information };
-    let worsening = if matches!(metric, Metric::Rate | Metric::Requests) { base - new } else { new - base };
-    let (matters, is_real) =
-        (worsening.abs() > (base * tolerance.0).max(floor), worsening.abs() > margin.unwrap_or(0.0));
-    match (matters, is_real, worsening > 0.0) {
-        (true, true, true) => Verdict::Regression,
-        (true, false, true) => Verdict::Noise,
-        (true, true, false) => Verdict::Improvement,
-        _ => Verdict::Unchanged,
-    }
-}
-
-/// A row for each figure that both sets of runs of one test have. Its name starts with `test`.
-pub fn rows_of(test: &str, base: &[Run], new: &[Run], tolerance: Share) -> Vec<Row> {
-    let row = |((second, which), metric): ((bool, &str), Metric)| {
-        let both = estimate(metric, base, second).zip(estimate(metric, new, second));
-        let (base, new) = both.filter(|_| !second || metric.has_direction())?;
-        let margin = base.margin(new);
-        Some(Row {
-            name: format!("{test}{}{}", metric.name(), if metric.has_direction() { which } else { "" }),
-            metric,
-            base: base.mean,
-            new: Some(new.mean),
-            margin,
-            verdict: verdict(metric, base.mean, new.mean, margin, tolerance),
-        })
-    };
-    let figures = directions(new)
-        .into_iter()
-        .flat_map(|direction| Metric::reported().map(move |metric| (direction, metric)));
-    figures.filter_map(row).collect()
-}
-
-pub fn compare(base: &[Run], new: &[Run], tolerance: Share) -> Comparison {
-    let Pairing { pairs, mut warnings, mut refusal } = Pairing::of(base, new);
-    let mut rows = Vec::<Row>::new();
-    for (base, new) in &pairs {
-        let test = if pairs.len() > 1 { format!("{}: ", label(&new[0].setup)) } else { String::new() };
-        rows.extend(rows_of(&test, base, new, tolerance));
-    }
-    for Row { name, .. } in rows.iter().filter(|row| row.margin.is_none() && row.metric == Metric::Rate) {
-        warnings.push(format!("each file has one short run, so the noise is unknown and only the tolerance applies to {name}; use --repeat"));
-    }
-    if rows.iter().all(|row| row.verdict == Verdict::Information) {
-        refusal.get_or_insert_with(|| "they have no measurement in common".to_owned());
-    }
-    Comparison { rows, warnings, tolerance, refusal }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use serde_json::json;
-
-    fn run(rate: f64, streams: u32) -> Run {
-        Run::partial(
-            &json!({ "start": { "test_start": { "num_streams": streams } }, "end": { "sum_received": { "bits_per_second": rate } } }),
-        )
-    }
-
-    /// Five runs whose rates scatter by `noise` around `rate`.
-    fn runs(random: &mut fastrand::Rng, rate: f64, noise: f64) -> Vec<Run> {
-        let mut normal = || (0..12).map(|_| random.f64()).sum::<f64>() - 6.0;
-        (0..5).map(|_| run(rate * (1.0 + noise * normal()), 1)).collect()
-    }
-
-    fn regressions_in_400(slowdown: f64, noise: f64) -> usize {
-        let mut random = fastrand::Rng::with_seed(7);
-        let mut pair = || {
-            compare(
-                &runs(&mut random, 1e9, noise),
-                &runs(&mut random, 1e9 * (1.0 - slowdown), noise),
-                Share(0.05),
-            )
+impl Side {
+    fn of(metric: Metric, pool: &Pool, runs: &[&Summary], place: usize) -> Self {
+        let values = pool.values();
+        let estimate = match runs {
+            [only] => Estimate::of_one(values[0], &intervals(metric, only, place).unwrap_or_default()),
+            _ => Estimate::of(&values),
         };
-        (0..400).map(|_| pair().regressions()).sum()
+        let shown = match metric.pooling() {
+            Pooling::Share | Pooling::Maximum => pool.overall().value,
+            _ => estimate.mean,
+        };
+        Self { shown, values, estimate }
     }
 
-    #[test]
-    fn identical_setups_pass_however_noisy() {
-        assert!([0.01, 0.05, 0.2].into_iter().all(|noise| regressions_in_400(0.0, noise) <= 16));
+    /// The share of a round trip's probes or requests that had no answer, in percent.
+    fn unanswered(pool: &Pool) -> Self {
+        let share = |reading: &Reading| match reading.tally {
+            Some(tally) => tally.percent(),
+            None if reading.value.is_infinite() => 100.0,
+            None => 0.0,
+        };
+        let values: Vec<f64> = pool.readings().iter().map(share).collect();
+        let estimate = Estimate::of(&values);
+        Self { shown: estimate.mean, values, estimate }
+    }
+}
+
+/// The standard that one figure is held to.
+#[derive(Clone, Copy)]
+struct Standard {
+    metric: Metric,
+    tolerance: Share,
+    /// How often noise alone may cross it.
+    chance: Share,
+}
+
+impl Standard {
+    fn worsening(self, base: f64, new: f64) -> f64 {
+        if self.metric.higher_is_better() { base - new } else { new - base }
     }
 
-    #[test]
-    fn a_slowdown_of_15_percent_is_caught() {
-        assert!(regressions_in_400(0.15, 0.04) >= 396);
+    /// The least change from `base` that matters.
+    fn slack(self, base: f64) -> f64 {
+        let floor = if let Judged::Beyond(floor) = self.metric.judged() { floor } else { 0.0 };
+        (base * self.tolerance.0).max(floor)
     }
 
-    #[test]
-    fn different_tests_are_compared_with_a_warning_and_never_pooled() {
-        assert!(
-            compare(&[run(9.0, 1)], &[run(9.0, 4)], Share(0.05)).warnings[0].contains("streams 1 against 4")
-        );
-        let mixed = compare(&[run(9.0, 1), run(30.0, 4)], &[run(30.0, 4), run(5.0, 1)], Share(0.05));
-        assert_eq!(
-            mixed.rows.iter().map(|row| row.verdict).collect::<Vec<_>>(),
-            [Verdict::Unchanged, Verdict::Regression]
-        );
+    /// How many new runs lie far outside the baseline's, if those are too many to be chance.
+    ///
+    /// A fault often scatters the runs, and a t-test takes that scatter for noise. The baseline shows what the
+    /// noise really is.
+    fn outlying_runs(self, base: &Side, new: &Side) -> Option<usize> {
+        let one_more =
+            base.estimate.margin(Estimate::of(&[0.0]), self.chance).filter(|_| base.values.len() > 1)?;
+        let is_outlying = |&&value: &&f64| {
+            self.worsening(base.estimate.mean, value) > one_more
+                && base.values.iter().all(|&usual| self.worsening(usual, value) > self.slack(usual))
+        };
+        let count = new.values.iter().filter(is_outlying).count();
+        // Equal builds give such ranks this often, and about a third as often with such a gap.
+        let allowed = match self.metric {
+            Metric::Loss => 0.1,
+            metric if metric.higher_is_better() => 0.0501,
+            _ => self.chance.0,
+        };
+        (chance_of_top_ranks(count, new.values.len(), base.values.len()).0 <= allowed).then_some(count)
     }
+
+    fn judge(self, base: &Side, new: &Side) -> (Verdict, Option<f64>, Option<String>) {
+        let margin = base.estimate.margin(new.estimate, self.chance);
+        let worsening = self.worsening(base.shown, new.shown);
+        let is_real = (base.estimate.mean - new.estimate.mean).abs() > margin.unwrap_or(0.0);
+        let verdict = match self.metric.judged() {
+            Judged::OnlyShown | Judged::NotShown => Verdict::Information,
+            Judged::Strictly if base.shown == 0.0 && new.shown > 0.0 => {
+                return (Verdict::Regression, margin, Some("the baseline had none".to_owned()));
+            }
+            _ if worsening.abs() <= self.slack(base.shown) => Verdict::Unchanged,
+            _ if worsening < 0.0 && is_real => Verdict::Improvement,
+            _ if worsening < 0.0 => Verdict::Unchanged,
+            _ if is_real => Verdict::Regression,
+            _ => match self.outlying_runs(base, new) {
+                Some(count) => {
+                    let reason =
+                        format!("{count} of {} runs lie far outside the baseline's", new.values.len());
+                    return (Verdict::Regression, margin, Some(reason));
+                }
+                None => Verdict::Unsettled,
+            },
+        };
+        (verdict, margin, None)
+    }
+
+    /// `None` if the baseline has no such figure.
+    fn row(self, name: String, test: &Test<'_>, place: usize) -> Option<Row> {
+        let metric = self.metric;
+        let base_pool = Pool::of(metric, &test.base, place)?;
+        let base = Side::of(metric, &base_pool, &test.base, place);
+        let is_judged = metric.judged() != Judged::OnlyShown;
+        let Some(new_pool) = Pool::of(metric, &test.new, place) else {
+            let (verdict, reason) = match metric {
+                Metric::Rate => (Verdict::Failed, "its receiver did not report"),
+                _ => (Verdict::Missing, "not measured in every new run"),
+            };
+            let row = Row::without_figures(name, verdict, reason);
+            return is_judged.then_some(Row { metric, base: Some(base.shown), ..row });
+        };
+        let new = Side::of(metric, &new_pool, &test.new, place);
+        let (verdict, margin, reason) = if base.shown.is_infinite() || new.shown.is_infinite() {
+            // There is no time to compare, so those without an answer are judged as a loss.
+            let as_loss = Self { metric: Metric::Loss, ..self };
+            let verdict = match as_loss.judge(&Side::unanswered(&base_pool), &Side::unanswered(&new_pool)).0 {
+                _ if !is_judged => Verdict::Information,
+                Verdict::Regression => Verdict::Regression,
+                verdict if new.shown.is_finite() => verdict,
+                _ => Verdict::Unsettled,
+            };
+            (verdict, None, None)
+        } else if base_pool.dead().is_empty() && !new_pool.dead().is_empty() {
+            let reason = format!("nothing got through in {} run(s)", new_pool.dead().len());
+            (Verdict::Regression, base.estimate.margin(new.estimate, self.chance), Some(reason))
+        } else {
+            self.judge(&base, &new)
+        };
+        let unanswered = metric.show_tally(new_pool.overall()).filter(|_| metric.pooling() != Pooling::Share);
+        let reason = reason.or(unanswered);
+        Some(Row { name, metric, base: Some(base.shown), new: Some(new.shown), margin, verdict, reason })
+    }
+}
+
+/// A row for each figure that the baseline has of each test.
+pub fn rows_of(tests: &[Test<'_>], tolerance: Share) -> Vec<Row> {
+    let mut figures = Vec::new();
+    for test in tests {
+        for &(place, which) in directions(&test.base) {
+            let measured = Metric::reported().filter(|&metric| test.base[0].reading(metric, place).is_some());
+            figures.extend(measured.map(|metric| (test, place, which, metric)));
+        }
+    }
+    // Each figure is one more chance of a false alarm, so they share the allowance.
+    let judged =
+        figures.iter().map(|&(.., metric)| metric).filter(|metric| metric.judged() != Judged::OnlyShown);
+    let rates = judged.clone().filter(|metric| metric.higher_is_better()).count();
+    let others = judged.count() - rates;
+    let row = |(test, place, which, metric): (&Test<'_>, usize, &str, Metric)| {
+        let (allowance, count) =
+            if metric.higher_is_better() { (RATE_ALARMS, rates) } else { (OTHER_ALARMS, others) };
+        let standard = Standard { metric, tolerance, chance: Share(allowance.0 / count.max(1) as f64) };
+        let name =
+            format!("{}{}{}", test.label, metric.name(), if metric.has_direction() { which } else { "" });
+        standard.row(name, test, place)
+    };
+    figures.into_iter().filter_map(row).collect()
 }

@@ -1,19 +1,22 @@
 //! `compare`: tells a regression from noise.
 
-pub mod judge;
+mod comparison;
+mod judge;
 mod junit;
 mod mesh;
 mod pairing;
+pub mod runs;
 mod tables;
 
 use std::path::{Path, PathBuf};
 
-use clap::{Arg, ArgMatches, Command, value_parser};
+use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 use ringperf_engine::{Share, printable};
 
 use crate::failure::{Failure, Status};
 use crate::flags::values;
-use crate::{Dialect, console, results};
+use crate::results::{self, Results};
+use crate::{Dialect, console};
 
 pub fn command() -> Command {
     let file = |name: &'static str, help: &'static str| {
@@ -21,7 +24,7 @@ pub fn command() -> Command {
     };
     let tolerance = |text: &str| values::percentage(text).map_err(|allowed| format!("expected {allowed}"));
     Command::new("compare")
-        .about("Compare a result with a baseline, and exit 3 on a regression")
+        .about("Compare a result with a baseline, and exit 3 on a regression or a failed test")
         .arg(file("BASE", "The baseline: a file from --save or iperf3 -J, of up to 4 GiB"))
         .arg(file("NEW", "The result to check, from the same kind of test"))
         .arg(
@@ -31,6 +34,12 @@ pub fn command() -> Command {
                 .default_value("5%")
                 .value_parser(tolerance)
                 .help("How much worse a result may be and still pass"),
+        )
+        .arg(
+            Arg::new("strict")
+                .long("strict")
+                .action(ArgAction::SetTrue)
+                .help("Also exit 3 if a test or a figure is missing, or is worse but within the noise"),
         )
         .arg(
             Arg::new("format")
@@ -51,12 +60,20 @@ pub fn command() -> Command {
 pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
     let paths: [PathBuf; 2] = ["BASE", "NEW"].map(|name| matches.get_one(name).cloned().unwrap_or_default());
     let output: Option<&PathBuf> = matches.get_one("output");
-    let file = output.map(|output| super::check_output(output, paths.iter())).transpose()?;
+    let file = output.map(|output| super::output::check_output(output, paths.iter())).transpose()?;
     let (base, new) = (results::read(&paths[0])?, results::read(&paths[1])?);
+    let last_failure = |path: &Path, file: &Results| match file.last_failure() {
+        Some(problem) => Err(Failure::other(format_args!("'{}' {problem}", path.display()))),
+        None => Ok(()),
+    };
+    last_failure(&paths[0], &base)?;
     let tolerance = matches.get_one("tolerance").copied().unwrap_or(Share(0.0));
     let mut comparison = mesh::compare(base.mesh.as_ref(), new.mesh.as_ref(), tolerance)
-        .unwrap_or_else(|| judge::compare(&base.runs, &new.runs, tolerance));
+        .unwrap_or_else(|| runs::compare(&base, &new, tolerance));
+    comparison.strict = matches.get_flag("strict");
+    let last_run = last_failure(&paths[1], &new);
     if let Some(reason) = &comparison.refusal {
+        last_run?;
         return Err(Failure::usage(format_args!(
             "cannot compare '{}' with '{}': {reason}; run both tests with the same options",
             paths[0].display(),
@@ -75,5 +92,9 @@ pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
     };
     file.iter().try_for_each(|file| file.write(&render(&comparison)))?;
     console::print(&if file.is_some() { tables::text(&comparison) } else { render(&comparison) })?;
-    Ok(if comparison.regressions() > 0 { Status::Missed } else { Status::Success })
+    last_run?;
+    Ok(if comparison.passed() { Status::Success } else { Status::Missed })
 }
+
+#[cfg(test)]
+mod tests;

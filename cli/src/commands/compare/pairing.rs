@@ -1,14 +1,16 @@
 //! Which runs of two files are compared with which.
 
-use crate::results::{Run, Setup};
+use crate::results::{Setup, Summary};
 
 /// The runs of one test.
-type Runs = Vec<Run>;
+type Runs<'a> = Vec<&'a Summary>;
 
 #[derive(Default)]
-pub struct Pairing {
+pub struct Pairing<'a> {
     /// The base's runs and the new ones.
-    pub pairs: Vec<(Runs, Runs)>,
+    pub pairs: Vec<(Runs<'a>, Runs<'a>)>,
+    pub only_base: Vec<Runs<'a>>,
+    pub only_new: Vec<Runs<'a>>,
     pub warnings: Vec<String>,
     /// Why there is no pair.
     pub refusal: Option<String>,
@@ -25,27 +27,27 @@ pub fn label(setup: &Setup) -> String {
 }
 
 /// The runs of each distinct test, in the order of their last appearance.
-fn by_test(runs: &[Run]) -> Vec<Runs> {
-    let mut tests: Vec<Runs> = Vec::new();
+fn by_test<'a>(runs: &[&'a Summary]) -> Vec<Runs<'a>> {
+    let mut tests: Vec<Runs<'a>> = Vec::new();
     for run in runs {
         let known = tests.iter().position(|test| test[0].setup == run.setup);
         let mut same = known.map_or(Vec::new(), |index| tests.remove(index));
-        same.push(run.clone());
+        same.push(run);
         tests.push(same);
     }
     tests
 }
 
 /// How two tests differ, in all settings or in the essential ones.
-fn differences(base: &Runs, new: &Runs, essential_only: bool) -> Vec<String> {
+fn differences(base: &Runs<'_>, new: &Runs<'_>, essential_only: bool) -> Vec<String> {
     let all = base[0].setup.differences(&new[0].setup).into_iter();
     all.filter(|difference| difference.essential || !essential_only)
         .map(|difference| difference.text)
         .collect()
 }
 
-impl Pairing {
-    pub fn of(base: &[Run], new: &[Run]) -> Self {
+impl<'a> Pairing<'a> {
+    pub fn of(base: &[&'a Summary], new: &[&'a Summary]) -> Self {
         let (mut base, mut new, mut pairing) = (by_test(base), by_test(new), Self::default());
         pairing.pair(&mut base, &mut new, |base, new| base[0].setup == new[0].setup);
         pairing.pair(&mut base, &mut new, |base, new| differences(base, new, false).is_empty());
@@ -59,7 +61,7 @@ impl Pairing {
             pairing.warnings.push(format!("the files are from different tests: {settings}"));
             pairing.pairs.push((base.remove(index), last));
         }
-        for (tests, name) in [(base, "base"), (new, "new")] {
+        for (tests, name) in [(&base, "base"), (&new, "new")] {
             pairing.warnings.extend(tests.iter().map(|test| {
                 format!(
                     "the files have different tests: {} is only in the {name} file, and was skipped",
@@ -67,11 +69,16 @@ impl Pairing {
                 )
             }));
         }
-        pairing
+        Self { only_base: base, only_new: new, ..pairing }
     }
 
     /// Moves the tests that match out of `base` and `new`.
-    fn pair(&mut self, base: &mut Vec<Runs>, new: &mut Vec<Runs>, matches: fn(&Runs, &Runs) -> bool) {
+    fn pair(
+        &mut self,
+        base: &mut Vec<Runs<'a>>,
+        new: &mut Vec<Runs<'a>>,
+        matches: fn(&Runs<'a>, &Runs<'a>) -> bool,
+    ) {
         for test in std::mem::take(new) {
             match base.iter().rposition(|base| matches(base, &test)) {
                 Some(index) => self.pairs.push((base.remove(index), test)),
@@ -86,12 +93,12 @@ mod tests {
     use super::*;
     use serde_json::{Value, json};
 
-    fn real(settings: Value) -> Run {
-        Run::partial(&json!({ "start": { "test_start": settings } }))
+    fn real(settings: Value) -> Summary {
+        Summary::read(&json!({ "start": { "test_start": settings } }), Default::default())
     }
 
-    fn own(settings: Value) -> Run {
-        Run::partial(&json!({ "start": { "test_start": settings }, "ringperf": {} }))
+    fn own(settings: Value) -> Summary {
+        Summary::read(&json!({ "start": { "test_start": settings }, "ringperf": {} }), Default::default())
     }
 
     fn udp(size: u32) -> Value {
@@ -100,20 +107,21 @@ mod tests {
 
     #[test]
     fn tests_of_different_things_are_not_paired() {
-        let refusal = |base: Value, new: Value| Pairing::of(&[own(base)], &[own(new)]).refusal.unwrap();
+        let refusal = |base: Value, new: Value| Pairing::of(&[&own(base)], &[&own(new)]).refusal.unwrap();
         assert!(refusal(json!({ "protocol": "TCP" }), udp(1448)).ends_with("(protocol TCP against UDP)"));
         assert!(refusal(json!({}), json!({ "reverse": 1 })).ends_with("(direction forward against reverse)"));
     }
 
     #[test]
     fn the_last_test_is_paired_with_one_of_its_kind() {
-        let found = Pairing::of(&[own(udp(64)), own(json!({ "protocol": "TCP" }))], &[own(udp(512))]);
+        let [small, tcp, large] = [udp(64), json!({ "protocol": "TCP" }), udp(512)].map(own);
+        let found = Pairing::of(&[&small, &tcp], &[&large]);
         assert!(found.refusal.is_none() && found.warnings[0].ends_with("block size 64 against 512"));
     }
 
     #[test]
     fn only_a_chosen_block_size_is_warned_of() {
-        let warnings = |base: Run, new: Run| Pairing::of(&[base], &[new]).warnings.len();
+        let warnings = |base: Summary, new: Summary| Pairing::of(&[&base], &[&new]).warnings.len();
         for (real_size, own_size, expected) in
             [(32768, 32741, 0), (8192, 1448, 0), (1448, 1470, 0), (1448, 64, 1)]
         {
@@ -128,6 +136,8 @@ mod tests {
 
     #[test]
     fn a_setting_that_an_old_iperf3_does_not_record_is_no_difference() {
-        assert!(Pairing::of(&[real(json!({}))], &[own(json!({ "target_bitrate": 5 }))]).warnings.is_empty());
+        assert!(
+            Pairing::of(&[&real(json!({}))], &[&own(json!({ "target_bitrate": 5 }))]).warnings.is_empty()
+        );
     }
 }

@@ -2,9 +2,9 @@
 
 use ringperf_engine::printable;
 
-use super::judge::{Comparison, Row, Verdict};
-use crate::gate::Metric;
+use super::comparison::{Comparison, Row, Verdict};
 use crate::report::push_line;
+use crate::results::Metric;
 
 const HEADINGS: [&str; 6] = ["Figure", "Base", "New", "Change", "Noise", "Verdict"];
 
@@ -25,19 +25,22 @@ fn shown(comparison: &Comparison) -> (Vec<[String; 6]>, String) {
 
 pub fn cells(row: &Row) -> [String; 6] {
     // A rate changes by a share of itself; the others lie near zero, where shares say little.
-    let amount = |difference: f64| match row.metric {
-        Metric::Rate if row.base > 0.0 => format!("{:.1}%", difference / row.base * 100.0),
-        metric => metric.show(difference),
+    let amount = |difference: f64| match (row.metric, row.base) {
+        (Metric::Rate, Some(base)) if base > 0.0 => format!("{:.1}%", difference / base * 100.0),
+        (metric, _) => metric.show(difference),
     };
+    let figure = |value: Option<f64>| value.map_or("no result".to_owned(), |value| row.metric.show(value));
+    let change = row.base.zip(row.new).map(|(base, new)| new - base).filter(|change| change.is_finite());
+    let reason = row.reason.as_ref().map_or(String::new(), |reason| format!(": {}", printable(reason)));
     [
         printable(&row.name),
-        row.metric.show(row.base),
-        row.new.map_or("no result".to_owned(), |new| row.metric.show(new)),
-        row.new.map_or("unknown".to_owned(), |new| {
-            format!("{}{}", if new < row.base { '-' } else { '+' }, amount((new - row.base).abs()))
+        if row.verdict == Verdict::Failed && row.base.is_none() { "-".to_owned() } else { figure(row.base) },
+        figure(row.new),
+        change.map_or("unknown".to_owned(), |change| {
+            format!("{}{}", if change < 0.0 { '-' } else { '+' }, amount(change.abs()))
         }),
         row.margin.map_or("unknown".to_owned(), |margin| format!("+/-{}", amount(margin))),
-        row.verdict.words().to_owned(),
+        row.verdict.words().to_owned() + &reason,
     ]
 }
 

@@ -6,15 +6,13 @@ use std::net::{IpAddr, SocketAddr, ToSocketAddrs, UdpSocket};
 use std::sync::mpsc;
 use std::time::{Duration, Instant, SystemTime};
 
-use ringperf_engine::{
-    Cancel, Client, Error, Event, Figures, Length, Server, ServerPlan, TestPlan, TestReport, Transport,
-};
+use ringperf_engine::{Cancel, Client, Error, Event, Server, ServerPlan, TestPlan, Transport};
 
 use super::client_flags;
 use super::messages::{self, Order, Reply, TestId, Tested, VERSION};
 use crate::failure::{Failure, Status};
 use crate::report::notes;
-use crate::results::mesh::Measured;
+use crate::results::{Summary, Timelines};
 use crate::{Dialect, console, sys};
 
 /// Until the controller names its own timeout.
@@ -145,15 +143,13 @@ fn run_test(
     epoch: Instant,
     dialect: Dialect,
 ) -> Result<Box<Tested>, Failure> {
-    let (mut ready, mut samples, period) = (Duration::ZERO, Vec::new(), plan.measure.interval);
-    let on_event = |event: Event| match event {
-        Event::Connected(..) => ready = epoch.elapsed(),
-        Event::Interval(_, streams) => {
-            let sum = Figures::sum(streams.iter().map(|(_, figures)| figures));
-            let whole = sum.filter(|sum| !sum.omitted && Some(sum.duration() * 2) > period);
-            samples.extend(whole.map(|sum| sum.rate().0));
+    let mut ready = Duration::ZERO;
+    let mut timelines = Timelines::default();
+    let on_event = |event: Event| {
+        timelines.record(&event);
+        if let Event::Connected(..) = event {
+            ready = epoch.elapsed();
         }
-        _ => {}
     };
     let report = Client::new(plan).and_then(|client| client.run(cancel, on_event));
     let report = report.and_then(|report| report.failure.clone().map_or(Ok(report), Err));
@@ -162,37 +158,8 @@ fn run_test(
         ringperf_engine::ErrorKind::Refused => Failure::other(error),
         _ => Failure::engine(&error, dialect),
     })?;
-    let measured = measure(&report, samples).ok_or(Failure::other("the receiver sent no figures"))?;
+    let measured = Some(Summary::of(&report, timelines)).filter(Summary::has_totals);
+    let measured = measured.ok_or(Failure::other("the receiver sent no figures"))?;
     let fallbacks = notes::fallbacks(&report.streams).into_iter().map(str::to_owned).collect();
     Ok(Box::new(Tested { measured, ready, fallbacks }))
-}
-
-fn measure(report: &TestReport, interval_bits_per_second: Vec<u64>) -> Option<Measured> {
-    let direction = report.directions.first()?;
-    // What TCP's sender counts was acknowledged.
-    let acknowledged = direction.sender.as_ref().filter(|sent| sent.datagrams.is_none());
-    let received = direction.receiver.as_ref().or(acknowledged)?;
-    let (counts, millis) = (received.datagrams, |time: Duration| time.as_secs_f64() * 1e3);
-    let loaded = report.latency.as_ref().and_then(|latency| latency.loaded);
-    // A receiver's time begins with its first data. A stream that was held up must not seem the faster for it.
-    let sending = direction.sender.as_ref().filter(|_| counts.is_some()).map(Figures::duration);
-    let planned = if let Length::Time(time) = report.info.length { Some(time) } else { None };
-    let time = received.duration().max(planned.or(sending).unwrap_or_default());
-    Some(Measured {
-        bits_per_second: received.bytes.per(time).0 as f64,
-        bytes: received.bytes.0,
-        seconds: time.as_secs_f64(),
-        packets: counts.map(|counts| counts.total),
-        lost_packets: counts.map(|counts| counts.lost),
-        lost_percent: counts.filter(|counts| counts.total > 0).map(|counts| counts.loss().percent()),
-        jitter_ms: counts.filter(|counts| counts.received() > 0).map(|counts| millis(counts.jitter)),
-        retransmits: direction.sender.as_ref().and_then(|sent| sent.tcp).map(|tcp| tcp.retransmits),
-        latency_p50_ms: loaded.map(|trips| millis(trips.p50)),
-        latency_p99_ms: loaded.map(|trips| millis(trips.p99)),
-        latency_max_ms: loaded.map(|trips| millis(trips.max)),
-        limit: notes::limit_name(direction.limit).to_owned(),
-        rate_reached: report.info.rate.map(|_| direction.missed_rate.is_none()),
-        late_ms: 0.0,
-        interval_bits_per_second,
-    })
 }

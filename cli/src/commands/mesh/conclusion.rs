@@ -4,7 +4,8 @@ use serde_json::{Value, json};
 
 use super::matrix::abridge;
 use crate::gate::Assertion;
-use crate::results::mesh::{Grid, Measured, Mesh, Pair};
+use crate::results::mesh::{Grid, Mesh, Pair};
+use crate::results::{DirectionSummary, Metric, Trace};
 
 /// Streams that start within this many milliseconds start together.
 const TOGETHER_MS: f64 = 20.0;
@@ -13,15 +14,17 @@ const TOGETHER_MS: f64 = 20.0;
 /// the two ways here can only fall short: the first by a test that ends late, the second by data that is not yet
 /// acknowledged in order.
 fn rate_together(round: &[Pair]) -> f64 {
-    let tests = || round.iter().map(|pair| &pair.measured);
+    let tests = || round.iter().map(Pair::measured);
     let longest = tests().map(|test| test.seconds).fold(0.0, f64::max);
     let overall = tests().map(|test| test.bytes as f64 * 8.0).sum::<f64>() / longest;
     // A UDP sender's intervals do not say what arrived.
-    let sampled =
-        |test: &Measured| if test.packets.is_none() { test.interval_bits_per_second.len() } else { 0 };
+    let sampled = |test: &DirectionSummary| match test.reading(Metric::Loss) {
+        None => test.timeline.trace(Trace::Sent).count(),
+        Some(_) => 0,
+    };
     let common = tests().map(sampled).min().unwrap_or(0);
-    let samples = tests().flat_map(|test| &test.interval_bits_per_second[..common]);
-    overall.max(samples.map(|&rate| rate as f64).sum::<f64>() / common.max(1) as f64)
+    let samples = tests().flat_map(|test| test.timeline.trace(Trace::Sent).take(common));
+    overall.max(samples.map(|sample| sample.value).sum::<f64>() / common.max(1) as f64)
 }
 
 /// The mean of the rounds.
@@ -33,8 +36,8 @@ pub fn total_rate(mesh: &Mesh) -> Option<f64> {
 
 pub fn warnings(mesh: &Mesh) -> Vec<String> {
     let late: Vec<f64> =
-        mesh.pairs.iter().map(|pair| pair.measured.late_ms).filter(|&late| late > TOGETHER_MS).collect();
-    let short = mesh.pairs.iter().filter(|pair| pair.measured.rate_reached == Some(false)).count();
+        mesh.pairs.iter().map(|pair| pair.late_ms).filter(|&late| late > TOGETHER_MS).collect();
+    let short = mesh.pairs.iter().filter(|pair| pair.measured().rate_reached == Some(false)).count();
     let unsure =
         mesh.hosts.iter().max_by(|first, second| first.clock_error_ms.total_cmp(&second.clock_error_ms));
     let late = late.iter().copied().reduce(f64::max).map(|latest| {
@@ -47,7 +50,15 @@ pub fn warnings(mesh: &Mesh) -> Vec<String> {
         )
     });
     let short = (short > 0).then(|| format!("the asked rate was not reached in {short} test(s)"));
-    [late, unsure, short].into_iter().flatten().collect()
+    let lacks_count = |pair: &&Pair| {
+        pair.measured()
+            .reading(Metric::Latency)
+            .is_some_and(|trip| trip.tally.is_none() && trip.value.is_finite())
+    };
+    let uncounted = mesh.pairs.iter().find(lacks_count).map(|pair| {
+        format!("host {} does not count unanswered probes, so its latency leaves them out; upgrade ringperf there", pair.from)
+    });
+    [late, unsure, short, uncounted].into_iter().flatten().collect()
 }
 
 pub struct Verdicts {
@@ -56,8 +67,8 @@ pub struct Verdicts {
     pub missed: bool,
 }
 
-/// Judges every pair, on the median of its repeats. One with a failed test never passes.
-pub fn judge(assertions: &[Assertion], grid: &Grid<'_>) -> Verdicts {
+/// Judges every pair, on all its repeats. One with a failed test never passes, and neither does part of a mesh.
+pub fn judge(assertions: &[Assertion], grid: &Grid<'_>, is_whole: bool) -> Verdicts {
     let (mut lines, mut entries) = (Vec::new(), Vec::new());
     for assertion in assertions {
         let (mut missed, mut failures) = (Vec::new(), Vec::new());
@@ -70,10 +81,13 @@ pub fn judge(assertions: &[Assertion], grid: &Grid<'_>) -> Verdicts {
                 failures.push(json!({ "from": from, "to": to, "measured": verdict.json["measured"] }));
             }
         }
-        let (text, pairs, passed) =
-            (assertion.text(), grid.cells.len(), missed.is_empty() && !grid.cells.is_empty());
+        let text = assertion.text();
+        let pairs = grid.cells.len();
+        let passed = is_whole && missed.is_empty() && pairs > 0;
         let outcome = if passed { "PASS" } else { "FAIL" };
-        let summary = format!("{outcome} {text}: it holds for {} of {pairs} pairs", pairs - missed.len());
+        let rest = if is_whole { "" } else { ", but not all tests were run" };
+        let summary =
+            format!("{outcome} {text}: it holds for {} of {pairs} pairs{rest}", pairs - missed.len());
         lines.extend(abridge(missed).into_iter().chain([summary]));
         entries.push(json!({ "assertion": text, "passed": passed, "failures": failures }));
     }
@@ -87,14 +101,12 @@ mod tests {
     #[test]
     fn a_test_that_ends_late_does_not_dilute_the_others() {
         let pair = |samples: &[u64]| {
-            let (bytes, seconds) = (samples.iter().sum::<u64>() / 8, samples.len() as f64);
-            let measured = Measured {
-                bytes,
-                seconds,
-                interval_bits_per_second: samples.to_vec(),
-                ..Measured::default()
-            };
-            Pair { from: "a".into(), to: "b".into(), round: 1, measured }
+            let (bytes, seconds) = (samples.iter().sum::<u64>() / 8, samples.len());
+            let pair = json!({
+                "from": "a", "to": "b", "bits_per_second": 0, "bytes": bytes, "seconds": seconds,
+                "interval_bits_per_second": samples,
+            });
+            serde_json::from_value::<Pair>(pair).unwrap()
         };
         let mesh = Mesh { pairs: vec![pair(&[480, 480]), pair(&[80, 80, 0, 8])], ..Mesh::default() };
         assert_eq!(total_rate(&mesh), Some(560.0));

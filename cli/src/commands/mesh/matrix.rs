@@ -6,9 +6,10 @@ use ringperf_engine::printable;
 
 use super::outliers::LEAST_PEERS;
 use super::pattern::Pattern;
-use crate::gate::Metric;
+use crate::gate::pooling::overall;
 use crate::report::{push_line, short_rate};
 use crate::results::mesh::{FailedPair, Grid, Mesh, commonest};
+use crate::results::{Metric, Tally};
 
 /// A larger matrix has a digit for each pair, and one that is larger still fits no terminal.
 const MAX_HOSTS_IN_FIGURES: usize = 16;
@@ -25,13 +26,13 @@ pub fn abridge(mut lines: Vec<String>) -> Vec<String> {
 pub fn render(mesh: &Mesh, grid: &Grid<'_>, pattern: Pattern) -> String {
     let (mut out, planned) = (String::new(), pattern.pairs(grid.names.len()));
     let mut rates: Vec<f64> =
-        grid.cells.values().filter_map(|cell| Metric::Rate.median(&cell.runs())).collect();
+        grid.cells.values().filter_map(|cell| overall(Metric::Rate, &cell.runs())).collect();
     rates.sort_by(f64::total_cmp);
     let (Some(&slowest), Some(&fastest)) = (rates.first(), rates.last()) else { return out };
     table(grid, fastest, &mut out);
     let median = rates[(rates.len() - 1) / 2].midpoint(rates[rates.len() / 2]);
     let [slowest, median, fastest] = [slowest, median, fastest].map(short_rate);
-    let limit = commonest(mesh.pairs.iter().map(|pair| &pair.measured.limit[..])).replace('_', " ");
+    let limit = commonest(mesh.pairs.iter().map(|pair| pair.limit())).replace('_', " ");
     push_line!(
         out,
         "\n{} of {planned} pairs in {} round(s){}: slowest {slowest}, median {median}, fastest {fastest}; usual limit: {}",
@@ -41,18 +42,18 @@ pub fn render(mesh: &Mesh, grid: &Grid<'_>, pattern: Pattern) -> String {
         printable(&limit)
     );
     mesh.total_bits_per_second.iter().for_each(|&rate| push_line!(out, "Together: {}", short_rate(rate)));
-    let [packets, lost] = mesh.pairs.iter().fold([0.0; 2], |sums, pair| {
-        let counts = [pair.measured.packets, pair.measured.lost_packets];
-        [0, 1].map(|index| sums[index] + counts[index].unwrap_or(0) as f64)
-    });
-    if packets > 0.0 {
+    let losses = mesh.pairs.iter().filter_map(|pair| pair.measured().reading(Metric::Loss)?.tally);
+    if let Some(lost) = losses.reduce(Tally::plus).filter(|lost| lost.total > 0) {
         push_line!(
             out,
-            "Lost: {lost} of {packets} datagrams ({})",
-            Metric::Loss.show(lost / packets * 100.0)
+            "Lost: {} of {} datagrams ({})",
+            lost.count,
+            lost.total,
+            Metric::Loss.show(lost.percent())
         );
     }
-    let latencies = mesh.pairs.iter().filter_map(|pair| Some((pair.measured.latency_p99_ms?, pair)));
+    let latencies =
+        mesh.pairs.iter().filter_map(|pair| Some((pair.measured().value(Metric::Latency)?, pair)));
     if let Some((time, pair)) = latencies.max_by(|first, second| first.0.total_cmp(&second.0)) {
         let route = printable(&format!("{} -> {}", pair.from, pair.to));
         push_line!(out, "Highest p99 latency under load: {} ({route})", Metric::Latency.show(time));
@@ -89,7 +90,7 @@ fn table(grid: &Grid<'_>, fastest: f64, out: &mut String) {
     let cell = |from: usize, to: usize| match grid
         .cells
         .get(&(from, to))
-        .map(|cell| Metric::Rate.median(&cell.runs()))
+        .map(|cell| overall(Metric::Rate, &cell.runs()))
     {
         None => "-".to_owned(),
         Some(None) => "x".to_owned(),
@@ -162,15 +163,12 @@ pub fn failures(mesh: &Mesh) -> Vec<String> {
 mod tests {
     use super::*;
     use crate::commands::mesh::outliers;
-    use crate::results::mesh::{Host, Measured, Pair};
+    use crate::results::mesh::{Host, Pair};
 
     /// The text of four hosts, where the others send to the first at these rates.
     fn rendered(pattern: Pattern, rates: &[f64]) -> String {
         let names = ["a", "b", "c", "d"];
-        let pair = |(&from, &bits_per_second): (&&str, &f64)| {
-            let measured = Measured { bits_per_second, ..Measured::default() };
-            Pair { from: from.into(), to: "a".into(), round: 1, measured }
-        };
+        let pair = |(from, &rate): (&&str, &f64)| Pair::with(from, "a", &[(Metric::Rate, rate)]);
         let hosts = names.map(|name| Host { name: name.into(), ..Host::default() }).into();
         let mut mesh =
             Mesh { hosts, pairs: names[1..].iter().zip(rates).map(pair).collect(), ..Mesh::default() };

@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::results::mesh::Measured;
+use crate::results::{Flat, Summary};
 
 const MARK: &str = "ringperf-mesh ";
 const MAX_LINE: u64 = 1 << 20;
@@ -70,7 +70,8 @@ pub enum Reply {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Tested {
-    pub measured: Measured,
+    #[serde(with = "Flat")]
+    pub measured: Summary,
     /// When its streams were connected, on the agent's clock.
     pub ready: Duration,
     pub fallbacks: Vec<String>,

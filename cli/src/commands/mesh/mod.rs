@@ -27,9 +27,8 @@ use crate::console::Console;
 use crate::failure::{Failure, Status};
 use crate::options::ClientOptions;
 use crate::report::json::{self, number};
-use crate::results::SaveFile;
 use crate::results::mesh::{Grid, Mesh};
-use crate::{Dialect, sys};
+use crate::{Dialect, results, sys};
 use fleet::Fleet;
 use launcher::Launcher;
 use pattern::Pattern;
@@ -105,8 +104,10 @@ pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
     let hosts = hosts::read(&matches.get_one::<PathBuf>("HOSTS").cloned().unwrap_or_default())?;
     let names: Vec<&str> = hosts.iter().map(|host| &host.name[..]).collect();
     let pattern = Pattern::parse(text("pattern"), &names).map_err(|allowed| invalid("pattern", allowed))?;
-    let save =
-        gate.save.as_deref().map(|path| super::check_output(path, matches.get_one("HOSTS").into_iter()));
+    let save = gate
+        .save
+        .as_deref()
+        .map(|path| super::output::check_output(path, matches.get_one("HOSTS").into_iter()));
     let save = save.transpose()?;
     let mut console = Console::open(dialect.into(), setting.log.as_ref(), setting.timestamps.clone())?;
     setting.warnings.iter().for_each(|warning| console.note(&format!("warning: {warning}")));
@@ -125,10 +126,12 @@ pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
     mesh.total_bits_per_second = conclusion::total_rate(&mesh).filter(|_| pattern != Pattern::Pairs);
     let status = conclude(&mut mesh, pattern, &options, cancel.is_cancelled(), &mut console);
     match save {
-        Some(_) if cancel.is_cancelled() || mesh.pairs.is_empty() => {
+        Some(_) if mesh.pairs.is_empty() => {
             console.note("nothing was saved; an earlier file of that name is unchanged")
         }
-        save => save.iter().try_for_each(|file: &SaveFile| file.write(&mesh))?,
+        Some(file) if mesh.is_interrupted() => console.note(&results::save_interrupted(&file, &mesh)?),
+        Some(file) => file.write(&mesh)?,
+        None => {}
     }
     Ok(console.close(status))
 }
@@ -167,12 +170,15 @@ fn conclude(
     console: &mut Console,
 ) -> Status {
     let grid = Grid::of(mesh);
-    let (outliers, verdicts) = (outliers::find(&grid), conclusion::judge(&options.gate.assertions, &grid));
+    let outliers = outliers::find(&grid);
+    let planned = pattern.pairs(mesh.hosts.len()) * options.gate.repeat as usize;
+    let is_whole = !cancelled && mesh.pairs.len() + mesh.failed_pairs.len() >= planned;
+    let verdicts = conclusion::judge(&options.gate.assertions, &grid, is_whole);
     let lost: Vec<&str> =
         mesh.hosts.iter().filter(|host| host.error.is_some()).map(|host| &*host.name).collect();
     let lost = if lost.is_empty() { String::new() } else { format!("; lost host(s): {}", lost.join(", ")) };
     mesh.error = match mesh.failed_pairs.len() {
-        _ if cancelled => Some("the mesh was interrupted".to_owned()),
+        _ if cancelled => Some(Mesh::INTERRUPTED.to_owned()),
         0 if lost.is_empty() => None,
         failed => Some(format!("{failed} of {} tests have no result{lost}", failed + mesh.pairs.len())),
     };
@@ -185,9 +191,7 @@ fn conclude(
         console.report(&matrix::render(mesh, &Grid::of(mesh), pattern));
     }
     let warnings = conclusion::warnings(mesh).into_iter().map(|warning| format!("warning: {warning}"));
-    // A part of the pairs proves nothing.
-    let judged = verdicts.lines.into_iter().filter(|line| !cancelled || !line.starts_with("PASS"));
-    warnings.chain(matrix::failures(mesh)).chain(judged).for_each(|line| console.note(&line));
+    warnings.chain(matrix::failures(mesh)).chain(verdicts.lines).for_each(|line| console.note(&line));
     match &mesh.error {
         Some(error) => {
             console.error(&Failure::other(error));

@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use crate::gate::Metric;
+use crate::gate::pooling::{Pool, overall};
+use crate::results::Metric;
 use crate::results::mesh::{Cell, Grid, Outlier, commonest};
 
 /// This many median absolute deviations are three standard deviations.
@@ -80,7 +81,7 @@ pub fn find(grid: &Grid<'_>) -> Vec<Outlier> {
     let (mut found, mut named) = (Vec::new(), HashSet::new());
     for metric in [Metric::Rate, Metric::Loss] {
         let mut links: Vec<([usize; 2], f64, &Cell<'_>)> = (grid.cells.iter())
-            .filter_map(|(&(from, to), cell)| Some(([from, to], metric.median(&cell.runs())?, cell)))
+            .filter_map(|(&(from, to), cell)| Some(([from, to], overall(metric, &cell.runs())?, cell)))
             .collect();
         let mut name = |norm: Norm, ends: [Option<usize>; 2], value: f64, limit: &str| {
             let names = ends.map(|end| end.map(|host| grid.names[host]));
@@ -126,14 +127,35 @@ pub fn find(grid: &Grid<'_>) -> Vec<Outlier> {
         });
         links.into_iter().for_each(|(ends, value, cell)| name(peers, ends.map(Some), value, cell.limit()));
     }
+    let is_named = |from, to| {
+        [[Some(from), Some(to)], [Some(from), None], [None, Some(to)]].iter().any(|ends| named.contains(ends))
+    };
+    for (&(from, to), cell) in grid.cells.iter().filter(|&(&(from, to), _)| !is_named(from, to)) {
+        found.extend(dead_link([grid.names[from], grid.names[to]], cell));
+    }
     found
+}
+
+/// A link that delivered nothing is a finding, whatever its peers and its other repeats did.
+fn dead_link([from, to]: [&str; 2], cell: &Cell<'_>) -> Option<Outlier> {
+    let rates = Pool::of(Metric::Rate, &cell.runs(), 0)?;
+    let dead = rates.dead().len();
+    (dead > 0).then(|| Outlier {
+        text: format!("link {from} -> {to} delivered nothing in {dead} of {} test(s)", cell.pairs.len()),
+        from: Some(from.to_owned()),
+        to: Some(to.to_owned()),
+        figure: Metric::Rate.key().to_owned(),
+        value: 0.0,
+        usual: rates.overall().value,
+        limit: cell.limit().to_owned(),
+    })
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::commands::mesh::pattern::Pattern;
-    use crate::results::mesh::{Measured, Mesh, Pair};
+    use crate::results::mesh::{Mesh, Pair};
 
     /// `link` gives a rate and a loss.
     fn named(
@@ -142,9 +164,8 @@ mod tests {
         mut link: impl FnMut(usize, usize) -> (f64, f64),
     ) -> Vec<String> {
         let pair = |(from, to): (usize, usize)| {
-            let (bits_per_second, loss) = link(from, to);
-            let measured = Measured { bits_per_second, lost_percent: Some(loss), ..Measured::default() };
-            Pair { from: from.to_string().into(), to: to.to_string().into(), round: 1, measured }
+            let (rate, loss) = link(from, to);
+            Pair::with(&from.to_string(), &to.to_string(), &[(Metric::Rate, rate), (Metric::Loss, loss)])
         };
         let mesh =
             Mesh { pairs: pattern.routes(hosts, 0).into_iter().map(pair).collect(), ..Mesh::default() };
@@ -190,6 +211,15 @@ mod tests {
     #[test]
     fn loss_stands_out_where_the_rate_does_not() {
         assert_eq!(named(Pattern::All, 8, |_, to| if to == 6 { (0.97e9, 3.0) } else { (1e9, 0.0) }), [">6"]);
+    }
+
+    #[test]
+    fn dead_links_are_named_even_where_they_are_the_rule() {
+        assert_eq!(named(Pattern::All, 2, |_, _| (0.0, 100.0)), ["0>1", "1>0"]);
+        assert_eq!(
+            named(Pattern::Ring, 5, |from, _| if from < 4 { (0.0, 100.0) } else { (1e9, 0.0) }).len(),
+            4
+        );
     }
 
     #[test]

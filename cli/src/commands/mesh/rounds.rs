@@ -116,10 +116,15 @@ impl Rounds<'_, '_> {
         Some(())
     }
 
-    fn record(&mut self, route: Route, Tested { mut measured, ready, fallbacks }: Tested, start: Duration) {
-        measured.late_ms = ready.saturating_sub(start).as_secs_f64() * 1e3;
+    fn record(
+        &mut self,
+        route: Route,
+        Tested { measured: summary, ready, fallbacks }: Tested,
+        start: Duration,
+    ) {
+        let late_ms = ready.saturating_sub(start).as_secs_f64() * 1e3;
         let [from, to] = self.names(route);
-        self.mesh.pairs.push(Pair { from, to, round: self.mesh.rounds, measured });
+        self.mesh.pairs.push(Pair { from, to, round: self.mesh.rounds, summary, late_ms });
         let known = &mut self.mesh.hosts[route.0].fallbacks;
         let room = MAX_FALLBACKS.saturating_sub(known.len());
         known.extend(fallbacks.into_iter().take(room));

@@ -4,12 +4,10 @@ use std::error::Error;
 
 use plotters::prelude::*;
 
-use super::chart::{canvas, colour, frame, grid, scale_for};
-use super::swatch;
-use crate::commands::escape_markup;
-use crate::gate::Metric;
+use super::drawing::{canvas, colour, frame, grid, scale_for, swatch};
+use crate::commands::output::escape_markup;
 use crate::report::{push_line, short_rate};
-use crate::results::{FoundRate, Run};
+use crate::results::{FoundRate, Metric, Summary};
 
 /// The preamble, and the gap between frames.
 const BETWEEN_FRAMES: f64 = 20.0;
@@ -44,9 +42,11 @@ const FIGURES: [Figure; 2] = [
     },
 ];
 
-pub fn searches(file: &str, runs: &[Run]) -> Vec<Search> {
+pub fn searches(file: &str, runs: &[Summary]) -> Vec<Search> {
     let mut searches = Vec::<Search>::new();
-    for (found, max_loss) in runs.iter().filter_map(|run| Some((run.found?, run.setup.get("allowed loss")))) {
+    for (found, max_loss) in
+        runs.iter().filter_map(|run| Some((**run.found.as_ref()?, run.setup.get("allowed loss"))))
+    {
         match searches.iter_mut().find(|search| search.max_loss == max_loss) {
             Some(search) => search.rates.push(found),
             None => {

@@ -1,8 +1,9 @@
 //! A mesh as a table of coloured cells: a row for each sender, and a column for each receiver.
 
-use crate::commands::escape_markup;
-use crate::gate::Metric;
+use crate::commands::output::escape_markup;
+use crate::gate::pooling::overall;
 use crate::report::push_line;
+use crate::results::Metric;
 use crate::results::mesh::{Cell, Grid, Mesh};
 
 pub const STYLE: &str = ".mesh{overflow-x:auto;margin-bottom:32px}.mesh table{margin:8px 0 20px}\
@@ -27,19 +28,14 @@ fn colour(goodness: f64) -> String {
     format!("#{red:02x}{green:02x}{blue:02x}")
 }
 
-pub fn section(name: &str, mesh: &Mesh) -> String {
+pub fn section(mesh: &Mesh) -> String {
     let (grid, setup) = (Grid::of(mesh), mesh.setup());
     let [pattern, protocol, streams] = ["pattern", "protocol", "streams"].map(|name| setup.get(name));
     let test = format!("{} hosts, pattern {pattern}, {protocol}, {streams} stream(s)", grid.names.len());
-    let mut out = format!(
-        "<section class=\"mesh\"><h2>{}</h2><p>{}</p><ul>\n",
-        escape_markup(name),
-        escape_markup(&test)
-    );
+    let mut out = format!("<section class=\"mesh\"><p>{}</p><ul>\n", escape_markup(&test));
     let lost =
         mesh.hosts.iter().filter_map(|host| Some(format!("host {} {}", host.name, host.error.as_ref()?)));
-    let findings =
-        mesh.error.iter().cloned().chain(lost).chain(mesh.outliers.iter().map(|found| found.text.clone()));
+    let findings = lost.chain(mesh.outliers.iter().map(|found| found.text.clone()));
     findings.take(MAX_ROWS).for_each(|line| push_line!(out, "<li>{}", escape_markup(&line)));
     push_line!(out, "</ul>");
     for (metric, title) in
@@ -54,7 +50,10 @@ pub fn section(name: &str, mesh: &Mesh) -> String {
 type Shown<'a> = ([&'a str; 2], Option<f64>, &'a Cell<'a>);
 
 fn map(grid: &Grid<'_>, metric: Metric, title: &str, out: &mut String) {
-    let figures = || grid.named_cells().map(|(ends, cell)| (ends, metric.median(&cell.runs()), cell));
+    let figures = || {
+        grid.named_cells()
+            .map(|(ends, cell)| (ends, overall(metric, &cell.runs()).filter(|_| cell.error.is_none()), cell))
+    };
     let top = figures().filter_map(|(_, value, _)| value).fold(0.0, f64::max);
     if top <= 0.0 && metric != Metric::Rate {
         return;

@@ -65,7 +65,6 @@ fn host(host: &HostReport) -> Value {
 
 fn direction(report: &TestReport, direction: &DirectionReport) -> Value {
     let received = direction.receiver.as_ref();
-    let counts = received.and_then(|received| received.datagrams);
     let loss = direction.loss.map(|split| {
         json!({
             "sender": split.sender,
@@ -92,8 +91,8 @@ fn direction(report: &TestReport, direction: &DirectionReport) -> Value {
             "receiver": direction.receiving_host.as_ref().map(host),
         },
         "streams_per_receive_queue": Some(&direction.streams_per_receive_queue).filter(|counts| !counts.is_empty()),
-        "reordered": counts.map(|counts| counts.reordered),
-        "duplicates": counts.map(|counts| counts.duplicates),
+        "reordered": extras::reordered(report, direction),
+        "duplicates": extras::duplicates(report, direction),
         "one_way_delay": spread(received.and_then(|received| received.delay)),
         "round_trip": spread(direction.sender.as_ref().and_then(|sent| sent.round_trip)),
     });

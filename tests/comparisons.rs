@@ -1,0 +1,74 @@
+//! `compare` passes nothing for want of evidence.
+
+use serde_json::json;
+
+use crate::support::*;
+
+const DIED: &str = r#"{"start":{},"intervals":[],"end":{},"error":"control socket has closed unexpectedly"}"#;
+
+fn runs(streams: u32, megabits: &[f64]) -> String {
+    let run = |megabits: &f64| {
+        let start = json!({ "test_start": { "protocol": "TCP", "num_streams": streams, "blksize": 1000 } });
+        format!(
+            "{}\n",
+            json!({ "start": start, "end": { "sum_received": { "bits_per_second": megabits * 1e6 } } })
+        )
+    };
+    megabits.iter().map(run).collect()
+}
+
+fn compare(base: &str, new: &str, flags: &str) -> Output {
+    let scratch = Scratch::new();
+    run(RINGPERF, &format!("compare {} {} {flags}", scratch.write("base", base), scratch.write("new", new)))
+}
+
+#[test]
+fn a_test_that_died_fails_wherever_it_is_in_the_log() {
+    let (first, second) = (runs(1, &[19.0]), runs(4, &[19.0]));
+    let base = format!("{first}{second}");
+    compare(&base, &format!("{DIED}\n{second}"), "").exited(3).printed("FAILED: control socket has closed");
+    for (new, status) in [
+        (format!("{DIED}\n{second}"), 3),
+        (format!("{}\n{second}", &first[..50]), 3),
+        (format!("{first}{DIED}\n"), 1),
+    ] {
+        compare(&base, &new, "--format junit").exited(status).printed("<failure type=\"failed\"");
+    }
+}
+
+#[test]
+fn what_is_missing_or_unsettled_is_not_green_and_fails_strict() {
+    let steady = runs(1, &[19.0; 3]);
+    for (base, new, words) in [
+        (steady.clone() + &runs(4, &[19.0]), steady.clone(), "missing: only in the base file"),
+        (steady.clone(), runs(1, &[19.0, 9.0, 19.0]), "unsettled"),
+    ] {
+        let text = compare(&base, &new, "").succeeded().printed(words);
+        assert!(!text.stdout.contains("No regression"), "{text}");
+        compare(&base, &new, "--format junit")
+            .succeeded()
+            .printed("skipped=\"1\"")
+            .printed("<skipped message");
+        compare(&base, &new, "--format junit --strict").exited(3).printed("<failure");
+    }
+    compare(&steady, &steady, "--strict").succeeded().printed("No regression");
+}
+
+#[test]
+fn scattered_slow_runs_are_a_regression() {
+    compare(&runs(1, &[19.0, 19.1, 19.0]), &runs(1, &[10.0, 2.0, 13.0]), "").exited(3).printed("REGRESSION");
+}
+
+#[test]
+fn a_mesh_passes_only_on_the_pairs_that_it_has() {
+    let pair = |from: &str, to: &str| json!({ "from": from, "to": to, "bits_per_second": 9e9 });
+    let base = json!({ "pairs": [pair("a", "b"), pair("b", "a")] }).to_string();
+    let mut part = json!({ "pairs": [pair("a", "b")] });
+    compare(&base, &part.to_string(), "").succeeded().printed("b -> a: rate").printed("missing");
+    compare(&base, &part.to_string(), "--strict").exited(3);
+    part["error"] = "the mesh was interrupted".into();
+    compare(&base, &part.to_string(), "").exited(3).printed("FAILED: the mesh was interrupted");
+    let failed = json!({ "from": "a", "to": "c", "round": 1, "error": "refused" });
+    let grown = json!({ "pairs": [pair("a", "b"), pair("b", "a")], "failed_pairs": [failed] });
+    compare(&base, &grown.to_string(), "").exited(3).printed("FAILED: refused");
+}
