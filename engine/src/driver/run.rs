@@ -112,7 +112,7 @@ impl Driver {
         if let Some(error) = self.arrivals.take_failure() {
             session.take(Input::AcceptingUdp(Err(error)));
         }
-        for Incoming { arrival, socket, flow } in self.arrivals.take() {
+        for Incoming { arrival, socket, flow, .. } in self.arrivals.take() {
             let connection = Connection::accepted(socket, flow);
             // One that has been reset already has no addresses.
             if let Ok(info) = connection.info() {
@@ -126,7 +126,7 @@ impl Driver {
     /// Returns the time until the next try.
     fn take_turn(&mut self) -> Duration {
         let Some(claim) = self.udp.as_mut().filter(|claim| claim.awaits_turn()) else { return Duration::MAX };
-        if claim.take_turn() {
+        if claim.take_turn(self.endpoint.session.info.direction.server_sends()) {
             self.inputs.push(Input::AcceptingUdp(Ok(())));
         }
         TURN_PAUSE

@@ -88,6 +88,11 @@ pub fn sniff(bytes: &[u8], ended: bool) -> Sniffed {
     }
 }
 
+/// Tells a client that has said nothing yet why it is not served. Only a classic one stays silent for long.
+pub(crate) fn refusal_to_silent_client(reason: &str) -> Vec<u8> {
+    opening::refusal(reason)
+}
+
 impl Hello {
     /// What a classic client asks for; the defaults if it says nothing.
     pub(crate) fn settings(&self) -> Settings {

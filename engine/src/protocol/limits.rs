@@ -1,5 +1,6 @@
 //! A server's room for tests, and its watch over those that run.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -20,10 +21,25 @@ pub(crate) struct Occupancy {
     streams: u32,
 }
 
+/// Whether a test is past its login and its limits. Until then, its client is a stranger to the listener.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Admission(Arc<AtomicBool>);
+
+impl Admission {
+    pub fn grant(&self) {
+        self.0.store(true, Ordering::Release);
+    }
+
+    pub fn is_granted(&self) -> bool {
+        self.0.load(Ordering::Acquire)
+    }
+}
+
 /// One test's share of the server, until dropped.
 pub(crate) struct Ticket {
     occupancy: Arc<Mutex<Occupancy>>,
     streams: u32,
+    pub admission: Admission,
 }
 
 impl Ticket {
@@ -34,7 +50,7 @@ impl Ticket {
             return Err(Refusal::new(RefusalReason::Busy, reason));
         }
         now.clients += 1;
-        Ok(Self { occupancy: Arc::clone(occupancy), streams: 0 })
+        Ok(Self { occupancy: Arc::clone(occupancy), streams: 0, admission: Admission::default() })
     }
 
     /// Makes the ticket good for this many streams in all.
@@ -51,6 +67,7 @@ impl Ticket {
         }
         occupancy.streams += more;
         self.streams += more;
+        self.admission.grant();
         Ok(())
     }
 }

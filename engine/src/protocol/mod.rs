@@ -2,6 +2,7 @@
 //! codecs and its peers' quirks; the files beside them are what both share. `docs/wire.md` draws the formats.
 
 mod admission;
+pub(crate) mod allowance;
 pub mod arrival;
 pub(crate) mod budget;
 pub(crate) mod channel;

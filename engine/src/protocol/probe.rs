@@ -6,6 +6,7 @@ use crate::units::Moment;
 use crate::wire::datagram::Layout;
 use crate::wire::fields::{Fields, FieldsMut};
 
+pub(crate) const TCP_PROBE_LEN: usize = 8;
 const ICMP_LEN: usize = 24;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,5 +1,6 @@
 //! Decides what becomes of each arrival: a new test, a stream of a running one, or a refusal.
 
+use std::net::IpAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, TryLockError};
 use std::thread::JoinHandle;
@@ -10,13 +11,13 @@ use crate::driver::listen::{ArrivalQueue, Incoming, Listener};
 use crate::driver::{Connection, Driver, Outbox};
 use crate::error::Result;
 use crate::lock::lock;
-use crate::plan::{Protocol, ServerPlan};
+use crate::plan::{MAX_STREAMS, Protocol, ServerPlan};
 use crate::protocol::arrival::Arrival;
 use crate::protocol::context::{Renderer, ServerContext};
 use crate::protocol::endpoints::{self, Purpose, TestKey};
 use crate::protocol::io::{Refusal, SocketId};
 use crate::protocol::iperf3::auth::Verifier;
-use crate::protocol::limits::{Occupancy, Ticket};
+use crate::protocol::limits::{Admission, Occupancy, Ticket};
 use crate::protocol::liveness::TICK;
 use crate::report::{Event, RefusalReason};
 use crate::sys::{Waker, clock, cores};
@@ -27,6 +28,10 @@ use crate::{files, host};
 const JOIN_WINDOW: Duration = Duration::from_secs(1);
 /// Before it exits, a UDP server waits this long for a client whose report was lost to ask again.
 const REPORT_LINGER: Duration = Duration::from_millis(600);
+/// A test keeps a little for every connection that it is given, also for those that it turns down.
+const MAX_CONNECTIONS: u32 = 2 * MAX_STREAMS + 1;
+/// So that one address cannot take all the places of a server that it cannot log in to.
+const MAX_LOGINS_PER_ADDRESS: usize = 64;
 
 /// What a server has for each of its tests.
 pub(super) struct Services {
@@ -36,7 +41,12 @@ pub(super) struct Services {
 }
 
 struct Running {
+    id: u64,
     key: TestKey,
+    peer: IpAddr,
+    admission: Admission,
+    /// Its client has come for the server's figures, which it does once.
+    was_asked: bool,
     arrivals: Arc<ArrivalQueue>,
     streams: u32,
     last_arrival: Moment,
@@ -115,6 +125,7 @@ impl Dispatcher {
             // Its panic has been printed, and the server goes on.
             drop(test.thread.join());
             self.last_active = clock::now();
+            lock(self.listener.allowances()).end_test(test.peer, test.id, self.last_active);
         }
     }
 
@@ -148,24 +159,40 @@ impl Dispatcher {
     fn dispatch(&mut self, incoming: Incoming) {
         let key = match Purpose::of(&incoming.arrival) {
             Purpose::Stream(key) => key,
-            Purpose::Question(name) => {
-                let asked = |test: &&Running| test.key.shape().is_some_and(|shape| shape.test == Some(name));
-                return drop(
-                    self.running.iter().find(asked).map(|test| test.arrivals.offer(incoming, false)),
-                );
-            }
+            Purpose::Question(name) => return self.pass_question(name, incoming),
         };
         if let Err(refusal) = self.check_access(&key, &incoming.arrival) {
             return self.refuse(&key, incoming, &refusal);
         }
+        if let Some(shortage) = incoming.shortage.clone() {
+            // An iperf3 client listens only on its control connection.
+            return match self.running.iter().find(|test| test.key == key && key.shape().is_none()) {
+                Some(test) => test.arrivals.fail(shortage),
+                None => self.refuse(&key, incoming, &shortage.into()),
+            };
+        }
         let Some(incoming) = self.join(&key, incoming) else { return };
-        match self.admit(&key).and_then(|ticket| Ok((ticket, ArrivalQueue::new()?))) {
+        match self
+            .admit(&key, incoming.arrival.peer.ip())
+            .and_then(|ticket| Ok((ticket, ArrivalQueue::new()?)))
+        {
             Ok((ticket, arrivals)) => self.begin(key, incoming, ticket, arrivals),
             Err(refusal) => self.refuse(&key, incoming, &refusal),
         }
     }
 
-    fn refuse(&self, key: &TestKey, Incoming { arrival, socket, flow }: Incoming, refusal: &Refusal) {
+    fn pass_question(&mut self, name: u64, incoming: Incoming) {
+        if !self.services.plan.limits.admits(incoming.arrival.peer.ip()) {
+            return;
+        }
+        let is_named = |test: &&mut Running| test.key.shape().is_some_and(|shape| shape.test == Some(name));
+        if let Some(test) = self.running.iter_mut().filter(|test| !test.was_asked).find(is_named) {
+            test.was_asked = true;
+            test.arrivals.offer(incoming, false);
+        }
+    }
+
+    fn refuse(&self, key: &TestKey, Incoming { arrival, socket, flow, .. }: Incoming, refusal: &Refusal) {
         let mut connection = Connection::accepted(socket, flow);
         for command in endpoints::refuse(SocketId(0), &arrival.hello, refusal) {
             // The close tells the client in any case.
@@ -204,10 +231,17 @@ impl Dispatcher {
     fn join(&mut self, key: &TestKey, mut incoming: Incoming) -> Option<Incoming> {
         let (now, full) = (clock::now(), self.has_had_its_connections());
         for test in self.running.iter_mut().filter(|test| test.key == *key) {
-            // A connection that comes too late for the test that it names is dropped.
-            let Some(shape) = key.shape() else { return test.arrivals.offer(incoming, true).and(None) };
+            let has_room = test.streams < MAX_CONNECTIONS;
+            let Some(shape) = key.shape() else {
+                // A connection that comes too early or too late for the test that it names is dropped.
+                if has_room && test.admission.is_granted() {
+                    test.streams += 1;
+                    test.arrivals.offer(incoming, true);
+                }
+                return None;
+            };
             let in_time = shape.test.is_some() || now.since(test.last_arrival) < JOIN_WINDOW;
-            if !full && in_time && shape.streams.is_none_or(|streams| test.streams < streams) {
+            if !full && in_time && has_room && shape.streams.is_none_or(|streams| test.streams < streams) {
                 let Some(returned) = test.arrivals.offer(incoming, true) else {
                     (test.streams, test.last_arrival) = (test.streams + 1, now);
                     self.connections += 1;
@@ -219,12 +253,15 @@ impl Dispatcher {
         Some(incoming)
     }
 
-    fn admit(&self, key: &TestKey) -> std::result::Result<Ticket, Refusal> {
+    fn admit(&self, key: &TestKey, peer: IpAddr) -> std::result::Result<Ticket, Refusal> {
         let plan = &self.services.plan;
+        let logins = self.running.iter().filter(|test| test.peer == peer && !test.admission.is_granted());
         let reason = if self.has_had_its_tests() {
             "the server is busy with its last test, and takes no more"
         } else if plan.one_at_a_time && !key.can_wait() && lock(&self.occupancy).clients > 0 {
             "the server is busy: it runs one test at a time; try again later"
+        } else if plan.auth.is_some() && logins.count() >= MAX_LOGINS_PER_ADDRESS {
+            "the server is busy with other logins from this address; try again later"
         } else {
             return Ticket::issue(&self.occupancy, &plan.limits);
         };
@@ -241,6 +278,12 @@ impl Dispatcher {
         let (outbox, stop, turn) = (self.outbox.clone(), self.stop.clone(), Arc::clone(&self.turn));
         let reconnects = Arc::clone(self.listener.reconnects());
         let on_exit = OnExit(Arc::clone(&done), Arc::clone(&self.listener.queue().waker));
+        let admission = ticket.admission.clone();
+        if key.shape().is_some() {
+            // It has shown all that it has to, and may have to wait for its turn.
+            admission.grant();
+        }
+        lock(self.listener.allowances()).begin_test(peer.ip(), id, admission.clone());
         let work = move || {
             let (_on_exit, mut waited_its_turn) = (on_exit, false);
             let _turn = (plan.one_at_a_time && own_key.shape().is_some()).then(|| {
@@ -271,7 +314,11 @@ impl Dispatcher {
             Ok(thread) => {
                 (self.tests, self.connections) = (id, self.connections + 1);
                 self.running.push(Running {
+                    id,
                     key,
+                    peer: peer.ip(),
+                    admission,
+                    was_asked: false,
                     arrivals,
                     streams: 1,
                     last_arrival: clock::now(),
@@ -280,6 +327,7 @@ impl Dispatcher {
                 });
             }
             Err(_) => {
+                lock(self.listener.allowances()).end_test(peer.ip(), id, clock::now());
                 let refusal = Refusal::new(RefusalReason::Busy, "the server cannot start another thread");
                 arrivals.take().into_iter().for_each(|incoming| self.refuse(&key, incoming, &refusal));
             }

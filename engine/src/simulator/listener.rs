@@ -30,7 +30,7 @@ impl Listener {
         self.claim = Some((peer, secret));
         match secret {
             Some(secret) => self.gate.admit(secret, peer, (), now),
-            None => assert!(self.gate.take_turn(peer, ()), "a simulated host runs one test"),
+            None => assert!(self.gate.take_turn(peer, (), false, now), "a simulated host runs one test"),
         }
     }
 
@@ -58,7 +58,8 @@ impl Listener {
     ) {
         let headers = Headers::new(&datagrams.first(), None, network.now);
         match self.gate.sort((peer, local.ip()), headers, network.now) {
-            Sorted::Ignore => {}
+            // A simulated client has one address.
+            Sorted::Ignore | Sorted::Defer { .. } | Sorted::Fail { .. } => {}
             Sorted::Reply(bytes) | Sorted::ProbeReply { bytes, .. } => {
                 network.send(local, peer, Body::Udp(Datagrams::one(bytes)))
             }

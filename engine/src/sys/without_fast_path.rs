@@ -47,6 +47,12 @@ pub(crate) fn stop_preempting() {}
 
 pub(crate) fn ignore_senders(_socket: &Socket, _senders: &[SocketAddr]) {}
 
+pub(crate) fn lead_port_group(_socket: &Socket) -> bool {
+    false
+}
+
+pub(crate) fn join_port_group(_socket: &Socket) {}
+
 pub(crate) fn trusted_counter() -> Option<&'static str> {
     None
 }

@@ -1,6 +1,6 @@
 //! All of a server's ports.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use super::queue::{ArrivalQueue, Incoming};
@@ -9,6 +9,7 @@ use super::tcp::TcpListeners;
 use super::udp::{UdpPort, UdpPorts};
 use crate::error::{ErrorKind, Result};
 use crate::plan::{ServerPlan, Transport};
+use crate::protocol::allowance::Allowances;
 use crate::reconnect::ReconnectTable;
 use crate::report::Listening;
 
@@ -59,6 +60,10 @@ impl Listener {
 
     pub fn reconnects(&self) -> &Arc<ReconnectTable> {
         &self.site.reconnects
+    }
+
+    pub fn allowances(&self) -> &Mutex<Allowances> {
+        &self.site.allowances
     }
 
     /// Waits for arrivals, for the queue's waker, or until `timeout` runs out.

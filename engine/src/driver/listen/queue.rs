@@ -18,6 +18,8 @@ pub(crate) struct Incoming {
     pub socket: PeerSocket,
     /// On UDP: what the listener reads for the stream, and the stream's hold on its port.
     pub flow: Option<(Inbox, FlowLease)>,
+    /// What the server lacks to serve it. It was accepted only to be told that.
+    pub shortage: Option<Error>,
 }
 
 pub(crate) struct ArrivalQueue {
@@ -64,7 +66,7 @@ impl ArrivalQueue {
         self.waker.wake();
     }
 
-    /// Tells a test why one of its UDP streams will not arrive.
+    /// Tells a test why one of its streams will not arrive.
     pub fn fail(&self, error: Error) {
         lock(&self.state).failure.get_or_insert(error);
         self.waker.wake();

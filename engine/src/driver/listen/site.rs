@@ -1,7 +1,7 @@
 //! Where and how a server listens.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use socket2::Socket;
 
@@ -9,6 +9,7 @@ use super::queue::ArrivalQueue;
 use crate::error::{Context, ErrorKind, Result};
 use crate::net;
 use crate::plan::{BackendKind, Family, ServerPlan, SocketOptions, Transport};
+use crate::protocol::allowance::Allowances;
 use crate::reconnect::ReconnectTable;
 use crate::sys::{self, fast};
 use crate::units::ByteCount;
@@ -20,6 +21,7 @@ pub(super) struct Site {
     pub multicast_source: Option<IpAddr>,
     pub arrivals: Arc<ArrivalQueue>,
     pub reconnects: Arc<ReconnectTable>,
+    pub allowances: Arc<Mutex<Allowances>>,
 }
 
 fn local_addresses(plan: &ServerPlan) -> Result<Vec<SocketAddr>> {
@@ -56,6 +58,7 @@ impl Site {
             multicast_source,
             arrivals: ArrivalQueue::new()?,
             reconnects: Arc::default(),
+            allowances: Arc::new(Mutex::new(Allowances::new(plan))),
         })
     }
 
@@ -72,6 +75,21 @@ impl Site {
         let gro =
             plan.engine.offload && plan.engine.backend != Some(BackendKind::Poll) && !plan.single_udp_socket;
         fast::set_udp_gro(&socket, gro && may_join);
+        Ok(socket)
+    }
+
+    /// Whether UDP streams are read through the listener, having no socket of their own.
+    pub fn listener_reads_streams(&self) -> bool {
+        self.plan.single_udp_socket || !sys::CONNECTED_UDP_SHARES_PORT
+    }
+
+    /// A UDP socket to listen on `address`, not bound yet.
+    pub fn open_udp_listener(&self, address: SocketAddr) -> Result<Socket> {
+        // A stream with its own socket gets the user's buffer size there; here it would only lose its first datagrams.
+        let window = self.plan.socket.window.filter(|_| self.listener_reads_streams());
+        let options = SocketOptions { window, ..self.plan.socket.clone() };
+        let socket = self.open_udp(address, &options, true)?;
+        net::size_udp_buffers(&socket, &options, None);
         Ok(socket)
     }
 

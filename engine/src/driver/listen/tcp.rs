@@ -7,110 +7,46 @@ use std::time::Duration;
 
 use socket2::Socket;
 
+use super::echo::Echo;
 use super::queue::Incoming;
-use super::response::Response;
 use super::site::{Site, cannot_listen, receive_buffer};
-use crate::error::{Context, Result};
+use super::waiting::{Step, Waiting};
+use crate::error::{Context, Error, ErrorKind, Result};
+use crate::lock::lock;
 use crate::net;
 use crate::plan::{SocketOptions, Transport};
-use crate::protocol::arrival::{Arrival, Hello, Sniffed, sniff};
-use crate::protocol::channel::question::Offering;
+use crate::protocol::arrival::refusal_to_silent_client;
 use crate::report::Event;
 use crate::sys::{self, Interest, PeerSocket, Waker, clock};
 use crate::units::{ByteCount, Moment};
 
 const BACKLOG: i32 = 4096;
 const MAX_WAITING: usize = 4096;
-/// Bytes that could begin a header are plain data if no more follow within this time.
-const HEADER_WAIT: Duration = Duration::from_secs(1);
 const ACCEPTS_PER_TURN: usize = 256;
-
-/// A connection that has no thread: it has not said what it wants, or it wants only echoes or one reply.
-struct Waiting {
-    socket: PeerSocket,
-    peer: SocketAddr,
-    serial: u64,
-    read: Vec<u8>,
-    opened: Moment,
-    first_byte_at: Option<Moment>,
-    expires: Moment,
-    echoes: bool,
-    response: Option<Response>,
-}
+/// A connection gets this long to speak before it is closed to make room for a newer one.
+const LEAST_STAY: Duration = Duration::from_millis(250);
+/// While there is no room, new connections stay in the kernel's backlog.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(5);
 
 pub(super) struct TcpListeners {
     listeners: Vec<(Socket, SocketAddr)>,
-    /// Oldest first.
     waiting: VecDeque<Waiting>,
     accepted: u64,
+    paused_until: Option<Moment>,
     site: Arc<Site>,
-    /// Given up when descriptors run out, so that a connection can still be accepted and closed.
+    /// Given up when descriptors run out, so that a client can still be accepted and told so.
     spare: Option<Waker>,
 }
 
-enum Step {
-    Wait,
-    Drop,
-    Arrive(Hello),
+/// What one turn finds.
+#[derive(Default)]
+struct Found {
+    arrivals: Vec<Incoming>,
+    probers: Vec<Waiting>,
 }
 
-impl Waiting {
-    fn held_until(&self) -> Option<Moment> {
-        self.response.as_ref()?.held_until()
-    }
-
-    /// Once it has `ended`, no more of its bytes are waited for.
-    fn step(&mut self, now: Moment, site: &Site, mut ended: bool) -> Step {
-        let (limits, mut buffer) = (&site.plan.limits, [0; 4096]);
-        loop {
-            if let Some(response) = &mut self.response {
-                let waits = response
-                    .step(&self.socket, now, &mut buffer)
-                    .is_err_and(|error| sys::is_transient(&error));
-                return if waits && !ended { Step::Wait } else { Step::Drop };
-            }
-            let wanted = match sniff(&self.read, ended) {
-                _ if self.echoes && ended => return Step::Drop,
-                _ if self.echoes => buffer.len(),
-                Sniffed::Need(total) => (total - self.read.len()).min(buffer.len()),
-                Sniffed::Echo => {
-                    self.echoes =
-                        limits.admits(self.peer.ip()) && self.socket.raw.set_tcp_nodelay(true).is_ok();
-                    return if self.echoes { Step::Wait } else { Step::Drop };
-                }
-                Sniffed::Request(key) => {
-                    let Some(stream) = site.reconnects.find(key).filter(|_| limits.admits(self.peer.ip()))
-                    else {
-                        return Step::Drop;
-                    };
-                    self.expires = now + stream.replies.hold + limits.idle_timeout;
-                    self.response = Some(Response::new(&stream, self.read.len()));
-                    continue;
-                }
-                Sniffed::Question if limits.admits(self.peer.ip()) => {
-                    // Without the answer, the client does without the channel.
-                    let _ = self.socket.send(&Offering::of(&site.plan).answer(Transport::Tcp, &self.read));
-                    return Step::Drop;
-                }
-                Sniffed::HealthCheck | Sniffed::Question => return Step::Drop,
-                Sniffed::Test(hello) => return Step::Arrive(hello),
-            };
-            match self.socket.receive(&mut buffer[..wanted]) {
-                Ok(0) => ended = true,
-                Ok(length) if self.echoes => {
-                    self.expires = now + limits.idle_timeout;
-                    let echoed = self.socket.send(&buffer[..length]).is_ok_and(|sent| sent == length);
-                    return if echoed { Step::Wait } else { Step::Drop };
-                }
-                Ok(length) => {
-                    self.read.extend(&buffer[..length]);
-                    self.expires = self.expires.min(*self.first_byte_at.get_or_insert(now) + HEADER_WAIT);
-                }
-                Err(error) if sys::is_transient(&error) => return Step::Wait,
-                Err(_) => return Step::Drop,
-            }
-        }
-    }
+fn out_of_descriptors() -> Error {
+    Error::new(ErrorKind::System, "the server is out of file descriptors; raise its limit with `ulimit -n`")
 }
 
 impl TcpListeners {
@@ -139,6 +75,7 @@ impl TcpListeners {
             listeners,
             waiting: VecDeque::new(),
             accepted: 0,
+            paused_until: None,
             site: Arc::clone(site),
             spare: Waker::new().ok(),
         })
@@ -149,108 +86,126 @@ impl TcpListeners {
     }
 
     pub fn next(&mut self, timeout: Option<Duration>) -> Result<Vec<Incoming>> {
+        self.paused_until.take_if(|until| clock::now() >= *until);
+        let listeners = if self.paused_until.is_some() { &[] } else { &self.listeners[..] };
         let timers = self.waiting.iter().map(|waiting| waiting.held_until().unwrap_or(waiting.expires));
-        let expiry = timers.min().map(|at| at.since(clock::now()));
+        let expiry = timers.chain(self.paused_until).min().map(|at| at.since(clock::now()));
         let waker = &self.site.arrivals.waker;
-        let interest =
-            |waiting: &Waiting| waiting.response.as_ref().map_or(Interest::Read, Response::interest);
-        let sockets = (self.listeners.iter().map(|(socket, _)| (socket, Interest::Read)))
-            .chain(self.waiting.iter().map(|waiting| (&*waiting.socket.raw, interest(waiting))))
+        let sockets = (listeners.iter().map(|(socket, _)| (socket, Interest::Read)))
+            .chain(self.waiting.iter().map(|waiting| (&*waiting.socket.raw, waiting.interest())))
             .chain([(waker.socket(), Interest::Read)]);
         let ready = sys::wait_any(sockets, expiry.into_iter().chain(timeout).min())
             .doing("cannot wait for clients")?;
         if ready.last() == Some(&true) {
             waker.clear();
         }
-        let (now, mut arrivals) = (clock::now(), Vec::new());
-        let (listeners_ready, waiting_ready) = ready.split_at(self.listeners.len());
+        let (listeners_ready, waiting_ready) = ready.split_at(listeners.len());
+        let now = clock::now();
+        let mut found = Found::default();
         for (waiting, &ready) in std::mem::take(&mut self.waiting).into_iter().zip(waiting_ready) {
-            self.attend(waiting, ready, now, &mut arrivals);
+            self.attend(waiting, ready, now, &mut found);
         }
         for (index, _) in listeners_ready.iter().enumerate().filter(|(_, ready)| **ready) {
-            self.accept(index, &mut arrivals);
+            self.accept(index, &mut found);
         }
-        Ok(arrivals)
+        for prober in found.probers {
+            self.consider_echo(prober, now);
+        }
+        Ok(found.arrivals)
     }
 
-    fn attend(&mut self, mut waiting: Waiting, ready: bool, now: Moment, arrivals: &mut Vec<Incoming>) {
+    fn attend(&mut self, mut waiting: Waiting, ready: bool, now: Moment, found: &mut Found) {
         let ready = ready || waiting.held_until().is_some_and(|due| now >= due);
         let mut step = if ready { waiting.step(now, &self.site, false) } else { Step::Wait };
-        if matches!(step, Step::Drop) && waiting.read.is_empty() {
+        if matches!(step, Step::Drop) && waiting.is_silent() {
             if let Ok(Some(local)) = waiting.socket.raw.local_addr().map(|local| local.as_socket()) {
                 self.site.arrivals.report(Event::EmptyConnection { local, peer: waiting.peer });
             }
         } else if matches!(step, Step::Wait) && now >= waiting.expires {
-            if waiting.read.is_empty() {
+            if waiting.is_silent() {
                 self.site.arrivals.note(format!("{} connected and sent nothing in time", waiting.peer));
             }
             step = waiting.step(now, &self.site, true);
         }
         match step {
             Step::Arrive(hello) => {
-                let arrival = Arrival {
-                    peer: waiting.peer,
-                    hello,
-                    opened: waiting.opened,
-                    at: waiting.first_byte_at.unwrap_or(now),
-                    serial: waiting.serial,
-                };
-                arrivals.push(Incoming { arrival, socket: waiting.socket, flow: None });
+                self.spare = self.spare.take().or_else(|| Waker::new().ok());
+                let shortage = self.spare.is_none().then(out_of_descriptors);
+                let arrival = waiting.arrival(hello, now);
+                found.arrivals.push(Incoming { arrival, socket: waiting.socket, flow: None, shortage });
             }
+            Step::AskForEcho => found.probers.push(waiting),
             Step::Wait => self.waiting.push_back(waiting),
             Step::Drop => {}
         }
     }
 
-    fn accept(&mut self, listener: usize, arrivals: &mut Vec<Incoming>) {
+    /// A prober that is turned down is closed at once, so that it loses no time before it tries another way.
+    fn consider_echo(&mut self, mut prober: Waiting, now: Moment) {
+        let peer = prober.peer.ip();
+        let others = self.waiting.iter().filter(|other| other.peer.ip() == peer);
+        let silent = others.clone().filter(|other| other.is_silent()).count();
+        let echoes = others.filter(|other| other.is_echoed()).count();
+        let handshake = self.site.plan.limits.handshake_timeout;
+        if let Some(echo) = Echo::admit(peer, silent, echoes, &lock(&self.site.allowances), now, handshake) {
+            prober.begin_echo(echo, now);
+            self.waiting.push_back(prober);
+        }
+    }
+
+    /// Accepts from a listener that is ready. Only its first connection is known to be there, so room is made only
+    /// for that one.
+    fn accept(&mut self, listener: usize, found: &mut Found) {
         // Half the descriptors stay free for tests.
-        let room = || MAX_WAITING.min(sys::descriptor_limit() / 2).max(1);
-        for _ in 0..ACCEPTS_PER_TURN {
+        let room = MAX_WAITING.min(sys::descriptor_limit() / 2).max(1);
+        for turn in 0..ACCEPTS_PER_TURN {
+            if self.waiting.len() >= room {
+                let crowded = || Error::new(ErrorKind::System, "too many connections wait at the server");
+                if turn > 0 {
+                    return;
+                }
+                if !self.evict(&if room < MAX_WAITING { out_of_descriptors() } else { crowded() }) {
+                    return self.pause();
+                }
+            }
             let (socket, peer) = match self.listeners[listener].0.accept() {
                 Ok(accepted) => accepted,
                 Err(error) if sys::is_out_of_descriptors(&error) => {
-                    if self.waiting.pop_front().is_none() {
-                        return self.turn_away(listener);
+                    if turn == 0 && !self.evict(&out_of_descriptors()) && self.spare.take().is_none() {
+                        self.pause();
                     }
-                    continue;
+                    return;
                 }
                 Err(error) if sys::is_transient(&error) => return,
                 // The client gave up while it waited in the backlog.
                 Err(_) => continue,
             };
-            let (Ok(socket), Some(peer), now) = (PeerSocket::new(socket), peer.as_socket(), clock::now())
-            else {
-                continue;
-            };
+            let (Ok(socket), Some(peer)) = (PeerSocket::new(socket), peer.as_socket()) else { continue };
             self.accepted += 1;
-            let expires = now + self.site.plan.limits.handshake_timeout;
-            let waiting = Waiting {
-                socket,
-                peer,
-                serial: self.accepted,
-                read: Vec::new(),
-                opened: now,
-                first_byte_at: None,
-                expires,
-                echoes: false,
-                response: None,
-            };
-            self.attend(waiting, true, now, arrivals);
-            if !self.waiting.is_empty() && self.waiting.len() > room() {
-                self.waiting.pop_front();
-            }
+            let now = clock::now();
+            let waiting =
+                Waiting::new(socket, peer, self.accepted, now, self.site.plan.limits.handshake_timeout);
+            self.attend(waiting, true, now, found);
         }
     }
 
-    /// Left in the backlog, the connection would hang its client and keep the listener ready for ever.
-    fn turn_away(&mut self, listener: usize) {
-        match self.spare.take().map(drop).map(|()| self.listeners[listener].0.accept()) {
-            Some(Ok(_)) => {
-                self.site.arrivals.note("a client was turned away: no file descriptor is free".into())
-            }
-            Some(Err(error)) if sys::is_transient(&error) => {}
-            _ => std::thread::sleep(Duration::from_millis(10)),
+    fn pause(&mut self) {
+        self.paused_until = Some(clock::now() + ACCEPT_PAUSE);
+    }
+
+    /// Closes the oldest connection that has had its time to speak, a stranger's before a test's. Says if there was one.
+    fn evict(&mut self, cause: &Error) -> bool {
+        let now = clock::now();
+        let old =
+            self.waiting.iter().enumerate().filter(|(_, waiting)| now.since(waiting.opened) >= LEAST_STAY);
+        let oldest =
+            old.min_by_key(|(_, waiting)| (waiting.is_served(), waiting.opened)).map(|(index, _)| index);
+        let Some(evicted) = oldest.and_then(|index| self.waiting.remove(index)) else { return false };
+        if evicted.is_silent() {
+            // The close tells it in any case.
+            let _ = evicted.socket.send(&refusal_to_silent_client(&cause.to_string()));
         }
-        self.spare = Waker::new().ok();
+        self.site.arrivals.note(format!("refused {}: {cause}", evicted.peer));
+        true
     }
 }

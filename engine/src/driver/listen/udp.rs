@@ -16,7 +16,7 @@ use super::site::{Site, cannot_listen, receive_buffer};
 use crate::error::{Context, ErrorKind, Result};
 use crate::lock::lock;
 use crate::net;
-use crate::plan::{SocketOptions, Transport};
+use crate::plan::Transport;
 use crate::protocol::channel::datagram::Secret;
 use crate::protocol::udp_gate::UdpGate;
 use crate::sys::{self, Waker, clock};
@@ -51,14 +51,8 @@ enum ClaimState {
 }
 
 fn bind_listener(site: &Site, address: SocketAddr) -> Result<Socket> {
-    // A stream with its own socket gets the user's buffer size there; here it would only lose its first datagrams.
-    let reads_streams = site.plan.single_udp_socket || !sys::CONNECTED_UDP_SHARES_PORT;
-    let options = SocketOptions {
-        window: site.plan.socket.window.filter(|_| reads_streams),
-        ..site.plan.socket.clone()
-    };
-    let socket = site.open_udp(address, &options, true)?;
-    net::size_udp_buffers(&socket, &options, None);
+    let reads_streams = site.listener_reads_streams();
+    let socket = site.open_udp_listener(address)?;
     let bound = if address.ip().is_multicast() {
         sys::share_port(&socket).and_then(|()| socket.bind(&sys::group_bind_address(address).into()))
     } else {
@@ -109,7 +103,10 @@ impl UdpPort {
         net::size_udp_buffers(&sample, &site.plan.socket, None);
         let routes = Arc::new(Routes {
             listeners: bound.into_iter().map(|(socket, address)| (Arc::new(socket), address)).collect(),
-            tables: Mutex::new(Tables { routes: HashMap::new(), gate: UdpGate::new(&site.plan) }),
+            tables: Mutex::new(Tables {
+                routes: HashMap::new(),
+                gate: UdpGate::with_allowances(&site.plan, Arc::clone(&site.allowances)),
+            }),
             waker: Waker::new().doing("cannot open a socket")?,
         });
         let port = Arc::new(Port { routes, closing: false.into() });
@@ -162,8 +159,9 @@ impl UdpClaim {
     }
 
     /// Fails while another test from this address has its turn.
-    pub fn take_turn(&mut self) -> bool {
-        let taken = self.tables().gate.take_turn(self.peer, self.arrivals.clone());
+    pub fn take_turn(&mut self, server_sends: bool) -> bool {
+        let taken =
+            self.tables().gate.take_turn(self.peer, self.arrivals.clone(), server_sends, clock::now());
         if taken {
             self.state = ClaimState::HasTurn;
         }

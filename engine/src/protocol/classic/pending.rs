@@ -52,6 +52,8 @@ pub(crate) enum Verdict {
 struct Closed {
     how: ClosedFlow,
     expires: Moment,
+    /// No queue holds a repeat of the end for longer, so the report is not sent after this.
+    reports_until: Moment,
     next_reply: Moment,
 }
 
@@ -121,7 +123,8 @@ impl PendingFlows {
 
     pub fn close(&mut self, key: FlowKey, how: ClosedFlow, now: Moment) {
         make_room(&mut self.closed);
-        self.closed.insert(key, Closed { how, expires: now + CLOSED_LIFE, next_reply: now });
+        let reports_until = now + self.limits.idle_timeout + CLOSED_LIFE;
+        self.closed.insert(key, Closed { how, expires: now + CLOSED_LIFE, reports_until, next_reply: now });
     }
 
     /// Forgets what is too old to matter, and says whether anything is left.
@@ -220,7 +223,9 @@ impl PendingFlows {
     fn answer_closed(&mut self, key: FlowKey, header: Header, now: Moment) -> Option<Verdict> {
         let closed = self.closed.get_mut(&key).filter(|closed| now < closed.expires)?;
         let answer = match (&closed.how, header) {
-            (ClosedFlow::Ended { answer, .. }, Header::Fin { .. }) => Some(answer.clone()),
+            (ClosedFlow::Ended { answer, .. }, Header::Fin { .. }) => {
+                Some(answer.clone().filter(|_| now < closed.reports_until))
+            }
             (ClosedFlow::Ended { last_sent, .. }, Header::Data { sent, .. }) if sent <= *last_sent => {
                 Some(None)
             }

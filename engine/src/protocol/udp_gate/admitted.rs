@@ -3,18 +3,14 @@
 use std::collections::HashSet;
 use std::hash::{BuildHasher, RandomState};
 use std::net::{IpAddr, SocketAddr};
-use std::time::Duration;
 
 use super::Sorted;
 use crate::plan::MAX_STREAMS;
+use crate::protocol::allowance::TEST_PROBES;
 use crate::protocol::arrival::Hello;
 use crate::protocol::budget::Budget;
 use crate::protocol::channel::datagram::ChannelDatagram;
 use crate::units::Moment;
-
-/// Five times a prober's pace. The burst is for a queue that lets go of many seconds of probes at once.
-pub(super) const ANSWER_BURST: u32 = 8192;
-const ANSWERS: Budget = Budget::new(Duration::from_millis(1), ANSWER_BURST);
 
 pub(super) struct AdmittedTest<Test> {
     test: Test,
@@ -30,7 +26,7 @@ pub(super) struct AdmittedTest<Test> {
 impl<Test: Clone> AdmittedTest<Test> {
     pub fn new(test: Test, peer: IpAddr, now: Moment) -> Self {
         let opened = Some(HashSet::new());
-        Self { test, peer, admitted_at: now, opened, challenge_key: RandomState::new(), answers: ANSWERS }
+        Self { test, peer, admitted_at: now, opened, challenge_key: RandomState::new(), answers: TEST_PROBES }
     }
 
     pub fn stop_accepting(&mut self) {

@@ -3,18 +3,25 @@
 mod admitted;
 #[cfg(test)]
 mod tests;
+mod turns;
 
 use std::collections::HashMap;
 use std::net::IpAddr;
+use std::sync::{Arc, Mutex};
 
 use self::admitted::AdmittedTest;
+use self::turns::Turns;
+use super::allowance::Allowances;
 use super::arrival::Hello;
 use super::channel::datagram::{ChannelDatagram, Secret};
 use super::channel::question::{self, Offering};
 pub(crate) use super::classic::pending::FlowKey;
 use super::classic::pending::{PendingFlows, Verdict};
+use super::classic::side::Side;
 use super::io::ClosedFlow;
-use super::iperf3::messages::is_udp_hello;
+use super::iperf3::messages::{UDP_WELCOME, is_udp_hello};
+use crate::error::Error;
+use crate::lock::lock;
 use crate::plan::{Limits, ServerPlan, Transport};
 use crate::units::Moment;
 use crate::wire::headers::Headers;
@@ -27,6 +34,17 @@ pub(crate) enum Sorted<Test> {
     ProbeReply {
         bytes: Vec<u8>,
         tos: u8,
+    },
+    /// It is to be sorted again at that moment.
+    Defer {
+        datagram: Headers,
+        until: Moment,
+    },
+    /// These tests will not get their streams.
+    Fail {
+        tests: Vec<Test>,
+        error: Error,
+        reply: Option<Vec<u8>>,
     },
     /// A stream has begun `at` this moment, with these datagrams `first`. It is for a running `test`, or for admission.
     Open {
@@ -42,31 +60,36 @@ pub(crate) struct UdpGate<Test> {
     limits: Limits,
     offering: Offering,
     classic: Option<PendingFlows>,
-    /// The test that takes the streams from each address that do not name their test.
-    turns: HashMap<IpAddr, Test>,
+    allowances: Arc<Mutex<Allowances>>,
+    turns: Turns<Test>,
     admitted: HashMap<Secret, AdmittedTest<Test>>,
 }
 
 impl<Test: Clone> UdpGate<Test> {
+    #[cfg(test)]
     pub fn new(plan: &ServerPlan) -> Self {
+        Self::with_allowances(plan, Arc::new(Mutex::new(Allowances::new(plan))))
+    }
+
+    /// All of a server's ports share its `allowances`.
+    pub fn with_allowances(plan: &ServerPlan, allowances: Arc<Mutex<Allowances>>) -> Self {
         Self {
+            allowances,
             limits: plan.limits.clone(),
             offering: Offering::of(plan),
             classic: plan.classic_udp.then(|| PendingFlows::new(plan.limits.clone())),
-            turns: HashMap::new(),
+            turns: Turns::new(),
             admitted: HashMap::new(),
         }
     }
 
     /// Gives `test` the iperf3 streams that `peer` opens next. Fails while another test of that address has its turn.
-    pub fn take_turn(&mut self, peer: IpAddr, test: Test) -> bool {
-        let is_free = !self.turns.contains_key(&peer);
-        self.turns.entry(peer).or_insert(test);
-        is_free
+    pub fn take_turn(&mut self, peer: IpAddr, test: Test, server_sends: bool, now: Moment) -> bool {
+        self.turns.take(peer, test, server_sends, now)
     }
 
     pub fn end_turn(&mut self, peer: IpAddr) {
-        self.turns.remove(&peer);
+        self.turns.end(peer);
     }
 
     /// Gives `test` the streams that show this secret, and answers the probes that do. `peer` is its control
@@ -88,20 +111,49 @@ impl<Test: Clone> UdpGate<Test> {
 
     pub fn sort(&mut self, key: FlowKey, datagram: Headers, now: Moment) -> Sorted<Test> {
         if question::is_question(datagram.first()) && self.limits.admits(key.0.ip()) {
-            return Sorted::Reply(self.offering.answer(Transport::Udp, datagram.first()));
+            return self.reply(key, self.offering.answer(Transport::Udp, datagram.first()), now);
         }
         if ChannelDatagram::is_marked(datagram.first()) {
             return self.sort_channel(key, &datagram, now).unwrap_or(Sorted::Ignore);
         }
-        if let Some(test) = self.turns.get(&key.0.ip()).filter(|_| is_udp_hello(datagram.first())) {
-            let test = Some(test.clone());
-            return Sorted::Open { hello: Hello::Iperf3Udp, at: datagram.arrived, first: Vec::new(), test };
+        if is_udp_hello(datagram.first()) {
+            return self.turns.hello(key, datagram, &self.limits, now);
         }
-        match self.classic.as_mut().map(|pending| pending.consider(key, datagram)) {
-            None | Some(Verdict::Ignore) => Sorted::Ignore,
-            Some(Verdict::Reply(bytes)) => Sorted::Reply(bytes),
-            Some(Verdict::Admit(request, first)) => {
-                Sorted::Open { hello: Hello::ClassicUdp(request), at: first[0].arrived, first, test: None }
+        self.sort_classic(key, datagram, now).unwrap_or(Sorted::Ignore)
+    }
+
+    /// Answers a sender, if its allowance covers that.
+    pub fn reply(&self, key: FlowKey, answer: Vec<u8>, now: Moment) -> Sorted<Test> {
+        let may_answer = lock(&self.allowances).spend_message(key.0.ip(), now);
+        if may_answer { Sorted::Reply(answer) } else { Sorted::Ignore }
+    }
+
+    fn sort_classic(&mut self, key: FlowKey, datagram: Headers, now: Moment) -> Option<Sorted<Test>> {
+        let sender = key.0.ip();
+        match self.classic.as_mut()?.consider(key, datagram) {
+            Verdict::Ignore => None,
+            Verdict::Reply(bytes) => {
+                let mut allowances = lock(&self.allowances);
+                // A classic UDP client cannot log in, so a keyed server has only its refusal to tell.
+                let may_answer = match Side::decode(&bytes) {
+                    Some(Side::Refusal(_)) => allowances.spend_message(sender, now),
+                    _ if !allowances.is_open() => false,
+                    Some(Side::Echo(_)) => allowances.spend_probe(sender, now),
+                    _ => allowances.spend_message(sender, now),
+                };
+                may_answer.then_some(Sorted::Reply(bytes))
+            }
+            Verdict::Admit(request, first) => {
+                // A stream that is sure to be refused still costs a socket, and gets an answer.
+                let mut allowances = lock(&self.allowances);
+                let may_run = allowances.is_open() && self.limits.admits(sender);
+                let (hello, at) = (Hello::ClassicUdp(request), first[0].arrived);
+                (may_run || allowances.spend_message(sender, now)).then_some(Sorted::Open {
+                    hello,
+                    at,
+                    first,
+                    test: None,
+                })
             }
         }
     }
@@ -133,11 +185,13 @@ impl<Test: Clone> UdpGate<Test> {
         }
     }
 
-    /// Turns away a stream that could not be given a socket.
-    pub fn refuse(&mut self, key: FlowKey, hello: &Hello, reason: &str, now: Moment) {
+    /// Turns away a stream that could not be given a socket. Returns what its sender is to be sent now.
+    pub fn refuse(&mut self, key: FlowKey, hello: &Hello, reason: &str, now: Moment) -> Option<Vec<u8>> {
         if let Hello::ClassicUdp(request) = hello {
             self.close(key, ClosedFlow::Refused(request.refusal(reason)), now);
         }
+        // A real client reads the refusal only once it has been welcomed.
+        (*hello == Hello::Iperf3Udp).then(|| UDP_WELCOME.to_vec())
     }
 
     /// Forgets what is too old to matter, and says whether anything is left.

@@ -18,7 +18,7 @@ use crate::sys::family::{RawOption, cmsg, empty_message, set_option};
 use crate::units::ByteCount;
 
 pub(crate) use affinity::{cpuset, lock_core, locks_are_host_wide};
-pub(crate) use filter::{ignore_senders, truncate_batches};
+pub(crate) use filter::{ignore_senders, join_port_group, lead_port_group, truncate_batches};
 pub(crate) use sysfs::{cards, cores};
 
 fn as_int(size: ByteCount) -> c_int {

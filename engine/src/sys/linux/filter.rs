@@ -9,6 +9,7 @@ use libc::{
 };
 use socket2::{SockFilter, Socket};
 
+use crate::sys::family::set_option;
 use crate::sys::types::Truncation;
 
 const UDP_HEADER: u32 = 8;
@@ -53,6 +54,22 @@ pub(crate) fn ignore_senders(socket: &Socket, senders: &[SocketAddr]) {
     program.push(KEEP_WHOLE);
     // Without the filter, the listener reads these datagrams and drops them itself.
     let _ = socket.attach_filter(&program);
+}
+
+/// Called before its bind, it makes a socket the first of an `SO_REUSEPORT` group, and the one that gets all that is
+/// not for a connected member. Says whether the kernel can.
+pub(crate) fn lead_port_group(socket: &Socket) -> bool {
+    // The program returns the index of the member to deliver to.
+    let mut first = libc::sock_filter { code: BPF_RET as u16, jt: 0, jf: 0, k: 0 };
+    let program = libc::sock_fprog { len: 1, filter: &raw mut first };
+    socket.set_reuse_port(true).is_ok()
+        && set_option(socket, libc::SOL_SOCKET, libc::SO_ATTACH_REUSEPORT_CBPF, program).is_ok()
+}
+
+/// Called before its bind, it makes a socket a member of the group at that address.
+pub(crate) fn join_port_group(socket: &Socket) {
+    // Outside the group, it only takes some datagrams that were not meant for it until it is connected.
+    let _ = socket.set_reuse_port(true);
 }
 
 /// Has the kernel truncate the datagrams that allow it. Everything else arrives whole.
