@@ -1,6 +1,7 @@
 //! The two commands, run as a user runs them. Tests that need more than loopback are ignored, with the reason.
 
 mod abbreviations;
+mod channel;
 mod classic;
 mod comparisons;
 mod errors;

@@ -1,6 +1,7 @@
 //! Tests between network namespaces, and of Linux's own limits.
 
 mod batches;
+mod channel;
 mod crowds;
 pub mod diagnosis;
 mod endless_files;

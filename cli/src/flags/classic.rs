@@ -1,7 +1,7 @@
 //! The flags of iperf 1.7 and 2.
 
 use super::Spelling::{Letter, PacingRate, Rate, Seconds, Size, TestTime, Whole};
-use super::{Flag, Group, flag, shared};
+use super::{Flag, Group, flag, shared, traffic};
 
 pub(super) const ABOUT: &str =
     "Measure network throughput, with the options and the protocol of iperf 1.7 and 2";
@@ -73,19 +73,12 @@ pub(super) const GROUPS: &[Group] = &[
             flag("listenport", "The client's port for -d and -r (default: the same as -p)").short('L').reads("PORT", Whole).variable("IPERF_LISTENPORT").client(),
         ],
     ),
+    traffic::LATENCY,
     (
-        "Latency and response time",
+        traffic::LATENCY.0,
         &[
-            flag("trip-times", "Measure one-way latency; the two hosts' clocks must be synchronised").client(),
             flag("histograms", "Print latency histograms: the bin width (ms, or µs with u), the number of bins, and two percentiles (default 100u,10000,5,95)").aliases(&["udp-histograms"]).may_take("WIDTH,BINS,LOWER,UPPER"),
             flag("isochronous", "Send in frames, like video: frames a second, mean rate and its deviation (default 60:20m,0)").may_take("FPS:MEAN,STDEV").client(),
-            flag("bounceback", "Measure response time, with N requests in each period (default 10). With -u, the server must be ringperf").may_take("N").client(),
-            flag("reconnect", "Open a TCP connection for each request. The server must be ringperf").client(),
-            flag("bounceback-period", "Seconds between bursts of requests (default 1); 0 is no pause").takes("SECONDS").client(),
-            flag("bounceback-hold", "Have the server wait this long before each reply").takes("MS").client(),
-            flag("bounceback-request", "Size of a request (default 100)").reads("SIZE", Size).client(),
-            flag("bounceback-reply", "Size of a reply (default: the same as the request)").reads("SIZE", Size).client(),
-            flag("bounceback-no-quickack", "Do not set TCP_QUICKACK").client(),
             flag("connect-only", "Only time the TCP handshake, N times (default 1); 0 repeats it until -t").may_take("N").client(),
         ],
     ),
@@ -101,6 +94,7 @@ pub(super) const GROUPS: &[Group] = &[
             flag("dscp", "IP DSCP: 0 to 63, or a name such as af41").takes("DSCP").client(),
             flag("ttl", "IP time to live (default 1 for multicast)").short('T').reads("N", Whole).variable("IPERF_TTL").client(),
             flag("fq-rate", "Have the kernel pace each socket at this rate (SO_MAX_PACING_RATE)").reads("RATE", PacingRate).client(),
+            traffic::DONT_FRAGMENT,
             flag("ipv6_domain", "Use IPv6. Such a server accepts IPv4 too").short('V').aliases(&["IPv6Version"]).variable("IPERF_IPV6_DOMAIN"),
             flag("v4", "Use only IPv4").short('4'),
             flag("v6", "Use only IPv6").short('6'),
@@ -126,6 +120,7 @@ pub(super) const GROUPS: &[Group] = &[
             flag("reportexclude", "Leave out these lines: C (connection), D (data), M (sums), S (settings), V (server report)").short('x').takes("CDMSV").variable("IPERF_REPORTEXCLUDE"),
             flag("sum-only", "Print only the sum of parallel streams"),
             flag("output", "Write the report to this file; a server appends to it").short('o').takes("FILE"),
+            traffic::TITLE,
             shared::JSON,
             shared::JSON_STREAM,
         ],

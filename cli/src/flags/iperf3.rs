@@ -1,7 +1,7 @@
 //! The flags of iperf3.
 
 use super::Spelling::{Core, Letter, Rate, Seconds, Size, TestTime, Whole};
-use super::{Group, flag, shared};
+use super::{Group, flag, shared, traffic};
 
 pub(super) const ABOUT: &str =
     "Measure network throughput, with the options, the protocol and the JSON of iperf3";
@@ -47,6 +47,7 @@ pub(super) const GROUPS: &[Group] = &[
             flag("pacing-timer", "Pacing interval, for an older iperf3 server that sends (default 1000)").reads("MICROSECONDS", Size).client(),
         ],
     ),
+    traffic::LATENCY,
     (
         "Sockets",
         &[
@@ -61,7 +62,7 @@ pub(super) const GROUPS: &[Group] = &[
             flag("dscp", "IP DSCP: 0 to 63, or a name such as af41").takes("DSCP").client(),
             flag("flowlabel", "IPv6 flow label").short('L').takes("N").client(),
             flag("fq-rate", "Have the kernel pace each socket at this rate (SO_MAX_PACING_RATE)").reads("RATE", Rate).client(),
-            flag("dont-fragment", "Set the Don't Fragment bit on UDP datagrams").client(),
+            traffic::DONT_FRAGMENT,
             flag("mptcp", "Use Multipath TCP").short('m'),
             flag("version4", "Use only IPv4").short('4'),
             flag("version6", "Use only IPv6").short('6'),
@@ -84,7 +85,7 @@ pub(super) const GROUPS: &[Group] = &[
             flag("logfile", "Append the report to this file").takes("FILE"),
             flag("forceflush", "Flush the output at every interval, which is always done"),
             flag("timestamps", "Start each line with the time, in a strftime format (default '%c ')").may_take("FORMAT"),
-            flag("title", "Start each line with this text").short('T').takes("TEXT").client(),
+            traffic::TITLE.short('T'),
             flag("extra-data", "Include this text in the JSON at both ends").takes("TEXT").client(),
             flag("get-server-output", "Print the server's report too").client(),
         ],

@@ -8,6 +8,7 @@ mod other_versions;
 mod released;
 mod shared;
 mod spelling;
+mod traffic;
 pub mod values;
 
 use clap::builder::ValueParser;

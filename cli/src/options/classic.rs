@@ -4,11 +4,11 @@ use std::net::{IpAddr, ToSocketAddrs};
 use std::time::{Duration, SystemTime};
 
 use ringperf_engine::{
-    BackendKind, Bounceback, ByteCount, Direction, Family, HistogramShape, Length, Measurements, Payload,
-    Protocol, ServerPlan, SocketOptions, TestPlan, Transport, Workload,
+    BackendKind, ByteCount, Direction, Family, HistogramShape, Length, Measurements, Payload, Protocol,
+    ServerPlan, SocketOptions, TestPlan, Transport, Workload,
 };
 
-use super::{Invocation, ServerOptions, Setting, classic_values, shared};
+use super::{Invocation, ServerOptions, Setting, classic_values, shared, traffic};
 use crate::console::LogFile;
 use crate::failure::Failure;
 use crate::flags::values::{self, integer, positive_seconds, seconds, size};
@@ -16,13 +16,6 @@ use crate::flags::{self, Args, Side};
 use crate::report::{Style, Units};
 
 const KEY_LIFETIME: Duration = Duration::from_secs(20);
-const BOUNCEBACK_FLAGS: [&str; 5] = [
-    "bounceback-period",
-    "bounceback-hold",
-    "bounceback-request",
-    "bounceback-reply",
-    "bounceback-no-quickack",
-];
 
 pub fn interpret(args: &Args, side: Side) -> Result<Invocation, Failure> {
     if let Some(flag) = flags::classic::UNSUPPORTED.iter().find(|flag| args.has(flag.long)) {
@@ -61,6 +54,7 @@ fn setting(args: &Args, side: Side, socket: &SocketOptions) -> Result<Setting, F
     style.bound = args.get("bind", values::local_address)?.and_then(|local| local.host);
     (style.socket, style.block_size) = (socket.clone(), args.get("len", size(1..=16 << 20))?);
     style.one_at_a_time = args.has("singleclient");
+    args.warn_unless(!style.csv || style.json.is_some() || args.has("save"), &["title"], "on CSV");
     let text_flags = ["format", "print_mss", "reportstyle", "reportexclude", "sum-only"];
     args.warn_unless(style.json.is_none(), &text_flags, "on JSON");
     args.warn_unless(
@@ -200,11 +194,7 @@ fn client(args: &Args) -> Result<(TestPlan, bool), Failure> {
     let tcp = plan.transport == Transport::Tcp;
     direction(args, &mut plan)?;
     workload(args, &mut plan)?;
-    plan.block_size = shared::block_size(
-        args,
-        args.last_of(&["len", "bounceback-request"]).filter(|_| args.has("bounceback")).unwrap_or("len"),
-        &plan,
-    )?;
+    plan.block_size = shared::block_size(args, traffic::size_flag(args, "len"), &plan)?;
     length(args, &mut plan)?;
     connecting(args, &mut plan)?;
     tcp_options(args, &mut plan.socket, tcp)?;
@@ -250,33 +240,15 @@ fn direction(args: &Args, plan: &mut TestPlan) -> Result<(), Failure> {
 
 fn workload(args: &Args, plan: &mut TestPlan) -> Result<(), Failure> {
     args.at_most_one(&["isochronous", "bounceback", "connect-only", "bandwidth"])?;
-    args.advise_unless(args.has("bounceback"), &BOUNCEBACK_FLAGS, "without --bounceback");
-    if args.has("reconnect") && !args.has("bounceback") {
-        return Err(Failure::usage("--reconnect opens a connection for each request; add --bounceback"));
-    }
-    let one_connection = plan.transport == Transport::Tcp && !args.has("reconnect");
-    args.warn_unless(one_connection, &["bounceback-no-quickack"], "with -u or --reconnect");
-    plan.classic.trip_times = args.has("trip-times");
-    let count = |usual: u32, least: u32| {
-        move |text: &str| if text.is_empty() { Ok(usual) } else { integer(least..=u32::MAX)(text) }
-    };
+    traffic::read(args, plan)?;
     let datagram = args.get("len", size(1..=16 << 20))?.unwrap_or(ByteCount(1470));
     if let Some(load) = args.get("isochronous", |text| classic_values::isochronous(text, datagram.0))? {
         plan.workload = Workload::Isochronous(load);
     }
-    if let Some(rounds) = args.get("connect-only", count(1, 0))? {
+    if let Some(rounds) = args.get("connect-only", traffic::count(1, 0))? {
         plan.workload = Workload::ConnectOnly(Some(rounds).filter(|&rounds| rounds > 0));
         args.warn_unless(false, &["latency", "blockcount", "omit"], "with --connect-only");
         args.advise_unless(false, &["num", "len", "trip-times"], "with --connect-only");
-    }
-    let mut bounce = Bounceback::default();
-    if let Some(burst) = args.get("bounceback", count(bounce.burst, 1))? {
-        (bounce.burst, bounce.quick_ack) = (burst, !args.has("bounceback-no-quickack"));
-        bounce.period = args.get("bounceback-period", seconds)?.unwrap_or(bounce.period);
-        bounce.hold = args.get("bounceback-hold", values::millis)?.unwrap_or_default();
-        bounce.reply = args.get("bounceback-reply", size(64..=1 << 20))?;
-        bounce.reconnect = args.has("reconnect");
-        plan.workload = Workload::Bounceback(bounce);
     }
     Ok(())
 }

@@ -7,7 +7,7 @@ use ringperf_engine::{
     Rate, ServerAuth, ServerPlan, SocketOptions, TestPlan, Transport, host,
 };
 
-use super::{Invocation, ServerOptions, Setting, shared};
+use super::{Invocation, ServerOptions, Setting, shared, traffic};
 use crate::console::{LogFile, format_now};
 use crate::failure::Failure;
 use crate::flags::values::{self, Allowed, integer, positive_millis, positive_seconds, size};
@@ -198,6 +198,7 @@ fn client(args: &Args) -> Result<TestPlan, Failure> {
         &["gsro", "no-offload"],
         &["file", "udp"],
         &["file", "bidir"],
+        &["bounceback", "bitrate"],
     ] {
         args.at_most_one(exclusive)?;
     }
@@ -216,7 +217,9 @@ fn client(args: &Args) -> Result<TestPlan, Failure> {
     if let Some((rate, burst)) = args.get("bitrate", |text| rate_and(text, integer(1..=1000)))? {
         (plan.rate, plan.burst) = (Some(if rate.0 == 0 { Rate::Unlimited } else { Rate::Bits(rate) }), burst);
     }
-    (plan.block_size, plan.measure.interval) = (shared::block_size(args, "length", &plan)?, interval(args)?);
+    traffic::read(args, &mut plan)?;
+    plan.block_size = shared::block_size(args, traffic::size_flag(args, "length"), &plan)?;
+    plan.measure.interval = interval(args)?;
     match args.path("file") {
         Some(path) if plan.direction == Direction::Reverse => plan.output_file = Some(path),
         Some(path) => plan.payload = Payload::File(path),
@@ -232,21 +235,19 @@ fn client(args: &Args) -> Result<TestPlan, Failure> {
         &["set-mss", "no-delay", "congestion", "zerocopy", "mptcp", "snd-timeout"],
         "on UDP",
     );
-    args.advise_unless(udp, &["dont-fragment", "udp-counters-64bit", "gsro"], "on TCP");
+    args.advise_unless(udp, &["udp-counters-64bit", "gsro"], "on TCP");
     plan.engine.zerocopy &= !udp && !sends_file;
 
     timeouts(args, &mut plan.socket)?;
     (plan.socket.mss, plan.socket.no_delay) = (args.get("set-mss", size(88..=32_767))?, args.has("no-delay"));
-    (plan.socket.congestion, plan.socket.dont_fragment) =
-        (args.text("congestion"), args.has("dont-fragment"));
+    plan.socket.congestion = args.text("congestion");
     plan.socket.flow_label = args.get("flowlabel", values::flow_label)?;
     plan.connect_timeout = args.get("connect-timeout", positive_millis)?.unwrap_or(plan.connect_timeout);
     plan.idle_timeout = args.get("rcv-timeout", positive_millis)?.unwrap_or(RECEIVE_TIMEOUT);
 
     let own = &mut plan.iperf3;
     (plan.engine.cores, own.server_core) = args.get("affinity", affinity)?.unwrap_or_default();
-    (own.title, own.extra_data, own.server_output) =
-        (args.text("title"), args.text("extra-data"), args.has("get-server-output"));
+    (own.extra_data, own.server_output) = (args.text("extra-data"), args.has("get-server-output"));
     (own.long_counters, own.server_offload, own.server_skips_copy) =
         (args.has("udp-counters-64bit"), args.has("gsro"), args.has("skip-rx-copy"));
     own.server_pacing_timer =

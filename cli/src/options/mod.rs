@@ -5,6 +5,7 @@ mod classic_values;
 mod frame_sizes;
 mod iperf3;
 mod shared;
+mod traffic;
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -93,7 +94,10 @@ pub fn interpret(mut args: Args) -> Result<Invocation, Failure> {
         Dialect::Iperf3 => iperf3::interpret(&args, side),
     }?;
     match &mut invocation {
-        Invocation::Client(client) => client.setting.warnings = args.take_warnings(),
+        Invocation::Client(client) => {
+            traffic::follow_receiver(client);
+            client.setting.warnings = args.take_warnings();
+        }
         Invocation::Server(server) => server.setting.warnings = args.take_warnings(),
         _ => {}
     }

@@ -353,20 +353,16 @@ impl Iperf3 {
 
 impl Reporter for Iperf3 {
     fn report(&mut self, event: &Event, out: &mut String) {
-        let mut text = String::new();
-        let test = match event {
+        match event {
             Event::Listening(port) if self.listening.is_none() => {
                 self.listening = Some((port.address.port(), 0));
-                return self.banner(out);
+                self.banner(out);
             }
-            Event::Started(test) => {
-                self.started(test, &mut text);
-                test
-            }
+            Event::Started(test) => self.started(test, out),
             Event::Connected(test, stream) => {
                 let (local, peer) = (stream.local, stream.peer);
                 push_line!(
-                    text,
+                    out,
                     "[{:3}] local {} port {} connected to {} port {}",
                     socket_number(stream),
                     local.ip(),
@@ -376,23 +372,12 @@ impl Reporter for Iperf3 {
                 );
                 if let Some(left @ 1..) = self.unconnected.get_mut(&test.id) {
                     *left -= 1;
-                    (*left == 0).then(|| Self::starting(test, &mut text));
+                    (*left == 0).then(|| Self::starting(test, out));
                 }
-                test
             }
-            Event::Interval(test, samples) => {
-                self.interval(test, samples, &mut text);
-                test
-            }
-            Event::Finished(report) => {
-                self.finished(report, &mut text);
-                &report.info
-            }
-            _ => return,
-        };
-        match test.title.as_deref().filter(|_| test.role == Role::Client).map(printable) {
-            Some(title) => text.lines().for_each(|line| push_line!(out, "{title}:  {line}")),
-            None => out.push_str(&text),
+            Event::Interval(test, samples) => self.interval(test, samples, out),
+            Event::Finished(report) => self.finished(report, out),
+            _ => {}
         }
     }
 }

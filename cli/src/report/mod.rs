@@ -2,6 +2,7 @@
 
 mod classic;
 pub mod extras;
+mod feedback;
 mod generation;
 mod hosts;
 mod iperf3;
@@ -103,10 +104,13 @@ impl Style {
 
     /// The reporter of the text formats.
     pub fn text_reporter(&self) -> Box<dyn Reporter> {
-        match self.dialect {
+        let report: Box<dyn Reporter> = match self.dialect {
             Dialect::Iperf3 => Box::new(iperf3::Iperf3::new(self.clone())),
             Dialect::Classic => Box::new(classic::Classic::new(self.clone())),
-        }
+        };
+        let shows_intervals = self.dialect == Dialect::Iperf3 || self.interval.is_some();
+        let shows_feedback = shows_intervals && self.explains_in_report() && !self.csv;
+        Box::new(feedback::Annotated { report, shows_feedback, shows_title: !self.csv })
     }
 
     /// Whether the report itself names the backend and the limit. Otherwise advice goes to standard error.

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use ringperf_engine::{
-    Accuracy, DirectionReport, Flow, Latency, Limit, LossSplit, RoundTrips, StreamReport, Technique,
-    TestInfo, TestReport, Transport, Tuning, Workload,
+    Accuracy, DirectionReport, Flow, Latency, Limit, LossSplit, Protocol, RoundTrips, StreamReport,
+    Technique, TestInfo, TestReport, Transport, Tuning, Workload,
 };
 
 use super::{extras, hosts, short_rate};
@@ -170,13 +170,32 @@ pub fn findings(report: &TestReport, everything: bool) -> Vec<String> {
     lines
 }
 
+/// iperf3's report has no column for trip times.
+fn delay_line(report: &TestReport, direction: &DirectionReport) -> Option<String> {
+    let ends = [&direction.receiver, &direction.sender];
+    let delay = ends.into_iter().find_map(|end| end.as_ref()?.delay).filter(|delay| delay.count() > 0)?;
+    let [mean, min, max] = [delay.mean(), delay.min(), delay.max()].map(|time| time.millis());
+    Some(format!(
+        "one-way delay: {mean:.3} ms, from {min:.3} to {max:.3} ms{}",
+        extras::which(report, direction)
+    ))
+}
+
 /// The results that iperf's reports have no place for. iperf's own bounceback gets its line only with the `advice`.
 pub fn asked_for(report: &TestReport, advice: bool) -> Vec<String> {
     let reconnects = matches!(report.info.workload, Workload::Bounceback(bounce) if bounce.reconnect);
-    let requests =
-        report.requests.filter(|_| advice || reconnects || report.info.transport == Transport::Udp);
+    let is_classic = report.info.protocol == Protocol::Classic;
+    let is_iperfs = is_classic && !reconnects && report.info.transport == Transport::Tcp;
+    let requests = report.requests.filter(|_| advice || !is_iperfs);
     let mut lines = [extras::size_lines(report), extras::damage_lines(report)].concat();
     lines.extend(requests.as_ref().map(extras::requests_line));
+    lines.extend(
+        report
+            .directions
+            .iter()
+            .filter(|_| !is_classic)
+            .filter_map(|direction| delay_line(report, direction)),
+    );
     lines.extend(report.latency.as_ref().map(latency_line));
     lines
 }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use ringperf_engine::{Figures, Flow, StreamInfo, TestInfo};
+use ringperf_engine::{Feedback, Figures, Flow, StreamInfo, TestInfo};
 use serde::{Deserialize, Serialize, Serializer};
 use serde_json::{Value, json};
 
@@ -86,11 +86,46 @@ impl Entry {
     }
 }
 
+/// What one direction's receivers got. The names are the JSON's keys, and `None` is not known.
+#[derive(Default, Serialize, Deserialize)]
+struct Received {
+    received_bits_per_second: Option<u64>,
+    lost_packets: Option<u64>,
+    packets: Option<u64>,
+    jitter_ms: Option<f64>,
+}
+
+/// The names are the JSON's keys.
+#[derive(Serialize, Deserialize)]
+struct RoundTripCounts {
+    latency_p50_ms: Option<f64>,
+    latency_max_ms: Option<f64>,
+    lost_probes: u64,
+}
+
+impl Received {
+    fn of(figures: &Figures) -> Self {
+        Self {
+            received_bits_per_second: Some(figures.rate().0),
+            lost_packets: figures.datagrams.map(|counts| counts.lost),
+            packets: figures.datagrams.map(|counts| counts.total),
+            jitter_ms: figures.datagrams.map(|counts| counts.jitter.as_secs_f64() * 1e3),
+        }
+    }
+
+    /// What this end knows by itself. A TCP sender that has the kernel's state counts what was acknowledged.
+    fn seen_here(flow: Flow, sum: &Figures) -> Self {
+        let is_acknowledged = sum.tcp.is_some() && sum.round_trip.is_none();
+        if flow == Flow::Receiving || is_acknowledged { Self::of(sum) } else { Self::default() }
+    }
+}
+
 #[derive(Default, Serialize, Deserialize)]
 pub struct Interval {
     streams: Vec<Entry>,
     /// Each direction's sum, after the suffix of its key.
-    sums: Vec<(String, Entry)>,
+    sums: Vec<(String, Entry, Received)>,
+    round_trips: Option<RoundTripCounts>,
 }
 
 impl Interval {
@@ -101,15 +136,47 @@ impl Interval {
             interval
                 .streams
                 .extend(of_flow.clone().map(|(stream, figures)| Entry::of(Some(stream), flow, figures)));
-            let sum = Figures::sum(of_flow.map(|(_, figures)| figures));
-            interval.sums.extend(sum.map(|sum| (suffix(test, flow).to_owned(), Entry::of(None, flow, &sum))));
+            if let Some(sum) = Figures::sum(of_flow.map(|(_, figures)| figures)) {
+                let suffix = suffix(test, flow).to_owned();
+                interval.sums.push((suffix, Entry::of(None, flow, &sum), Received::seen_here(flow, &sum)));
+            }
         }
         interval
     }
 
+    /// Says whether the feedback is this interval's, and takes it if so.
+    pub fn take_feedback(&mut self, feedback: &Feedback) -> bool {
+        let is_its = |entry: &Entry| (entry.time.start, entry.omitted) == (feedback.start, feedback.omitted);
+        if !self.streams.iter().any(is_its) {
+            return false;
+        }
+        let sent = self.sums.iter_mut().find(|(_, sum, _)| sum.sender);
+        if let Some(((.., received), figures)) = sent.zip(feedback.received.as_ref()) {
+            *received = Received::of(figures);
+        }
+        self.round_trips = feedback.round_trips.map(|trips| {
+            let millis = |time: Duration| (trips.count > 0).then_some(time.as_secs_f64() * 1e3);
+            RoundTripCounts {
+                latency_p50_ms: millis(trips.p50),
+                latency_max_ms: millis(trips.max),
+                lost_probes: trips.unanswered,
+            }
+        });
+        true
+    }
+
     pub fn json(&self) -> Value {
         let mut interval = object([("streams", self.streams.iter().map(Entry::json).collect())]);
-        self.sums.iter().for_each(|(suffix, sum)| interval[format!("sum{suffix}")] = sum.json());
+        let mut own = json!(Received::default());
+        for (suffix, sum, received) in &self.sums {
+            interval[format!("sum{suffix}")] = sum.json();
+            match suffix.strip_prefix('_') {
+                Some(second_direction) => own[second_direction] = json!(received),
+                None => extend(&mut own, json!(received)),
+            }
+        }
+        extend(&mut own, json!(self.round_trips));
+        interval["ringperf"] = own;
         interval
     }
 }

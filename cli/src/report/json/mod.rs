@@ -6,7 +6,7 @@ mod interval;
 mod own;
 mod start;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
 use std::time::{Duration, SystemTime};
 
@@ -21,6 +21,9 @@ use crate::failure::Failure;
 pub use document::{Document, pretty, write_pretty};
 pub use end::congestion;
 use interval::{Interval, Intervals};
+
+/// More than the engine lets wait for their feedback, so it matters only if that was dropped.
+const MAX_HELD: usize = 8192;
 
 pub const VERSION: &str = concat!("iperf 3.21 (ringperf ", env!("CARGO_PKG_VERSION"), ")");
 
@@ -117,6 +120,8 @@ fn suffix(test: &TestInfo, flow: Flow) -> &'static str {
 struct Draft {
     connected: Vec<StreamInfo>,
     intervals: Intervals,
+    /// Those whose feedback has yet to come.
+    held: VecDeque<Interval>,
     start_streamed: bool,
 }
 
@@ -144,7 +149,7 @@ impl Recorder {
                 let directions = if test.direction == ringperf_engine::Direction::FullDuplex { 2 } else { 1 };
                 (test, connected.len() as u32 == test.streams * directions)
             }
-            Event::Interval(test, _) => (test, true),
+            Event::Interval(test, _) | Event::Feedback(test, _) => (test, true),
             Event::Finished(report) => (&report.info, true),
             _ => return None,
         };
@@ -152,16 +157,30 @@ impl Recorder {
         if self.streams && complete && !std::mem::replace(&mut draft.start_streamed, true) {
             event_line("start", &start::of(test, &draft.connected), out);
         }
-        match event {
+        let whole = match event {
             Event::Interval(_, samples) => {
-                let interval = Interval::of(test, samples);
-                self.streams.then(|| event_line("interval", &interval.json(), out));
-                self.keeps.then(|| draft.intervals.push(&interval));
-                None
+                draft.held.push_back(Interval::of(test, samples));
+                draft.held.len().saturating_sub(if test.feedback { MAX_HELD } else { 0 })
             }
-            Event::Finished(report) => self.drafts.remove(&test.id).map(|draft| self.document(report, draft)),
-            _ => None,
+            // The feedback of earlier ones was dropped, if any are left.
+            Event::Feedback(_, feedback) => draft
+                .held
+                .iter_mut()
+                .position(|held| held.take_feedback(feedback))
+                .map_or(0, |place| place + 1),
+            Event::Finished(_) => draft.held.len(),
+            _ => 0,
+        };
+        for interval in draft.held.drain(..whole) {
+            if self.streams {
+                event_line("interval", &interval.json(), out);
+            }
+            if self.keeps {
+                draft.intervals.push(&interval);
+            }
         }
+        let Event::Finished(report) = event else { return None };
+        self.drafts.remove(&test.id).map(|draft| self.document(report, draft))
     }
 
     fn document(&self, report: &TestReport, draft: Draft) -> Document {

@@ -36,6 +36,8 @@ pub(crate) enum Message {
         #[serde(serialize_with = "each_sparse")]
         received: Vec<Figures>,
     },
+    /// The client ends the test before its announced end.
+    Stopped,
     /// All that one end knows of a stream.
     Totals {
         stream: u32,

@@ -9,7 +9,7 @@ use super::jobs::{Side, Slot, Streams};
 use super::messages::{Cookie, MAX_PARAMETERS_LEN, Note, Results, State, UDP_HELLO, code};
 use super::{parameters, results};
 use crate::error::{Error, ErrorKind, Result};
-use crate::plan::{Dial, Transport};
+use crate::plan::{Dial, Length, Transport};
 use crate::protocol::channel::datagram::Secret;
 use crate::protocol::channel::hellos::{Hellos, no_answer_on_udp};
 use crate::protocol::channel::message::{Message, needs_channel};
@@ -460,6 +460,10 @@ impl Client {
             (Phase::Settling, _) => {
                 let settles = !self.streams.peer_is_ringperf && session.info.direction.client_sends();
                 Ok((!settles || session.reached(self.since + SETTLE)).then(|| {
+                    if self.streams.on_channel && session.cancelled && session.info.length != Length::Endless
+                    {
+                        self.control.send_message(session, &Message::Stopped);
+                    }
                     self.control.send_state(session, State::TestEnd);
                     Phase::Ending
                 }))

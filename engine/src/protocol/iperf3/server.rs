@@ -91,6 +91,8 @@ struct Test {
     /// When the client ought to end the test, once that is known.
     due: Moment,
     owes_note: bool,
+    /// The client has cut it short. The two ends still exchange what they measured.
+    is_stopped: bool,
     /// The streams whose sockets are still open.
     open: Vec<StreamId>,
 }
@@ -110,6 +112,7 @@ impl Test {
                 (Some(Message::Totals { stream, end }), _) if self.phase == Phase::Results => {
                     results::take_totals(session, stream, *end);
                 }
+                (Some(Message::Stopped), _) => self.is_stopped = true,
                 // The last hellos may have come after all.
                 (Some(Message::Unopened { .. } | Message::Unknown), _) => {}
                 _ => return Err(control.malformed("a message out of its turn").into()),
@@ -197,6 +200,7 @@ impl Server {
             limit_check: None,
             due: Moment::NEVER,
             owes_note,
+            is_stopped: false,
             open: Vec::new(),
         }))
     }
@@ -520,5 +524,8 @@ impl Machine for Server {
 
     fn amend(&mut self, report: &mut TestReport) {
         self.remote.iter().for_each(|remote| results::amend(report, remote));
+        if self.test.as_ref().is_some_and(|test| test.is_stopped) {
+            report.failure.get_or_insert(Error::new(ErrorKind::EndedEarly, "the client was stopped"));
+        }
     }
 }
