@@ -20,6 +20,8 @@ mod streams;
 mod support;
 
 #[cfg(unix)]
+mod cut_short;
+#[cfg(unix)]
 mod drop_in;
 #[cfg(unix)]
 mod faults;

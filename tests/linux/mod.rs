@@ -3,6 +3,7 @@
 mod batches;
 mod channel;
 mod crowds;
+mod dead_flows;
 pub mod diagnosis;
 mod endless_files;
 mod exhaustion;
@@ -11,6 +12,7 @@ mod loss;
 mod manual;
 mod mesh;
 mod multicast;
+mod neighbours;
 mod quota;
 mod reflection;
 #[cfg(not(feature = "portable"))]

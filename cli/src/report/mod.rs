@@ -1,6 +1,7 @@
 //! Reporters turn the engine's events into text. None of them writes anything itself.
 
 mod classic;
+mod dead_streams;
 pub mod extras;
 mod feedback;
 mod generation;

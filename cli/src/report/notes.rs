@@ -7,7 +7,7 @@ use ringperf_engine::{
     Technique, TestInfo, TestReport, Transport, Tuning, Workload,
 };
 
-use super::{extras, hosts, short_rate};
+use super::{dead_streams, extras, hosts, short_rate};
 
 /// The limit's name in JSON.
 pub fn limit_name(limit: Limit) -> &'static str {
@@ -166,6 +166,7 @@ pub fn findings(report: &TestReport, everything: bool) -> Vec<String> {
             direction_findings(&report.info, direction, everything).into_iter().map(|line| line + &which),
         );
     }
+    lines.extend(dead_streams::lines(report));
     lines.extend(asked_for(report, true));
     lines
 }

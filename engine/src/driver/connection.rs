@@ -99,6 +99,9 @@ impl Connection {
                 self.write(id, tell);
             }
             Command::Reset(_) => self.socket.reset_on_close(),
+            // On a connection that is already dead there is nothing to undo.
+            Command::CancelReset(_) => drop(socket.set_linger(None)),
+            Command::ConfirmNeighbour(_) => sys::confirm_neighbour(socket),
             Command::CloseFlow(_, closed) => self.lease.iter().for_each(|lease| lease.close(closed.clone())),
             _ => {}
         }

@@ -143,6 +143,8 @@ impl Driver {
             | Command::KeepAlive { socket: id, .. }
             | Command::Send(id, _)
             | Command::Reset(id)
+            | Command::CancelReset(id)
+            | Command::ConfirmNeighbour(id)
             | Command::CloseFlow(id, _) => {
                 if let Some(connection) = self.sockets.get(id) {
                     connection.execute(command, &session.info.socket, tell);

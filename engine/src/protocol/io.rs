@@ -109,8 +109,11 @@ pub(crate) enum Command {
     },
     Send(SocketId, Vec<u8>),
     Close(SocketId),
-    /// Closes so that the peer learns at once, and what is queued is dropped.
+    /// From now on, closing tells the peer at once and drops what is queued, also when the process is killed.
     Reset(SocketId),
+    CancelReset(SocketId),
+    /// Tells the kernel that a UDP socket's next hop is there, so that it need not ask.
+    ConfirmNeighbour(SocketId),
     CloseFlow(SocketId, ClosedFlow),
     /// Has UDP streams arrive at this test: those whose hello shows the `secret`, or without one, those that this
     /// peer opens next. Probes that show the secret are answered until the test ends.

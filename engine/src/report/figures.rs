@@ -160,8 +160,15 @@ impl Figures {
         let mut streams = streams.into_iter();
         let mut sum = Self { histogram: None, ..streams.next()?.clone() };
         let mut count = 1;
+        // A stream that lost everything has no jitter to add to the mean.
+        let has_jitter = |part: &Self| {
+            part.datagrams
+                .is_none_or(|counts| counts.lost == 0 || counts.received() > 0 || !counts.jitter.is_zero())
+        };
+        let mut with_jitter = u32::from(has_jitter(&sum));
         for part in streams {
             count += 1;
+            with_jitter += u32::from(has_jitter(part));
             (sum.start, sum.end) = (sum.start.min(part.start), sum.end.max(part.end));
             sum.bytes = sum.bytes + part.bytes;
             sum.calls += part.calls;
@@ -188,7 +195,7 @@ impl Figures {
                 sum.delay.merge(&part.delay);
             });
         }
-        sum.datagrams.iter_mut().for_each(|datagrams| datagrams.jitter /= count);
+        sum.datagrams.iter_mut().for_each(|datagrams| datagrams.jitter /= with_jitter.max(1));
         sum.tcp.iter_mut().for_each(|tcp| tcp.rtt /= count);
         sum.frames.iter_mut().for_each(|frames| frames.histogram = None);
         Some(sum)

@@ -395,6 +395,13 @@ impl StreamReport {
         if self.info.flow == Flow::Sending { Some(&self.local) } else { self.remote.as_ref() }
     }
 
+    /// Whether datagrams were sent, and all are counted as lost.
+    pub fn is_dead(&self) -> bool {
+        let counts = |end: Option<&Figures>| end.and_then(|figures| figures.datagrams);
+        let sent = counts(self.sender()).map_or(0, |counts| counts.total);
+        counts(self.receiver()).is_some_and(|counts| counts.received() == 0 && counts.total.max(sent) > 0)
+    }
+
     /// The receiver's figures, whichever end that is.
     pub fn receiver(&self) -> Option<&Figures> {
         if self.info.flow == Flow::Receiving { Some(&self.local) } else { self.remote.as_ref() }

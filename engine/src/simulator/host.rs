@@ -307,6 +307,7 @@ impl Host {
                 self.kernel.socket(socket)?.tcp.as_mut()?.keepalive = settings.interval;
             }
             Command::Reset(id) => self.kernel.socket(id)?.resets_on_close = true,
+            Command::CancelReset(id) => self.kernel.socket(id)?.resets_on_close = false,
             Command::Close(id) => self.kernel.socket(id)?.close(network),
             Command::CloseFlow(id, closed) => {
                 let (local, peer) = self.kernel.socket(id)?.ends;

@@ -244,7 +244,7 @@ impl Stream {
             return Ok(self.await_more(around.network.now, self.counts.datagrams, job.most));
         };
         self.wake = if self.figures().lost > 0 { came + STRAGGLER_WAIT } else { came };
-        Ok((around.network.now >= self.wake).then(|| self.progress.moved_at + self.task.timing.gap))
+        Ok((around.network.now >= self.wake).then(|| came.max(self.progress.moved_at)))
     }
 
     fn receive_bytes(

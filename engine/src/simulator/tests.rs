@@ -213,3 +213,15 @@ fn a_cancellation_and_a_timeout_have_their_own_kinds() {
         assert_eq!(run(&scenario)[0].failure().map(|error| error.kind()), Some(kind));
     }
 }
+
+#[test]
+fn no_number_of_streams_delays_the_start() {
+    for direction in [Forward, Reverse, FullDuplex, Dual] {
+        for streams in [1, 4, 5, 9] {
+            let mut scenario = at_two_megabits((Classic, Tcp, direction), timed(1.0));
+            scenario.client.streams = streams;
+            let [client, _] = run(&scenario);
+            assert!(client.is_complete() && client.time < seconds(1.3), "{:?} in {scenario}", client.time);
+        }
+    }
+}

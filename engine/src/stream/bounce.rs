@@ -83,12 +83,13 @@ impl Channel for OneConnection<'_> {
     fn finish(
         self,
         io: &mut StreamIo<'_, impl Backend>,
-        _: &mut Run<'_>,
+        run: &mut Run<'_>,
         _: &mut RequestLog,
         outcome: &mut Outcome,
     ) -> Result<()> {
         outcome.wrong_reply = self.wrong_reply.map(|length| self.reply[..length].to_vec());
-        if self.wrong_reply.is_some() {
+        // To the server, a close in good order means that all requests were made.
+        if self.wrong_reply.is_some() || run.control.order() != Order::Run {
             Ok(())
         } else {
             io.socket.half_close().map_err(|error| broken(&error))

@@ -103,11 +103,13 @@ impl Channel for Reconnector<'_> {
     fn finish(
         self,
         io: &mut StreamIo<'_, impl Backend>,
-        _: &mut Run<'_>,
+        run: &mut Run<'_>,
         log: &mut RequestLog,
         outcome: &mut Outcome,
     ) -> Result<()> {
-        io.socket.half_close().map_err(|error| broken(&error))?;
+        if run.control.order() == Order::Run {
+            io.socket.half_close().map_err(|error| broken(&error))?;
+        }
         match self.first_failure {
             Some(error) if log.answered == 0 => return Err(error),
             failure => outcome.engine.fallbacks.extend(failure.map(|error| error.to_string())),

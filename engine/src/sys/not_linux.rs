@@ -36,6 +36,9 @@ pub(crate) fn open_receive_window(_socket: &Socket) {}
 /// There is no such hint to give.
 pub(crate) fn acknowledge_at_once(_socket: &Socket) {}
 
+/// Nor this one.
+pub(crate) fn confirm_neighbour(_socket: &Socket) {}
+
 /// macOS lets a timer fire late by an eighth of its length, and FreeBSD by a twentieth.
 pub(crate) const TIMER_SLACK_GROWS: bool = cfg!(unix);
 

@@ -9,7 +9,7 @@ use ringperf_engine::{
 use serde_json::{Value, json};
 
 use super::{extend, number, socket_number};
-use crate::report::{extras, frame_headers, hosts, notes};
+use crate::report::{dead_streams, extras, frame_headers, hosts, notes};
 
 /// Keys are added within a version. It goes up only if one changes its meaning.
 const FORMAT_VERSION: u64 = 1;
@@ -96,6 +96,7 @@ fn direction(report: &TestReport, direction: &DirectionReport) -> Value {
         "one_way_delay": spread(received.and_then(|received| received.delay)),
         "round_trip": spread(direction.sender.as_ref().and_then(|sent| sent.round_trip)),
     });
+    dead_streams::add_to(&mut own, report, direction);
     if let Some(damage) = &direction.damage {
         let places = damage.first.iter();
         own["damaged"] = damage.count.into();

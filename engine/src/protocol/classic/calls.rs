@@ -1,6 +1,6 @@
 //! The second half of a dual or tradeoff test, in which the server connects back to its client.
 
-use super::announced::Announced;
+use super::announced::{Announced, Began};
 use super::flows::Connections;
 use super::opening;
 use super::request::Request;
@@ -92,7 +92,7 @@ pub(super) fn answer(
     // iperf 2.0.5 takes a count of bytes for a time, and would send for hours.
     let most = asked.load().amount.filter(|_| asked.omit.is_zero()).map(|amount| amount + OVERSHOOT);
     // Only a server that times its bursts, or that holds its data back, says so in a header.
-    let (announced, header) = (Announced::of(asked, arrival.opened), arrival.hello.settings());
+    let header = arrival.hello.settings();
     match arrival.hello {
         Hello::ClassicTcp(_, read) => {
             let workload = if header.frames.is_some() { asked.workload } else { Workload::Bulk };
@@ -106,17 +106,21 @@ pub(super) fn answer(
                 Start { with_data, already_read: ByteCount(read.len() as u64), ..Start::at(arrival.at) };
             let task = asked.task(Job::ReceiveBytes(ByteReceiver { most, ..receiver }));
             let mut connection = TcpConnection::new(socket);
-            connection.receiver = Some((session.launch_at(socket, task, Some(start)), announced));
+            connection.receiver = Some(session.launch_at(socket, task, Some(start)));
+            connection.announced = Some(Announced::of(asked, Began::NotBefore(arrival.opened)));
+            // No greeting is to come: its header has said all.
+            connection.ringperf = Some(header.ringperf.is_some());
             connections.tcp.push(connection);
         }
         Hello::ClassicUdp(flow) => {
             let task =
                 asked.task(Job::ReceiveDatagrams(DatagramReceiver { most, ..udp::receiver(asked, None) }));
             let stream = session.launch_at(socket, task, Some(Start::at(arrival.at)));
+            let announced = Announced::of(asked, Began::of_datagrams(&header, arrival.opened));
             let mut connection = UdpConnection::new(socket, Some(flow));
             connection
                 .receiver
-                .insert(udp::Receiver::new(stream, announced, Some(arrival.at)))
+                .insert(udp::Receiver::new(stream, Some(announced), Some(arrival.at)))
                 .wants_peer_stats = true;
             connections.udp.push(connection);
         }

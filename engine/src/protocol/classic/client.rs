@@ -171,7 +171,12 @@ impl Client {
             && self.missing_calls > 0
             && session.path.is_late(waiting_since.max(session.last_received()), CALL_WAIT)
         {
-            let message = format!("the server did not connect back to port {}", self.proposal.settings.port);
+            let mut message =
+                format!("the server did not connect back to port {}", self.proposal.settings.port);
+            let all = self.context.plan.stream_count();
+            if self.missing_calls < all {
+                message += &format!(" for {} of {all} streams", self.missing_calls);
+            }
             session.fail(Error::new(ErrorKind::NoCallback, message));
             session.step_again();
         }

@@ -1,7 +1,9 @@
 //! The connections of a classic test that are still open.
 
+use super::dead_flows;
 use super::tcp::TcpConnection;
 use super::udp::UdpConnection;
+use crate::protocol::io::StreamId;
 use crate::protocol::session::Session;
 use crate::units::Moment;
 
@@ -11,6 +13,8 @@ pub(super) struct Connections {
     pub udp: Vec<UdpConnection>,
     /// The peer has greeted a TCP connection as ringperf.
     pub greeted: bool,
+    /// UDP senders that have ended without any word from their receivers.
+    unheard: Vec<StreamId>,
 }
 
 impl Connections {
@@ -21,8 +25,16 @@ impl Connections {
             self.greeted |= connection.ringperf == Some(true);
             !done
         });
-        self.udp.retain_mut(|connection| !connection.step(session, start));
         session.peer_stops_on_time |= self.greeted || self.udp.iter().any(|connection| connection.ringperf);
+        let had_udp = !self.udp.is_empty();
+        self.udp.retain_mut(|connection| {
+            let done = connection.step(session, start);
+            self.unheard.extend(connection.unheard.take());
+            !done
+        });
+        if had_udp && self.udp.is_empty() {
+            dead_flows::count_as_lost(session, &std::mem::take(&mut self.unheard));
+        }
     }
 
     pub fn are_closed(&self) -> bool {

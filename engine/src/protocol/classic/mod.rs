@@ -6,6 +6,7 @@ mod calls;
 pub(super) mod client;
 pub(super) mod connect_only;
 pub mod datagram;
+mod dead_flows;
 mod extras;
 mod flows;
 mod offer;

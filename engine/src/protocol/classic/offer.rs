@@ -57,7 +57,7 @@ impl Offer {
         Self { sockets, unanswered: messages, since: start, next_send: start }
     }
 
-    /// Says whether every stream is accepted.
+    /// Says whether the test may begin.
     pub fn step(&mut self, session: &mut Session, extras: &Extras) -> Result<bool> {
         let udp = session.info.transport == Transport::Udp;
         for (socket, message) in std::mem::take(&mut self.unanswered) {
@@ -76,6 +76,10 @@ impl Offer {
             self.next_send = if udp { session.now + pause } else { Moment::NEVER };
         }
         if !self.unanswered.is_empty() && session.path.is_silent(self.since, GRACE * 2) {
+            // The server agrees, so the other flows are dead. The test is to show that.
+            if udp && self.unanswered.len() < self.sockets.len() {
+                return Ok(true);
+            }
             return Err(extras
                 .not_served("the server did not answer: it is iperf, an older ringperf, or out of reach"));
         }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::announced::Announced;
+use super::announced::{Announced, Began};
 use super::datagram::{self, OWN_FORMAT, TCP_LEN, bare_header};
 use super::flows::Connections;
 use super::settings::{self, Amount, Extension, FrameLoad, Settings};
@@ -175,7 +175,8 @@ impl Proposal {
         }
         if self.shares_socket() {
             let task = Task { at_barrier: false, ..spec.task(Job::ReceiveBytes(spec.byte_receiver())) };
-            connection.receiver = Some((session.launch(socket, task), Announced::of(spec, session.now)));
+            connection.receiver = Some(session.launch(socket, task));
+            connection.announced = Some(Announced::of(spec, Began::NotBefore(session.now)));
             connection.awaited = Some(Awaited { request: header, bursts: spec.has_bursts() });
         }
         connection
@@ -243,7 +244,7 @@ impl Proposal {
             let stream = session.launch(socket, spec.task(Job::ReceiveDatagrams(udp::receiver(spec, None))));
             let receiver = connection.receiver.insert(udp::Receiver::new(
                 stream,
-                Announced::of(spec, session.now),
+                Some(Announced::of(spec, Began::NotBefore(session.now))),
                 None,
             ));
             receiver.request = Some(match alone {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::announced::Announced;
+use super::announced::{Announced, Began};
 use super::datagram::{self, SMALLEST};
 use super::flows::Connections;
 use super::opening::{self, Answers, Opening};
@@ -264,8 +264,7 @@ impl Request {
                 let exchange = Exchange { size, reply, hold, quick_ack, codec: Arc::new(request) };
                 let task = self.spec.task(Job::Respond(Responder { exchange, already_read }));
                 let mut connection = TcpConnection::new(socket);
-                connection.receiver =
-                    Some((session.launch_at(socket, task, Some(start)), Announced::NOTHING));
+                connection.receiver = Some(session.launch_at(socket, task, Some(start)));
                 connections.tcp.push(connection);
             }
             Hello::ClassicTcp(_, read) => {
@@ -278,6 +277,14 @@ impl Request {
             }
             _ => session.close(socket),
         }
+    }
+
+    /// What the client is to send. A file may end at any time.
+    fn announced(&self, began: Began) -> Option<Announced> {
+        let own = self.settings.ringperf.unwrap_or_default();
+        let mut announced = Announced::of(&self.spec, began);
+        announced.amount_follows_warm_up &= !own.omit.is_zero();
+        (!own.header_uncounted).then_some(announced)
     }
 
     fn launch_tcp(
@@ -307,15 +314,16 @@ impl Request {
         if let Some((own, replies)) = settings.ringperf.zip(spec.extras().replies) {
             let stream = context.reconnects.admit((own.test, own.stream), spec.load().block, replies);
             let stream = session.launch_at(socket, spec.task(Job::CountRequests(stream)), Some(start));
-            (connection.receiver, connection.hears_refusal) = (Some((stream, Announced::NOTHING)), true);
+            (connection.receiver, connection.hears_refusal) = (Some(stream), true);
         } else if self.spec.direction.client_sends() {
-            let (mut receiver, mut announced) = (spec.byte_receiver(), Announced::of(spec, opened));
+            let mut receiver = spec.byte_receiver();
             if settings.ringperf.is_some_and(|own| own.header_uncounted) {
-                (start.already_read, announced) = (ByteCount(0), Announced::NOTHING);
+                start.already_read = ByteCount(0);
             }
             (receiver.bursts, start.with_data) = (receiver.bursts || settings.bursts, ringperf);
             let task = spec.task(Job::ReceiveBytes(receiver));
-            connection.receiver = Some((session.launch_at(socket, task, Some(start)), announced));
+            connection.receiver = Some(session.launch_at(socket, task, Some(start)));
+            connection.announced = self.announced(Began::NotBefore(opened));
             connection.hears_refusal = ringperf && !self.shares_socket();
         }
         if self.shares_socket() {
@@ -341,7 +349,7 @@ impl Request {
             let (since, task) = (start.at, self.spec.task(Job::ReceiveDatagrams(job)));
             let receiver = udp::Receiver::new(
                 session.launch_at(socket, task, Some(start)),
-                Announced::NOTHING,
+                self.announced(Began::of_datagrams(&self.settings, since)),
                 Some(since),
             );
             connection.receiver.insert(receiver).reports =

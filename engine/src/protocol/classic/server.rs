@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::bounce;
 use super::calls::Call;
+use super::dead_flows;
 use super::flows::Connections;
 use super::opening::{self, Opening};
 use super::request::Request;
@@ -266,6 +267,12 @@ impl Server {
         false
     }
 
+    /// Only ringperf's client numbers its streams.
+    fn missing_streams(&self) -> Option<Error> {
+        let all = self.shape.test.and(self.shape.streams)?;
+        dead_flows::missing(self.numbers.iter().copied().filter(|&number| number < all).collect(), all)
+    }
+
     fn all_stats(&self, session: &Session) -> Vec<u8> {
         let mut streams: Vec<_> = session.streams.iter().zip(&self.numbers).collect();
         streams.sort_by_key(|&(stream, number)| (stream.flow == Flow::Sending, number));
@@ -296,6 +303,9 @@ impl Machine for Server {
                 self.context.ticket = None;
                 if self.limit_check.is_none() {
                     return Err(Error::cancelled());
+                }
+                if let Some(error) = self.missing_streams() {
+                    session.fail(error);
                 }
                 session.summarise();
                 let in_order =

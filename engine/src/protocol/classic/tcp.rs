@@ -6,7 +6,7 @@ use super::announced::{Announced, reason_to_give};
 use super::opening::{self, Greeting, LEAST_LEN};
 use super::settings;
 use crate::error::{Error, ErrorKind, Result};
-use crate::plan::Payload;
+use crate::plan::{Length, Payload, Workload};
 use crate::protocol::io::{Command, SocketId, StreamId};
 use crate::protocol::liveness::GRACE;
 use crate::protocol::session::Session;
@@ -46,7 +46,8 @@ pub(super) struct Awaited {
 pub(super) struct TcpConnection {
     pub socket: SocketId,
     pub sender: Option<StreamId>,
-    pub receiver: Option<(StreamId, Announced)>,
+    pub receiver: Option<StreamId>,
+    pub announced: Option<Announced>,
     pub awaited: Option<Awaited>,
     /// The sender reads a refusal, should its stream be ended early.
     pub hears_refusal: bool,
@@ -54,7 +55,12 @@ pub(super) struct TcpConnection {
     pub ringperf: Option<bool>,
     /// Its sender makes requests, and reads the replies itself.
     requests: bool,
+    resets_on_close: bool,
     ended_at: Option<Moment>,
+}
+
+fn has_cut_requests_short(session: &Session, id: StreamId) -> bool {
+    matches!(session.info.workload, Workload::Bounceback(_)) && session.streams[id.0].told != Told::Nothing
 }
 
 impl TcpConnection {
@@ -63,10 +69,12 @@ impl TcpConnection {
             socket,
             sender: None,
             receiver: None,
+            announced: None,
             awaited: None,
             hears_refusal: false,
             ringperf: None,
             requests: false,
+            resets_on_close: false,
             ended_at: None,
         }
     }
@@ -170,7 +178,8 @@ impl TcpConnection {
             socket.bytes.clear();
         }
         socket.wanted = Greeting::MAX_LEN;
-        let (closed, stream) = (socket.eof, session.stream(sender));
+        let closed = socket.eof || has_cut_requests_short(session, sender);
+        let stream = session.stream(sender);
         let (running, in_order) = (stream.is_running(), !stream.has_failed() && stream.told != Told::Abort);
         if running || closed || !in_order {
             return Ok(!running);
@@ -185,13 +194,17 @@ impl TcpConnection {
 
     /// Says whether the connection is done, and closed. `start` is a client's, once it has started.
     pub fn step(&mut self, session: &mut Session, start: Option<Moment>) -> bool {
+        if !std::mem::replace(&mut self.resets_on_close, true) {
+            // The kernel would close a killed process's connection in good order, as if its stream were whole.
+            session.command(Command::Reset(self.socket));
+        }
         let (stream, stepped) = match (self.sender, self.receiver) {
-            (_, Some((receiver, _)))
+            (_, Some(receiver))
                 if self.awaited.is_some() && session.stream(receiver).told == Told::Nothing =>
             {
                 (receiver, self.await_stream(session, receiver, start).map(|()| true))
             }
-            (_, Some((receiver, _))) => (receiver, Ok(true)),
+            (_, Some(receiver)) => (receiver, Ok(true)),
             (Some(requester), None) if self.requests => (requester, self.check_replies(session, requester)),
             (Some(sender), None) => (sender, self.await_close(session, sender)),
             (None, None) => return true,
@@ -199,8 +212,10 @@ impl TcpConnection {
         if let Err(error) = &stepped {
             session.fail_stream(stream, error.clone());
         }
-        if let Some((receiver, announced)) = self.receiver {
-            announced.check(session, receiver, start);
+        if let Some(receiver) = self.receiver {
+            if let Some(announced) = self.announced {
+                announced.check(session, receiver, start);
+            }
             // The peer learns of a failure only from the reset, which must not wait for the other direction.
             let both = self.sender.into_iter().chain([receiver]);
             if both.clone().any(|id| session.stream(id).has_failed()) {
@@ -216,11 +231,15 @@ impl TcpConnection {
             stream.outcome.as_ref().and_then(|outcome| outcome.failure.as_ref()).map(Error::kind)
                 == Some(ErrorKind::EndedEarly)
         };
-        if streams.any(|stream| (stream.has_failed() && !ended_early(stream)) || stream.told == Told::Abort) {
-            if self.hears_refusal {
-                session.send(self.socket, opening::refusal(&reason_to_give(session, stream)));
-            }
-            session.command(Command::Reset(self.socket));
+        let broken =
+            streams.any(|stream| (stream.has_failed() && !ended_early(stream)) || stream.told == Told::Abort);
+        if broken && self.hears_refusal {
+            session.send(self.socket, opening::refusal(&reason_to_give(session, stream)));
+        }
+        // Requests announce no length, so only a reset tells the server that some are missing.
+        let left_out = has_cut_requests_short(session, stream) && session.info.length != Length::Endless;
+        if !broken && !left_out {
+            session.command(Command::CancelReset(self.socket));
         }
         session.close(self.socket);
         true

@@ -12,11 +12,11 @@ use super::tcp::ANSWER_WAIT;
 use crate::error::{Error, ErrorKind, Result};
 use crate::plan::Payload;
 use crate::protocol::io::{ClosedFlow, Command, SocketId, StreamId};
-use crate::protocol::liveness::{KEEPALIVE, TICK};
+use crate::protocol::liveness::{KEEPALIVE, LEAST_WATCH, TICK};
 use crate::protocol::session::Session;
 use crate::protocol::spec::StreamSpec;
 use crate::protocol::state::Told;
-use crate::report::{End, Flow};
+use crate::report::{End, Flow, Role};
 use crate::task::{DatagramReceiver, DatagramSender, Entry, Fin, Order, Start};
 use crate::units::{ByteCount, Moment, Stamp};
 use crate::wire::datagram::{Header, Layout};
@@ -107,6 +107,8 @@ pub(super) struct Sender {
     stops_on_icmp: bool,
     /// It has waited since then for the client's word to start.
     pub held_since: Option<Moment>,
+    /// The receiver has said that the stream was arriving.
+    heard: bool,
     ending: Option<Ending>,
 }
 
@@ -124,7 +126,7 @@ struct Ending {
 
 pub(super) struct Receiver {
     pub stream: StreamId,
-    pub announced: Announced,
+    announced: Option<Announced>,
     /// A client's request for the stream (empty if its sender asks), until the stream begins.
     pub request: Option<Vec<u8>>,
     pub reports: bool,
@@ -145,6 +147,8 @@ pub(super) struct UdpConnection {
     owes_acceptance: bool,
     /// The answer to each repeat of the peer's end.
     report: Option<Vec<u8>>,
+    /// Its sender, if that has ended without any word from the receiver.
+    pub unheard: Option<StreamId>,
 }
 
 impl Sender {
@@ -163,6 +167,7 @@ impl Sender {
             entering: false,
             stops_on_icmp: false,
             held_since: None,
+            heard: false,
             ending: None,
         }
     }
@@ -174,6 +179,15 @@ impl Sender {
         if let Some(fin) = outcome.fin.filter(|_| self.shares_peer_stats) {
             // The client does without it if it is lost.
             session.send(socket, peer_stats.encode(fin.layout));
+        }
+    }
+
+    /// A keepalive that comes long after the stream's end shows a queue, which its repeats of that end wait in.
+    fn hear_keepalive(&mut self, session: &mut Session) {
+        self.heard = true;
+        if let Some(ending) = &self.ending {
+            let usual = KEEPALIVE + session.stream(self.stream).timing.gap;
+            session.path.saw_overrun(session.now.since(ending.began + usual));
         }
     }
 
@@ -226,6 +240,8 @@ impl Sender {
             least_queued: None,
             partial: None,
         };
+        let stopped = aborted && ringperf && session.info.role == Role::Server;
+        let refusal = stopped.then(|| Side::Refusal(reason_to_give(session, self.stream)).encode(fin.layout));
         let ending = self.ending.get_or_insert(new);
         // While this host's own queue is still draining, the receiver has not seen the end.
         if state
@@ -240,6 +256,8 @@ impl Sender {
         let silent = session.path.is_silent(since, FIN_PAUSE * if sure { FIN_TRIES } else { BLIND_FINS });
         let closed = error.filter(|error| error.kind() == ErrorKind::Refused);
         if closed.is_none() && !silent && session.reached(ending.next) {
+            // The reason goes first: the client takes the end alone for that of a whole stream.
+            session.commands.extend(refusal.map(|refusal| Command::Send(socket, refusal)));
             let mut datagram = self.header.clone();
             datagram.resize(ending.length, 0);
             fin.layout.stamp_fin(&mut datagram, fin.total, fin.sent);
@@ -256,7 +274,10 @@ impl Sender {
             None if blind
                 || !(self.report == Report::Required || (self.report == Report::Optional && ringperf)) => {}
             None => {
-                let unanswered = "no report came from the receiver, so the loss is unknown";
+                let unanswered = match self.heard {
+                    true => "datagrams arrived, but no report came from the receiver, so the loss is unknown",
+                    false => "no report came from the receiver, so the loss is unknown",
+                };
                 // A route that was missing for a while matters only now that the stream has not ended well.
                 return Err(trouble
                     .or(closed.cloned())
@@ -269,7 +290,7 @@ impl Sender {
 
 impl Receiver {
     /// `since` is when the stream's first datagram came.
-    pub fn new(stream: StreamId, announced: Announced, since: Option<Moment>) -> Self {
+    pub fn new(stream: StreamId, announced: Option<Announced>, since: Option<Moment>) -> Self {
         let next_send = since.map_or(Moment(0), |since| since + KEEPALIVE);
         Self {
             stream,
@@ -306,6 +327,10 @@ impl Receiver {
         let stream = &session.streams[self.stream.0];
         let hearing = !session.path.is_late(stream.last_sign(), KEEPALIVE + stream.timing.gap);
         if hearing && session.now >= self.next_send {
+            // The next hop's answers to ARP wait in the same queue, and without them nothing could be sent.
+            if stream.progress.queueing > LEAST_WATCH {
+                session.command(Command::ConfirmNeighbour(socket));
+            }
             session.send(socket, Side::Echo(0).encode(Layout::Id64));
             self.next_send = session.now + KEEPALIVE;
         }
@@ -316,7 +341,16 @@ impl UdpConnection {
     pub fn new(socket: SocketId, flow: Option<Box<FlowRequest>>) -> Self {
         let ringperf = flow.as_ref().is_some_and(|flow| flow.settings.ringperf.is_some());
         let owes_acceptance = flow.as_ref().is_some_and(|flow| flow.settings.extras().any());
-        Self { socket, sender: None, receiver: None, flow, ringperf, owes_acceptance, report: None }
+        Self {
+            socket,
+            sender: None,
+            receiver: None,
+            flow,
+            ringperf,
+            owes_acceptance,
+            report: None,
+            unheard: None,
+        }
     }
 
     fn hear(&mut self, session: &mut Session, datagram: &[u8]) -> Result<()> {
@@ -330,6 +364,9 @@ impl UdpConnection {
             (Some(Side::Echo(_)), _) => {
                 self.ringperf = true;
                 session.path.saw_keepalive(KEEPALIVE);
+                if let Some(sender) = &mut self.sender {
+                    sender.hear_keepalive(session);
+                }
             }
             (Some(Side::PeerStats(peer_stats)), _) => {
                 let ended = self
@@ -411,7 +448,9 @@ impl UdpConnection {
             if self.answer_end(session, receiver.stream, reports).is_none() {
                 return Ok(true);
             }
-            receiver.announced.check(session, receiver.stream, start);
+            if let Some(announced) = receiver.announced {
+                announced.check(session, receiver.stream, start);
+            }
         }
         // The sender repeats its end if the report was lost, and sends its figures once it has the report.
         let since = *receiver.ended_at.get_or_insert(session.now);
@@ -468,7 +507,11 @@ impl UdpConnection {
             self.receiver = (stepped != Ok(true)).then_some(receiver);
         }
         self.sender.take_if(|sender| {
-            sender.step(session, self.socket, self.ringperf, error.as_ref()).unwrap_or_else(|error| {
+            let ringperf = self.ringperf || session.peer_stops_on_time;
+            sender.step(session, self.socket, ringperf, error.as_ref()).unwrap_or_else(|error| {
+                let is_unheard =
+                    sender.ending.is_some() && !sender.heard && error.kind() != ErrorKind::Refused;
+                self.unheard = is_unheard.then_some(sender.stream);
                 session.fail_stream(sender.stream, error);
                 !session.stream(sender.stream).is_running()
             })

@@ -111,6 +111,13 @@ pub(crate) fn acknowledge_at_once(socket: &Socket) {
     let _ = socket.set_tcp_quickack(true);
 }
 
+/// Marks a connected UDP socket's next hop as reachable, and sends nothing.
+pub(crate) fn confirm_neighbour(socket: &Socket) {
+    const MSG_PROBE: libc::c_int = 0x10;
+    // It is only a hint.
+    let _ = socket.send_with_flags(&[], libc::MSG_CONFIRM | MSG_PROBE | libc::MSG_DONTWAIT);
+}
+
 /// The bytes that the peer has not acknowledged yet.
 pub(crate) fn unacknowledged(socket: &Socket) -> Option<ByteCount> {
     let mut queued: c_int = 0;
