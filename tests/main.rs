@@ -31,3 +31,5 @@ mod guest;
 mod interruptions;
 #[cfg(target_os = "linux")]
 mod linux;
+#[cfg(target_os = "linux")]
+mod released;
