@@ -60,6 +60,22 @@ fn scattered_slow_runs_are_a_regression() {
 }
 
 #[test]
+fn a_search_without_a_sure_rate_fails() {
+    let search = |found: bool, hidden_loss: Option<f64>| {
+        let mut run: Value = serde_json::from_str(&runs(1, &[19.0])).unwrap();
+        run["ringperf"]["find_rate"]["results"] = json!([{
+            "frame_bytes": 1518, "packets_per_second": 1600, "wire_bits_per_second": 20e6,
+            "found": found, "hidden_loss_percent": hidden_loss,
+        }]);
+        run.to_string()
+    };
+    let sure = search(true, None);
+    compare(&sure, &sure, "--strict").succeeded();
+    compare(&sure, &search(false, None), "").exited(3).printed("FAILED: the search found no rate");
+    compare(&sure, &search(true, Some(3.0)), "").exited(3).printed("may be luck");
+}
+
+#[test]
 fn a_mesh_passes_only_on_the_pairs_that_it_has() {
     let pair = |from: &str, to: &str| json!({ "from": from, "to": to, "bits_per_second": 9e9 });
     let base = json!({ "pairs": [pair("a", "b"), pair("b", "a")] }).to_string();

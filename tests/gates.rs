@@ -54,6 +54,8 @@ fn piped_output_has_no_progress_line() {
 fn the_doctor_checks_this_host() {
     let output = run(RINGPERF, "doctor 127.0.0.1").succeeded().printed("clock");
     assert!(!cfg!(target_os = "linux") || output.stdout.contains("io_uring"), "{output}");
+    // Loopback has no card to ask.
+    run(RINGPERF, "doctor 127.0.0.1 --strict").exited(3).printed("could not be checked");
 }
 
 #[test]

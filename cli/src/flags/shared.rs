@@ -31,7 +31,7 @@ pub const GATING: Group = (
         )
         .takes("LIST")
         .client(),
-        flag("repeat", "Run the test N times, and print the median and a confidence interval").takes("N").client(),
+        flag("repeat", "Run the test N times, and judge them together; prints medians with confidence intervals").takes("N").client(),
         flag("save", "Save the result to this file, for compare and plot").takes("FILE").client(),
         flag("latency", "Also measure the round-trip time, idle and under load").client(),
         flag(

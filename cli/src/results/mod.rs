@@ -24,8 +24,8 @@ pub use read::parse;
 pub use read::{Results, SavedVerdict, read};
 pub use reading::{Reading, Tally};
 pub use save::{SaveFile, saved_result};
-pub use setup::Setup;
-pub use summary::{DirectionSummary, Ending, FoundRate, Summary, directions};
+pub use setup::{SearchGoal, Setup};
+pub use summary::{DirectionSummary, Ending, Evidence, FoundRate, Summary, directions};
 pub use timeline::{Sample, Timelines, Trace};
 
 #[cfg(test)]

@@ -44,7 +44,7 @@ impl Object {
 
     pub fn into_run(self) -> Found {
         Some(Summary::read(&self.members, self.timelines))
-            .filter(|run| run.has_totals() || !run.is_complete())
+            .filter(|run| run.has_totals() || !run.is_complete() || run.doubt().is_some())
             .ok_or_else(|| {
                 "has a run without the receiver's totals; run the test again, and keep the client's JSON"
                     .to_owned()

@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::sync::Arc;
+use std::time::Duration;
 
 use ringperf_engine::{Direction, Length, TestReport, Workload};
 use serde_json::Value;
@@ -27,6 +28,13 @@ pub struct Setup {
     /// One for each of `SETTINGS`. It is `None` where the program that ran the test does not record it.
     values: Arc<[Option<String>]>,
     real_iperf3: bool,
+}
+
+/// The settings of a search.
+pub struct SearchGoal {
+    pub max_loss_percent: f64,
+    pub exceed_ratio_percent: f64,
+    pub trial: Duration,
 }
 
 /// A setting in which two setups differ.
@@ -107,6 +115,7 @@ const SETTINGS: &[Setting] = &[
         },
     ),
     Setting("allowed loss", |_| None, |document| Some(search(document, "max_loss_percent")? + "%")),
+    Setting("exceed ratio", |_| None, |document| Some(search(document, "exceed_ratio_percent")? + "%")),
     Setting(
         "duration",
         |report| shown(if let Length::Time(time) = report.info.length { time.as_secs_f64() } else { 0.0 }),
@@ -193,10 +202,27 @@ impl Setup {
         self.settings().find(|(known, _)| *known == name).and_then(|(_, value)| value).unwrap_or("unknown")
     }
 
-    /// The same, with one setting changed: a planner may have chosen what the user left open.
-    pub fn with(&self, name: &str, value: &str) -> Self {
-        let values = self.settings().map(|(known, old)| if known == name { Some(value) } else { old });
-        Self { values: values.map(|value| value.map(str::to_owned)).collect(), ..*self }
+    fn with(&self, changes: &[(&str, Option<String>)]) -> Self {
+        let value = |(name, old): (&str, Option<&str>)| match changes.iter().find(|change| change.0 == name) {
+            Some((_, new)) => new.clone(),
+            None => old.map(str::to_owned),
+        };
+        Self { values: self.settings().map(value).collect(), ..*self }
+    }
+
+    /// What `-P auto` chose is its result, and not a setting.
+    pub fn with_auto_streams(&self) -> Self {
+        self.with(&[("streams", shown("auto"))])
+    }
+
+    pub(super) fn of_search(&self, goal: SearchGoal) -> Self {
+        self.with(&[
+            ("test type", shown("--find-rate")),
+            ("target bitrate", None),
+            ("allowed loss", Some(format!("{}%", goal.max_loss_percent))),
+            ("exceed ratio", Some(format!("{}%", goal.exceed_ratio_percent))),
+            ("duration", shown(goal.trial.as_secs_f64())),
+        ])
     }
 
     pub fn differences(&self, other: &Self) -> Vec<Difference> {

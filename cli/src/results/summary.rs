@@ -10,7 +10,7 @@ use serde_json::Value;
 use super::format::{count, figure};
 use super::metric::Metric;
 use super::reading::Reading;
-use super::setup::{Setup, is_two_way};
+use super::setup::{SearchGoal, Setup, is_two_way};
 use super::source::{Live, Saved, millis, place_of};
 use super::timeline::{Timeline, Timelines};
 use crate::report::notes;
@@ -65,6 +65,16 @@ pub struct FoundRate {
     pub link_rate: Option<f64>,
     /// The median, in milliseconds.
     pub round_trip: Option<f64>,
+    pub evidence: Evidence,
+}
+
+/// What a search has to show that its rate holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Evidence {
+    Enough,
+    NoRate,
+    /// Its trial had too few frames to show the loss that higher rates had.
+    MayBeLuck,
 }
 
 impl FoundRate {
@@ -75,6 +85,11 @@ impl FoundRate {
             wire_rate: figure(result, "wire_bits_per_second")?,
             link_rate: figure(result, "link_bits_per_second"),
             round_trip: figure(&result["latency"]["loaded"], "p50_ms"),
+            evidence: match result["hidden_loss_percent"] {
+                _ if result["found"] == false => Evidence::NoRate,
+                Value::Null => Evidence::Enough,
+                _ => Evidence::MayBeLuck,
+            },
         })
     }
 }
@@ -163,11 +178,13 @@ impl Summary {
         let timelines = timelines.finish(is_server != is_reverse).into_iter();
         let direction = |(place, timeline)| DirectionSummary::read(&Saved { document, place }, timeline);
         let error = document.get("error").map(|error| error.as_str().unwrap_or("no reason given"));
+        let found = FoundRate::read(&own["find_rate"]["results"][0]).map(Box::new);
         Self {
             setup: Setup::read(document),
             title: document["title"].as_str().map(str::to_owned),
             started: count(&start["timestamp"], "timesecs").and_then(at_second),
             ending: match error {
+                _ if found.is_some() => Ending::Complete,
                 // Real iperf3 begins with this word too.
                 Some(error) if error.starts_with("interrupt") => Ending::Interrupted,
                 Some(error) => Ending::Failed(error.to_owned()),
@@ -180,7 +197,26 @@ impl Summary {
                 .map(direction)
                 .collect(),
             idle_latency: figure(&own["latency"]["idle"], "p50_ms"),
-            found: FoundRate::read(&own["find_rate"]["results"][0]).map(Box::new),
+            found,
+        }
+    }
+
+    /// The trial as it stands for a row of a search. The search did complete, even if this trial did not.
+    pub fn found_by_search(self, found: FoundRate, goal: SearchGoal) -> Self {
+        Self {
+            setup: self.setup.of_search(goal),
+            ending: Ending::Complete,
+            found: Some(Box::new(found)),
+            ..self
+        }
+    }
+
+    /// Why its figures prove nothing, where it is a row of a search.
+    pub fn doubt(&self) -> Option<&'static str> {
+        match self.found.as_ref()?.evidence {
+            Evidence::Enough => None,
+            Evidence::NoRate => Some("the search found no rate"),
+            Evidence::MayBeLuck => Some("the rate that the search found may be luck"),
         }
     }
 

@@ -58,10 +58,7 @@ pub fn client(options: ClientOptions) -> Result<Status, Failure> {
     let mut runner = Runner { style, console: &mut console, cancel: &cancel, records, saw_damage: false };
     match &gate.search {
         _ if prepared.is_none() => {}
-        Some(options) => {
-            search::run(&mut runner, &plans, options, &mut series);
-            series.runs = series.documents.iter().map(|run| Summary::read(run, Default::default())).collect();
-        }
+        Some(options) => search::run(&mut runner, &plans, options, &mut series),
         None if gate.auto_streams => match auto_streams::choose(&mut runner, &mut plan) {
             Ok(choice) => repeat(&mut runner, plan, gate.repeat, Prelude::Trials(choice), &mut series),
             Err(failure) => series.failure = Some(failure),
@@ -113,7 +110,7 @@ fn repeat(runner: &mut Runner<'_>, mut plan: TestPlan, times: u32, prelude: Prel
             Ok((report, mut document, mut summary)) => {
                 if let Prelude::Trials(choice) = &prelude {
                     document["ringperf"]["auto_streams"] = choice.clone();
-                    summary.setup = summary.setup.with("streams", "auto");
+                    summary.setup = summary.setup.with_auto_streams();
                 }
                 let incomplete = |error| {
                     Failure::other(format_args!(
@@ -157,7 +154,8 @@ fn judge(gate: &Gate, series: &mut Series, console: &mut Console) {
     } else if series.failure.is_some() || runs.is_empty() || runs.len() < series.runs.len() {
         unproven("it needs a complete test")
     } else if gate.search.is_some() {
-        runs.chunks(1).flat_map::<Vec<_>, _>(on_all).collect()
+        let on_row = |&row: &&Summary| -> Vec<_> { row.doubt().map_or_else(|| on_all(&[row]), unproven) };
+        runs.iter().flat_map(on_row).collect()
     } else {
         on_all(&runs)
     };

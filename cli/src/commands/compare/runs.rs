@@ -9,14 +9,14 @@ use crate::gate::pooling::overall;
 use crate::results::{Ending, Metric, Results, Summary};
 
 fn complete(file: &Results) -> Vec<&Summary> {
-    file.runs.iter().filter(|run| run.is_complete()).collect()
+    file.runs.iter().filter(|run| run.is_complete() && run.doubt().is_none()).collect()
 }
 
-/// The name of each run that did not complete, and why it did not.
+/// The name of each run that did not complete or proves nothing, and why.
 fn incomplete(file: &Results) -> Vec<(String, String)> {
     let ended = file.runs.iter().zip(1..).filter_map(|(run, number): (&Summary, u32)| {
         let reason = match &run.ending {
-            Ending::Complete => return None,
+            Ending::Complete => run.doubt()?,
             Ending::Interrupted => "it was interrupted",
             Ending::Failed(reason) => reason,
         };
@@ -51,6 +51,10 @@ pub fn compare(base: &Results, new: &Results, tolerance: Share) -> Comparison {
     }
     for (name, reason) in incomplete(new) {
         rows.push(Row::without_figures(name, Verdict::Failed, &reason));
+    }
+    // A failure needs no baseline.
+    if rows.iter().any(|row| row.verdict == Verdict::Failed) {
+        warnings.extend(refusal.take());
     }
     if rows.iter().all(|row| matches!(row.verdict, Verdict::Information | Verdict::Missing)) {
         refusal.get_or_insert_with(|| "they have no measurement in common".to_owned());

@@ -21,6 +21,12 @@ pub struct Finding {
     pub fix: Option<String>,
 }
 
+impl Finding {
+    pub fn is_unknown(&self) -> bool {
+        self.found.starts_with("unknown")
+    }
+}
+
 fn finding(subject: impl Into<String>, found: impl Into<String>, fix: Option<String>) -> Finding {
     Finding { subject: subject.into(), found: found.into(), fix }
 }

@@ -4,7 +4,7 @@ mod checks;
 
 use std::collections::HashSet;
 
-use clap::{Arg, ArgMatches, Command};
+use clap::{Arg, ArgAction, ArgMatches, Command};
 use ringperf_engine::{BackendKind, host, printable};
 
 use crate::failure::{Failure, Status};
@@ -16,6 +16,7 @@ pub fn command() -> Command {
     Command::new("doctor")
         .about("Check this host for line rate, and print the command that fixes each finding; it changes nothing")
         .arg(Arg::new("HOST").help("Check only the interface that leads to this host; nothing is sent to it"))
+.arg(Arg::new("strict").long("strict").action(ArgAction::SetTrue).help("Exit 3 if anything has a fix, or could not be checked"))
 }
 
 /// `/proc` and `/sys`.
@@ -47,10 +48,10 @@ pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
     let mut seen: HashSet<String> = HashSet::new();
     findings.retain(|finding| seen.insert(finding.subject.clone()));
     let mut out = String::new();
-    for Finding { subject, found, fix } in &findings {
+    for finding @ Finding { subject, found, fix } in &findings {
         let mark = if fix.is_some() {
             "FIX"
-        } else if found.starts_with("unknown") {
+        } else if finding.is_unknown() {
             "--"
         } else {
             "ok"
@@ -59,9 +60,13 @@ pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
         fix.iter().for_each(|fix| push_line!(out, "{:27}{}", "", printable(fix)));
     }
     let count = findings.iter().filter(|finding| finding.fix.is_some()).count();
+    let unknown = findings.iter().filter(|finding| finding.is_unknown()).count();
+    let unchecked =
+        if unknown > 0 { format!(", and {unknown} that could not be checked (--)") } else { String::new() };
     push_line!(
         out,
-        "{count} finding(s) with a fix. The fixes take root, and last until the next boot. Nothing was changed."
+        "{count} finding(s) with a fix{unchecked}. The fixes take root, and last until the next boot. Nothing was changed."
     );
-    console::print(&out)
+    let printed = console::print(&out)?;
+    Ok(if matches.get_flag("strict") && count + unknown > 0 { Status::Missed } else { printed })
 }

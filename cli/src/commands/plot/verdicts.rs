@@ -41,7 +41,10 @@ fn of_runs(file: &Results) -> Vec<Line> {
     for (run, number) in file.runs.iter().zip(1_u32..) {
         let subject = if file.runs.len() > 1 { format!("Run {number}") } else { "The test".to_owned() };
         lines.extend(match &run.ending {
-            Ending::Complete => None,
+            Ending::Complete => run.doubt().map(|doubt| {
+                let size = run.found.as_ref().map_or(0.0, |found| found.frame_bytes);
+                Line { class: "fail", mark: "FAIL", text: format!("Frames of {size} bytes: {doubt}") }
+            }),
             Ending::Interrupted => Some(Line {
                 class: "open",
                 mark: "INTERRUPTED",

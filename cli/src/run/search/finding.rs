@@ -1,6 +1,6 @@
 //! What a search found for one size and one goal, as text and as JSON.
 
-use ringperf_engine::{BitRate, Share};
+use ringperf_engine::{BitRate, Latency, Share};
 use serde_json::{Value, json};
 
 use super::blame::Blame;
@@ -11,6 +11,7 @@ use super::trial::{Attempt, Measured, trials_of};
 use crate::gate::search::{self, Bounds, Goal, LowerBound, flows};
 use crate::report::json::number;
 use crate::report::{percent, short_rate};
+use crate::results::{Evidence, FoundRate, SearchGoal, Summary, Timelines};
 
 pub const HEADING: &str =
     "Frame  Payload     Packets/s    Payload rate       Wire rate      Loss  Trials  Limited by\n";
@@ -34,6 +35,8 @@ pub struct Finding<'a> {
     others: Option<BitRate>,
     /// The `latency` object of a trial at the rate.
     pub latency: Value,
+    /// The same, as the engine gave it.
+    pub round_trips: Option<Latency>,
 }
 
 /// The relevant lower bound.
@@ -82,6 +85,7 @@ impl<'a> Finding<'a> {
             flows: None,
             others: None,
             latency: Value::Null,
+            round_trips: None,
         }
     }
 
@@ -191,6 +195,33 @@ impl<'a> Finding<'a> {
             self.limit.counter.map_or(String::new(), |name| format!(" ({name})")),
             self.remarks(names_goal)
         )
+    }
+
+    /// For the gates. A short trial's tail is too noisy to judge, so the latency counts only if it was asked for.
+    pub fn summary(&self, link: Option<BitRate>, with_latency: bool) -> Summary {
+        let mut report = self.attempt.report.clone();
+        report.latency = self.round_trips.clone().filter(|_| with_latency);
+        let rate = self.rate().unwrap_or_default();
+        let loaded =
+            self.round_trips.as_ref().and_then(|latency| latency.loaded).filter(|trips| trips.count > 0);
+        let found = FoundRate {
+            frame_bytes: self.size.frame.0 as f64,
+            packets_per_second: self.size.packet_rate(rate).0 as f64,
+            wire_rate: self.size.wire_rate(rate).0 as f64,
+            link_rate: link.map(|speed| speed.0 as f64),
+            round_trip: loaded.map(|trips| trips.p50.as_secs_f64() * 1e3),
+            evidence: match self.held {
+                None => Evidence::NoRate,
+                Some(_) if self.passes() => Evidence::Enough,
+                Some(_) => Evidence::MayBeLuck,
+            },
+        };
+        let goal = SearchGoal {
+            max_loss_percent: max_loss_percent(self.goal),
+            exceed_ratio_percent: exact_percent(self.goal.exceed_ratio),
+            trial: self.goal.duration,
+        };
+        Summary::of(&report, Timelines::default()).found_by_search(found, goal)
     }
 
     pub fn json(&self, link: Option<BitRate>) -> Value {

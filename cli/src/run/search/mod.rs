@@ -11,7 +11,7 @@ mod trial;
 
 use std::time::Duration;
 
-use ringperf_engine::{BitRate, Share, TestPlan, host};
+use ringperf_engine::{BitRate, Latency, Share, TestPlan, host};
 use serde_json::{Value, json};
 
 use super::runner::Runner;
@@ -55,10 +55,11 @@ impl Search<'_, '_> {
                 Err(Stop::TooLarge(too_large, attempt)) => Finding::too_large(*too_large, attempt, goal),
                 Err(Stop::Failed(failure)) => return Err(failure.clone()),
             };
-            finding.latency = match previous.filter(|previous| previous.rate() == finding.rate()) {
-                Some(previous) => previous.latency,
-                None => self.latency(plan, &finding)?,
-            };
+            (finding.latency, finding.round_trips) =
+                match previous.filter(|previous| previous.rate() == finding.rate()) {
+                    Some(previous) => (previous.latency, previous.round_trips),
+                    None => self.latency(plan, &finding)?,
+                };
             self.report(plan, &finding);
             previous = Some(finding);
         }
@@ -71,21 +72,27 @@ impl Search<'_, '_> {
             let heading = if self.results.is_empty() { HEADING } else { "" };
             runner.console.report(&(heading.to_owned() + &finding.row(self.rates.goals.len() > 1)));
         }
-        let result = finding.json(link_speed(plan));
+        let link = link_speed(plan);
+        let result = finding.json(link);
         let mut document = finding.attempt.document.clone();
-        // A short trial's tail is too noisy for `compare` and `--assert`, which read this key.
+        // A short trial's tail is too noisy for `compare`, which reads this key.
         if plan.latency && !finding.latency.is_null() {
             document["ringperf"]["latency"] = finding.latency.clone();
         }
         document["ringperf"]["find_rate"] = json!({ "results": [result] });
         self.results.push(result);
         self.series.documents.push(document);
+        self.series.runs.push(finding.summary(link, plan.latency));
         self.series.missed |= !finding.passes();
     }
 
     /// The round trip at the found rate. The probes take the place of some of the load, or they would overload the link.
-    fn latency(&mut self, plan: &TestPlan, finding: &Finding<'_>) -> Result<Value, Failure> {
-        let Some(rate) = finding.rate().filter(|_| self.probes) else { return Ok(Value::Null) };
+    fn latency(
+        &mut self,
+        plan: &TestPlan,
+        finding: &Finding<'_>,
+    ) -> Result<(Value, Option<Latency>), Failure> {
+        let Some(rate) = finding.rate().filter(|_| self.probes) else { return Ok((Value::Null, None)) };
         let measurer = &mut self.rates.measurer;
         let probes = Share::of(PROBE_LOAD.0 as f64, finding.size.wire_rate(rate).0 as f64);
         if probes.0 > 0.5 {
@@ -93,7 +100,7 @@ impl Search<'_, '_> {
                 .runner
                 .console
                 .note("latency was not measured: the probes would be most of the found rate");
-            return Ok(Value::Null);
+            return Ok((Value::Null, None));
         }
         let goal = self.rates.goals[0];
         let duration = if plan.latency { goal.duration } else { goal.duration.min(PROBE_TIME) };
@@ -105,14 +112,14 @@ impl Search<'_, '_> {
             failure.map_or(Ok(attempt), Err)
         });
         let latency = match attempt {
-            Ok(attempt) => attempt.document["ringperf"]["latency"].clone(),
+            Ok(attempt) => (attempt.document["ringperf"]["latency"].clone(), attempt.report.latency),
             Err(failure) if measurer.runner.cancel.is_cancelled() => return Err(failure),
             Err(failure) => {
                 measurer.runner.console.note(&format!("latency was not measured: {}", failure.message()));
-                Value::Null
+                (Value::Null, None)
             }
         };
-        self.probes = !latency.is_null();
+        self.probes = latency.1.is_some();
         Ok(latency)
     }
 }
