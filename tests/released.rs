@@ -73,11 +73,16 @@ impl Pairing {
 /// Holds a figure of what was received, at both ends and in each direction.
 #[track_caller]
 fn assert_received(results: &[Value; 2], both_ways: bool, key: &str, expected: u64) {
-    let sums: &[&str] = if both_ways { &["sum_received", "sum_received_bidir_reverse"] } else { &["sum_received"] };
+    let sums: &[&str] =
+        if both_ways { &["sum_received", "sum_received_bidir_reverse"] } else { &["sum_received"] };
     for sum in sums {
         // The end that sent may not have been told.
         let known: Vec<u64> = results.iter().filter_map(|result| result["end"][sum][key].as_u64()).collect();
-        assert!(!known.is_empty() && known.iter().all(|&found| found == expected), "{sum}.{key}: {known:?} in {}", results[0]);
+        assert!(
+            !known.is_empty() && known.iter().all(|&found| found == expected),
+            "{sum}.{key}: {known:?} in {}",
+            results[0]
+        );
     }
 }
 
@@ -133,8 +138,13 @@ fn data_is_verified_and_a_mix_keeps_its_weights() {
             let results = pairing.run(&format!("{direction} --verify -n 100000"));
             assert_received(&results, false, "bytes", 100_000);
             assert_eq!(count(&results[0], "ringperf.damaged"), 0);
-            let [client, _] = pairing.run(&format!("{direction} -u --verify --frame-sizes imix -b 2M --blockcount 120"));
-            assert_eq!(crate::extras::by_size(&client), [[64, 70, 0], [570, 40, 0], [1518, 10, 0]], "{client}");
+            let [client, _] =
+                pairing.run(&format!("{direction} -u --verify --frame-sizes imix -b 2M --blockcount 120"));
+            assert_eq!(
+                crate::extras::by_size(&client),
+                [[64, 70, 0], [570, 40, 0], [1518, 10, 0]],
+                "{client}"
+            );
             assert_eq!(count(&client, "ringperf.damaged"), 0);
         }
     });
@@ -180,8 +190,14 @@ fn trip_times_are_taken_of_every_block() {
     in_each_pairing(EVERY, |pairing| {
         for transport in ["", "-u"].into_iter().filter(|_| pairing.classic) {
             for (direction, receiver) in [("", 1), ("-R", 0)] {
-                let results = pairing.run(&format!("{transport} {direction} --trip-times -b 2M -l 1000 -n 20000"));
-                assert_eq!(count(&results[receiver], "ringperf.one_way_delay.count"), 20, "{}", results[receiver]);
+                let results =
+                    pairing.run(&format!("{transport} {direction} --trip-times -b 2M -l 1000 -n 20000"));
+                assert_eq!(
+                    count(&results[receiver], "ringperf.one_way_delay.count"),
+                    20,
+                    "{}",
+                    results[receiver]
+                );
             }
         }
     });
@@ -195,7 +211,11 @@ fn a_search_finds_a_rate() {
         let output = server.client(&pairing.client, "-J --find-rate -b 400K -t 0.5 --frame-sizes 512");
         let result = json(output.succeeded());
         let found = at(&result, "ringperf.find_rate.results.0");
-        assert_eq!((at(found, "found").as_bool(), number(found, "lost_percent")), (Some(true), 0.0), "{result}");
+        assert_eq!(
+            (at(found, "found").as_bool(), number(found, "lost_percent")),
+            (Some(true), 0.0),
+            "{result}"
+        );
         assert!(count(found, "packets_per_second") > 0, "{result}");
     });
 }
@@ -214,7 +234,9 @@ fn keys_admit_only_their_holders() {
     in_each_pairing(EVERY, |pairing| {
         let server_flags = match pairing.classic {
             true => "--permit-key=secret --permit-key-timeout 0".to_owned(),
-            false => format!("--rsa-private-key-path {private} --authorized-users-path {users} --time-skew-threshold 60"),
+            false => format!(
+                "--rsa-private-key-path {private} --authorized-users-path {users} --time-skew-threshold 60"
+            ),
         };
         let server = Server::start(&pairing.server, &server_flags);
         let client = |secret: &str, load: &str| {
@@ -225,7 +247,10 @@ fn keys_admit_only_their_holders() {
             let flags = format!("-c 127.0.0.1 -p {} -J {key} {load}", server.port);
             Host::LOCAL.run("env", &format!("IPERF3_PASSWORD={secret} {} {flags}", pairing.client))
         };
-        assert_eq!(count(&json(client("secret", "-n 100000").succeeded()), "end.sum_received.bytes"), 100_000);
+        assert_eq!(
+            count(&json(client("secret", "-n 100000").succeeded()), "end.sum_received.bytes"),
+            100_000
+        );
         client("guess", "-b 1M -t 10").exited(1);
     });
 }

@@ -94,7 +94,6 @@ pub(super) const GROUPS: &[Group] = &[
             flag("dscp", "IP DSCP: 0 to 63, or a name such as af41").takes("DSCP").client(),
             flag("ttl", "IP time to live (default 1 for multicast)").short('T').reads("N", Whole).variable("IPERF_TTL").client(),
             flag("fq-rate", "Have the kernel pace each socket at this rate (SO_MAX_PACING_RATE)").reads("RATE", PacingRate).client(),
-            traffic::DONT_FRAGMENT,
             flag("ipv6_domain", "Use IPv6. Such a server accepts IPv4 too").short('V').aliases(&["IPv6Version"]).variable("IPERF_IPV6_DOMAIN"),
             flag("v4", "Use only IPv4").short('4'),
             flag("v6", "Use only IPv6").short('6'),
@@ -108,6 +107,7 @@ pub(super) const GROUPS: &[Group] = &[
             flag("idle-timeout", "End a stream that moves no data for this long (default 60)").takes("SECONDS"),
         ],
     ),
+    traffic::SOCKETS,
     (
         "Output",
         &[

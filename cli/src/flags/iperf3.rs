@@ -62,7 +62,6 @@ pub(super) const GROUPS: &[Group] = &[
             flag("dscp", "IP DSCP: 0 to 63, or a name such as af41").takes("DSCP").client(),
             flag("flowlabel", "IPv6 flow label").short('L').takes("N").client(),
             flag("fq-rate", "Have the kernel pace each socket at this rate (SO_MAX_PACING_RATE)").reads("RATE", Rate).client(),
-            traffic::DONT_FRAGMENT,
             flag("mptcp", "Use Multipath TCP").short('m'),
             flag("version4", "Use only IPv4").short('4'),
             flag("version6", "Use only IPv6").short('6'),
@@ -72,6 +71,7 @@ pub(super) const GROUPS: &[Group] = &[
             flag("cntl-ka", "Use TCP keepalive on the control connection").may_take("IDLE/INTERVAL/COUNT"),
         ],
     ),
+    traffic::SOCKETS,
     (
         "Output",
         &[

@@ -5,7 +5,10 @@ use super::{Flag, Group, flag};
 
 pub const TITLE: Flag =
     flag("title", "Start each line with this text, and put it in the JSON").takes("TEXT").client();
-pub const DONT_FRAGMENT: Flag = flag("dont-fragment", "Set the Don't Fragment bit on UDP datagrams").client();
+
+/// A client sets these on the sockets of both ends.
+pub const SOCKETS: Group =
+    ("Sockets", &[flag("dont-fragment", "Set the Don't Fragment bit on UDP datagrams").client()]);
 
 pub const LATENCY: Group = (
     "Latency and response time",
