@@ -8,7 +8,8 @@ pub const TITLE: Flag =
 
 /// A client sets these on the sockets of both ends.
 pub const SOCKETS: Group =
-    ("Sockets", &[flag("dont-fragment", "Set the Don't Fragment bit on UDP datagrams").client()]);
+    ("Sockets", &[flag("dont-fragment", "Set the Don't Fragment bit on UDP datagrams").client(),
+        flag("priority", "The packets' priority at both ends (SO_PRIORITY), 0 to 6, which picks a qdisc's band and a VLAN's priority. The server must be ringperf").takes("N").client()]);
 
 pub const LATENCY: Group = (
     "Latency and response time",

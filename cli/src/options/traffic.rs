@@ -51,6 +51,7 @@ pub fn read(args: &Args, plan: &mut TestPlan) -> Result<(), Failure> {
     plan.outages = args.has("outages");
     plan.iperf3.title = args.text("title");
     plan.socket.dont_fragment = args.has("dont-fragment");
+    plan.socket.priority = args.get("priority", integer(0..=6))?;
     requests(args, plan)
 }
 

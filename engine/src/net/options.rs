@@ -14,6 +14,8 @@ use crate::units::{BitRate, ByteCount};
 /// A receiver that loses its core for this long loses no datagram.
 const RECEIVE_TIME: Duration = Duration::from_millis(50);
 const SEND_TIME: Duration = Duration::from_millis(1);
+/// Higher ones take a privilege, which a server must not lend to its clients.
+const MAX_PRIORITY: u8 = 6;
 
 /// A socket for `address`'s family, on `device`, with `options` set.
 pub(crate) fn open(
@@ -72,6 +74,14 @@ fn apply(socket: &Socket, transport: Transport, ipv6: bool, options: &SocketOpti
     if let Some(tos) = options.tos {
         let set = if ipv6 { sys::set_traffic_class(socket, tos) } else { socket.set_tos_v4(tos.into()) };
         set.doing("cannot set the type of service")?;
+    }
+    // After the type of service, from which Linux derives one.
+    match options.priority {
+        Some(priority @ ..=MAX_PRIORITY) => {
+            sys::set_priority(socket, priority).doing("cannot set the priority")?
+        }
+        Some(_) => return Err(Error::new(ErrorKind::InvalidPlan, "a priority is 0 to 6")),
+        None => {}
     }
     if let Some(ttl) = options.ttl.map(u32::from) {
         // A TTL of 0 keeps multicast on this host, and means nothing else.
@@ -188,4 +198,20 @@ pub(crate) fn join_group(
         "cannot join the multicast group {} (without a route to it, name an interface: GROUP%DEVICE)",
         group.ip()
     ))
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_priority_outlasts_the_type_of_service_and_is_bounded() {
+        let open_with = |priority: u8| {
+            let options =
+                SocketOptions { priority: Some(priority), tos: Some(0x10), ..SocketOptions::default() };
+            open(Transport::Udp, (Ipv4Addr::LOCALHOST, 0).into(), None, &options)
+        };
+        assert_eq!(open_with(3).unwrap().priority().unwrap(), 3);
+        assert_eq!(open_with(7).unwrap_err().kind(), ErrorKind::InvalidPlan);
+    }
 }

@@ -55,6 +55,8 @@ pub struct SocketOptions {
     pub kernel_pacing: Option<BitRate>,
     /// Never fragment a datagram.
     pub dont_fragment: bool,
+    /// The packets' priority in this host's queues, from 0 to 6. Linux only, and the server must be ringperf.
+    pub priority: Option<u8>,
     /// The IPv6 flow label.
     #[serde(skip)]
     pub flow_label: Option<u32>,
@@ -165,7 +167,7 @@ impl BackendKind {
 impl SocketOptions {
     /// The option, if one is set, that no iperf can be told of.
     pub(crate) fn channel_feature(&self) -> Option<&'static str> {
-        None
+        self.priority.map(|_| "a priority")
     }
 
     /// A server's options, with what they leave open taken from its client's.
@@ -178,6 +180,7 @@ impl SocketOptions {
             congestion: self.congestion.clone().or(asked.congestion.clone()),
             kernel_pacing: self.kernel_pacing.or(asked.kernel_pacing),
             dont_fragment: self.dont_fragment || asked.dont_fragment,
+            priority: self.priority.or(asked.priority),
             ..self.clone()
         }
     }

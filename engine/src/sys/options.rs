@@ -22,6 +22,14 @@ pub(crate) fn congestion(socket: &Socket) -> Option<String> {
     socket.tcp_congestion().ok().map(|name| String::from_utf8_lossy(&name).trim_end_matches('\0').to_owned())
 }
 
+#[allow(unused_variables, reason = "some systems have no such option")]
+pub(crate) fn set_priority(socket: &Socket, priority: u8) -> io::Result<()> {
+    #[cfg(not(target_os = "linux"))]
+    return super::types::unsupported();
+    #[cfg(target_os = "linux")]
+    socket.set_priority(priority.into())
+}
+
 pub(crate) fn keepalive_probes(
     base: TcpKeepalive,
     interval: Option<Duration>,
