@@ -76,3 +76,19 @@ fn asking_for_the_channel_starts_no_test_on_real_iperf() {
     server.client(RINGPERF, "-b 1M -t 0.2 --title t").succeeded();
     server.client(RINGPERF, "-u --outages").exited(1).complained("the server is iperf 2");
 }
+
+#[test]
+#[ignore = "needs network namespaces and nft"]
+fn a_priority_is_set_at_both_ends() {
+    let pair = Pair::new();
+    let server = Server::on(&pair.server, RINGPERF, "");
+    for (program, both_ways) in [(RINGPERF, "--full-duplex"), (RINGPERF3, "--bidir")] {
+        pair.on_both(
+            "nft flush ruleset; nft add table inet t; nft 'add chain inet t out { type filter hook output priority 0; }'
+             nft add rule inet t out udp length 1008 meta priority 0:5 counter",
+        );
+        let flags = format!("-u -l 1000 --blockcount 20 --no-offload --priority 5 {both_ways}");
+        across(&pair, &server, program, &flags).succeeded();
+        assert_eq!([counted(&pair.client, "packets"), counted(&pair.server, "packets")], [20, 20]);
+    }
+}
