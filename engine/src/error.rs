@@ -72,6 +72,24 @@ pub enum ErrorKind {
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
+impl ErrorKind {
+    pub(crate) fn of(cause: &io::Error) -> Self {
+        use io::ErrorKind as Io;
+        match cause.kind() {
+            Io::ConnectionRefused => Self::Refused,
+            Io::HostUnreachable | Io::NetworkUnreachable | Io::NetworkDown | Io::TimedOut => {
+                Self::Unreachable
+            }
+            Io::AddrInUse => Self::AddressInUse,
+            Io::Unsupported => Self::Unsupported,
+            Io::ConnectionReset | Io::ConnectionAborted | Io::BrokenPipe | Io::UnexpectedEof => {
+                Self::PeerGone
+            }
+            _ => Self::System,
+        }
+    }
+}
+
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl Display) -> Self {
         Self { kind, message: printable(&message.to_string()), operation: None, source: None }
@@ -79,19 +97,7 @@ impl Error {
 
     /// An operating system error, behind what was being done: `cannot bind port 5001: ...`.
     pub(crate) fn io(doing: impl Display, cause: &io::Error) -> Self {
-        use io::ErrorKind as Io;
-        let kind = match cause.kind() {
-            Io::ConnectionRefused => ErrorKind::Refused,
-            Io::HostUnreachable | Io::NetworkUnreachable | Io::NetworkDown | Io::TimedOut => {
-                ErrorKind::Unreachable
-            }
-            Io::AddrInUse => ErrorKind::AddressInUse,
-            Io::Unsupported => ErrorKind::Unsupported,
-            Io::ConnectionReset | Io::ConnectionAborted | Io::BrokenPipe | Io::UnexpectedEof => {
-                ErrorKind::PeerGone
-            }
-            _ => ErrorKind::System,
-        };
+        let kind = ErrorKind::of(cause);
         let text = cause.to_string();
         Self::new(kind, format!("{doing}: {}", text.split(" (os error").next().unwrap_or_default()))
             .caused_by(cause)

@@ -1,5 +1,7 @@
 //! Loss that the test causes, and links that fail.
 
+mod refused_sends;
+
 use ringperf_testbed::Pair;
 
 use super::*;

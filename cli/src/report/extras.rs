@@ -66,6 +66,14 @@ pub fn damage_lines(report: &TestReport) -> Vec<String> {
     report.directions.iter().filter_map(line).collect()
 }
 
+pub fn send_error_lines(report: &TestReport) -> Vec<String> {
+    let line = |direction: &DirectionReport| {
+        let (error, which) = (direction.send_error.as_ref()?, which(report, direction));
+        Some(format!("the sending host refused datagrams: {error}; see its link, routes and firewall{which}"))
+    };
+    report.directions.iter().filter_map(line).collect()
+}
+
 /// Whether a size of a mix is lost as it would be to a small MTU.
 pub fn is_too_large(size: &SizeFigures, sizes: &[SizeFigures]) -> bool {
     let larger_pass = sizes.iter().any(|other| other.size > size.size && other.lost < other.total);

@@ -188,7 +188,8 @@ pub fn asked_for(report: &TestReport, advice: bool) -> Vec<String> {
     let is_classic = report.info.protocol == Protocol::Classic;
     let is_iperfs = is_classic && !reconnects && report.info.transport == Transport::Tcp;
     let requests = report.requests.filter(|_| advice || !is_iperfs);
-    let mut lines = [extras::size_lines(report), extras::damage_lines(report)].concat();
+    let mut lines =
+        [extras::send_error_lines(report), extras::size_lines(report), extras::damage_lines(report)].concat();
     lines.extend(requests.as_ref().map(extras::requests_line));
     lines.extend(
         report

@@ -86,7 +86,8 @@ impl Messages {
         size: usize,
         mut transmit: impl FnMut(&mut [libc::mmsghdr]) -> io::Result<usize>,
     ) -> Result<usize, Rejected> {
-        let datagrams = batch.len().div_ceil(size);
+        let (datagrams, allowed) = (batch.len().div_ceil(size), self.segments);
+        let mut gave_way_to = None;
         loop {
             // A mix has datagrams that are larger than its mean.
             let segments = self.message_limit().min((MAX_GSO_BYTES / size).max(1));
@@ -94,8 +95,16 @@ impl Messages {
             let in_first = segments.min(datagrams);
             match transmit(&mut self.headers) {
                 Ok(messages) => return Ok((messages * in_first).min(datagrams)),
-                Err(error) if in_first > 1 && self.give_way(&error, in_first) => {}
-                Err(error) => return Err(Rejected { error, datagrams: in_first }),
+                Err(error) if in_first > 1 && self.give_way(&error, in_first) => {
+                    gave_way_to = error.raw_os_error();
+                }
+                Err(error) => {
+                    // A lone datagram fares no better, as on a blackhole route, so GSO was not the cause.
+                    if gave_way_to == Some(libc::EINVAL) && error.raw_os_error() == gave_way_to {
+                        (self.segments, self.refusal) = (allowed, None);
+                    }
+                    return Err(Rejected { error, datagrams: in_first });
+                }
             }
         }
     }

@@ -15,8 +15,8 @@ use crate::units::{ByteCount, Moment, WallOffset};
 
 pub(crate) use crate::sys::clock::ArrivalClock;
 pub(crate) use crate::sys::{
-    OUT_OF_BUFFERS_IS_A_DROP, TIMER_SLACK_GROWS, TcpState, Truncation, is_out_of_buffers, is_too_long,
-    is_transient, may_write_again,
+    OUT_OF_BUFFERS_IS_A_DROP, TIMER_SLACK_GROWS, TcpState, Truncation, describe_error, is_out_of_buffers,
+    is_too_long, is_transient, may_write_again,
 };
 
 /// Its parts are borrowed singly, since the clock is read while the backend hands over a batch.

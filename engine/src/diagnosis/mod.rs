@@ -9,6 +9,7 @@ mod tests;
 use std::time::Duration;
 
 use crate::report::{Cause, DirectionReport, End, Flow};
+use crate::text::printable;
 use crate::units::{BitRate, ByteCount};
 use limit::Case;
 use side::Side;
@@ -56,6 +57,7 @@ impl DirectionReport {
             flow,
             missed_rate: asked.filter(|_| reached == Some(false)),
             loss,
+            send_error: streams.iter().find_map(|ends| ends.0?.send_error.as_deref()).map(printable),
             sizes: Vec::new(),
             damage: None,
             limit,

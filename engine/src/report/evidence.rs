@@ -49,4 +49,6 @@ pub(crate) struct End {
     pub damage: Option<Damage>,
     /// A receiver of a mix has this.
     pub sizes: Option<SizeCounts>,
+    /// Why a sender's host refused datagrams.
+    pub send_error: Option<String>,
 }

@@ -22,6 +22,8 @@ pub struct DirectionReport {
     pub missed_rate: Option<BitRate>,
     /// Where lost datagrams were lost.
     pub loss: Option<LossSplit>,
+    /// The error with which the sending host refused datagrams, which count as lost there.
+    pub send_error: Option<String>,
     /// The loss of each size of a mix.
     pub sizes: Vec<SizeFigures>,
     /// What the receivers found, if they checked the payload and each has said.

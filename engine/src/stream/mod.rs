@@ -15,6 +15,7 @@ mod receive_accounting;
 mod receive_bytes;
 mod receive_datagrams;
 mod reconnect;
+mod refusals;
 mod request;
 mod request_datagrams;
 mod run;

@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use super::cork::Cork;
 use super::payload::{Input, Source};
+use super::refusals::Refusals;
 use super::run::Run;
 use super::send_queue::SendQueue;
 use super::send_schedule::{SendSchedule, Turn};
 use super::waiter::Waiter;
 use crate::backend::stream_io::{
-    OUT_OF_BUFFERS_IS_A_DROP, StreamIo, is_out_of_buffers, is_too_long, is_transient,
+    OUT_OF_BUFFERS_IS_A_DROP, StreamIo, describe_error, is_out_of_buffers, is_too_long, is_transient,
 };
 use crate::backend::{Backend, Rejected};
 use crate::error::{Error, ErrorKind, Result};
@@ -20,9 +21,10 @@ use crate::units::Moment;
 use crate::wire::datagram::Layout;
 use crate::wire::pattern::Seed;
 
-/// The pause before another try, when the system has no buffers or no route.
+/// The pause before another try, when the system has no buffers.
 const NO_BUFFERS_PAUSE: Duration = Duration::from_micros(100);
-const NO_ROUTE_PAUSE: Duration = Duration::from_millis(10);
+/// How far an unpaced sender's refused datagrams may run ahead of the clock, so that a few cost it no sleep.
+const REFUSED_AHEAD: Duration = Duration::from_millis(1);
 
 /// The most to hold of each size of a mix.
 const MIX_BUFFER: usize = 256 << 10;
@@ -48,6 +50,15 @@ struct Mixed {
     buffers: Vec<(usize, Vec<u8>)>,
 }
 
+/// What becomes of the datagrams of a send that failed. Lost ones keep their numbers, so that the receiver counts them.
+enum Recovery {
+    Retry,
+    /// The host took them, and dropped them.
+    Dropped(usize),
+    /// It did not take them, so they add no bytes.
+    Refused(usize),
+}
+
 struct Sending<'a> {
     layout: Layout,
     seed: Option<Seed>,
@@ -56,6 +67,8 @@ struct Sending<'a> {
     /// The last datagram whose send failed so. An ICMP error about another one fails a send too, but only once.
     too_long_at: Option<u64>,
     stops_on_icmp: bool,
+    /// ICMP errors leave a copy in the socket's error queue.
+    queues_errors: bool,
     entry: Option<Entry>,
     sequence: u64,
     /// The sum of each datagram's burst size.
@@ -66,6 +79,9 @@ struct Sending<'a> {
     waiter: Waiter,
     /// The first error that was passed over.
     trouble: Option<Error>,
+    refusals: Refusals,
+    /// Why the host refused the first of those.
+    send_error: Option<String>,
 }
 
 impl DatagramSender {
@@ -89,6 +105,9 @@ impl DatagramSender {
         let mut sending = Sending {
             waiter: Waiter::new(io.clock),
             trouble: None,
+            refusals: Refusals::default(),
+            send_error: None,
+            queues_errors: sees_drops,
             layout,
             seed: self.load.seed,
             mixed: self.load.mix.is_some(),
@@ -104,9 +123,17 @@ impl DatagramSender {
         let result = self.send(io, run, &mut sending, &mut source);
         io.socket.report_local_drops(false);
         outcome.engine.fallbacks.extend(sending.queue.finish());
-        outcome.trouble = sending.trouble;
-
         let end = *run.timeline.end.get_or_insert(io.clock.now());
+        if sending.queue.holds_back() && self.load.amount.is_none() {
+            let times = [run.timeline.start, run.timeline.start + run.timeline.timing.omit, end];
+            let unrated = sending.refusals.unrated(sending.sequence, times);
+            sending.sequence += unrated;
+            run.meter.counts.datagrams += unrated;
+            run.meter.counts.drops += unrated;
+            run.meter.counts.write_errors += unrated;
+        }
+        outcome.trouble = sending.trouble;
+        outcome.local.send_error = sending.send_error;
         outcome.fin = Some(Fin {
             layout,
             total: sending.sequence,
@@ -121,7 +148,7 @@ impl DatagramSender {
                 Some((sending.burst_weight as f64 / sending.sequence as f64).round() as u64);
         }
         let evidence = &mut outcome.local.evidence;
-        evidence.drops = sees_drops.then_some(0);
+        evidence.drops = (sees_drops || sending.refusals.count > 0).then_some(0);
         evidence.drop_weight = (sending.batched && outcome.engine.offload).then_some(1.0);
         result
     }
@@ -318,13 +345,17 @@ impl Sending<'_> {
                     sent
                 }
                 Err(rejected) => match self.recover(io, run, rejected, now)? {
-                    0 if !run.keep_trying(io.clock) => return Ok(false),
-                    0 => 0,
-                    dropped => {
-                        run.count(now, limit.min(dropped * size), 0);
-                        run.meter.counts.drops += dropped as u64;
-                        dropped
+                    Recovery::Retry if !run.keep_trying(io.clock) => return Ok(false),
+                    Recovery::Retry => 0,
+                    Recovery::Dropped(datagrams) => {
+                        run.count(now, limit.min(datagrams * size), 0);
+                        run.meter.counts.drops += datagrams as u64;
+                        datagrams
                     }
+                    Recovery::Refused(datagrams) if !self.lose(io, run, datagrams as u64, now) => {
+                        return Ok(false);
+                    }
+                    Recovery::Refused(datagrams) => datagrams,
                 },
             };
             self.sequence += taken as u64;
@@ -339,8 +370,6 @@ impl Sending<'_> {
         Ok(true)
     }
 
-    /// Deals with a send that failed. Returns the datagrams that this host dropped: they count as sent and
-    /// keep their numbers, so that the receiver counts them as lost.
     #[cold]
     fn recover(
         &mut self,
@@ -348,26 +377,22 @@ impl Sending<'_> {
         run: &mut Run<'_>,
         Rejected { error, datagrams }: Rejected,
         now: Moment,
-    ) -> Result<usize> {
+    ) -> Result<Recovery> {
         if self.mixed && is_too_long(&error) {
             io.socket.take_queued_error();
             let again = self.too_long_at.replace(self.sequence) == Some(self.sequence);
-            return Ok(if again { datagrams } else { 0 });
+            return Ok(if again { Recovery::Dropped(datagrams) } else { Recovery::Retry });
         }
-        let no_buffers = is_out_of_buffers(&error);
-        let filtered = error.kind() == io::ErrorKind::PermissionDenied;
-        if filtered || (no_buffers && OUT_OF_BUFFERS_IS_A_DROP) {
-            run.advance(now);
-            run.meter.counts.write_errors += datagrams as u64;
-            if no_buffers {
+        if is_out_of_buffers(&error) {
+            if OUT_OF_BUFFERS_IS_A_DROP {
+                run.advance(now);
+                run.meter.counts.write_errors += datagrams as u64;
                 self.queue.overflowed(now);
+                // A paced stream offers its load, whatever becomes of it. Of several datagrams, some may have left.
+                if !self.queue.holds_back() || datagrams > 1 {
+                    return Ok(Recovery::Dropped(datagrams));
+                }
             }
-            // A paced stream offers its load, whatever becomes of it. Of several datagrams, some may have left.
-            if filtered || !self.queue.holds_back() || datagrams > 1 {
-                return Ok(datagrams);
-            }
-        }
-        if no_buffers {
             io.clock.sleep(NO_BUFFERS_PAUSE);
         } else if is_transient(&error) {
             io.socket
@@ -376,43 +401,70 @@ impl Sending<'_> {
             self.queue.filled(now);
             self.judge_queued_error(io, run)?;
         } else {
-            io.socket.take_queued_error();
-            self.judge(io, run, error)?;
-            io.clock.sleep(NO_ROUTE_PAUSE);
-            return Ok(0);
+            // A firewall judges each datagram by itself, so another try would hide its drop.
+            let filtered = error.kind() == io::ErrorKind::PermissionDenied;
+            let from_icmp = io.socket.take_queued_error().is_some() || !(self.queues_errors || filtered);
+            self.judge(io, run, &error, from_icmp)?;
+            if (from_icmp || !filtered) && self.refusals.retries(self.sequence) {
+                run.meter.counts.write_errors += 1;
+                return Ok(Recovery::Retry);
+            }
+            self.send_error.get_or_insert_with(|| describe_error(&error));
+            return Ok(Recovery::Refused(datagrams));
         }
         run.meter.counts.blocked += io.clock.now().since(now);
-        Ok(0)
+        Ok(Recovery::Retry)
+    }
+
+    /// Counts datagrams that the host refused, unless the stream ends before an unpaced sender would have sent them.
+    #[cold]
+    fn lose(
+        &mut self,
+        io: &mut StreamIo<'_, impl Backend>,
+        run: &mut Run<'_>,
+        count: u64,
+        now: Moment,
+    ) -> bool {
+        let due = self.refusals.record(self.sequence, count, run.timeline.start, now);
+        run.waited(now);
+        let is_ahead = self.queue.holds_back() && due > now + REFUSED_AHEAD;
+        if is_ahead && self.waiter.until(io.clock, run, due, false).is_none() {
+            return false;
+        }
+        run.meter.counts.write_errors += count;
+        run.meter.counts.drops += count;
+        true
     }
 
     fn judge_queued_error(&mut self, io: &mut StreamIo<'_, impl Backend>, run: &mut Run<'_>) -> Result<()> {
-        io.socket.take_queued_error().map_or(Ok(()), |error| self.judge(io, run, error))
+        let Some(error) = io.socket.take_queued_error() else { return Ok(()) };
+        run.meter.counts.write_errors += 1;
+        self.judge(io, run, &error, true)
     }
 
     /// Passes over an error that may go away, such as a link that is down.
     fn judge(
         &mut self,
         io: &mut StreamIo<'_, impl Backend>,
-        run: &mut Run<'_>,
-        cause: io::Error,
+        run: &Run<'_>,
+        cause: &io::Error,
+        from_icmp: bool,
     ) -> Result<()> {
-        let error = Error::io("cannot send to the peer", &cause);
-        run.meter.counts.write_errors += 1;
+        let error = || Error::io("cannot send to the peer", cause);
         let entering = self.entry.is_some() && io.clock.now() < run.timeline.start + Entry::GRACE;
-        match error.kind() {
+        match ErrorKind::of(cause) {
             ErrorKind::Refused if entering => Ok(()),
             ErrorKind::Refused | ErrorKind::PeerGone => Err(Error::udp_port_closed()),
-            _ if is_too_long(&cause) && run.meter.counts.bytes == 0 && !self.mixed => {
+            _ if is_too_long(cause) && run.meter.counts.bytes == 0 && !self.mixed => {
                 Err(Error::datagrams_too_long())
             }
-            _ if self.stops_on_icmp => Err(error),
-            // The path's MTU has shrunk, and the kernel fragments from here on.
-            _ if is_too_long(&cause) => Ok(()),
-            ErrorKind::Unreachable => {
-                self.trouble.get_or_insert(error);
+            _ if self.stops_on_icmp && from_icmp => Err(error()),
+            // The path's MTU has shrunk, and the kernel fragments from here on, if it may.
+            _ if is_too_long(cause) => Ok(()),
+            _ => {
+                self.trouble.get_or_insert_with(error);
                 Ok(())
             }
-            _ => Err(error),
         }
     }
 }

@@ -21,6 +21,16 @@ pub(crate) fn is_transient(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted)
 }
 
+/// A send's error in the system's words, with the name that manuals know it by.
+pub(crate) fn describe_error(error: &io::Error) -> String {
+    let text = error.to_string();
+    let known = super::family::SEND_ERRORS.iter().find(|(code, _)| error.raw_os_error() == Some(*code));
+    match (known, text.split_once(" (os error")) {
+        (Some((_, name)), Some((words, _))) => format!("{words} ({name})"),
+        _ => text,
+    }
+}
+
 /// What a wait is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Interest {

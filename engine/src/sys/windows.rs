@@ -22,6 +22,18 @@ pub(super) const PEEK: i32 = winsock::MSG_PEEK;
 pub(super) const MORE: i32 = 0;
 pub(crate) const CAN_PIN: bool = true;
 
+/// The errors with which a host refuses a datagram.
+pub(super) const SEND_ERRORS: &[(i32, &str)] = &[
+    (winsock::WSAENETUNREACH, "WSAENETUNREACH"),
+    (winsock::WSAEHOSTUNREACH, "WSAEHOSTUNREACH"),
+    (winsock::WSAENETDOWN, "WSAENETDOWN"),
+    (winsock::WSAEHOSTDOWN, "WSAEHOSTDOWN"),
+    (winsock::WSAEACCES, "WSAEACCES"),
+    (winsock::WSAEADDRNOTAVAIL, "WSAEADDRNOTAVAIL"),
+    (winsock::WSAEINVAL, "WSAEINVAL"),
+    (winsock::WSAEMSGSIZE, "WSAEMSGSIZE"),
+];
+
 fn check(result: i32) -> io::Result<i32> {
     if result == winsock::SOCKET_ERROR { Err(io::Error::last_os_error()) } else { Ok(result) }
 }

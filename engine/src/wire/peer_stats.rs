@@ -319,7 +319,8 @@ impl End {
         };
         let received = peer_stats.list(Entry::ReceivedOfSize, MAX_SIZES).collect();
         let sizes = peer_stats.get(Entry::FirstOfMix).map(|first| SizeCounts { first, received });
-        Self { figures, evidence, host: peer_stats.host().map(Box::new), damage: peer_stats.damage(), sizes }
+        let host = peer_stats.host().map(Box::new);
+        Self { figures, evidence, host, damage: peer_stats.damage(), sizes, ..Self::default() }
     }
 }
 

@@ -86,6 +86,7 @@ fn direction(report: &TestReport, direction: &DirectionReport) -> Value {
         "sender_reported": direction.sender.is_some(),
         "receiver_reported": received.is_some(),
         "loss": loss,
+        "send_error": direction.send_error,
         "hosts": {
             "sender": direction.sending_host.as_ref().map(host),
             "receiver": direction.receiving_host.as_ref().map(host),

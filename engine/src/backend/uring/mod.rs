@@ -28,6 +28,8 @@ pub struct Uring {
     segments: SocketSegments,
     multishot: Option<Multishot>,
     zerocopy: Option<Zerocopy>,
+    /// A datagram has left, so a later refusal is the route's and not the ring's.
+    has_sent: bool,
     /// What has taken over, and why.
     fallback: Option<(Mmsg, String)>,
 }
@@ -62,6 +64,7 @@ impl Uring {
             footprint,
             multishot: None,
             zerocopy: None,
+            has_sent: false,
             fallback: None,
         };
         match work {
@@ -119,7 +122,8 @@ impl Uring {
         match on_ring(self, &mut argument) {
             // The pages of a zero-copy send count as locked memory until they are acknowledged.
             Err(cause)
-                if is_refusal(&cause) || (self.zerocopy.is_some() && sys::is_out_of_buffers(&cause)) =>
+                if (is_refusal(&cause) && !self.has_sent)
+                    || (self.zerocopy.is_some() && sys::is_out_of_buffers(&cause)) =>
             {
                 plain(self.fall_back(request, &cause), argument)
             }
@@ -229,10 +233,13 @@ impl Backend for Uring {
             return fallback.send_batch(batch, size);
         }
         match self.send_datagrams(batch, size) {
-            Err(Rejected { error, .. }) if is_refusal(&error) => {
+            Err(Rejected { error, .. }) if is_refusal(&error) && !self.has_sent => {
                 self.fall_back("a send", &error).send_batch(batch, size)
             }
-            result => result,
+            result => {
+                self.has_sent |= result.is_ok();
+                result
+            }
         }
     }
 

@@ -32,6 +32,22 @@ pub(super) const MORE: c_int = libc::MSG_MORE;
 #[cfg(not(target_os = "linux"))]
 pub(super) const MORE: c_int = 0;
 
+/// The errors with which a host refuses a datagram.
+pub(super) const SEND_ERRORS: &[(c_int, &str)] = &[
+    (libc::ENETUNREACH, "ENETUNREACH"),
+    (libc::EHOSTUNREACH, "EHOSTUNREACH"),
+    (libc::ENETDOWN, "ENETDOWN"),
+    (libc::EHOSTDOWN, "EHOSTDOWN"),
+    (libc::EPERM, "EPERM"),
+    (libc::EACCES, "EACCES"),
+    (libc::EADDRNOTAVAIL, "EADDRNOTAVAIL"),
+    (libc::EINVAL, "EINVAL"),
+    (libc::EMSGSIZE, "EMSGSIZE"),
+    (libc::ENODEV, "ENODEV"),
+    (libc::ENXIO, "ENXIO"),
+    (libc::EIO, "EIO"),
+];
+
 pub(crate) fn check<T: PartialOrd + Default>(result: T) -> io::Result<T> {
     if result < T::default() { Err(io::Error::last_os_error()) } else { Ok(result) }
 }
