@@ -1,6 +1,7 @@
 //! Loss that the test causes, and links that fail.
 
 mod refused_sends;
+mod request_blackouts;
 
 use ringperf_testbed::Pair;
 

@@ -208,6 +208,14 @@ impl RequestSocket {
         Connecting::begin(dial).map(|connecting| Self(connecting.into_socket()))
     }
 
+    pub fn is_connected(&self) -> bool {
+        self.0.raw.peer_addr().is_ok()
+    }
+
+    pub fn may_have_retransmitted(&self) -> bool {
+        sys::tcp_state(&self.0.raw).is_none_or(|state| state.retransmits > 0)
+    }
+
     pub fn write(&self, bytes: &[u8], timeout: Duration) -> io::Result<usize> {
         self.0.with_timeout(Interest::Write, timeout, || match self.0.send(bytes) {
             // That is how the BSDs and Windows tell of a handshake that is under way, or that has failed.

@@ -1,6 +1,8 @@
 //! Loss, reordering, duplicates, jitter, delay and intervals. Pure: time is an argument.
 
 mod jitter;
+mod reply_timeout;
+mod request_outages;
 mod requests;
 mod spread;
 mod stalls;
@@ -8,6 +10,8 @@ mod timetable;
 mod tracker;
 
 pub use jitter::Jitter;
+pub(crate) use reply_timeout::ReplyTimeout;
+pub(crate) use request_outages::Downtime;
 pub(crate) use requests::{RequestLog, RequestSchedule};
 pub use spread::{Histogram, Spread};
 pub(crate) use stalls::Stalls;

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use hdrhistogram::Histogram;
 
+use super::request_outages::{RequestOutages, Silence};
 use crate::units::{Moment, nanos};
 
 /// In nanoseconds: times are kept to three digits between these.
@@ -18,6 +19,7 @@ pub(crate) struct RequestLog {
     pub answered: u64,
     pub lost: u64,
     pub unsent: u64,
+    pub outages: RequestOutages,
 }
 
 /// Bursts of requests at a fixed period. None is skipped, however late the replies are.
@@ -34,7 +36,7 @@ pub(crate) struct RequestSchedule {
 impl RequestLog {
     pub fn new() -> Self {
         let times = Histogram::new_with_bounds(SHORTEST, LONGEST, 3).expect("the bounds are valid");
-        Self { times, answered: 0, lost: 0, unsent: 0 }
+        Self { times, answered: 0, lost: 0, unsent: 0, outages: RequestOutages::default() }
     }
 
     #[inline]
@@ -75,6 +77,25 @@ impl RequestSchedule {
             true => (self.due, self.done, self.behind) = (self.due + self.period, 0, past_period),
             false => self.behind = self.behind.max(past_period),
         }
+    }
+
+    /// The requests that are still to be made, and were due by `moment`.
+    fn due_by(&self, moment: Moment) -> u64 {
+        let bursts = (moment.since(self.due).as_nanos() / self.period.as_nanos()) as u64 + 1;
+        if moment < self.due { 0 } else { bursts.saturating_mul(self.burst) - self.done }
+    }
+
+    /// Gives up the requests that fell due in an outage, but at most `most`. Returns how many, and how many of them
+    /// were due from `zero` on.
+    pub fn skip(&mut self, outage: Silence, most: u64, zero: Moment, now: Moment) -> (u64, u64) {
+        let backlog = (outage.behind.as_nanos() / self.period.as_nanos()) as u64;
+        let skipped = self.due_by(outage.last).saturating_sub(backlog.saturating_mul(self.burst)).min(most);
+        let counted = skipped.saturating_sub(self.due_by(zero - Duration::from_nanos(1)));
+        let done = self.done.saturating_add(skipped);
+        self.due += Duration::from_nanos((nanos(self.period) as u64).saturating_mul(done / self.burst));
+        self.done = done % self.burst;
+        self.behind = now.since(if self.done == 0 { self.due } else { self.due + self.period });
+        (skipped, counted)
     }
 
     /// Records the bursts that were due from `zero` to `end`, and that replies held up until `now`, with that wait.
@@ -132,6 +153,20 @@ mod tests {
         (1..=4).for_each(|replies| schedule.advance(Moment(0) + MILLI * 300 * replies));
         schedule.record_backlog(Moment(0), Moment(0) + MILLI * 1000, Moment(0) + MILLI * 1200, &mut log);
         assert_eq!((log.unsent, log.quantile(1.0).as_millis()), (6, 200));
+    }
+
+    #[test]
+    fn an_outage_takes_the_requests_that_fell_due_in_it() {
+        let at = |millis| Moment(0) + MILLI * millis;
+        let (mut schedule, mut outages) =
+            (RequestSchedule::new(at(0), 2, MILLI * 10), RequestOutages::default());
+        for sent in [0, 5, 20, 40, 95] {
+            outages.missed(at(sent), Duration::ZERO, 1);
+            schedule.advance(at(sent));
+        }
+        assert!(outages.end_silence());
+        assert_eq!(schedule.skip(outages.take().unwrap(), u64::MAX, at(50), at(103)), (15, 10));
+        assert_eq!((schedule.due, schedule.behind), (at(100), MILLI * 3));
     }
 
     proptest! {

@@ -8,7 +8,7 @@ use super::waiter::Waiter;
 use crate::backend::Backend;
 use crate::backend::stream_io::StreamIo;
 use crate::error::Result;
-use crate::stats::{RequestLog, RequestSchedule};
+use crate::stats::{Downtime, RequestLog, RequestSchedule};
 use crate::task::{Outcome, Requester};
 use crate::units::{Moment, Seconds};
 
@@ -18,7 +18,7 @@ pub(super) struct Request {
     pub number: u64,
     pub sent: Moment,
     /// How long earlier replies held it up.
-    behind: Duration,
+    pub behind: Duration,
     /// It was sent after the warm-up.
     counted: bool,
 }
@@ -43,11 +43,38 @@ pub(super) trait Channel {
     ) -> Result<()>;
 }
 
+/// Where a stream's requests stand.
+struct Agenda {
+    schedule: RequestSchedule,
+    /// Where it has no period.
+    downtime: Option<Downtime>,
+    /// Requests that are still to be made.
+    left: u64,
+    zero: Moment,
+}
+
+impl Agenda {
+    /// Counts the requests as lost that an outage, which has just ended, kept from being made.
+    #[inline]
+    fn settle_outage(&mut self, log: &mut RequestLog, now: Moment) {
+        let Some(outage) = log.outages.take() else { return };
+        match &mut self.downtime {
+            Some(downtime) => downtime.add(outage, self.zero),
+            None => {
+                let (skipped, counted) = self.schedule.skip(outage, self.left, self.zero, now);
+                self.left -= skipped;
+                log.lost += counted;
+            }
+        }
+    }
+}
+
 impl Request {
     #[inline]
     pub fn answered(self, run: &mut Run<'_>, log: &mut RequestLog, arrived: Moment) {
         let time = arrived.since(self.sent);
         run.meter.round_trip.iter_mut().for_each(|times| times.record(Seconds(time.as_secs_f64())));
+        log.outages.answered(self.sent);
         if self.counted {
             log.record(time + self.behind);
         }
@@ -70,33 +97,52 @@ impl Requester {
         run.meter.round_trip = run.meter.times(true);
         run.meter.delay = self.trip_times.then(|| Times::new(None));
         let mut log = RequestLog::new();
-        let result = self.make_requests(&mut channel, io, run, &mut log);
-        let result = result.and_then(|()| channel.finish(io, run, &mut log, outcome));
+        let mut agenda = Agenda {
+            schedule: RequestSchedule::new(run.timeline.start, self.burst, self.period),
+            downtime: self.period.is_zero().then(Downtime::default),
+            left: self.count.unwrap_or(u64::MAX),
+            zero: run.timeline.start + run.timeline.timing.omit,
+        };
+        let made = make_requests(&mut channel, io, run, &mut log, &mut agenda);
+        let (end, ran_out_of_time) = (io.clock.now(), made == Ok(true));
+        let result = made.and_then(|_| channel.finish(io, run, &mut log, outcome));
+        log.outages.end_silence();
+        agenda.settle_outage(&mut log, end);
+        if ran_out_of_time {
+            agenda.schedule.record_backlog(agenda.zero, run.timeline.deadline, end, &mut log);
+        }
+        if let Some(downtime) = agenda.downtime {
+            log.lost += downtime.requests_not_made(log.answered + log.lost, end.since(agenda.zero));
+        }
         outcome.requests = Some(log);
         result
     }
+}
 
-    fn make_requests(
-        &self,
-        channel: &mut impl Channel,
-        io: &mut StreamIo<'_, impl Backend>,
-        run: &mut Run<'_>,
-        log: &mut RequestLog,
-    ) -> Result<()> {
-        let (waiter, zero) = (Waiter::new(io.clock), run.timeline.start + run.timeline.timing.omit);
-        let mut schedule = RequestSchedule::new(run.timeline.start, self.burst, self.period);
-        for number in 0..self.count.unwrap_or(u64::MAX) {
-            let Some(sent) = waiter.until(io.clock, run, schedule.due, false) else { break };
-            if sent >= run.timeline.deadline {
-                schedule.record_backlog(zero, run.timeline.deadline, sent, log);
-                break;
-            }
-            let (behind, counted) = (schedule.behind, sent >= zero);
-            if !channel.exchange(io, run, log, Request { number, sent, behind, counted })? {
-                break;
-            }
-            schedule.advance(io.clock.now());
+/// Says whether a request was still due when the time ran out.
+fn make_requests(
+    channel: &mut impl Channel,
+    io: &mut StreamIo<'_, impl Backend>,
+    run: &mut Run<'_>,
+    log: &mut RequestLog,
+    agenda: &mut Agenda,
+) -> Result<bool> {
+    let (waiter, mut number) = (Waiter::new(io.clock), 0);
+    while agenda.left > 0 {
+        let Some(sent) = waiter.until(io.clock, run, agenda.schedule.due, false) else { break };
+        if sent >= run.timeline.deadline {
+            return Ok(true);
         }
-        Ok(())
+        let request = Request { number, sent, behind: agenda.schedule.behind, counted: sent >= agenda.zero };
+        let go_on = channel.exchange(io, run, log, request)?;
+        let now = io.clock.now();
+        number += 1;
+        agenda.left -= 1;
+        agenda.schedule.advance(now);
+        agenda.settle_outage(log, now);
+        if !go_on {
+            break;
+        }
     }
+    Ok(false)
 }
