@@ -1,5 +1,7 @@
 //! Every backend, with both transports and both protocols.
 
+mod amounts;
+
 use crate::support::*;
 
 #[test]

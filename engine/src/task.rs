@@ -205,7 +205,9 @@ pub(crate) struct Timing {
     pub omit: Duration,
     /// How long it is to last after the warm-up.
     pub planned: Option<Duration>,
-    /// A sender goes on past that, until it is told to finish.
+    /// How much it is to carry after the warm-up, where its sender keeps to that.
+    pub amount: Option<ByteCount>,
+    /// A sender goes on past its time, until it is told to finish.
     pub open_ended: bool,
     /// The time that the sender may rightly leave between two blocks.
     pub gap: Duration,

@@ -119,6 +119,24 @@ impl SizeMix {
         self.parts.iter().position(|part| usize::from(part.0) == size)
     }
 
+    /// The fewest datagrams that carry `amount`: from a stream's first on, or else from wherever a warm-up ends.
+    pub(crate) fn datagrams_for(&self, amount: ByteCount, after_warm_up: bool) -> u64 {
+        let payloads: Vec<u64> = self.parts().map(|(size, _)| size.0).collect();
+        let sizes: Vec<u64> = MixOrder::of(self).cycle.iter().map(|at| payloads[usize::from(at.0)]).collect();
+        let in_cycle: u64 = sizes.iter().sum();
+        let for_rest = |first: usize| {
+            let mut rest = amount.0 % in_cycle;
+            let needed = sizes.iter().cycle().skip(first).take_while(|&&size| {
+                let is_needed = rest > 0;
+                rest = rest.saturating_sub(size);
+                is_needed
+            });
+            needed.count() as u64
+        };
+        let firsts = 0..if after_warm_up { sizes.len() } else { 1 };
+        amount.0 / in_cycle * sizes.len() as u64 + firsts.map(for_rest).max().unwrap_or(0)
+    }
+
     pub(crate) fn with_window(self, window: u16) -> Self {
         Self { window: window.clamp(1, MAX_CYCLE as u16), ..self }
     }
@@ -202,6 +220,17 @@ mod tests {
 
     proptest! {
         #![proptest_config(crate::seeded())]
+        #[test]
+        fn an_amount_takes_the_fewest_datagrams_that_carry_it(amount in 1u64..100_000, window in 1u16..200, first in 0u64..500) {
+            let sizes = [18, 524, 1472];
+            let imix = mix(&[(18, 7), (524, 4), (1472, 1)]).unwrap().with_window(window);
+            let order = MixOrder::of(&imix);
+            let bytes = |first, count| (first..first + count).map(|at| sizes[order.run_at(at).0]).sum::<u64>();
+            let count = imix.datagrams_for(ByteCount(amount), false);
+            prop_assert!(bytes(0, count) >= amount && bytes(0, count - 1) < amount);
+            prop_assert!(bytes(first, imix.datagrams_for(ByteCount(amount), true)) >= amount);
+        }
+
         #[test]
         fn counts_agree_with_the_order_and_keep_the_weights(
             weights in prop::collection::vec(1u32..60, 1..=MAX_SIZES), window in 1u16..300, first in 0u64..1 << 50, length in 0u64..2000,

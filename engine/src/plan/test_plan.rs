@@ -408,13 +408,16 @@ impl TestPlan {
     /// The same test, with a mix's amount counted in datagrams and its rate in bits. Fragments would be other sizes.
     pub(crate) fn with_mix_resolved(mut self) -> Self {
         let Some(mix) = self.mix else { return self };
-        if let Length::Bytes(amount) = self.length {
-            self.length = Length::Blocks((amount.0 as f64 / mix.mean()).ceil() as u64);
-        }
         if let Some(Rate::Packets(rate)) = self.rate {
             self.rate = Some(Rate::Bits(BitRate((rate.0 as f64 * 8.0 * mix.mean()).round() as u64)));
         }
-        self.mix = Some(mix.sent_at(self.bit_rate(mix.block()), self.engine.offload));
+        let mix = *self.mix.insert(mix.sent_at(self.bit_rate(mix.block()), self.engine.offload));
+        if let Length::Bytes(amount) = self.length {
+            // iperf3's amount is that of all streams together.
+            let streams = if self.protocol == Protocol::Iperf3 { self.streams.into() } else { 1 };
+            let each = mix.datagrams_for(ByteCount(amount.0.div_ceil(streams)), !self.omit.is_zero());
+            self.length = Length::Blocks(each.saturating_mul(streams));
+        }
         self.socket.dont_fragment = true;
         Self { block_size: Some(mix.block()), ..self }
     }

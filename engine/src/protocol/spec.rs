@@ -192,6 +192,7 @@ impl StreamSpec {
             timing: Timing {
                 omit: self.omit,
                 planned: self.length.time(),
+                amount: self.load().amount,
                 open_ended: false,
                 gap: self.gap(),
             },

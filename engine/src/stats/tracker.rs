@@ -104,6 +104,14 @@ impl Tracker {
         self.expected
     }
 
+    /// The runs that are missing from `sequence` on, unless some may have been forgotten.
+    pub(crate) fn missing_from(&self, sequence: u64) -> Option<impl Iterator<Item = Range<u64>> + Clone> {
+        let remembered: u64 = self.gaps.iter().map(|gap| gap.end - gap.start).sum();
+        let is_whole = remembered == self.lost || self.gaps.front().is_some_and(|gap| gap.start <= sequence);
+        let later = self.gaps.iter().filter(move |gap| gap.end > sequence);
+        is_whole.then(|| later.map(move |gap| gap.start.max(sequence)..gap.end))
+    }
+
     pub fn lost(&self) -> u64 {
         self.lost
     }

@@ -7,7 +7,9 @@ use super::host_watch::HostWatch;
 use super::meter::{Counts, Kind};
 use super::run::Run;
 use super::start_barrier::StartBarrier;
+use super::warm_up;
 use crate::backend::stream_io::StreamClock;
+use crate::plan::SizeMix;
 use crate::report::{Evidence, Flow};
 use crate::sys::{self, PeerSocket, clock};
 use crate::task::Outcome;
@@ -60,6 +62,7 @@ pub(super) fn conclude(
     mut outcome: Outcome,
     baseline: &Baseline<'_>,
     fixed_buffer: bool,
+    mix: Option<SizeMix>,
 ) -> Outcome {
     let (kind, before) = (run.meter.kind, baseline.usage);
     let (now, (active, cpu)) = (clock.now(), usage(baseline.core));
@@ -108,6 +111,9 @@ pub(super) fn conclude(
     outcome.engine.busy = evidence.busy;
     (outcome.local.figures, outcome.local.evidence) = (total, evidence);
     (outcome.zero, outcome.omitted) = (run.meter.timetable.zero(), run.meter.omitted());
+    if outcome.failure.is_none() && run.control.order() != Order::Abort {
+        warm_up::align(&mut outcome, &run, end, flow == Flow::Receiving, mix);
+    }
     outcome.cpu = CpuTime {
         user: cpu.user.saturating_sub(before.1.user),
         system: cpu.system.saturating_sub(before.1.system),

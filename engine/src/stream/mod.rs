@@ -28,6 +28,7 @@ mod timeline;
 mod unsent;
 mod verify;
 mod waiter;
+mod warm_up;
 mod worker;
 mod write;
 

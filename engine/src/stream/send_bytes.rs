@@ -44,10 +44,6 @@ impl ByteSender {
         io.socket.send_all(&self.preamble, FILLING_TIME).map_err(|error| broken(&error))?;
         let mut writer = Writer::new(io.socket, run, whole.max(mss + mss));
         run.meter.counts.bytes += self.header_data.0;
-        if run.timeline.timing.omit.is_zero() {
-            self.load.amount =
-                self.load.amount.map(|amount| ByteCount(amount.0.saturating_sub(self.header_data.0)));
-        }
         self.send(io, run, &mut writer, &mut source)?;
         if self.ending == Ending::Drain {
             self.complete_block(io, run, &mut writer, &source)?;
@@ -157,7 +153,7 @@ impl ByteSender {
                     }
                 }
             }
-            schedule.sent(io.clock, run, turn, sent, None);
+            schedule.sent(io.clock, turn, sent, None);
             let now = io.clock.now();
             if !go_on || !run.keep_sending(now) {
                 break;

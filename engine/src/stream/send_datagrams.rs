@@ -218,7 +218,6 @@ impl DatagramSender {
             }
             schedule.sent(
                 io.clock,
-                run,
                 turn,
                 length as u64,
                 (run.meter.counts.blocked == blocked_before).then(|| now.since(turn.at)),

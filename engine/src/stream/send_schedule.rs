@@ -16,6 +16,9 @@ use crate::wire::frames::Frame;
 /// turn costs a timer and a wake-up at both ends, and on TCP an acknowledgement.
 const DATAGRAM_TURN: Duration = Duration::from_micros(100);
 const BYTE_TURN: Duration = Duration::from_micros(250);
+/// A turn in the warm-up may run on into the amount, so it is at most this part of it, or else this much of TCP.
+const WARM_UP_PART: u64 = 8;
+const LEAST_WARM_UP_WRITE: u64 = 16 << 10;
 const MAX_FRAME_BYTES: f64 = (1u32 << 30) as f64;
 
 /// Leave to send.
@@ -50,8 +53,8 @@ pub(super) struct SendSchedule {
     /// Blocks are datagrams: they are not cut to fit the time, and their gaps are precise.
     datagrams: bool,
     smallest: u64,
-    /// Bytes sent or dropped since the warm-up.
-    spent: u64,
+    /// What has been sent or dropped of an amount, once the warm-up is over.
+    spent: Option<u64>,
 }
 
 impl Frames {
@@ -124,7 +127,7 @@ impl SendSchedule {
                 })
             }
         };
-        Self { schedule, waiter: Waiter::new(clock), load, datagrams, smallest: smallest as u64, spent: 0 }
+        Self { schedule, waiter: Waiter::new(clock), load, datagrams, smallest: smallest as u64, spent: None }
     }
 
     /// Waits for the next turn; `None` at the stream's end. That of a lone paced block comes up to `lead` early.
@@ -136,9 +139,43 @@ impl SendSchedule {
         batch: usize,
         lead: Duration,
     ) -> Option<Turn> {
-        let counted = !run.meter.timetable.is_omitting();
-        let mut remaining =
-            self.load.amount.filter(|_| counted).map_or(u64::MAX, |all| all.0.saturating_sub(self.spent));
+        let Some(amount) = self.load.amount else {
+            return self.await_turn(clock, run, batch, lead, u64::MAX);
+        };
+        let block = self.load.block.0;
+        if run.meter.timetable.is_omitting() {
+            let mut turn = self.await_turn(clock, run, batch, lead, u64::MAX)?;
+            run.advance(turn.at);
+            if run.meter.timetable.is_omitting() {
+                if matches!(self.schedule, Schedule::Flat) {
+                    let part = amount.0 / WARM_UP_PART;
+                    let most = if self.datagrams {
+                        (part / block).max(1) * block
+                    } else {
+                        part.max(LEAST_WARM_UP_WRITE)
+                    };
+                    turn.bytes = turn.bytes.min(most);
+                }
+                return Some(turn);
+            }
+        }
+        // What the total has already counts: a header, or what TCP had not delivered when the warm-up ended.
+        let (now, zero) = (&run.meter.counts, run.meter.at_zero());
+        let counted =
+            if self.datagrams { (now.datagrams - zero.datagrams) * block } else { now.bytes - zero.bytes };
+        let remaining = amount.0.saturating_sub(*self.spent.get_or_insert(counted));
+        self.await_turn(clock, run, batch, lead, remaining)
+    }
+
+    #[inline]
+    fn await_turn(
+        &mut self,
+        clock: &mut StreamClock,
+        run: &mut Run<'_>,
+        batch: usize,
+        lead: Duration,
+        mut remaining: u64,
+    ) -> Option<Turn> {
         let block = self.load.block.0;
         let (at, bytes) = match &mut self.schedule {
             Schedule::Steady(pacer) => {
@@ -199,16 +236,9 @@ impl SendSchedule {
 
     /// Records what a turn sent, and how long that kept the core busy if it never had to wait.
     #[inline]
-    pub fn sent(
-        &mut self,
-        clock: &StreamClock,
-        run: &Run<'_>,
-        turn: Turn,
-        bytes: u64,
-        cost: Option<Duration>,
-    ) {
-        if turn.at >= run.meter.timetable.zero() && !run.meter.timetable.is_omitting() {
-            self.spent += bytes;
+    pub fn sent(&mut self, clock: &StreamClock, turn: Turn, bytes: u64, cost: Option<Duration>) {
+        if let Some(spent) = &mut self.spent {
+            *spent += bytes;
         }
         match &mut self.schedule {
             Schedule::Flat => {}

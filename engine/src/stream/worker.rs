@@ -178,6 +178,7 @@ impl Worker {
         let (tuning, preferred) = (tuning::choose(&task, facts), tuning::preferred_backend(&task.job, facts));
         let local_tuning = tuning::choose(&task, Facts { peer_is_local: true, ..facts });
         let Task { job, timing, at_barrier, engine, measure, fixed_buffer, .. } = task;
+        let mix = if let Job::ReceiveDatagrams(job) = &job { job.mix } else { None };
         let (source, output) = open_files(&job)?;
         let (work, kind) = match &job {
             Job::SendBytes(job) => {
@@ -294,6 +295,7 @@ impl Worker {
             let why = "the sender stopped spinning: it kept losing its core, as under a CPU quota";
             outcome.engine.fallbacks.push(why.to_owned());
         }
-        Ok(Outcome { failure: result.err(), ..conclude(run, &mut clock, outcome, &baseline, fixed_buffer) })
+        outcome.failure = result.err();
+        Ok(conclude(run, &mut clock, outcome, &baseline, fixed_buffer, mix))
     }
 }

@@ -192,6 +192,7 @@ impl Streams {
             _ => spec.task(self.receiver(spec, slot.index)),
         };
         task.group = slot.group;
+        task.timing.amount = load.amount.filter(|_| self.peer_is_ringperf || sends);
         task.timing.open_ended = self.peer_decides && sends;
         task
     }
