@@ -1,6 +1,7 @@
 //! Every backend, with both transports and both protocols.
 
 mod amounts;
+mod odd_senders;
 
 use crate::support::*;
 

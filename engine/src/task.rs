@@ -234,7 +234,7 @@ pub(crate) struct Start {
     pub with_data: bool,
     /// Data that was read before the stream was known for what it is.
     pub already_read: ByteCount,
-    /// The part of that which belongs to the first burst's header.
+    /// The part of that which belongs to the bursts.
     pub burst_start: Vec<u8>,
 }
 

@@ -382,7 +382,8 @@ impl Session {
         (stream.progress, stream.last_sign) = (progress, stream.last_sign.max(progress.moved_at));
         if stream.has_feedback() && progress.bytes.0 > 0 {
             self.path.saw_data(progress.moved_at, stream.timing.gap);
-            self.path.saw_delay(progress.queueing);
+            // The sender's stamps are only its word, so they may at most double the idle timeout.
+            self.path.saw_delay(progress.queueing.min(self.timeouts.idle));
             if self.peer_stops_on_time && stream.flow == Flow::Receiving {
                 self.path.saw_overrun(progress.moved_at.since(stream.planned_end()));
             }

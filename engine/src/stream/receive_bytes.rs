@@ -39,11 +39,21 @@ struct Reads<'a> {
 }
 
 impl Bursts {
-    /// `start` is the part of the first header that has been read.
-    fn new(start: &[u8]) -> Self {
-        let mut header = [0; BURST_HEADER_LEN];
-        header[..start.len()].copy_from_slice(start);
-        Self { header, header_read: start.len(), current: Default::default(), unread: 0 }
+    fn new() -> Self {
+        Self { header: [0; BURST_HEADER_LEN], header_read: 0, current: Default::default(), unread: 0 }
+    }
+
+    /// Follows data that was read before the stream began. It may end anywhere.
+    fn catch_up(&mut self, mut data: &[u8], arrived: Stamp, meter: &mut Meter<'_>) -> Result<()> {
+        while !data.is_empty() {
+            let header = &mut self.header[self.header_read..];
+            let length = data.len().min(if header.is_empty() { self.unread } else { header.len() });
+            let copied = length.min(header.len());
+            header[..copied].copy_from_slice(&data[..copied]);
+            self.took(length, arrived, meter)?;
+            data = &data[length..];
+        }
+        Ok(())
     }
 
     fn read(&mut self, backend: &mut impl Backend, size: usize, timeout: Duration) -> io::Result<usize> {
@@ -93,7 +103,12 @@ impl ByteReceiver {
         let single_reads = self.bursts || read_lengths || self.output.is_some() || self.seed.is_some();
         let size = self.read_size.unwrap_or(if single_reads { USUAL_READ } else { LARGE_READ }).as_usize();
         let mut lengths = vec![0u32; if read_lengths { size + 1 } else { 0 }];
-        let bursts = self.bursts.then(|| Bursts::new(&start.burst_start));
+        (run.meter.delay, run.meter.frame_delay) =
+            (run.meter.times(self.trip_times), run.meter.times(self.frames));
+        let mut bursts = self.bursts.then(Bursts::new);
+        if let Some(bursts) = &mut bursts {
+            bursts.catch_up(&start.burst_start, io.clock.wall.stamp(start.at), &mut run.meter)?;
+        }
         run.meter.counts.bytes += start.already_read.0;
         let mut verifier = self.seed.map(ByteVerifier::new);
         let result =
@@ -111,8 +126,6 @@ impl ByteReceiver {
         Reads { size, mut bursts, mut output, mut verifier }: Reads<'_>,
         lengths: &mut [u32],
     ) -> Result<()> {
-        (run.meter.delay, run.meter.frame_delay) =
-            (run.meter.times(self.trip_times), run.meter.times(self.frames));
         let mut kept = vec![0; if output.is_some() || verifier.is_some() { size } else { 0 }];
         let mut low_water = LowWaterMark::new(run.timeline.start);
         // A receiver that naps does so once, each time that it has emptied the socket.
