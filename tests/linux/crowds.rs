@@ -1,5 +1,7 @@
 //! Tests of more streams than cores, and the choice of cores.
 
+mod idle;
+
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpStream};
 use std::time::Duration;

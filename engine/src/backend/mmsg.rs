@@ -2,7 +2,7 @@
 
 use std::io::{self, Read};
 use std::os::fd::AsRawFd;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::interface::{Backend, Footprint, Message, Rejected, SLOT_BYTES, Work};
 use super::messages::{self, Messages};
@@ -24,6 +24,8 @@ pub struct Mmsg {
     send_timeout: Option<Duration>,
     /// Reads wait inside their call, which saves two calls for each request.
     reads_block: bool,
+    /// The last read waited longer than one may block, so the next is left to `poll`, which wakes only once.
+    is_idle: bool,
     pub(super) outgoing: Messages,
     /// `SLOT_BYTES` bytes for each slot; only the pages that get data are ever mapped.
     buffers: Vec<u8>,
@@ -51,6 +53,7 @@ impl Mmsg {
         let no_piece = libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 0 };
         Self {
             reads_block,
+            is_idle: false,
             outgoing: Messages::new(&socket, work, footprint),
             send_timeout: matches!(work, Work::SendBytes { blocking: true, .. }).then_some(Duration::ZERO),
             plain: Poll::new(socket, plain_work, footprint),
@@ -58,6 +61,20 @@ impl Mmsg {
             slots: vec![(no_piece, cmsg::Buffer::default()); slots],
             headers: vec![libc::mmsghdr { msg_hdr: empty_message(), msg_len: 0 }; slots],
         }
+    }
+
+    /// Makes a read, and tells it whether to wait inside its call.
+    #[inline]
+    fn timed_read<T>(
+        &mut self,
+        timeout: Duration,
+        read: impl FnOnce(&mut Self, bool) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let began = self.is_idle.then(Instant::now);
+        let result = read(self, self.reads_block && !self.is_idle && timeout >= BLOCKED_READ);
+        let was_long = |began: Instant| began.elapsed() >= BLOCKED_READ;
+        self.is_idle = self.reads_block && (result.is_err() || began.is_some_and(was_long));
+        result
     }
 
     /// Waits for room inside a write that copies. `sendfile` would start its timeout anew after each partial send, and
@@ -98,10 +115,9 @@ impl Backend for Mmsg {
     }
 
     fn read(&mut self, buffer: &mut [u8], timeout: Duration) -> io::Result<usize> {
-        if self.reads_block && timeout >= BLOCKED_READ {
-            return (&*self.plain.socket.raw).read(buffer);
-        }
-        self.plain.read(buffer, timeout)
+        self.timed_read(timeout, |this, blocks| {
+            if blocks { (&*this.plain.socket.raw).read(buffer) } else { this.plain.read(buffer, timeout) }
+        })
     }
 
     fn discard(&mut self, length: usize, timeout: Duration) -> io::Result<usize> {
@@ -160,14 +176,15 @@ impl Backend for Mmsg {
             (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (piece, 1);
             control.lend_to(&mut header.msg_hdr);
         }
-        let (socket, headers) = (&self.plain.socket, &mut self.headers);
-        let blocks = self.reads_block && timeout >= BLOCKED_READ;
-        let (flags, timeout) = if blocks { (0, Duration::ZERO) } else { (libc::MSG_DONTWAIT, timeout) };
-        let count = socket.with_timeout(Interest::Read, timeout, || {
-            let (socket, room) = (socket.raw.as_raw_fd(), headers.len() as _);
-            // SAFETY: each header was just pointed to its own live buffers.
-            check(unsafe {
-                libc::recvmmsg(socket, headers.as_mut_ptr(), room, flags as _, std::ptr::null_mut())
+        let count = self.timed_read(timeout, |this, blocks| {
+            let (socket, headers) = (&this.plain.socket, &mut this.headers);
+            let (flags, timeout) = if blocks { (0, Duration::ZERO) } else { (libc::MSG_DONTWAIT, timeout) };
+            socket.with_timeout(Interest::Read, timeout, || {
+                let (socket, room) = (socket.raw.as_raw_fd(), headers.len() as _);
+                // SAFETY: each header was just pointed to its own live buffers.
+                check(unsafe {
+                    libc::recvmmsg(socket, headers.as_mut_ptr(), room, flags as _, std::ptr::null_mut())
+                })
             })
         })? as usize;
         let buffers = self.buffers.chunks(SLOT_BYTES);

@@ -17,6 +17,8 @@ use crate::task::{Note, Order, Outcome, Start, Task};
 use crate::units::Moment;
 
 const STACK_BYTES: usize = 256 << 10;
+/// Each wake costs the driver a look at every stream, so with more than this many, routine notes wait for its tick.
+const CROWD: u32 = 64;
 
 type StreamNote = (StreamId, Note);
 
@@ -78,11 +80,15 @@ impl Threads {
             peer_is_local: Arc::clone(&self.peer_is_local),
         };
         let (sender, waker) = (self.notes.0.clone(), Arc::downgrade(&self.waker));
+        let is_crowd = test.threads() > CROWD;
         let work = move || {
             let notify = |note: Note| {
+                let can_wait = is_crowd && matches!(note, Note::Interval(_) | Note::Datagram(_));
                 // A test that has ended wants no more.
                 let _ = sender.send((id, note));
-                waker.upgrade().into_iter().for_each(|waker| waker.wake());
+                if let Some(waker) = waker.upgrade().filter(|_| !can_wait) {
+                    waker.wake();
+                }
             };
             if std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| worker.run(&notify))).is_err() {
                 let panicked =

@@ -1,9 +1,10 @@
 //! What a driver and a running stream share, without a lock.
 
 use std::sync::OnceLock;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicI64, AtomicU8, AtomicU64};
-use std::time::Duration;
+use std::thread::{self, Thread};
+use std::time::{Duration, Instant};
 
 use crate::task::{self, Progress, Start};
 use crate::units::{ByteCount, Moment, nanos};
@@ -39,6 +40,8 @@ pub(crate) struct Control {
     /// For a stream that does not wait at the barrier.
     pub start: OnceLock<Start>,
     order: AtomicU8,
+    /// The stream's thread, which an order wakes.
+    sleeper: OnceLock<Thread>,
     /// When the order to finish came, what a receiver is then to expect, and how long it lingers.
     finish: OnceLock<(Moment, Option<u64>, Duration)>,
     end: AtomicMoment,
@@ -54,6 +57,7 @@ impl Control {
         Self {
             start: OnceLock::new(),
             order: AtomicU8::new(0),
+            sleeper: OnceLock::new(),
             finish: OnceLock::new(),
             end: AtomicMoment::unset(),
             began: AtomicMoment::unset(),
@@ -75,8 +79,11 @@ impl Control {
                 Order::Abort
             }
         };
-        self.order.fetch_max(order as u8, Release);
+        self.order.fetch_max(order as u8, AcqRel);
         self.start.get_or_init(|| Start::at(now));
+        if let Some(sleeper) = self.sleeper.get() {
+            sleeper.unpark();
+        }
     }
 
     /// The wait is read first, so that the bytes are no older than it.
@@ -95,12 +102,21 @@ impl Control {
         [Order::Run, Order::Finish, Order::Abort][usize::from(self.order.load(Acquire)).min(2)]
     }
 
+    /// Called by the stream's thread, before it says that it is ready.
+    pub(super) fn attach_thread(&self) {
+        self.sleeper.get_or_init(thread::current);
+        // An order that came meanwhile has either seen the thread, or is seen by it.
+        self.order.fetch_max(Order::Run as u8, AcqRel);
+    }
+
     /// Ends early at any order.
-    pub(super) fn sleep(&self, mut time: Duration) {
-        while !time.is_zero() && self.order() == Order::Run {
-            let nap = time.min(Duration::from_millis(20));
-            std::thread::sleep(nap);
-            time -= nap;
+    pub(super) fn sleep(&self, time: Duration) {
+        if time.is_zero() {
+            return;
+        }
+        let began = Instant::now();
+        while self.order() == Order::Run && began.elapsed() < time {
+            thread::park_timeout(time.saturating_sub(began.elapsed()));
         }
     }
 

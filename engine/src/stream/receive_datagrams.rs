@@ -79,6 +79,9 @@ impl DatagramReceiver {
             if accounting.is_over(run, (!more).then_some(before)) {
                 return Ok(());
             }
+            if accounting.has_fin() {
+                run.patience = Duration::ZERO;
+            }
             let received = run.meter.counts.calls;
             let messages = accounting.messages - messages_before;
             let go_on = if run.timeline.last_progress > previous_arrival

@@ -19,6 +19,8 @@ pub(super) struct Run<'a> {
     /// What takes its place once the flag says that one kernel runs both ends.
     pub local_tuning: (Tuning, &'a AtomicBool),
     pub timeline: Timeline,
+    /// How long its peer may rightly be silent, so that looking at the orders more often would be most of its work.
+    pub patience: Duration,
     pub meter: Meter<'a>,
     pub intervals: Intervals<'a>,
 }
@@ -66,7 +68,7 @@ impl Run<'_> {
     /// How long a wait that begins now may last.
     #[inline]
     pub fn timeout(&self, clock: &StreamClock, now: Moment) -> Duration {
-        self.timeout_within(clock.tick(), now)
+        self.timeout_within(clock.tick().max(self.patience), now)
     }
 
     #[inline]

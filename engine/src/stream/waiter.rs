@@ -14,6 +14,8 @@ const LEAST: Duration = Duration::from_micros(60);
 const MOST: Duration = Duration::from_micros(300);
 /// With [`Spin::Always`]: a sleep cools the caches, and one wake-up in a hundred can come late.
 const SHORT_WAIT: Duration = Duration::from_millis(1);
+/// A longer sleep is one that an order can end, whose timer is coarser on some systems.
+const LONGEST_NAP: Duration = Duration::from_millis(30);
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Waiter {
@@ -47,9 +49,13 @@ impl Waiter {
                 return None;
             }
             now = clock.now();
-            let nap = due.since(now + margin).min(run.timeout(clock, now));
+            let nap = run.timeout_within(Duration::MAX, now).min(due.since(now + margin));
             let nap = if precisely && TIMER_SLACK_GROWS { allow_for_slack(nap) } else { nap };
-            clock.sleep(nap);
+            if nap <= LONGEST_NAP {
+                clock.sleep(nap);
+            } else {
+                run.control.sleep(if precisely { nap - LONGEST_NAP / 2 } else { nap });
+            }
             now = clock.now();
         }
         Some(now)

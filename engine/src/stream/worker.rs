@@ -33,6 +33,8 @@ use crate::wire::pattern::StreamPattern;
 
 /// A thread's exit interrupts every core, so an oversubscribed one waits until the others have ended their streams.
 const OVERSUBSCRIBED_EXIT_DELAY: Duration = Duration::from_millis(500);
+/// The longest that an idle stream waits on its socket, and so the longest that it takes to follow an order.
+const LONGEST_WAIT: Duration = Duration::from_millis(400);
 
 /// One stream, ready to be given a thread.
 pub(crate) struct Worker {
@@ -137,6 +139,15 @@ fn open_files(job: &Job) -> Result<(Source, Option<File>)> {
         }
         _ => (Source::Pattern(&[]), None),
     })
+}
+
+fn patience(job: &Job, gap: Duration) -> Duration {
+    match job {
+        Job::SendBytes(_) | Job::SendDatagrams(_) => Duration::ZERO,
+        Job::Respond(_) | Job::CountRequests(_) => LONGEST_WAIT,
+        Job::ReceiveDatagrams(job) if job.replies.is_some() => LONGEST_WAIT,
+        Job::ReceiveBytes(_) | Job::ReceiveDatagrams(_) | Job::Request(_) => gap.min(LONGEST_WAIT),
+    }
 }
 
 /// Says whether it had to wait.
@@ -249,10 +260,12 @@ impl Worker {
             tuning,
             local_tuning: (local_tuning, &peer_is_local),
             timeline: Timeline::new(timing, Moment(0)),
+            patience: patience(&job, timing.gap),
             meter: Meter::new(kind, StreamSocket::new(&socket), measure.histogram),
             intervals: Intervals::new(&measure, notify),
         };
         let mut baseline = Baseline::prepare(&run, &socket, &barrier, outcome.engine.core);
+        control.attach_thread();
         let ready = clock.now();
         notify(Note::Ready);
 
@@ -262,7 +275,7 @@ impl Worker {
             control.start.wait().clone()
         };
         while clock.now() < start.at && control.order() == Order::Run {
-            std::thread::sleep(start.at.since(clock.now()).min(Duration::from_millis(20)));
+            control.sleep(start.at.since(clock.now()));
         }
         baseline.start(timing.omit);
         let waited = start.with_data && await_data(&socket, &mut clock, &control);
