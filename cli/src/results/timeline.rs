@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use ringperf_engine::{Event, Figures, Flow};
+use ringperf_engine::{Event, Feedback, Figures, Flow, StreamInfo, TestInfo};
 use serde_json::Value;
 
 use super::format::{SUFFIXES, figure};
@@ -55,6 +55,23 @@ impl Timeline {
         self.0.extend(value.map(|value| Sample { trace, start: time.start as f32, seconds, value }));
     }
 
+    fn add_received(&mut self, time: &Range<f64>, received: &Figures) {
+        self.add(Trace::Received, time, Some(received.rate().0 as f64));
+        let counts = received.datagrams.filter(|counts| counts.total > 0);
+        self.add(Trace::Loss, time, counts.map(|counts| counts.loss().percent()));
+        self.add(Trace::Jitter, time, counts.map(|counts| millis(counts.jitter)));
+    }
+
+    /// What a TCP sender saw of a recent interval gives way to the receiver's own word.
+    fn forget_acknowledged(&mut self, start: f64) {
+        let is_its = |sample: &Sample, trace| sample.trace == trace && sample.start == start as f32;
+        if let Some(sent) = self.0.iter().rposition(|sample| is_its(sample, Trace::Sent))
+            && self.0.get(sent + 1).is_some_and(|next| is_its(next, Trace::Received))
+        {
+            self.0.remove(sent + 1);
+        }
+    }
+
     pub fn trace(&self, trace: Trace) -> impl Iterator<Item = Sample> + Clone {
         self.0.iter().copied().filter(move |sample| sample.trace == trace)
     }
@@ -80,17 +97,39 @@ pub struct Timelines {
 
 impl Timelines {
     pub fn record(&mut self, event: &Event) {
-        let Event::Interval(test, streams) = event else { return };
+        match event {
+            Event::Interval(test, streams) => self.record_interval(test, streams),
+            Event::Feedback(test, feedback) if !feedback.omitted => self.record_feedback(test, feedback),
+            _ => {}
+        }
+    }
+
+    fn record_feedback(&mut self, test: &TestInfo, feedback: &Feedback) {
+        let time = feedback.start.as_secs_f64()..feedback.end.as_secs_f64();
+        if let Some(received) = &feedback.received {
+            let timeline = &mut self.directions[place_of(test, Flow::Sending)];
+            timeline.forget_acknowledged(time.start);
+            timeline.add_received(&time, received);
+        }
+        if let Some(trips) = feedback.round_trips.filter(|trips| trips.count > 0) {
+            self.directions[0].add(Trace::LatencyMedian, &time, Some(millis(trips.p50)));
+            self.directions[0].add(Trace::LatencyMax, &time, Some(millis(trips.max)));
+        }
+    }
+
+    fn record_interval(&mut self, test: &TestInfo, streams: &[(StreamInfo, Figures)]) {
         for flow in [Flow::Sending, Flow::Receiving] {
             let own = streams.iter().filter(|(stream, _)| stream.flow == flow).map(|(_, figures)| figures);
             let Some(sum) = Figures::sum(own).filter(|sum| !sum.omitted) else { continue };
             let timeline = &mut self.directions[place_of(test, flow)];
             let time = sum.start.as_secs_f64()..sum.end.as_secs_f64();
-            let trace = if flow == Flow::Sending { Trace::Sent } else { Trace::Received };
-            timeline.add(trace, &time, Some(sum.rate().0 as f64));
-            let counts = sum.datagrams.filter(|counts| flow == Flow::Receiving && counts.total > 0);
-            timeline.add(Trace::Loss, &time, counts.map(|counts| counts.loss().percent()));
-            timeline.add(Trace::Jitter, &time, counts.map(|counts| millis(counts.jitter)));
+            if flow == Flow::Sending {
+                timeline.add(Trace::Sent, &time, Some(sum.rate().0 as f64));
+            }
+            // A TCP sender that has the kernel's state counts what was acknowledged.
+            if flow == Flow::Receiving || (sum.tcp.is_some() && sum.round_trip.is_none()) {
+                timeline.add_received(&time, &sum);
+            }
             timeline.add(Trace::Rtt, &time, sum.tcp.map(|tcp| millis(tcp.rtt)));
             timeline.add(Trace::Retransmits, &time, sum.tcp.map(|tcp| tcp.retransmits as f64));
         }
@@ -142,6 +181,7 @@ impl Timelines {
             }
         }
         for timeline in &mut self.directions {
+            timeline.0.sort_by(|first, second| first.start.total_cmp(&second.start));
             timeline.0.shrink_to_fit();
         }
         self.directions
