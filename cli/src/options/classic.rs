@@ -13,7 +13,7 @@ use crate::console::LogFile;
 use crate::failure::Failure;
 use crate::flags::values::{self, integer, positive_seconds, seconds, size};
 use crate::flags::{self, Args, Side};
-use crate::report::{Style, Units};
+use crate::report::{Generation, Style, Units};
 
 const KEY_LIFETIME: Duration = Duration::from_secs(20);
 
@@ -41,7 +41,7 @@ fn setting(args: &Args, side: Side, socket: &SocketOptions) -> Result<Setting, F
         if text.eq_ignore_ascii_case("c") { Ok(()) } else { Err("C, for comma-separated values".into()) }
     };
     let mut style = Style::new(args.program.dialect);
-    (style.generation, style.advises) = (super::generation(args)?, args.advises());
+    (style.generation, style.advises) = (generation(args)?, args.advises());
     args.warn_unless(style.generation.has_enhanced, &["enhanced"], "on the report of iperf 2.0.5");
     style.units = args.get_or_warn("format", Units::parse)?.unwrap_or_default();
     (style.detailed, style.print_mss, style.sum_only) =
@@ -295,4 +295,9 @@ fn connecting(args: &Args, plan: &mut TestPlan) -> Result<(), Failure> {
     plan.idle_timeout = args.get("idle-timeout", positive_seconds)?.unwrap_or(plan.idle_timeout);
     plan.classic.permit_key = args.get("permit-key", classic_values::permit_key)?;
     Ok(())
+}
+
+/// The iperf whose report is imitated.
+pub fn generation(args: &Args) -> Result<&'static Generation, Failure> {
+    Ok(args.get("report-as", Generation::named)?.unwrap_or(&Generation::OWN))
 }

@@ -3,73 +3,30 @@
 mod classic;
 mod classic_values;
 mod frame_sizes;
+mod invocation;
 mod iperf3;
 mod shared;
 mod traffic;
 
 use std::ffi::OsString;
-use std::path::PathBuf;
 
-use ringperf_engine::{BackendKind, ServerPlan, TestPlan, host};
+use ringperf_engine::{BackendKind, host};
 
-use crate::console::LogFile;
 use crate::failure::Failure;
 use crate::flags::{self, Args, Side};
-use crate::gate::Gate;
 use crate::program::Program;
-use crate::report::{Generation, Style, json};
+use crate::report::{Generation, json};
 use crate::{Dialect, sys};
 
 pub use frame_sizes::FrameSizes;
-
-pub enum Invocation {
-    Print(String),
-    /// Text for standard error, and a failure: how iperf 2.1 and earlier answer `-h` and `-v`.
-    Complain(String),
-    /// Neither `-s` nor `-c` was given. It holds the first word that is no flag.
-    NoRole(Option<String>),
-    Client(Box<ClientOptions>),
-    Server(Box<ServerOptions>),
-    RemoveService,
-}
-
-/// What a client and a server both have besides their plan.
-#[derive(Debug)]
-pub struct Setting {
-    pub program: Program,
-    pub style: Style,
-    pub log: Option<LogFile>,
-    pub timestamps: Option<String>,
-    pub pid_file: Option<PathBuf>,
-    pub warnings: Vec<String>,
-}
-
-#[derive(Debug)]
-pub struct ClientOptions {
-    pub plan: TestPlan,
-    pub setting: Setting,
-    /// The port of a built-in server; 0 for any.
-    pub loopback: Option<u16>,
-    /// `-b` without `-u`: run UDP if the server refuses TCP.
-    pub udp_if_refused: bool,
-    pub frame_sizes: FrameSizes,
-    pub gate: Gate,
-}
-
-#[derive(Debug)]
-pub struct ServerOptions {
-    pub plan: ServerPlan,
-    pub setting: Setting,
-    pub daemon: bool,
-    pub metrics: Option<std::net::SocketAddr>,
-}
+pub use invocation::{ClientOptions, Invocation, ServerOptions, Setting};
 
 pub fn read(program: Program, arguments: &[OsString]) -> Result<Invocation, Failure> {
     interpret(Args::parse(program, arguments, &|name| std::env::var_os(name))?)
 }
 
 pub fn interpret(mut args: Args) -> Result<Invocation, Failure> {
-    let (program, generation) = (args.program, generation(&args)?);
+    let (program, generation) = (args.program, classic::generation(&args)?);
     if args.has("help") || args.has("version") {
         let text = if args.has("help") {
             flags::command(program).render_help().to_string()
@@ -102,10 +59,6 @@ pub fn interpret(mut args: Args) -> Result<Invocation, Failure> {
         _ => {}
     }
     Ok(invocation)
-}
-
-fn generation(args: &Args) -> Result<&'static Generation, Failure> {
-    Ok(args.get("report-as", Generation::named)?.unwrap_or(&Generation::OWN))
 }
 
 fn version(program: Program, generation: &Generation) -> String {

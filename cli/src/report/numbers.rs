@@ -1,5 +1,7 @@
 //! Numbers as iperf prints them.
 
+use std::net::SocketAddr;
+
 use ringperf_engine::{BitRate, ByteCount, Share, StreamInfo};
 
 use crate::flags::values::Allowed;
@@ -75,6 +77,11 @@ impl Units {
 /// iperf3 names a stream by its file descriptor, which starts at 5.
 pub(super) fn socket_number(stream: &StreamInfo) -> u32 {
     stream.id + 2
+}
+
+/// What a frame to this peer has besides its payload: the headers of UDP, IP and Ethernet, and Ethernet's checksum.
+pub fn frame_headers(peer: SocketAddr) -> ByteCount {
+    ByteCount(8 + if peer.is_ipv6() { 40 } else { 20 } + 18)
 }
 
 /// `9.412 Gbit/s`. It is spelled unlike a report's rates, so that a script which greps for those passes it by.

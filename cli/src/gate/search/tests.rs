@@ -1,5 +1,9 @@
 //! Whole searches over a modelled link.
 
+use std::time::Duration;
+
+use ringperf_engine::{BitRate, ByteCount, Share};
+
 use proptest::prelude::*;
 
 use super::*;

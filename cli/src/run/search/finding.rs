@@ -7,7 +7,7 @@ use super::blame::Blame;
 use super::flows::FlowCheck;
 use super::frames::{ETHERNET, FrameSize};
 use super::mtu::TooLarge;
-use super::trial::{Attempt, Measured, trials_of};
+use super::trial::{Attempt, Measured, exact_percent, max_loss_percent, trials_of};
 use crate::gate::search::{self, Bounds, Goal, LowerBound, flows};
 use crate::report::json::number;
 use crate::report::{percent, short_rate};
@@ -46,15 +46,6 @@ pub struct Held {
     pub rate: BitRate,
     conditional_throughput: BitRate,
     bound: LowerBound,
-}
-
-/// Without the error of dividing by 100 and multiplying again.
-fn exact_percent(share: Share) -> f64 {
-    (share.percent() * 1e12).round() / 1e12
-}
-
-pub fn max_loss_percent(goal: Goal) -> f64 {
-    exact_percent(goal.max_loss)
 }
 
 /// The failure closest to the answer that has evidence.

@@ -20,10 +20,11 @@ use crate::failure::Failure;
 use crate::gate::SearchOptions;
 use crate::gate::search::Load;
 use crate::report::json::number;
-use finding::{Finding, HEADING, max_loss_percent};
+use finding::{Finding, HEADING};
 use measurer::Measurer;
 use mtu::PathMtu;
 use rate::{RateSearch, Stop};
+use trial::max_loss_percent;
 
 /// The trial that measures the round trip lasts this long, unless `--latency` asks for a full-length one.
 const PROBE_TIME: Duration = Duration::from_millis(400);

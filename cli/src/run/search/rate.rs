@@ -2,10 +2,9 @@
 
 use ringperf_engine::{ErrorKind, TestPlan};
 
-use super::finding::max_loss_percent;
 use super::measurer::Measurer;
 use super::mtu::{Cause, PathMtu, TooLarge, missing_size};
-use super::trial::{Attempt, Measured, trials_of};
+use super::trial::{Attempt, Measured, max_loss_percent, trials_of};
 use crate::failure::Failure;
 use crate::gate::search::{self, Goal, Step, Trial};
 

@@ -7,7 +7,7 @@ use ringperf_engine::{BitRate, Length, Share, StreamReport, TestPlan, TestReport
 use super::blame::{Blame, limit_of};
 use super::frames::FrameSize;
 use crate::gate::search::flows::Flow;
-use crate::gate::search::{Step, Trial};
+use crate::gate::search::{Goal, Step, Trial};
 use crate::report::json::Document;
 use crate::report::{percent, short_rate};
 
@@ -28,6 +28,15 @@ pub struct Measured {
     pub trial: Trial,
     pub attempt: Attempt,
     pub limit: Blame,
+}
+
+/// Without the error of dividing by 100 and multiplying again.
+pub fn exact_percent(share: Share) -> f64 {
+    (share.percent() * 1e12).round() / 1e12
+}
+
+pub fn max_loss_percent(goal: Goal) -> f64 {
+    exact_percent(goal.max_loss)
 }
 
 pub fn streams(plan: &TestPlan) -> u64 {
