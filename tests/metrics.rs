@@ -56,6 +56,28 @@ fn tests_bytes_and_refusals_are_counted_in_a_fixed_set_of_series() {
 }
 
 #[test]
+fn a_clients_word_adds_only_so_much_loss() {
+    let (server, port) = server("");
+    let socket = udp_socket();
+    socket.connect(("127.0.0.1", server.port)).unwrap();
+    // iperf 2's datagrams: a number and a time. The last number is negated.
+    for number in [0i32, 1, 2_000_000_000, -2_000_000_001] {
+        let mut datagram = [0; 200];
+        datagram[..4].copy_from_slice(&number.to_be_bytes());
+        datagram[4..8].copy_from_slice(&1_700_000_000u32.to_be_bytes());
+        socket.send(&datagram).unwrap();
+    }
+    server.process.await_text("/200000000");
+    let lost = || -> f64 {
+        let page = page(port);
+        let samples = page.lines().filter(|line| line.starts_with("ringperf_lost_datagrams_total"));
+        samples.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
+    };
+    eventually("the loss is counted", || lost() > 0.0);
+    assert!(lost() < 1e7, "{}", page(port));
+}
+
+#[test]
 fn idle_and_malformed_scrapers_hold_up_neither_a_test_nor_a_scrape() {
     let (server, port) = server("");
     let idle: Vec<TcpStream> = (0..60).map(|_| TcpStream::connect(("127.0.0.1", port)).unwrap()).collect();

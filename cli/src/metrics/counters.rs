@@ -4,7 +4,9 @@ use std::collections::HashMap;
 
 use prometheus::core::Collector;
 use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry};
-use ringperf_engine::{Event, Figures, Flow, Protocol, StreamInfo, TestInfo, TestReport, Transport};
+use ringperf_engine::{
+    DirectionReport, Event, Figures, Flow, Protocol, StreamInfo, TestInfo, TestReport, Transport,
+};
 
 /// A label's name, and its values.
 type Label = (&'static str, &'static [&'static str]);
@@ -16,6 +18,11 @@ const DIRECTION: Label = ("direction", &["received", "sent"]);
 const PLACE: Label = ("place", &["sender", "path", "receiver", "unknown"]);
 const REASON: Label =
     ("reason", &["busy", "not_allowed", "streams", "duration", "rate", "parameters", "failure"]);
+
+/// Of what a client sends, only its word tells how much was lost. That is believed up to this many for each datagram
+/// that arrived, and this many more for each second of the test.
+const LOST_FOR_EACH_RECEIVED: u64 = 1000;
+const LOST_EACH_SECOND: f64 = 100_000.0;
 
 pub struct Metrics {
     registry: Registry,
@@ -47,6 +54,22 @@ fn transport(test: &TestInfo) -> &'static str {
 
 fn direction(flow: Flow) -> &'static str {
     if flow == Flow::Sending { "sent" } else { "received" }
+}
+
+/// A direction's lost datagrams, as far as this server's own counts and clock can bear them out.
+fn credible_loss(report: &TestReport, way: &DirectionReport) -> u64 {
+    let claimed =
+        way.receiver.as_ref().and_then(|received| received.datagrams).map_or(0, |counts| counts.lost);
+    let streams = report.streams.iter().filter(|stream| stream.info.flow == way.flow);
+    let handled: u64 =
+        streams.filter_map(|stream| stream.local.datagrams).map(|counts| counts.received()).sum();
+    if way.flow == Flow::Sending {
+        return claimed.min(handled);
+    }
+    let seconds = report.info.started.elapsed().unwrap_or_default().as_secs_f64();
+    claimed.min(
+        handled.saturating_mul(LOST_FOR_EACH_RECEIVED).saturating_add((seconds * LOST_EACH_SECOND) as u64),
+    )
 }
 
 impl Metrics {
@@ -126,27 +149,27 @@ impl Metrics {
         self.bytes.with_label_values(&[transport(test), direction(stream.flow)]).inc_by(bytes);
     }
 
+    /// The places add up to the loss, and what no counter explains has a place of its own.
+    fn count_loss(&self, way: &DirectionReport, mut lost: u64) {
+        let known = way.loss.map_or([None; 3], |split| [split.sender, split.path, split.receiver]);
+        for (place, share) in PLACE.1.iter().zip(known.into_iter().chain([Some(u64::MAX)])) {
+            let share = share.unwrap_or(0).min(lost);
+            self.lost_datagrams.with_label_values(&[direction(way.flow), place]).inc_by(share);
+            lost -= share;
+        }
+    }
+
     fn finish(&mut self, report: &TestReport) {
         let test = &*report.info;
         let counted = self.running.remove(&test.id).unwrap_or_default();
         self.running_streams.sub(counted.len() as i64);
-        for stream in &report.streams {
-            self.count_bytes(
-                test,
-                &stream.info,
-                &stream.local,
-                counted.get(&stream.info.id).copied().unwrap_or(0),
-            );
-        }
-        for way in &report.directions {
-            let mut lost =
-                way.receiver.as_ref().and_then(|received| received.datagrams).map_or(0, |counts| counts.lost);
-            let known = way.loss.map_or([None; 3], |split| [split.sender, split.path, split.receiver]);
-            // The places add up to the loss, and what no counter explains has a place of its own.
-            for (place, share) in PLACE.1.iter().zip(known.into_iter().chain([Some(u64::MAX)])) {
-                let share = share.unwrap_or(0).min(lost);
-                self.lost_datagrams.with_label_values(&[direction(way.flow), place]).inc_by(share);
-                lost -= share;
+        for group in std::iter::once(report).chain(&report.groups) {
+            for stream in &group.streams {
+                let counted = counted.get(&stream.info.id).copied().unwrap_or(0);
+                self.count_bytes(&group.info, &stream.info, &stream.local, counted);
+            }
+            for way in &group.directions {
+                self.count_loss(way, credible_loss(group, way));
             }
         }
         let outcome = match report.failure {
