@@ -16,6 +16,7 @@ mod real_iperf3;
 mod result_files;
 mod searches;
 mod server;
+mod server_output;
 mod streams;
 mod support;
 

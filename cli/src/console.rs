@@ -1,7 +1,7 @@
 //! Where the words go. A write that fails is remembered, and never panics.
 
 use std::fs::File;
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, BufWriter, IsTerminal, Write};
 use std::path::PathBuf;
 
 use ringperf_engine::printable;
@@ -33,11 +33,29 @@ pub struct LogFile {
 pub struct Console {
     program: Program,
     log: Option<File>,
+    /// The log's name, unless it is a pipe or a device.
+    log_path: Option<PathBuf>,
+    /// Whether standard error goes to the log, as a daemon's does.
+    logs_errors: bool,
     /// A `strftime` format to start each line with.
     timestamps: Option<String>,
     shows_progress: bool,
     /// The first report that could not be written.
     failure: Option<Failure>,
+}
+
+/// It never fails, since the console keeps a failure to write for the exit status.
+struct Pieces<'a>(&'a mut Console);
+
+impl Write for Pieces<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.write(bytes);
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 /// The local time in a `strftime` format.
@@ -66,14 +84,29 @@ impl Console {
         Ok(Self {
             program,
             log: log.map(open).transpose()?,
+            log_path: log.map(|log| log.path.clone()).filter(|path| path.is_file()),
+            logs_errors: false,
             timestamps,
             shows_progress: false,
             failure: None,
         })
     }
 
-    pub fn log_file(&self) -> Option<&File> {
-        self.log.as_ref()
+    /// In a daemon, leaves the terminal.
+    pub fn report_ready(&mut self) -> Result<(), Failure> {
+        self.logs_errors = crate::sys::is_daemon();
+        crate::sys::report_ready(self.log.as_ref())
+    }
+
+    /// The log may have been moved away, to be rotated. The old file serves for as long as no new one can be opened.
+    fn reopen_log(&mut self) {
+        let Some(path) = &self.log_path else { return };
+        if let Ok(file) = File::options().create(true).append(true).open(path) {
+            if self.logs_errors {
+                crate::sys::send_errors_to(&file);
+            }
+            self.log = Some(file);
+        }
     }
 
     pub fn has_terminal() -> bool {
@@ -92,13 +125,23 @@ impl Console {
 
     /// Writes output that must stay as it is, such as JSON.
     pub fn data(&mut self, text: &str) {
-        if text.is_empty() {
-            return;
+        if !text.is_empty() {
+            self.reopen_log();
+            self.write(text.as_bytes());
         }
+    }
+
+    /// Takes one document in pieces, so that a long one is never in memory whole. All of them go to the same file.
+    pub fn document(&mut self) -> impl Write {
+        self.reopen_log();
+        BufWriter::with_capacity(256 << 10, Pieces(self))
+    }
+
+    fn write(&mut self, bytes: &[u8]) {
         self.clear_progress();
         let written = match &mut self.log {
-            Some(file) => file.write_all(text.as_bytes()),
-            None => io::stdout().write_all(text.as_bytes()).and_then(|()| io::stdout().flush()),
+            Some(file) => file.write_all(bytes),
+            None => io::stdout().write_all(bytes).and_then(|()| io::stdout().flush()),
         };
         if let Err(cause) = written {
             self.lose_output(format_args!("cannot write the report: {cause}"));
@@ -114,6 +157,9 @@ impl Console {
 
     /// Writes one line beside the report.
     pub fn note(&mut self, line: &str) {
+        if self.logs_errors {
+            self.reopen_log();
+        }
         self.clear_progress();
         complain(&format!("{}: {}", self.program.name, printable(line)));
     }

@@ -213,6 +213,6 @@ fn print_json(format: Json, series: &mut Series, console: &mut Console) {
     }
     console.data(&text);
     if format != (Json::Stream { with_document: false }) {
-        document.print(|text| console.data(text));
+        json::print(&document, console.document());
     }
 }

@@ -60,7 +60,7 @@ fn serve(options: ServerOptions, cancel: &Cancel) -> Result<Status, Failure> {
     if sys::is_daemon() && setting.program.stands_in_for(Dialect::Classic) {
         daemon_lines(style).iter().for_each(|line| complain(line));
     }
-    sys::report_ready(console.log_file())?;
+    console.report_ready()?;
 
     let streams = matches!(style.json, Some(Json::Stream { .. }));
     let prints_document = style.json.is_some_and(|format| format != Json::Stream { with_document: false });
@@ -81,7 +81,7 @@ fn serve(options: ServerOptions, cancel: &Cancel) -> Result<Status, Failure> {
             }
             console.data(&text);
             if let Some(document) = document.filter(|_| prints_document) {
-                document.print(|text| console.data(text));
+                json::print(&document, console.document());
             }
         }
         note_event(&event, style, &mut console);

@@ -123,6 +123,11 @@ pub fn report_ready(log: Option<&File>) -> Result<(), Failure> {
     }
 }
 
+/// Where this fails, errors go on to the earlier file.
+pub fn send_errors_to(log: &File) {
+    let _ = rustix::stdio::dup2_stderr(log);
+}
+
 pub fn run_server(serve: impl FnOnce(&Cancel) -> Result<Status, Failure>) -> Result<Status, Failure> {
     serve(&Cancel::new())
 }

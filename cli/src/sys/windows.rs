@@ -181,6 +181,9 @@ pub fn report_ready(_log: Option<&File>) -> Result<(), Failure> {
     report(ServiceState::Running, Status::Success).map_err(failed("start"))
 }
 
+/// A service has no standard error.
+pub fn send_errors_to(_log: &File) {}
+
 extern "system" fn service_main(_count: u32, _arguments: *mut *mut u16) {
     let cancel = Cancel::new();
     let token = cancel.clone();

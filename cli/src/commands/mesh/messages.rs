@@ -78,7 +78,7 @@ pub struct Tested {
 }
 
 pub fn encode(message: &impl Serialize) -> String {
-    format!("{MARK}{}\n", serde_json::to_string(message).unwrap_or_default())
+    format!("{MARK}{}\n", crate::report::json::compact(message))
 }
 
 /// `None` for a line that is no message. The mark may follow a label, such as that of `srun --label`.

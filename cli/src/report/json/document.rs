@@ -1,13 +1,12 @@
-//! A run's whole JSON document, and its text.
+//! A run's whole JSON document.
 
-use std::io::{self, BufWriter, Write};
 use std::ops::{Deref, DerefMut};
 
 use serde::ser::{Serialize, SerializeMap, Serializer};
 use serde_json::Value;
-use serde_json::ser::PrettyFormatter;
 
 use super::interval::Intervals;
+use super::write::compact;
 
 /// As a `Value` it has everything but the intervals, which only serializing gives.
 #[derive(Clone, Default)]
@@ -33,29 +32,7 @@ impl DerefMut for Document {
 
 impl std::fmt::Display for Document {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        formatter.write_str(&serde_json::to_string(self).map_err(|_| std::fmt::Error)?)
-    }
-}
-
-impl Document {
-    /// Hands its indented text to `print` in pieces, so that a long test's is never in memory whole.
-    pub fn print(&self, print: impl FnMut(&str)) {
-        // A `Printer` cannot fail.
-        let _ = write_pretty(self, BufWriter::with_capacity(256 << 10, Printer(print)));
-    }
-}
-
-struct Printer<F>(F);
-
-impl<F: FnMut(&str)> Write for Printer<F> {
-    /// The serializer writes whole characters, and the buffer splits no write.
-    fn write(&mut self, text: &[u8]) -> io::Result<usize> {
-        self.0(&String::from_utf8_lossy(text));
-        Ok(text.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
+        formatter.write_str(&compact(self))
     }
 }
 
@@ -71,20 +48,4 @@ impl Serialize for Document {
         }
         map.end()
     }
-}
-
-/// Indented with tabs, as iperf3's is.
-pub fn write_pretty(document: &impl Serialize, mut out: impl Write) -> io::Result<()> {
-    document.serialize(&mut serde_json::Serializer::with_formatter(
-        &mut out,
-        PrettyFormatter::with_indent(b"\t"),
-    ))?;
-    out.write_all(b"\n").and_then(|()| out.flush())
-}
-
-pub fn pretty(document: &impl Serialize) -> String {
-    let mut text = Vec::new();
-    // Writing to memory cannot fail.
-    let _ = write_pretty(document, &mut text);
-    String::from_utf8(text).unwrap_or_default()
 }

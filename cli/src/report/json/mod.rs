@@ -5,6 +5,7 @@ mod end;
 mod interval;
 mod own;
 mod start;
+mod write;
 
 use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
@@ -18,9 +19,10 @@ use super::push_line;
 use crate::Dialect;
 use crate::failure::Failure;
 
-pub use document::{Document, pretty, write_pretty};
+pub use document::Document;
 pub use end::congestion;
 use interval::{Interval, Intervals};
+pub use write::{compact, pretty, print, write_pretty};
 
 /// More than the engine lets wait for their feedback, so it matters only if that was dropped.
 const MAX_HELD: usize = 8192;
@@ -45,7 +47,7 @@ pub fn extend(object: &mut Value, more: Value) {
 }
 
 pub fn event_line(name: &str, data: &Value, out: &mut String) {
-    push_line!(out, "{}", json!({ "event": name, "data": data }));
+    push_line!(out, "{}", compact(&json!({ "event": name, "data": data })));
 }
 
 pub fn http_time(time: SystemTime) -> String {
