@@ -4,6 +4,7 @@ mod bridged;
 mod fabric;
 mod files;
 mod loopback;
+mod losses;
 mod release;
 
 use crate::support::*;

@@ -1,5 +1,6 @@
 //! The controller's hold on its agents: it starts them, keeps their clocks, and notices when one is lost.
 
+use std::io;
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::time::{Duration, Instant};
 
@@ -102,23 +103,48 @@ impl<'a> Fleet<'a> {
         }
     }
 
-    /// Starts every agent, and waits until each has a known clock or is lost.
-    pub fn launch(&mut self, launcher: &Launcher) -> Result<(), Failure> {
+    /// Starts every agent, and waits until each has a known clock or is lost. `check` may end that at any loss.
+    pub fn launch(
+        &mut self,
+        launcher: &Launcher,
+        check: impl Fn(&Self) -> Result<(), Failure>,
+    ) -> Result<(), Failure> {
         let (mut next, count) = (0, self.members.len());
         loop {
             let is_starting =
                 |member: &&Member| member.launched.is_some() && member.clock_readings < FIRST_CLOCK_READINGS;
             let starting = self.members.iter().filter(is_starting).count();
             self.progress(|| format!("starting: {} of {count} hosts", next - starting));
-            if next < count && starting < LAUNCH_WINDOW && !self.cancel.is_cancelled() {
+            // A launcher that works for none of the first hosts is not tried on thousands more.
+            let may_go_on = next < LAUNCH_WINDOW || self.members.iter().any(|member| member.has_greeted);
+            if !may_go_on && starting == 0 && next < count {
+                return Err(Failure::other(format_args!(
+                    "none of the first {LAUNCH_WINDOW} hosts started, so the other {} were not tried; \
+                     check --via and --ringperf, or take hosts that are down out of the list",
+                    count - next
+                )));
+            }
+            if next < count && may_go_on && starting < LAUNCH_WINDOW && !self.cancel.is_cancelled() {
                 let launched = launcher.launch(next, &self.members[next].line.name, &self.heard.0);
-                let failed = |cause| {
-                    Failure::other(format_args!("cannot run '{}': {cause}; check --via", launcher.program()))
+                let failed = |cause: io::Error| {
+                    let fix = match cause.kind() {
+                        io::ErrorKind::NotFound | io::ErrorKind::PermissionDenied => "check --via",
+                        _ => {
+                            "each host takes a process, 3 threads and 3 descriptors here, so see `ulimit -a`"
+                        }
+                    };
+                    Failure::other(format_args!("cannot run '{}': {cause}; {fix}", launcher.program()))
                 };
                 self.members[next].launched = Some(launched.map_err(failed)?);
                 next += 1;
-            } else if starting == 0 || self.next().is_none() {
+            } else if starting == 0 {
                 return Ok(());
+            } else {
+                match self.next() {
+                    None => return Ok(()),
+                    Some(News::Lost(_)) if may_go_on => check(self)?,
+                    Some(_) => {}
+                }
             }
         }
     }

@@ -13,6 +13,8 @@ const AGENT: [&str; 2] = ["mesh", "--agent"];
 /// After the end of its output, the time for a launcher's last words and its exit. The end of its standard
 /// error is no guide: ssh's ControlPersist keeps that open.
 const LAST_WORDS: Duration = Duration::from_millis(200);
+/// Each host has three threads, which only pass lines on.
+const THREAD_STACK: usize = 256 << 10;
 /// The shell's status for a command that it did not find.
 const NOT_FOUND: i32 = 127;
 
@@ -70,7 +72,7 @@ impl Launcher {
             }
         };
         let remember_output = remember.clone();
-        let thread = std::thread::Builder::new;
+        let thread = || std::thread::Builder::new().stack_size(THREAD_STACK);
         thread().spawn(move || unwritten.iter().try_for_each(|line| stdin.write_all(line.as_bytes())))?;
         thread().spawn(move || messages::lines(BufReader::new(stderr)).for_each(remember))?;
         thread().spawn(move || {

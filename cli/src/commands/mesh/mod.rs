@@ -15,7 +15,6 @@ mod pattern;
 mod rounds;
 mod servers;
 
-use std::io::BufWriter;
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
@@ -118,8 +117,10 @@ pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
     let mut mesh = Mesh { start: start_of(plan, text("pattern")), ..Mesh::default() };
     let timeout = Duration::from_secs(matches.get_one("timeout").copied().unwrap_or_default());
     let mut fleet = Fleet::new(hosts, timeout, &mut console, &cancel);
-    fleet.launch(&launcher)?;
+    let check_losses = |fleet: &Fleet<'_>| rounds::check_losses(fleet, pattern, gate.repeat);
+    fleet.launch(&launcher, check_losses)?;
     let servers = servers::start(&mut fleet, dialect, &flags, plan.family);
+    check_losses(&fleet)?;
     rounds::run(&mut fleet, &servers, pattern, gate.repeat, &mut mesh);
     drop(fleet);
 
@@ -185,8 +186,7 @@ fn conclude(
     mesh.outliers = outliers;
     mesh.ringperf = json!({ "version": env!("CARGO_PKG_VERSION"), "complete": mesh.error.is_none(), "assertions": verdicts.json });
     if options.setting.style.json.is_some() {
-        // The console keeps a failure to write for the exit status.
-        let _ = json::write_pretty(&*mesh, BufWriter::new(Output(console)));
+        json::print(&*mesh, console.document());
     } else {
         console.report(&matrix::render(mesh, &Grid::of(mesh), pattern));
     }
@@ -199,19 +199,5 @@ fn conclude(
         }
         None if verdicts.missed => Status::Missed,
         None => Status::Success,
-    }
-}
-
-/// Takes JSON in pieces, so that a million pairs are never one string. Each piece is whole UTF-8.
-struct Output<'a>(&'a mut Console);
-
-impl std::io::Write for Output<'_> {
-    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
-        self.0.data(&String::from_utf8_lossy(bytes));
-        Ok(bytes.len())
-    }
-
-    fn flush(&mut self) -> std::io::Result<()> {
-        Ok(())
     }
 }

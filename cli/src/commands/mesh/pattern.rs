@@ -35,6 +35,15 @@ impl Pattern {
         }
     }
 
+    /// The pairs that are left when only the hosts that are `live` take part.
+    pub fn pairs_among(self, live: &[bool]) -> usize {
+        let count = live.iter().filter(|&&live| live).count();
+        match self {
+            Self::Pairs | Self::All => count * count.saturating_sub(1),
+            _ => self.routes(live.len(), 0).into_iter().filter(|&(from, to)| live[from] && live[to]).count(),
+        }
+    }
+
     pub fn routes(self, hosts: usize, round: usize) -> Vec<Route> {
         let others = |host: usize| (0..hosts).filter(move |&other| other != host);
         match self {

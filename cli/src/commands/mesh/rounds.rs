@@ -8,12 +8,15 @@ use std::time::Duration;
 use super::fleet::{Fleet, News};
 use super::messages::{Order, Reply, TestId, Tested};
 use super::pattern::{Pattern, Route};
+use crate::failure::Failure;
 use crate::results::mesh::{FailedPair, Host, Mesh, Pair};
 
 /// The time from a round's orders to its start, in which the clients connect. It is the longest for the first
 /// round, and then follows what the hosts have needed.
 const LEAD: std::ops::RangeInclusive<Duration> = Duration::from_millis(50)..=Duration::from_secs(1);
 const MAX_FALLBACKS: usize = 8;
+/// Each is listed in the result, and lost hosts fail their tests as fast as memory can be filled.
+const MAX_FAILED_TESTS: usize = 250_000;
 
 struct Rounds<'a, 'b> {
     fleet: &'a mut Fleet<'b>,
@@ -22,6 +25,21 @@ struct Rounds<'a, 'b> {
     count: usize,
     issued: u64,
     lead: Duration,
+}
+
+/// Refuses a mesh whose lost hosts leave more tests without a result than can be listed.
+pub fn check_losses(fleet: &Fleet<'_>, pattern: Pattern, repeat: u32) -> Result<(), Failure> {
+    let live: Vec<bool> = fleet.members.iter().map(|member| member.lost.is_none()).collect();
+    let failing = (pattern.pairs(live.len()) - pattern.pairs_among(&live)).saturating_mul(repeat as usize);
+    if failing <= MAX_FAILED_TESTS {
+        return Ok(());
+    }
+    Err(Failure::other(format_args!(
+        "{} of {} hosts are lost, which leaves {failing} tests without a result, and a mesh lists at most \
+         {MAX_FAILED_TESTS}; mend those hosts, or take them out of the list",
+        live.iter().filter(|&&live| !live).count(),
+        live.len()
+    )))
 }
 
 /// Adds the hosts and their results to `mesh`. A cancelled round leaves out the tests that were running.
@@ -65,8 +83,15 @@ impl Rounds<'_, '_> {
             .is_none()
     }
 
-    /// `None` once the mesh is cancelled.
+    /// `None` once the mesh is cancelled, or too much of it has failed.
     fn run(&mut self, routes: Vec<Route>, began: Duration) -> Option<()> {
+        if self.mesh.failed_pairs.len() > MAX_FAILED_TESTS {
+            let left = self.count - self.mesh.rounds;
+            self.fleet
+                .console
+                .note(&format!("over {MAX_FAILED_TESTS} tests failed, so {left} round(s) were not run"));
+            return None;
+        }
         self.mesh.rounds += 1;
         let (mut running, mut orders) = (BTreeMap::new(), BTreeMap::<usize, Vec<_>>::new());
         for route in routes {
