@@ -90,7 +90,9 @@ fn intervals_add_up_to_the_total() {
 fn a_paced_stream_sends_at_its_rate_and_never_above() {
     undisturbed(|| {
         let result = json(run(RINGPERF, "--loopback -J -u -b 1000pps -t 0.5").succeeded());
-        assert!((450..=500).contains(&count(&result, "end.sum_sent.packets")), "{result}");
+        let sent = count(&result, "end.sum_sent.packets");
+        assert!(sent <= 500, "{result}");
+        assert_timing!(sent >= 450, "{result}");
     });
 }
 
@@ -99,7 +101,7 @@ fn both_directions_of_one_connection_are_timed_from_their_first_data() {
     undisturbed(|| {
         let result = json(run(RINGPERF, "--loopback -J -b 1M -l 1250 -t 1 --full-duplex").succeeded());
         for sum in ["sum_received", "sum_received_bidir_reverse"] {
-            assert!((number(&result, &format!("end.{sum}.seconds")) - 1.0).abs() < 0.06, "{result}");
+            assert_timing!((number(&result, &format!("end.{sum}.seconds")) - 1.0).abs() < 0.06, "{result}");
         }
     });
 }

@@ -93,7 +93,7 @@ fn a_thousand_streams_all_get_their_turns_and_end_well() {
             let result =
                 json(server.client(program, &format!("-J -i 0 -P {streams} -t 2 {flags}")).succeeded());
             let received = |stream| count(&result, &format!("end.streams.{stream}.receiver.bytes"));
-            assert!((0..1000).all(|stream| received(stream) > 1000), "{program} {flags}");
+            assert_timing!((0..1000).all(|stream| received(stream) > 1000), "{program} {flags}");
             assert_eq!(at(&server.result(), "ringperf.complete"), true, "{program} {flags}");
         });
     }

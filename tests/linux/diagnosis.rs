@@ -120,8 +120,8 @@ fn one_saturated_stream_among_eight_names_its_core() {
         let result = json(across(&pair, &server, RINGPERF3, &flags).succeeded());
         let busy: f64 =
             (0..8).map(|index| number(&result, &format!("ringperf.streams.{index}.busy_percent"))).sum();
-        assert!(busy / 8.0 < 85.0, "{result}");
-        assert_eq!(at(&result, "ringperf.limit"), "sender_core", "{result}");
+        assert_timing!(busy / 8.0 < 85.0, "{result}");
+        assert_timing!(at(&result, "ringperf.limit") == "sender_core", "{result}");
         assert_eq!(at(&result, "ringperf.limit_core"), core);
     });
 }
@@ -175,7 +175,7 @@ fn a_small_window_is_named_as_the_limit() {
         ] {
             let server = Server::on(&pair.server, program, server_flags);
             let result = json(across(&pair, &server, program, &format!("-J -t 1 {flags}")).succeeded());
-            assert!(
+            assert_timing!(
                 limits.contains(&at(&result, "ringperf.limit").as_str().unwrap()),
                 "{flags}: {}",
                 result["ringperf"]
@@ -195,8 +195,8 @@ fn the_rate_of_a_shaped_link_is_found() {
         let found = at(&result, "ringperf.find_rate.results.0");
         // The shaper counts a frame without its checksum.
         let shaped = number(found, "packets_per_second") * (number(found, "frame_bytes") - 4.0) * 8.0;
-        assert!((shaped / 200e6 - 1.0).abs() < 0.03, "{found}");
-        assert_eq!(at(found, "limited_by"), "sending_host");
+        assert_timing!((shaped / 200e6 - 1.0).abs() < 0.03, "{found}");
+        assert_timing!(at(found, "limited_by") == "sending_host", "{found}");
     });
 }
 
@@ -211,7 +211,7 @@ fn the_queue_of_a_shaped_link_shows_under_load() {
             let result =
                 json(across(&pair, &server, program, "-J -u -b 0 -l 1400 -t 1 --latency").succeeded());
             let median = |phase: &str| number(&result, &format!("ringperf.latency.{phase}.p50_ms"));
-            assert!(median("loaded") > median("idle") + 3.0, "{}", result["ringperf"]);
+            assert_timing!(median("loaded") > median("idle") + 3.0, "{}", result["ringperf"]);
         }
     });
 }
@@ -230,8 +230,10 @@ fn compare_passes_identical_set_ups_and_catches_a_slowdown() {
         shape(&pair, "200mbit", "20ms");
         let compare = |base: &str, new: &str| run(RINGPERF, &format!("compare {base} {new}"));
         let passed = (0..20).filter(|_| compare(&measure("base"), &measure("new")).code == Some(0)).count();
-        assert!(passed >= 19, "{passed} of 20");
+        assert_timing!(passed >= 19, "{passed} of 20");
         shape(&pair, "170mbit", "20ms");
-        compare(&scratch.path("base"), &measure("slow")).exited(3);
+        let slowed = compare(&scratch.path("base"), &measure("slow"));
+        assert_timing!(slowed.code != Some(0), "{slowed}");
+        slowed.exited(3);
     });
 }

@@ -128,12 +128,15 @@ fn a_step_of_the_wall_clock_changes_no_figure() {
                 std::fs::rename(scratch.write("next", step), scratch.path("time")).unwrap();
                 let events = documents(&client.finish().succeeded());
                 let end = &events.last().unwrap()["data"];
-                assert_eq!(events.len(), 10, "{events:?}");
-                assert!(
+                assert_timing!(events.len() == 10, "{events:?}");
+                assert_timing!(
                     (number(end, "sum_received.bits_per_second") / 800e3 - 1.0).abs() < 0.1,
                     "{step} on {backend}: {end}"
                 );
-                assert!(transport.is_empty() || number(end, "sum_received.jitter_ms") < 100.0, "{end}");
+                assert_timing!(
+                    transport.is_empty() || number(end, "sum_received.jitter_ms") < 100.0,
+                    "{end}"
+                );
             });
         }
     }

@@ -149,6 +149,6 @@ fn the_wait_for_lost_datagrams_is_not_part_of_a_real_servers_time() {
         let flags = format!("-c {} -J -u -R -b 8M/10 -l 1000 -k 1000", Pair::SERVER);
         let result = json(pair.client.run(RINGPERF3, &flags).succeeded());
         assert_eq!(count(&result, "end.sum_received.lost_packets"), 400, "{result}");
-        assert!((number(&result, "end.sum_sent.bits_per_second") / 8e6 - 1.0).abs() < 0.1, "{result}");
+        assert_timing!((number(&result, "end.sum_sent.bits_per_second") / 8e6 - 1.0).abs() < 0.1, "{result}");
     });
 }

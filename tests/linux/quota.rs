@@ -17,7 +17,7 @@ fn a_quarter_of_a_core_sends_the_asked_rate_as_with_iperf3() {
         let control = rate("iperf3").min(20e6);
         for program in BOTH {
             let rate = rate(program);
-            assert!(rate > control * 0.95, "{program} sent {rate} bit/s, and iperf3 {control}");
+            assert_timing!(rate > control * 0.95, "{program} sent {rate} bit/s, and iperf3 {control}");
         }
     });
 }

@@ -17,6 +17,7 @@ fn behind_a_narrow_router() -> (Pair, Host) {
 fn names_the_mtu(output: Output, frame: u32, mtu: u32) -> Output {
     let output =
         output.exited(3).printed(&format!("frames of {frame} bytes do not fit the path's MTU of {mtu},"));
+    assert!(!output.stderr.contains("PASS"), "{output}");
     output
 }
 

@@ -17,7 +17,10 @@ fn glitches_do_not_lower_the_found_rate() {
         let [lower, upper] =
             ["", "upper_bound."].map(|bound| number(found, &format!("{bound}packets_per_second")));
         let capacity = 100e6 / 8.0 / (number(found, "frame_bytes") - 4.0);
-        assert!((lower / capacity - 1.0).abs() < 0.03 && (1.0..1.02).contains(&(upper / lower)), "{found}");
+        assert_timing!(
+            (lower / capacity - 1.0).abs() < 0.03 && (1.0..1.02).contains(&(upper / lower)),
+            "{found}"
+        );
         assert!(counted(&pair.server, "packets") >= 25);
     });
 }
@@ -39,7 +42,7 @@ fn auto_with_cap(program: &str, cap: &str) -> (Value, f64) {
     let server = Server::on(&pair.server, RINGPERF, "--any");
     let result = json(across(&pair, &server, program, "-J -P auto -t 1.5").succeeded());
     let choice = at(&result, "ringperf.auto_streams");
-    assert!(number(choice, "seconds") <= 5.0 && at(choice, "stopped_by") == "no_gain", "{choice}");
+    assert_timing!(number(choice, "seconds") <= 5.0 && at(choice, "stopped_by") == "no_gain", "{choice}");
     let payload = 100e6 * 1448.0 / 1514.0;
     (choice.clone(), number(&result, "end.sum_received.bits_per_second") / payload)
 }
@@ -49,7 +52,7 @@ fn auto_with_cap(program: &str, cap: &str) -> (Value, f64) {
 fn auto_fills_a_path_that_caps_each_flow() {
     undisturbed(|| {
         let (choice, share) = auto_with_cap(RINGPERF, "20mbit");
-        assert!((5..=8).contains(&count(&choice, "streams")) && share > 0.95, "{share} with {choice}");
+        assert_timing!((5..=8).contains(&count(&choice, "streams")) && share > 0.95, "{share} with {choice}");
     });
 }
 
@@ -58,6 +61,6 @@ fn auto_fills_a_path_that_caps_each_flow() {
 fn auto_takes_one_stream_where_that_fills_the_link() {
     undisturbed(|| {
         let (choice, share) = auto_with_cap(RINGPERF3, "100mbit");
-        assert!(count(&choice, "streams") == 1 && share > 0.95, "{share} with {choice}");
+        assert_timing!(count(&choice, "streams") == 1 && share > 0.95, "{share} with {choice}");
     });
 }

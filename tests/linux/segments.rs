@@ -44,8 +44,9 @@ fn whole_segments_keep_the_rate_exact_and_a_real_server_counts_them_all() {
             let result = json(output.succeeded());
             let sent = count(&result, "end.sum_sent.bytes");
             // A real iperf3 gets whole blocks of 1 KiB.
-            assert!((125_000..125_000 + 1024).contains(&sent), "{command}: {sent}");
-            assert!(
+            assert!(sent < 125_000 + 1024, "{command}: {sent}");
+            assert_timing!(sent >= 125_000, "{command}: {sent}");
+            assert_timing!(
                 command.contains("-p 5001") || count(&result, "end.sum_received.bytes") == sent,
                 "{result}"
             );

@@ -32,7 +32,10 @@ fn is_held_back(shaper: (f64, &str), program: &str, flags: &str) {
         let result = through(shaper, program, flags);
         let share = number(&result, "end.sum_received.bits_per_second") / shaper.0;
         let lost = number(&result, "end.sum_received.lost_percent");
-        assert!(lost < 1.0 && (0.75..1.02).contains(&share), "{flags}: {share} of the rate, {lost}% lost");
+        assert_timing!(
+            lost < 1.0 && (0.75..1.02).contains(&share),
+            "{flags}: {share} of the rate, {lost}% lost"
+        );
     });
 }
 

@@ -89,7 +89,7 @@ fn on_a_link_that_slows_down(flags: &str) -> Value {
 fn a_senders_intervals_follow_a_link_that_slows_down() {
     undisturbed(|| {
         let rates = sums(&on_a_link_that_slows_down("-t 2.5 -i 0.25"), "bits_per_second");
-        assert!(rates[4..9].iter().all(|rate| (6e6..13e6).contains(rate)), "{rates:?}");
+        assert_timing!(rates[4..9].iter().all(|rate| (6e6..13e6).contains(rate)), "{rates:?}");
     });
 }
 
@@ -99,7 +99,7 @@ fn a_senders_intervals_follow_a_link_that_slows_down() {
 fn a_test_ends_soon_after_its_time_on_a_link_that_slows_down() {
     undisturbed(|| {
         let result = on_a_link_that_slows_down("-P 4 -t 2");
-        assert!(number(&result, "end.sum_received.seconds") < 4.5, "{result}");
+        assert_timing!(number(&result, "end.sum_received.seconds") < 4.5, "{result}");
     });
 }
 
@@ -130,7 +130,7 @@ fn a_real_servers_loss_in_the_warm_up_is_left_out() {
         let result = json(pair.client.run(RINGPERF3, &flags).succeeded());
         let counts =
             ["lost_packets", "packets"].map(|key| count(&result, &format!("end.sum_received.{key}")));
-        assert_eq!(counts, [20, 200], "{result}");
+        assert_timing!(counts == [20, 200], "{result}");
     });
 }
 

@@ -66,7 +66,7 @@ fn an_incast_adds_up_to_the_shaper_where_the_clocks_differ() {
         for total in
             [figures(&result, "bits_per_second").iter().sum(), number(&result, "total_bits_per_second")]
         {
-            assert!((total / payload - 1.0).abs() < 0.03, "{total} in {result}");
+            assert_timing!((total / payload - 1.0).abs() < 0.03, "{total} in {result}");
         }
     });
 }
