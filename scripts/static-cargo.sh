@@ -34,6 +34,8 @@ static_cargo() (
         # Such a library has no start-up objects of its own, so Zig's are linked.
         link=(-- -C link-self-contained=no)
     fi
+    # The kernel's io_uring structures have fixed-width fields, and the same layout on 32-bit ARM.
+    [[ $target != armv7-* ]] || export RUSTFLAGS="${RUSTFLAGS:-} --cfg io_uring_skip_arch_check"
     export CARGO_PROFILE_DEV_OPT_LEVEL=0 CARGO_PROFILE_DEV_DEBUG=false
     cargo-zigbuild rustc "${flags[@]}" "$@" "${link[@]}"
 )

@@ -15,6 +15,10 @@ jobs:
       - uses: actions/checkout@v4
       - run: packaging/check-tag "$GITHUB_REF_NAME"
 
+  test:
+    needs: version
+    uses: ./.github/workflows/test.yml
+
   static:
     needs: version
     runs-on: ubuntu-latest
@@ -37,11 +41,18 @@ jobs:
     needs: version
     strategy:
       matrix:
-        # The oldest runners, since the package needs the C library that it was built with.
-        os: [ubuntu-22.04, ubuntu-22.04-arm]
+        os: [ubuntu-24.04, ubuntu-24.04-arm]
     runs-on: ${{ matrix.os }}
+    # The package needs the C library that it was built with, so that is an older one than the runner's.
+    container: ubuntu:22.04
     timeout-minutes: 30
     steps:
+      - name: Install the tools
+        run: |
+          apt-get update
+          apt-get install -y --no-install-recommends ca-certificates curl dpkg-dev gcc git libc6-dev
+          curl --proto '=https' --tlsv1.2 -sSf https://sh.rustup.rs | sh -s -- -y --profile minimal
+          echo "$HOME/.cargo/bin" >>"$GITHUB_PATH"
       - uses: actions/checkout@v4
       - run: scripts/build-deb
       - uses: actions/upload-artifact@v4
@@ -50,7 +61,7 @@ jobs:
           path: target/deb/*.deb
 
   publish:
-    needs: [static, deb]
+    needs: [test, static, deb]
     runs-on: ubuntu-latest
     timeout-minutes: 20
     permissions:

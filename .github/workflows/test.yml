@@ -1,6 +1,11 @@
 name: test
 
-on: [push, pull_request]
+on:
+  push:
+    # The release workflow runs this one for a tag.
+    branches: ["**"]
+  pull_request:
+  workflow_call:
 
 permissions:
   contents: read

@@ -16,6 +16,11 @@ const RINGPERF: &str = include_str!("man/ringperf.roff");
 const RINGPERF3: &str = include_str!("man/ringperf3.roff");
 const SUBCOMMANDS: &str = include_str!("man/subcommands.roff");
 
+/// The sources may have come through a tool that ends lines with CRLF.
+fn with_unix_lines(text: &str) -> String {
+    text.replace("\r\n", "\n")
+}
+
 pub fn command() -> Command {
     Command::new("manuals")
         .about("Write the man pages and the bash, zsh and fish completions of both commands")
@@ -61,7 +66,7 @@ fn main_page(dialect: Dialect, command: &Command, out: &mut impl Write) -> std::
         let about = subcommand.get_about().map(ToString::to_string).unwrap_or_default();
         item(subcommand.get_name(), &format!("{about}. See {name}-{}(1)", subcommand.get_name()))
     });
-    let page = if dialect == Dialect::Classic { RINGPERF } else { RINGPERF3 }
+    let page = with_unix_lines(if dialect == Dialect::Classic { RINGPERF } else { RINGPERF3 })
         .replace("@VERSION@", env!("CARGO_PKG_VERSION"))
         .replace("@COMMANDS@\n", &commands.collect::<String>())
         .replace("@OPTIONS@\n", &options(command))
@@ -78,7 +83,8 @@ fn subcommand_page(dialect: Dialect, command: &Command, out: &mut impl Write) ->
     page.render_synopsis_section(out)?;
     let mut generated = Vec::new();
     page.render_options_section(&mut generated)?;
-    let own = SUBCOMMANDS
+    let subcommands = with_unix_lines(SUBCOMMANDS);
+    let own = subcommands
         .split(".\\\" ")
         .find_map(|part| part.strip_prefix(command.get_name())?.strip_prefix('\n'));
     let prose = own.unwrap_or("@OPTIONS@\n").to_owned() + ".SH SEE ALSO\n.BR @NAME@ (1)\n";

@@ -7,7 +7,7 @@ mod messages;
 mod mmsg;
 mod poll;
 pub(crate) mod stream_io;
-#[cfg(fast_path)]
+#[cfg(uring)]
 mod uring;
 
 use std::io;
@@ -29,7 +29,7 @@ pub trait BackendUser {
 
 /// A backend that is ready for its work, on the thread that opened it.
 pub enum Opened {
-    #[cfg(fast_path)]
+    #[cfg(uring)]
     Uring(Box<uring::Uring>),
     #[cfg(fast_path)]
     Mmsg(Box<mmsg::Mmsg>),
@@ -42,20 +42,20 @@ impl Opened {
         match kind {
             BackendKind::Poll => Ok(Self::Poll(poll::Poll::new(socket.clone(), work, footprint))),
             _ if socket.route.is_some() => lacking("it needs a socket of its own"),
-            #[cfg(fast_path)]
+            #[cfg(uring)]
             BackendKind::Uring => {
                 uring::Uring::new(socket.clone(), work, footprint).map(|ring| Self::Uring(Box::new(ring)))
             }
             #[cfg(fast_path)]
             BackendKind::Mmsg => Ok(Self::Mmsg(Box::new(mmsg::Mmsg::new(socket.clone(), work, footprint)))),
-            #[cfg(not(fast_path))]
+            #[cfg(not(uring))]
             _ => probe(kind).and_then(|()| lacking("it is not built")),
         }
     }
 
     pub fn hand_to<U: BackendUser>(self, user: U) -> U::Output {
         match self {
-            #[cfg(fast_path)]
+            #[cfg(uring)]
             Self::Uring(backend) => user.run(*backend, BackendKind::Uring),
             #[cfg(fast_path)]
             Self::Mmsg(backend) => user.run(*backend, BackendKind::Mmsg),
@@ -80,16 +80,25 @@ pub(crate) fn cannot_run(kind: BackendKind, cause: &io::Error) -> Error {
 
 /// Whether this build has the backend at all.
 pub(crate) fn is_built(kind: BackendKind) -> bool {
-    cfg!(fast_path) || kind == BackendKind::Poll
+    match kind {
+        BackendKind::Uring => cfg!(uring),
+        BackendKind::Mmsg => cfg!(fast_path),
+        BackendKind::Poll => true,
+    }
 }
 
 /// Whether the backend can run here, and if not, why.
 pub(crate) fn probe(kind: BackendKind) -> io::Result<()> {
     match kind {
         _ if !is_built(kind) => {
-            Err(io::Error::new(io::ErrorKind::Unsupported, "only the full Linux build has it"))
+            let why = if cfg!(fast_path) {
+                "the build for this processor lacks it"
+            } else {
+                "only the full Linux build has it"
+            };
+            Err(io::Error::new(io::ErrorKind::Unsupported, why))
         }
-        #[cfg(fast_path)]
+        #[cfg(uring)]
         BackendKind::Uring => uring::probe(),
         _ => Ok(()),
     }

@@ -74,7 +74,7 @@ fn take_back(backend: &mut impl Backend, socket: StreamSocket<'_>) {
     socket.take_queued_error();
 }
 
-#[cfg(all(test, fast_path))]
+#[cfg(all(test, uring))]
 mod tests {
     use super::*;
     use crate::backend::{BackendUser, Footprint, Opened, Work};
