@@ -93,15 +93,14 @@ fn subcommand_page(dialect: Dialect, command: &Command, out: &mut impl Write) ->
     out.write_all(prose.replace("@OPTIONS@\n", &String::from_utf8_lossy(&generated)).as_bytes())
 }
 
-fn write_all(folder: &Path) -> std::io::Result<()> {
+fn write_all(folder: &Path, subcommands: &[Command]) -> std::io::Result<()> {
     let (pages, completions) = (folder.join("man"), folder.join("completions"));
     std::fs::create_dir_all(&pages)?;
     std::fs::create_dir_all(&completions)?;
     for dialect in [Dialect::Classic, Dialect::Iperf3] {
         let name = dialect.program();
-        let mut command = flags::command(dialect.into())
-            .subcommands(super::all().map(|(command, _)| command))
-            .disable_help_subcommand(true);
+        let mut command =
+            flags::command(dialect.into()).subcommands(subcommands).disable_help_subcommand(true);
         let mut built = command.clone();
         built.build();
         let create = |title: &str| std::fs::File::create(pages.join(format!("{title}.1")));
@@ -116,7 +115,9 @@ fn write_all(folder: &Path) -> std::io::Result<()> {
     Ok(())
 }
 
-pub fn run(matches: &ArgMatches, _dialect: Dialect) -> Result<Status, Failure> {
+pub fn run(matches: &ArgMatches, subcommands: &[Command]) -> Result<Status, Failure> {
     let folder: PathBuf = matches.get_one("FOLDER").cloned().unwrap_or_default();
-    write_all(&folder).map(|()| Status::Success).map_err(|cause| Failure::file("write into", &folder, &cause))
+    write_all(&folder, subcommands)
+        .map(|()| Status::Success)
+        .map_err(|cause| Failure::file("write into", &folder, &cause))
 }

@@ -23,7 +23,7 @@ fn all() -> [(Command, Action); 5] {
         (compare::command(), compare::run),
         (plot::command(), plot::run),
         (mesh::command(), mesh::run),
-        (manuals::command(), manuals::run),
+        (manuals::command(), |matches, _| manuals::run(matches, &all().map(|(command, _)| command))),
     ]
 }
 
