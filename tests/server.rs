@@ -1,5 +1,7 @@
 //! One server, many clients, and its limits.
 
+mod strangers;
+
 use std::io::{Read, Write};
 use std::net::TcpStream;
 

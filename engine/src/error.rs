@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 
+use crate::sys;
 use crate::text::printable;
 
 /// Why a test could not run, or did not finish. Its text is one line, and safe to print.
@@ -99,8 +100,9 @@ impl Error {
     pub(crate) fn io(doing: impl Display, cause: &io::Error) -> Self {
         let kind = ErrorKind::of(cause);
         let text = cause.to_string();
-        Self::new(kind, format!("{doing}: {}", text.split(" (os error").next().unwrap_or_default()))
-            .caused_by(cause)
+        let text = text.split(" (os error").next().unwrap_or_default();
+        let fix = if sys::is_out_of_descriptors(cause) { "; raise the limit with `ulimit -n`" } else { "" };
+        Self::new(kind, format!("{doing}: {text}{fix}")).caused_by(cause)
     }
 
     pub(crate) fn connect(peer: SocketAddr, cause: &io::Error) -> Self {
