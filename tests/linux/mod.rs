@@ -8,6 +8,8 @@ pub mod diagnosis;
 mod endless_files;
 mod exhaustion;
 mod extras;
+mod handover;
+mod latency;
 mod loss;
 mod manual;
 mod mesh;

@@ -1,10 +1,10 @@
 //! What ringperf adds to iperf's reports, in words: how the streams ran, who lost what, and where the limit is.
 
-use std::time::Duration;
+mod latency;
 
 use ringperf_engine::{
-    Accuracy, DirectionReport, Flow, Latency, Limit, LossSplit, Protocol, RoundTrips, StreamReport,
-    Technique, TestInfo, TestReport, Transport, Tuning, Workload,
+    Accuracy, DirectionReport, Flow, Limit, LossSplit, Protocol, StreamReport, Technique, TestInfo,
+    TestReport, Transport, Tuning, Workload,
 };
 
 use super::{dead_streams, extras, hosts, short_rate};
@@ -126,33 +126,6 @@ fn direction_findings(test: &TestInfo, direction: &DirectionReport, everything: 
     lines
 }
 
-fn latency_line(latency: &Latency) -> String {
-    let millis = |time: Duration| format!("{:.3}", time.as_secs_f64() * 1e3);
-    let phase = |trips: Option<RoundTrips>| match trips {
-        Some(trips) => {
-            let unanswered = if trips.unanswered > 0 {
-                format!(", {} unanswered", trips.unanswered)
-            } else {
-                String::new()
-            };
-            format!(
-                "p50 {} ms, p99 {} ms, max {} ms ({} probes{unanswered})",
-                millis(trips.p50),
-                millis(trips.p99),
-                millis(trips.max),
-                trips.count
-            )
-        }
-        None => "no probe was answered".to_owned(),
-    };
-    format!(
-        "latency by {}: idle {}; under load {}",
-        latency.method,
-        phase(latency.idle),
-        phase(latency.loaded)
-    )
-}
-
 /// What the figures mean. Unless `everything` is wanted, only what a user can act on.
 pub fn findings(report: &TestReport, everything: bool) -> Vec<String> {
     let mut lines = Vec::new();
@@ -198,7 +171,7 @@ pub fn asked_for(report: &TestReport, advice: bool) -> Vec<String> {
             .filter(|_| !is_classic)
             .filter_map(|direction| delay_line(report, direction)),
     );
-    lines.extend(report.latency.as_ref().map(latency_line));
+    lines.extend(report.latency.iter().flat_map(latency::lines));
     lines
 }
 

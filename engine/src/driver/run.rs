@@ -14,6 +14,7 @@ use crate::error::Result;
 use crate::protocol::io::{Command, Input, SocketId};
 use crate::protocol::liveness::TICK;
 use crate::protocol::machine::Endpoint;
+use crate::protocol::probe::Probe;
 use crate::report::{Event, TestReport};
 use crate::sys::clock;
 use crate::task::{Note, Outcome};
@@ -71,6 +72,9 @@ impl Driver {
                 next_tick = now + TICK;
             }
             self.threads.collect(tell);
+            if let Some(prober) = &mut self.prober {
+                prober.collect(tell);
+            }
             self.inputs.extend(cancel.is_cancelled().then_some(Input::Cancel));
             self.feed();
             let result = self.endpoint.step();
@@ -79,6 +83,9 @@ impl Driver {
                 .for_each(|command| self.execute(command));
             if let Some(result) = result {
                 break result;
+            }
+            if let Some(prober) = self.prober.as_mut().filter(|_| self.endpoint.has_concluded()) {
+                prober.conclude();
             }
             self.sockets.connect(&mut |input| self.inputs.push(input));
             let mut timeout =
@@ -181,16 +188,26 @@ impl Driver {
             Command::Start(id, start) => self.threads.start(id, start),
             Command::Order(id, order) => self.threads.order(id, order),
             // The test goes on without the probes.
-            Command::ProbeIdle(dial, echo, _) => {
-                let unmeasured =
-                    |error: &crate::error::Error| self.outbox.post(Event::Notice(error.to_string()));
-                self.prober = Prober::new(&dial, echo).inspect_err(unmeasured).ok();
-                tell(Input::ProbingEnded);
+            Command::ProbeIdle(dial, echo, secret) => {
+                let handshake = session.sockets.first().and_then(|first| first.info?.connect_time);
+                match Prober::new(&dial, &Probe::ways(&dial, echo, secret, fastrand::u64(..)), handshake) {
+                    Ok(prober) => self.prober = Some(prober),
+                    Err(error) => {
+                        self.outbox.post(Event::Notice(error.to_string()));
+                        tell(Input::ProbingEnded);
+                    }
+                }
             }
             Command::ProbeLoaded(from, until) => {
-                self.prober.iter_mut().for_each(|prober| prober.begin_load(from, until))
+                if let Some(prober) = &mut self.prober {
+                    prober.begin_load(from, until, session.info.interval, Arc::clone(&self.arrivals.waker));
+                }
             }
-            Command::StopProbing => self.prober.iter().for_each(Prober::stop),
+            Command::StopProbing => {
+                if let Some(prober) = &mut self.prober {
+                    prober.stop();
+                }
+            }
             Command::Refused(peer, refusal) => self.outbox.refused(session.info.protocol, peer, &refusal),
             Command::Post(event) => self.outbox.post(event),
         }

@@ -39,6 +39,11 @@ impl Endpoint {
         Self { session, machine: Box::new(machine), concluded: None }
     }
 
+    /// Whether the machine is done, and only its streams and its probes are waited for.
+    pub fn has_concluded(&self) -> bool {
+        self.concluded.is_some()
+    }
+
     /// Acts on the inputs so far. The result comes once every stream has ended; commands may come with it.
     pub fn step(&mut self) -> Option<Result<TestReport>> {
         let session = &mut self.session;

@@ -6,6 +6,7 @@ mod extras;
 mod figures;
 mod flow;
 mod host;
+mod latency;
 mod verdict;
 
 use std::net::SocketAddr;
@@ -26,7 +27,8 @@ pub use extras::{Damage, DamagedAt, Requests, ResponseTimes, SizeFigures};
 pub use figures::{DatagramFigures, Figures, FrameFigures, TcpFigures};
 pub use flow::Flow;
 pub use host::{CoreLoad, HostReport};
-pub use verdict::{Accuracy, DirectionReport, Latency, Limit, LossSplit, RoundTrips};
+pub use latency::{DelayRise, Latency, ProbeFlow, Rise, RoundTrips};
+pub use verdict::{Accuracy, DirectionReport, Limit, LossSplit};
 
 /// Something that happened. The events of one test come in order; those of a server's tests interleave.
 #[derive(Clone, Debug)]

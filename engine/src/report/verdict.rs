@@ -1,7 +1,5 @@
 //! What a test's figures mean: who lost the datagrams, and what set the rate.
 
-use std::time::Duration;
-
 use super::extras::{Damage, SizeFigures};
 use super::figures::Figures;
 use super::flow::Flow;
@@ -115,32 +113,4 @@ pub enum Limit {
     SenderQuota,
     /// The receiver's did.
     ReceiverQuota,
-}
-
-/// Round-trip times before the traffic, and during it.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Latency {
-    /// `tcp-echo`, `udp-echo` or `icmp`.
-    pub method: &'static str,
-    /// Before the traffic.
-    pub idle: Option<RoundTrips>,
-    /// During it.
-    pub loaded: Option<RoundTrips>,
-}
-
-/// The times of the probes that were answered.
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub struct RoundTrips {
-    /// How many were answered.
-    pub count: u64,
-    /// How many were not.
-    pub unanswered: u64,
-    /// The median.
-    pub p50: Duration,
-    /// The 99th percentile.
-    pub p99: Duration,
-    /// The longest.
-    pub max: Duration,
 }

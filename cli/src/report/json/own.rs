@@ -1,10 +1,12 @@
 //! The `ringperf` object: everything that iperf3's JSON has no place for.
 
+mod latency;
+
 use std::time::Duration;
 
 use ringperf_engine::{
-    Accuracy, ByteCount, DirectionReport, Flow, HostReport, Protocol, Requests, ResponseTimes, RoundTrips,
-    Share, SizeFigures, Spread, StreamReport, TestReport, Workload,
+    Accuracy, ByteCount, DirectionReport, Flow, HostReport, Protocol, Requests, ResponseTimes, Share,
+    SizeFigures, Spread, StreamReport, TestReport, Workload,
 };
 use serde_json::{Value, json};
 
@@ -22,13 +24,6 @@ fn spread(times: Option<Spread>) -> Value {
     times.filter(|times| times.count() > 0).map_or(Value::Null, |times| {
         let [mean, min, max, deviation] = [times.mean(), times.min(), times.max(), times.deviation()].map(|time| number(time.millis()));
         json!({ "count": times.count(), "mean_ms": mean, "min_ms": min, "max_ms": max, "stdev_ms": deviation })
-    })
-}
-
-fn round_trips(trips: Option<RoundTrips>) -> Value {
-    trips.map_or(Value::Null, |trips| {
-        let [p50, p99, max] = [trips.p50, trips.p99, trips.max].map(|time: Duration| number(time.as_secs_f64() * 1e3));
-        json!({ "p50_ms": p50, "p99_ms": p99, "max_ms": max, "answered": trips.count, "unanswered": trips.unanswered })
     })
 }
 
@@ -168,7 +163,7 @@ pub fn of(report: &TestReport) -> Value {
     extras::damaged(report).into_iter().for_each(|count| own["damaged"] = count.into());
     report.requests.iter().for_each(|found| own["requests"] = requests(found, report.info.workload));
     if let Some(latency) = &report.latency {
-        own["latency"] = json!({ "method": latency.method, "idle": round_trips(latency.idle), "loaded": round_trips(latency.loaded) });
+        own["latency"] = latency::to_json(latency);
     }
     if let Some((times, failures)) = report.connects {
         own["connects"] = json!({ "times": spread(Some(times)), "failed": failures });

@@ -20,6 +20,7 @@ use super::classic::pending::{PendingFlows, Verdict};
 use super::classic::side::Side;
 use super::io::ClosedFlow;
 use super::iperf3::messages::{UDP_WELCOME, is_udp_hello};
+use super::probe::is_for_tcp_server;
 use crate::error::Error;
 use crate::lock::lock;
 use crate::plan::{Limits, ServerPlan, Transport};
@@ -59,6 +60,7 @@ pub(crate) enum Sorted<Test> {
 pub(crate) struct UdpGate<Test> {
     limits: Limits,
     offering: Offering,
+    serves_tcp: bool,
     classic: Option<PendingFlows>,
     allowances: Arc<Mutex<Allowances>>,
     turns: Turns<Test>,
@@ -77,6 +79,7 @@ impl<Test: Clone> UdpGate<Test> {
             allowances,
             limits: plan.limits.clone(),
             offering: Offering::of(plan),
+            serves_tcp: plan.tcp,
             classic: plan.classic_udp.then(|| PendingFlows::new(plan.limits.clone())),
             turns: Turns::new(),
             admitted: HashMap::new(),
@@ -138,6 +141,7 @@ impl<Test: Clone> UdpGate<Test> {
                 let may_answer = match Side::decode(&bytes) {
                     Some(Side::Refusal(_)) => allowances.spend_message(sender, now),
                     _ if !allowances.is_open() => false,
+                    Some(Side::Echo(number)) if is_for_tcp_server(number) && !self.serves_tcp => false,
                     Some(Side::Echo(_)) => allowances.spend_probe(sender, now),
                     _ => allowances.spend_message(sender, now),
                 };
