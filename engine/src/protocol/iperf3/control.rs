@@ -118,7 +118,8 @@ impl Control {
     pub fn peek<'a>(&self, session: &'a mut Session, length: usize) -> Result<Option<&'a [u8]>> {
         session.connected(self.socket)?;
         let socket = session.socket(self.socket);
-        socket.wanted = length.max(READ_AHEAD);
+        // A look at the first byte must not stop the reading of a long message that it starts.
+        socket.wanted = socket.wanted.max(length);
         let gone = |how: &str| Error::new(ErrorKind::PeerGone, format!("the {} {how}", self.peer));
         match &socket.error {
             _ if socket.bytes.len() >= length => Ok(Some(&socket.bytes[..length])),
@@ -131,7 +132,9 @@ impl Control {
     }
 
     pub fn consume(&self, session: &mut Session, length: usize) {
-        session.socket(self.socket).bytes.drain(..length);
+        let socket = session.socket(self.socket);
+        socket.bytes.drain(..length);
+        socket.wanted = READ_AHEAD;
     }
 
     pub fn peek_state(&self, session: &mut Session) -> Result<Option<State>> {
