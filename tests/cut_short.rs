@@ -63,10 +63,7 @@ fn a_client_whose_server_is_stopped_fails() {
 #[test]
 fn a_server_whose_client_is_stopped_calls_the_test_incomplete() {
     for signal in ["TERM", "KILL"] {
-        // An iperf3 client that is interrupted ends its test in good order.
-        let mut modes = every_mode();
-        modes.retain(|&(program, _)| program == RINGPERF || signal == "KILL");
-        amid(modes, |server, client| {
+        amid(every_mode(), |server, client| {
             client.signal(signal);
             assert_eq!(
                 at(&server.result(), "ringperf.complete"),

@@ -113,6 +113,8 @@ impl Announced {
             }
             Length::Bytes(amount) => {
                 // The two ends' warm-ups end apart, so the end of this one's may hold some of the amount.
+                // Only datagrams come evenly enough to tell how much.
+                let head_start = head_start.filter(|_| figures.datagrams.is_some());
                 let unsure = head_start.filter(|_| self.amount_follows_warm_up && !timing.omit.is_zero());
                 let share =
                     unsure.map_or(1.0, |time| (time + TIME_SLACK).div_duration_f64(timing.omit).min(1.0));

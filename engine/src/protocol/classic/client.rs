@@ -12,7 +12,7 @@ use super::side::Side;
 use super::tcp::ANSWER_WAIT;
 use super::udp::{self, LONGEST_MESSAGE};
 use crate::error::{Error, ErrorKind, Result};
-use crate::plan::{Direction, Transport, is_global};
+use crate::plan::{Direction, Length, Transport, is_global};
 use crate::protocol::arrival::{Arrival, Hello};
 use crate::protocol::context::ClientContext;
 use crate::protocol::io::{Command, SocketId};
@@ -155,7 +155,13 @@ impl Client {
         session.cancelled |= session.cancel_asked;
         let ending = session.cancelled || session.failure.is_some();
         if ending {
-            session.order_all(Some(Flow::Sending), Order::FINISH);
+            // Behind a warm-up, a TCP server cannot tell that an amount fell short, so it has to see a reset.
+            let test = &session.info;
+            let hides_shortfall = test.transport == Transport::Tcp
+                && !test.omit.is_zero()
+                && matches!(test.length, Length::Bytes(_) | Length::Blocks(_));
+            session
+                .order_all(Some(Flow::Sending), if hides_shortfall { Order::ABORT } else { Order::FINISH });
             session.order_all(Some(Flow::Receiving), Order::ABORT);
             self.missing_calls = 0;
         }
