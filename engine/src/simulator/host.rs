@@ -5,12 +5,13 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use serde_json::Value;
+use typed_arena::Arena;
 
 use super::kernel::{Kernel, Owner, Socket};
 use super::listener::Listener;
 use super::network::{Body, Datagrams, Network, Packet};
 use super::scenario::{CLIENT, Habit, Mishap, SERVER, Scenario};
-use super::streams::{Stream, Surroundings};
+use super::streams::{Delivered, Stream, Surroundings, Thread};
 use super::tcp::Tcp;
 use crate::error::{Error, ErrorKind, Result};
 use crate::plan::{Dial, Protocol, ServerPlan};
@@ -19,11 +20,11 @@ use crate::protocol::endpoints::{self, Purpose};
 use crate::protocol::io::{Command, Input, SocketId, SocketSample, StreamId};
 use crate::protocol::liveness::TICK;
 use crate::protocol::machine::Endpoint;
-use crate::report::{Flow, Listening, Role, TestReport};
+use crate::report::{Event, Figures, Listening, Role, StreamInfo, TestReport};
 use crate::task::{Note, Outcome, Start};
 use crate::units::{ByteCount, Moment, WallOffset};
 
-pub struct Host {
+pub struct Host<'a> {
     role: Role,
     scenario: Arc<Scenario>,
     wall: WallOffset,
@@ -31,7 +32,8 @@ pub struct Host {
     listener: Listener,
     accepts: bool,
     endpoint: Option<Endpoint>,
-    streams: Vec<Option<Stream>>,
+    threads: &'a Arena<Thread>,
+    streams: Vec<Option<Stream<'a>>>,
     barrier: Option<Moment>,
     inputs: Vec<Input>,
     next_tick: Moment,
@@ -39,7 +41,8 @@ pub struct Host {
     stalled_until: Moment,
     next_launch_panics: bool,
     pub steps: u32,
-    pub delivered: u64,
+    pub delivered: Delivered,
+    pub intervals: Vec<(StreamInfo, Figures)>,
     /// Arrivals that would have begun another test.
     pub stray_tests: u32,
     pub result: Option<(Moment, Result<TestReport>)>,
@@ -68,8 +71,8 @@ fn read(socket: &mut Socket, id: SocketId, wanted: usize) -> Option<Input> {
     }
 }
 
-impl Host {
-    pub fn new(role: Role, scenario: &Arc<Scenario>) -> Self {
+impl<'a> Host<'a> {
+    pub fn new(role: Role, scenario: &Arc<Scenario>, threads: &'a Arena<Thread>) -> Self {
         let listens = role == Role::Server || scenario.client.direction.calls_back();
         Self {
             role,
@@ -91,7 +94,9 @@ impl Host {
             stalled_until: Moment(0),
             next_launch_panics: false,
             steps: 0,
-            delivered: 0,
+            delivered: Delivered::default(),
+            intervals: Vec::new(),
+            threads,
             stray_tests: 0,
             result: None,
         }
@@ -121,7 +126,8 @@ impl Host {
 
     pub fn connect_first(&mut self, network: &mut Network) {
         let dial = self.first_dial();
-        let dial = if self.scenario.client.protocol == Protocol::Iperf3 { dial.for_control() } else { dial };
+        let dial =
+            if self.scenario.client.wire_protocol() == Protocol::Iperf3 { dial.for_control() } else { dial };
         self.kernel.connect(network, SocketId(0), &dial);
     }
 
@@ -171,23 +177,21 @@ impl Host {
     fn run_streams(&mut self, network: &mut Network) {
         for index in 0..self.streams.len() {
             let Some(stream) = &mut self.streams[index] else { continue };
-            if stream.task.at_barrier && stream.start.is_none() {
+            if stream.at_barrier && stream.start.is_none() {
                 stream.start = self.barrier.map(|at| Start::at(at.max(network.now)));
             }
-            let (mut notes, socket) = (Vec::new(), &mut self.kernel.sockets[stream.socket]);
-            let outcome = stream.run(&mut Surroundings {
+            let notes = stream.run(&mut Surroundings {
                 network,
-                socket,
+                kernel: &mut self.kernel,
+                socket: stream.socket,
                 wall: self.wall,
-                notes: &mut notes,
                 delivered: &mut self.delivered,
             });
-            if stream.task.job.flow() == Flow::Receiving && stream.progress.began.is_some() {
+            if stream.receives && stream.progress().began.is_some() {
                 self.barrier.get_or_insert(network.now);
             }
-            if let Some(outcome) = outcome {
-                self.inputs.push(Input::Progress(StreamId(index), stream.progress));
-                notes.push(Note::Done(Box::new(outcome)));
+            if let Some(Note::Done(_)) = notes.last() {
+                self.inputs.push(Input::Progress(StreamId(index), stream.progress()));
                 self.streams[index] = None;
             }
             self.inputs.extend(notes.into_iter().map(|note| Input::Stream(StreamId(index), note)));
@@ -239,7 +243,7 @@ impl Host {
                     ..self.scenario.server.clone()
                 });
                 let context = ServerContext {
-                    reconnects: Default::default(),
+                    reconnects: Arc::clone(&self.listener.reconnects),
                     plan,
                     ticket: None,
                     verifier: None,
@@ -275,6 +279,8 @@ impl Host {
         };
         if self.scenario.habits.contains(&Habit::TakenForReal) {
             document.remove("ringperf");
+        }
+        if self.scenario.habits.iter().any(|habit| matches!(habit, Habit::TakenForReal | Habit::Released)) {
             document.remove("ringperf_channel");
         }
         let streams = document.get_mut("streams").and_then(Value::as_array_mut).into_iter().flatten();
@@ -332,13 +338,14 @@ impl Host {
                     Note::Done(Outcome::failed(Error::new(ErrorKind::System, "a stream's thread panicked")))
                 };
                 self.inputs.push(Input::Stream(id, if panics { panicked() } else { Note::Ready }));
-                self.streams.push((!panics).then(|| Stream::new(index, *task)));
+                self.streams
+                    .push((!panics).then(|| Stream::new(index, *task, self.threads.alloc(Thread::new()))));
             }
             Command::ProbeIdle(..) => self.inputs.push(Input::ProbingEnded),
-            Command::PeerIsLocal => {}
+            Command::Post(Event::Interval(_, samples)) => self.intervals.extend(samples),
             Command::StartTogether(at) => {
                 let at = self.barrier.take().unwrap_or(at).max(network.now);
-                let held = self.streams.iter_mut().flatten().filter(|stream| stream.task.at_barrier);
+                let held = self.streams.iter_mut().flatten().filter(|stream| stream.at_barrier);
                 held.for_each(|stream| _ = stream.start.get_or_insert(Start::at(at)));
             }
             Command::Start(id, start) => drop(self.streams[id.0].as_mut()?.start.get_or_insert(start)),
@@ -353,6 +360,7 @@ impl Host {
         let now = network.now;
         self.run_streams(network);
         self.listener.sniff(&mut self.kernel, now);
+        self.listener.answer(&mut self.kernel, network);
         self.read_sockets(now);
         if self.role == Role::Client && self.endpoint.is_none() && self.result.is_none() {
             self.begin_client(now);
@@ -374,8 +382,9 @@ impl Host {
             self.next_tick = if now >= self.next_tick { now + TICK } else { self.next_tick };
             let running =
                 self.streams.iter().enumerate().filter_map(|(index, stream)| Some((index, stream.as_ref()?)));
-            running
-                .for_each(|(index, stream)| session.take(Input::Progress(StreamId(index), stream.progress)));
+            running.for_each(|(index, stream)| {
+                session.take(Input::Progress(StreamId(index), stream.progress()))
+            });
             self.inputs.drain(..).for_each(|input| session.take(input));
         }
         self.admit_arrivals(network);

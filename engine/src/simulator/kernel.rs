@@ -8,6 +8,7 @@ use super::network::{Body, Datagrams, MSS, Network, Packet, Segment};
 use super::tcp::{Ends, Tcp};
 use crate::plan::{Dial, Transport};
 use crate::protocol::io::{SocketId, SocketInfo};
+use crate::reconnect::StreamKey;
 use crate::units::{ByteCount, Moment};
 
 const FIRST_EPHEMERAL_PORT: u16 = 40_000;
@@ -18,6 +19,10 @@ pub enum Owner {
     Sniffing(Vec<u8>),
     /// It waits to be admitted.
     Arrived,
+    /// A stream, for one request.
+    Request,
+    /// The listener, which has read this many bytes of that request.
+    Answering(StreamKey, u64),
     Connecting(SocketId),
     Test(SocketId),
     Nobody,
@@ -84,11 +89,16 @@ impl Kernel {
     }
 
     pub fn connect(&mut self, network: &mut Network, id: SocketId, dial: &Dial) {
+        self.dial(network, Owner::Connecting(id), dial);
+    }
+
+    /// Returns the new socket's index.
+    pub fn dial(&mut self, network: &mut Network, owner: Owner, dial: &Dial) -> usize {
         let ends =
             (SocketAddr::new(self.address, FIRST_EPHEMERAL_PORT + self.sockets.len() as u16), dial.peer);
         let mut tcp = (dial.transport == Transport::Tcp).then(|| Tcp::new(network));
         tcp.iter_mut().for_each(|tcp| tcp.connect(network, ends));
-        self.add(Owner::Connecting(id), ends, tcp, network.now);
+        self.add(owner, ends, tcp, network.now)
     }
 
     pub fn index_of(&self, id: SocketId) -> Option<usize> {

@@ -2,6 +2,8 @@
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use super::kernel::{Kernel, Owner};
 use super::network::{Body, Datagrams, Network};
@@ -10,6 +12,7 @@ use crate::plan::ServerPlan;
 use crate::protocol::arrival::{Arrival, Sniffed, sniff};
 use crate::protocol::channel::datagram::Secret;
 use crate::protocol::udp_gate::{Sorted, UdpGate};
+use crate::reconnect::ReconnectTable;
 use crate::units::Moment;
 use crate::wire::headers::Headers;
 
@@ -19,11 +22,12 @@ pub struct Listener {
     claim: Option<(IpAddr, Option<Secret>)>,
     /// An arrival's serial is the index of its socket.
     pub arrivals: VecDeque<Arrival>,
+    pub reconnects: Arc<ReconnectTable>,
 }
 
 impl Listener {
     pub fn new(plan: &ServerPlan) -> Self {
-        Self { gate: UdpGate::new(plan), claim: None, arrivals: VecDeque::new() }
+        Self { gate: UdpGate::new(plan), claim: None, arrivals: VecDeque::new(), reconnects: Arc::default() }
     }
 
     pub fn accept_udp(&mut self, peer: IpAddr, secret: Option<Secret>, now: Moment) {
@@ -77,6 +81,25 @@ impl Listener {
         }
     }
 
+    /// Answers each request that has a connection of its own, and has come whole. It holds none back.
+    pub fn answer(&self, kernel: &mut Kernel, network: &mut Network) {
+        for socket in &mut kernel.sockets {
+            let (Owner::Answering(key, read), Some(tcp)) = (&mut socket.owner, &mut socket.tcp) else {
+                continue;
+            };
+            *read += tcp.discard();
+            match self.reconnects.find(*key) {
+                Some(stream) if *read < stream.request.0 => continue,
+                Some(stream) => {
+                    tcp.written += stream.replies.size.0;
+                    stream.answered.fetch_add(1, Ordering::Relaxed);
+                }
+                None => {}
+            }
+            socket.close(network);
+        }
+    }
+
     /// Reads of each new connection as much as it takes to tell its protocol.
     pub fn sniff(&mut self, kernel: &mut Kernel, now: Moment) {
         for (socket, serial) in kernel.sockets.iter_mut().zip(0..) {
@@ -88,6 +111,7 @@ impl Listener {
                         let (peer, opened) = (socket.ends.1, socket.opened);
                         self.arrivals.push_back(Arrival { peer, hello, opened, at: now, serial });
                     }
+                    Sniffed::Request(key) => socket.owner = Owner::Answering(key, read.len() as u64),
                     _ => break,
                 }
             }

@@ -1,6 +1,7 @@
-//! Runs a client and a server over a modelled path, in virtual time. It stands in for the driver, the stream loops
-//! and the kernel; the state machines, the codecs and the loss accounting are the real ones.
+//! Runs a client and a server over a modelled path, in virtual time. It stands in for the driver, the kernel and the
+//! loops' system calls; the state machines, the codecs, the accounting and the metering are the real ones.
 
+mod checks;
 mod host;
 mod kernel;
 mod listener;

@@ -45,11 +45,13 @@ pub enum Trigger {
     AfterSteps(u32),
 }
 
-/// What a real iperf does otherwise than ringperf.
+/// What a real iperf, or a released ringperf, does otherwise than this build.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Habit {
     /// iperf3: the client's parameters do not name ringperf, so each end takes the other for a real one.
     TakenForReal,
+    /// iperf3: the client's parameters do not ask for the channel, as if either end were a released ringperf.
+    Released,
     /// That end sets no keepalives.
     NoKeepalives(Role),
     /// iperf3 before 3.13: results do not tell the warm-up's datagrams apart.
@@ -129,6 +131,9 @@ impl std::fmt::Display for Scenario {
             plan.omit,
             plan.rate,
             plan.block_size,
+            plan.workload,
+            plan.measure.interval,
+            plan.is_on_channel,
         );
         write!(formatter, "seed {seed}: {test:?} over {path:?}, {fault:?}, {habits:?}")
     }

@@ -4,10 +4,12 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::scenario::{Habit, Mishap, Path, Scenario, Trigger};
+use super::checks::{self, Check};
+use super::scenario::{Habit, Mishap, Path, SERVER, Scenario, Trigger};
 use super::world::{Ending, run};
-use crate::plan::{Direction, Length, Protocol, Rate, Transport};
-use crate::report::{Figures, Flow, Role, TestReport};
+use crate::plan::{Bounceback, Direction, Length, Protocol, Rate, Transport, Workload};
+use crate::protocol::endpoints;
+use crate::report::{Flow, Role, TestReport};
 use crate::units::{BitRate, ByteCount, Share};
 
 /// Evenly spread over the orders of magnitude.
@@ -56,12 +58,59 @@ fn healthy(seed: u64) -> Scenario {
     let paced = random.u8(..4) < if transport == Transport::Udp { 3 } else { 1 };
     scenario.client.rate =
         Some(if paced { Rate::Bits(BitRate(load.max(4e4) as u64)) } else { Rate::Unlimited });
-    match (protocol, transport, direction) {
+    let mut scenario = match (protocol, transport, direction) {
         _ if random.u8(..4) > 0 => scenario,
         (Protocol::Iperf3, ..) => scenario
             .with(&[Habit::TakenForReal, Habit::NoKeepalives(pick(random, &[Role::Client, Role::Server]))]),
         (_, Transport::Tcp, Direction::Forward) => scenario.with(&[Habit::NoGreeting]),
         _ => scenario,
+    };
+    add_measurements(&mut scenario, random, time);
+    if scenario.habits.is_empty() {
+        add_own_features(&mut scenario, random);
+    }
+    scenario
+}
+
+/// `time` is about how long the test lasts.
+fn add_measurements(scenario: &mut Scenario, random: &mut Rng, time: Duration) {
+    let in_millis = |time: Duration| Duration::from_millis(time.as_millis() as u64);
+    // A real iperf3 counts a warm-up in whole seconds.
+    let is_real = scenario.habits.contains(&Habit::TakenForReal);
+    if random.u8(..5) == 0 {
+        scenario.client.omit =
+            if is_real { Duration::from_secs(1) } else { in_millis(seconds(random, 0.1, 2.0)) };
+    }
+    if random.bool() || !scenario.client.omit.is_zero() {
+        for measure in [&mut scenario.client.measure, &mut scenario.server.measure] {
+            measure.interval = Some(in_millis(time.div_f64(between(random, 0.7, 5.0))));
+        }
+    }
+}
+
+/// What takes ringperf at both ends: requests, and the channel or its absence.
+fn add_own_features(scenario: &mut Scenario, random: &mut Rng) {
+    let plan = &mut scenario.client;
+    if plan.protocol == Protocol::Iperf3 && random.u8(..4) == 0 {
+        return scenario.habits.push(Habit::Released);
+    }
+    if plan.direction == Direction::Forward && random.u8(..3) == 0 {
+        let reconnect = plan.transport == Transport::Tcp && random.u8(..3) == 0;
+        plan.workload = Workload::Bounceback(Bounceback {
+            burst: random.u32(1..4),
+            period: seconds(random, 0.3, 2.0),
+            hold: pick(random, &[Duration::ZERO, Duration::from_millis(5)]),
+            reconnect,
+            ..Bounceback::default()
+        });
+        (plan.rate, plan.block_size) = (None, Some(ByteCount(100)));
+        if let Length::Blocks(count) = &mut plan.length {
+            *count = u64::from(plan.streams) * random.u64(1..10);
+        }
+    }
+    plan.follow_receiver = random.bool();
+    if plan.prefers_channel() {
+        *plan = endpoints::on_channel(plan, (SERVER, plan.port).into());
     }
 }
 
@@ -90,44 +139,7 @@ fn troubled(seed: u64) -> Scenario {
     scenario
 }
 
-/// What the two ends must say of each direction whose receiver calls the test complete.
-fn check_figures(scenario: &Scenario, ends: &[Ending; 2]) -> Result<(), String> {
-    let (Some(client), Some(server)) = (ends[0].report(), ends[1].report()) else { return Ok(()) };
-    let key = |figures: &Option<Figures>| {
-        figures.as_ref().map(|sum| (sum.bytes, sum.datagrams.map(|counts| (counts.total, counts.lost))))
-    };
-    if client.directions.len() != server.directions.len() || client.streams.len() != server.streams.len() {
-        return Err(format!("{} streams against {}", client.streams.len(), server.streams.len()));
-    }
-    for (at_client, at_server) in client.directions.iter().zip(&server.directions) {
-        let forward = client.info.is_forward(at_client.flow);
-        let (sending, receiving) = if forward { (at_client, at_server) } else { (at_server, at_client) };
-        let (sent, received) =
-            (key(&sending.sender).ok_or("no sender")?, key(&receiving.receiver).ok_or("no receiver")?);
-        if !ends[usize::from(forward)].is_complete() {
-            continue;
-        }
-        let delivered = ends[usize::from(forward)].delivered;
-        // A real client ends the test while data is on its way, and never reads that.
-        let cut_off = !forward && scenario.habits.contains(&Habit::TakenForReal);
-        let adds_up = match (sent.1, received.1) {
-            (Some((sent, _)), Some((total, lost))) => sent == total && total == delivered + lost,
-            _ => sent.0 == received.0 || (cut_off && received.0 <= sent.0),
-        };
-        let told = [(key(&receiving.sender), sent), (key(&sending.receiver).filter(|_| !cut_off), received)];
-        if !adds_up || told.iter().any(|(told, own)| told.is_some_and(|told| told != *own)) {
-            return Err(format!(
-                "sent {sent:?}, received {received:?} of {delivered} delivered, and told {told:?}"
-            ));
-        }
-    }
-    Ok(())
-}
-
-fn sweep(
-    scenarios: impl Iterator<Item = Scenario>,
-    check: impl Fn(&Scenario, &[Ending; 2]) -> Result<(), String>,
-) {
+fn sweep(scenarios: impl Iterator<Item = Scenario>, check: impl Fn(&Scenario, &[Ending; 2]) -> Check) {
     let judge = |scenario: Scenario| {
         let ends = run(&scenario);
         let problem = check(&scenario, &ends).err()?;
@@ -148,7 +160,7 @@ fn a_path_that_delivers_is_never_called_dead_and_the_figures_add_up() {
     sweep((0..2500).map(healthy), |scenario, ends| match ends {
         _ if !ends.iter().all(Ending::is_complete) => Err("incomplete".to_owned()),
         [_, server] if server.stray_tests > 0 => Err("leftovers began another test".to_owned()),
-        _ => check_figures(scenario, ends),
+        _ => checks::figures(scenario, ends),
     });
 }
 
@@ -170,7 +182,7 @@ fn every_test_ends_and_one_that_is_called_complete_has_all_its_traffic() {
         let (plan, [client, server]) = (&scenario.client, ends.each_ref().map(Ending::is_complete));
         let failed = ends.each_ref().map(|end| end.failure().is_some());
         // A classic client cannot tell its server why its UDP streams end.
-        let unheard = server && (plan.protocol, plan.transport) == (Protocol::Classic, Transport::Udp);
+        let unheard = server && (plan.wire_protocol(), plan.transport) == (Protocol::Classic, Transport::Udp);
         if (client && failed[1]) || (server && failed[0] && !unheard) {
             if !ends.iter().filter_map(Ending::report).all(|report| is_whole(scenario, report)) {
                 return Err("complete at one end, and cut short at the other".to_owned());
@@ -178,6 +190,6 @@ fn every_test_ends_and_one_that_is_called_complete_has_all_its_traffic() {
         } else if !client || !server {
             return Ok(());
         }
-        check_figures(scenario, ends)
+        checks::figures(scenario, ends)
     });
 }

@@ -225,3 +225,11 @@ fn no_number_of_streams_delays_the_start() {
         }
     }
 }
+
+#[test]
+fn intervals_that_waited_behind_a_queue_arrive_in_one_long_message() {
+    let mut scenario = at_two_megabits((Iperf3, Udp, Forward), timed(6.0));
+    scenario.client.measure.interval = Some(seconds(0.1));
+    scenario.path.outage = Some((seconds(0.2), seconds(5.7)));
+    assert_eq!(received(&scenario).datagrams.unwrap().total, 1500);
+}

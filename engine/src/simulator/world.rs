@@ -3,11 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use typed_arena::Arena;
+
 use super::host::Host;
 use super::network::Network;
 use super::scenario::{Scenario, Trigger};
+use super::streams::Delivered;
 use crate::error::{Error, Result};
-use crate::report::{Role, TestReport};
+use crate::report::{Figures, Role, StreamInfo, TestReport};
 use crate::units::Moment;
 
 /// No scenario's test takes this long, whatever goes wrong.
@@ -20,8 +23,9 @@ pub struct Ending {
     /// `None` if it had no test, or died or hung in it.
     pub result: Option<Result<TestReport>>,
     pub time: Duration,
-    /// The test datagrams that its streams read.
-    pub delivered: u64,
+    pub delivered: Delivered,
+    /// As they were posted.
+    pub intervals: Vec<(StreamInfo, Figures)>,
     pub stray_tests: u32,
 }
 
@@ -44,7 +48,8 @@ pub fn run(scenario: &Scenario) -> [Ending; 2] {
     scenario.client.validate().unwrap_or_else(|error| panic!("{error} in {scenario}"));
     let (shared, mut network, mut fault) =
         (Arc::new(scenario.clone()), Network::new(scenario.path, scenario.seed), scenario.fault);
-    let mut hosts = [Role::Client, Role::Server].map(|role| Host::new(role, &shared));
+    let threads = Arena::new();
+    let mut hosts = [Role::Client, Role::Server].map(|role| Host::new(role, &shared, &threads));
     hosts[0].connect_first(&mut network);
     let (mut wakes, mut turns) = ([Moment(0); 2], 0);
     while hosts.iter().any(Host::is_busy) {
@@ -71,8 +76,8 @@ pub fn run(scenario: &Scenario) -> [Ending; 2] {
             *wake = host.run(&mut network);
         }
     }
-    hosts.map(|Host { result, delivered, stray_tests, .. }| {
+    hosts.map(|Host { result, delivered, intervals, stray_tests, .. }| {
         let (at, result) = result.unzip();
-        Ending { result, time: at.unwrap_or(network.now).since(Moment(0)), delivered, stray_tests }
+        Ending { result, time: at.unwrap_or(network.now).since(Moment(0)), delivered, intervals, stray_tests }
     })
 }

@@ -11,7 +11,7 @@ use crate::units::{ByteCount, Moment, nanos};
 
 /// Each order overrides those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Order {
+pub(crate) enum Order {
     Run,
     Finish,
     Abort,
@@ -98,19 +98,19 @@ impl Control {
     }
 
     #[inline]
-    pub(super) fn order(&self) -> Order {
+    pub(crate) fn order(&self) -> Order {
         [Order::Run, Order::Finish, Order::Abort][usize::from(self.order.load(Acquire)).min(2)]
     }
 
     /// Called by the stream's thread, before it says that it is ready.
-    pub(super) fn attach_thread(&self) {
+    pub(crate) fn attach_thread(&self) {
         self.sleeper.get_or_init(thread::current);
         // An order that came meanwhile has either seen the thread, or is seen by it.
         self.order.fetch_max(Order::Run as u8, AcqRel);
     }
 
     /// Ends early at any order.
-    pub(super) fn sleep(&self, time: Duration) {
+    pub(crate) fn sleep(&self, time: Duration) {
         if time.is_zero() {
             return;
         }
@@ -121,32 +121,32 @@ impl Control {
     }
 
     #[inline]
-    pub(super) fn finish(&self) -> Option<(Moment, Option<u64>, Duration)> {
+    pub(crate) fn finish(&self) -> Option<(Moment, Option<u64>, Duration)> {
         self.finish.get().copied()
     }
 
     /// Where the time of a stream that was given up ends.
-    pub(super) fn end(&self) -> Option<Moment> {
+    pub(crate) fn end(&self) -> Option<Moment> {
         self.end.get()
     }
 
-    pub(super) fn publish_start(&self, at: Moment) {
+    pub(crate) fn publish_start(&self, at: Moment) {
         self.began.set(at);
     }
 
     #[inline]
-    pub(super) fn publish(&self, bytes: u64, moved_at: Moment) {
+    pub(crate) fn publish(&self, bytes: u64, moved_at: Moment) {
         self.bytes.store(bytes, Relaxed);
         self.moved_at.set(moved_at);
     }
 
     #[inline]
-    pub(super) fn publish_wait(&self, at: Moment) {
+    pub(crate) fn publish_wait(&self, at: Moment) {
         self.waited_at.set(at);
     }
 
     #[inline]
-    pub(super) fn publish_queueing(&self, time: Duration) {
+    pub(crate) fn publish_queueing(&self, time: Duration) {
         self.queueing.store(nanos(time), Relaxed);
     }
 }

@@ -7,7 +7,6 @@ use super::host_watch::HostWatch;
 use super::meter::{Counts, Kind};
 use super::run::Run;
 use super::start_barrier::StartBarrier;
-use super::warm_up;
 use crate::backend::stream_io::StreamClock;
 use crate::plan::SizeMix;
 use crate::report::{Evidence, Flow};
@@ -55,7 +54,7 @@ fn usage(core: Option<usize>) -> (Duration, CpuTime) {
     (cpu.user + cpu.system + sys::time_waiting_for_core(core), cpu)
 }
 
-/// Cuts the last interval, and gathers the totals and the evidence.
+/// Gathers the totals and the evidence.
 pub(super) fn conclude(
     mut run: Run<'_>,
     clock: &mut StreamClock,
@@ -66,11 +65,7 @@ pub(super) fn conclude(
 ) -> Outcome {
     let (kind, before) = (run.meter.kind, baseline.usage);
     let (now, (active, cpu)) = (clock.now(), usage(baseline.core));
-    let end = run.control.end().or(run.timeline.end).unwrap_or(now);
-    // An interval that would end within a hair of the stream is the last one.
-    run.advance(end - run.intervals.length.unwrap_or_default() / 100);
-    let (last, total, counts) = run.meter.finish(end);
-    run.intervals.finish(last);
+    let (end, counts) = run.conclude(now, &mut outcome, mix);
 
     let (socket, flow) = (&baseline.socket.raw, flow_of(kind));
     let lifetime = end.since(run.timeline.start);
@@ -86,7 +81,7 @@ pub(super) fn conclude(
         drops,
         resent: drops
             .filter(|_| kind == Kind::UdpSender)
-            .map(|drops| total.write_errors.saturating_sub(drops)),
+            .map(|drops| outcome.local.figures.write_errors.saturating_sub(drops)),
         drop_weight: known.drop_weight,
         fixed_buffer: buffer.ok().filter(|_| fixed_buffer).map(|size| ByteCount(size as u64)),
         window_limited: limited.and_then(|times| share(times.by_window)),
@@ -101,19 +96,9 @@ pub(super) fn conclude(
     let draining =
         (kind == Kind::UdpSender && run.control.order() != Order::Abort).then_some(baseline.socket);
 
-    if let Some(sizes) = &mut outcome.local.sizes {
-        let zero = run.meter.at_zero();
-        sizes.first = zero.datagrams;
-        (0..sizes.received.len())
-            .for_each(|place| sizes.received[place] = counts.of_size[place] - zero.of_size[place]);
-    }
     outcome.local.host = baseline.host.leave(flow, draining).map(Box::new);
     outcome.engine.busy = evidence.busy;
-    (outcome.local.figures, outcome.local.evidence) = (total, evidence);
-    (outcome.zero, outcome.omitted) = (run.meter.timetable.zero(), run.meter.omitted());
-    if outcome.failure.is_none() && run.control.order() != Order::Abort {
-        warm_up::align(&mut outcome, &run, end, flow == Flow::Receiving, mix);
-    }
+    outcome.local.evidence = evidence;
     outcome.cpu = CpuTime {
         user: cpu.user.saturating_sub(before.1.user),
         system: cpu.system.saturating_sub(before.1.system),

@@ -12,7 +12,7 @@ use crate::units::Moment;
 /// If no stream runs longer than this past its planned end, that time is part of the last interval.
 const SHORT_OVERTIME: Duration = Duration::from_millis(500);
 
-pub(super) struct Intervals<'a> {
+pub(crate) struct Intervals<'a> {
     pub length: Option<Duration>,
     feed: Option<Duration>,
     notify: &'a dyn Fn(Note),
@@ -58,7 +58,11 @@ impl<'a> Intervals<'a> {
     /// Reports the last interval, with those that were held back.
     pub fn finish(&mut self, last: Figures) {
         let mut rest = std::mem::take(&mut self.overtime);
-        rest.extend(Some(last).filter(|last| last.bytes.0 > 0 || !last.duration().is_zero()));
+        // Datagrams that were lost at the tail show only now, when the stream's time may already be used up.
+        let has_datagrams = last.datagrams.is_some_and(|counts| counts.total > 0);
+        if last.bytes.0 > 0 || has_datagrams || !last.duration().is_zero() {
+            rest.push(last);
+        }
         if self.are_wanted() {
             (self.notify)(Note::LastIntervals(rest));
         }

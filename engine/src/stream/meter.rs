@@ -6,12 +6,12 @@ use crate::backend::stream_io::{StreamSocket, TcpState};
 use crate::plan::{HistogramShape, MAX_SIZES};
 use crate::report::{DatagramFigures, Figures, FrameFigures, TcpFigures};
 use crate::stats::{Histogram, Jitter, Span, Spread, Timetable, Tracker};
-use crate::task::Omitted;
+use crate::task::{Carrier, Job, Omitted};
 use crate::units::{ByteCount, Moment, Seconds};
 
 /// Counts since the stream began. A span's figures are the difference of two of these.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Counts {
+pub(crate) struct Counts {
     pub bytes: u64,
     pub calls: u64,
     pub write_errors: u64,
@@ -33,7 +33,7 @@ pub(super) struct Counts {
 }
 
 /// Times over the current interval, and over the whole stream.
-pub(super) struct Times([(Spread, Option<Histogram>); 2]);
+pub(crate) struct Times([(Spread, Option<Histogram>); 2]);
 
 const INTERVAL: usize = 0;
 const TOTAL: usize = 1;
@@ -60,7 +60,7 @@ impl Times {
 
 /// Which figures a stream has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(crate) enum Kind {
     TcpSender,
     TcpReceiver,
     UdpSender,
@@ -71,9 +71,46 @@ pub(super) enum Kind {
     Reconnections,
 }
 
-pub(super) struct Meter<'a> {
+/// What the kernel knows of a stream's socket. It is asked only when an interval ends.
+pub(crate) trait SocketCounters {
+    fn drops(&self) -> Option<u64>;
+    fn unacknowledged(&self) -> Option<ByteCount>;
+    fn tcp_state(&self) -> Option<TcpState>;
+}
+
+impl SocketCounters for StreamSocket<'_> {
+    fn drops(&self) -> Option<u64> {
+        StreamSocket::drops(*self)
+    }
+
+    fn unacknowledged(&self) -> Option<ByteCount> {
+        StreamSocket::unacknowledged(*self)
+    }
+
+    fn tcp_state(&self) -> Option<TcpState> {
+        StreamSocket::tcp_state(*self)
+    }
+}
+
+impl Kind {
+    pub fn of(job: &Job) -> Self {
+        match job {
+            Job::SendBytes(_) => Self::TcpSender,
+            Job::SendDatagrams(_) => Self::UdpSender,
+            Job::ReceiveDatagrams(_) => Self::UdpReceiver,
+            Job::ReceiveBytes(_) | Job::Respond(_) | Job::CountRequests(_) => Self::TcpReceiver,
+            Job::Request(job) => match job.carrier {
+                Carrier::Connection(_) => Self::TcpRequests,
+                Carrier::Datagrams(_) => Self::UdpRequests,
+                Carrier::Reconnection(_) => Self::Reconnections,
+            },
+        }
+    }
+}
+
+pub(crate) struct Meter<'a> {
     pub kind: Kind,
-    socket: StreamSocket<'a>,
+    socket: &'a dyn SocketCounters,
     histogram: Option<HistogramShape>,
     pub timetable: Timetable,
     pub counts: Counts,
@@ -93,7 +130,7 @@ pub(super) struct Meter<'a> {
 }
 
 impl<'a> Meter<'a> {
-    pub fn new(kind: Kind, socket: StreamSocket<'a>, histogram: Option<HistogramShape>) -> Self {
+    pub fn new(kind: Kind, socket: &'a dyn SocketCounters, histogram: Option<HistogramShape>) -> Self {
         Self {
             kind,
             socket,

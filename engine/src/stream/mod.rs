@@ -18,6 +18,7 @@ mod reconnect;
 mod refusals;
 mod request;
 mod request_datagrams;
+mod request_ledger;
 mod run;
 mod send_bytes;
 mod send_datagrams;
@@ -37,3 +38,14 @@ pub(crate) use inbox::{Inbox, Mailbox};
 pub(crate) use payload::Source;
 pub(crate) use start_barrier::StartBarrier;
 pub(crate) use worker::Worker;
+
+/// The parts that do no I/O and read no clock, which the simulator runs too.
+#[cfg(test)]
+pub(crate) mod pure {
+    pub(crate) use super::control::Order;
+    pub(crate) use super::meter::{Kind, SocketCounters};
+    pub(crate) use super::receive_accounting::{ReceiveAccounting, ReceivingSocket};
+    pub(crate) use super::request::{Agenda, Request};
+    pub(crate) use super::request_ledger::{AwaitedReply, RequestLedger};
+    pub(crate) use super::run::{Run, broken};
+}

@@ -1,5 +1,6 @@
 //! Accounts for the datagrams that a stream receives.
 
+use std::io;
 use std::time::Duration;
 
 use super::control::Control;
@@ -8,6 +9,7 @@ use super::verify::DatagramVerifier;
 use crate::backend::Message;
 use crate::backend::stream_io::{StreamSocket, Truncation};
 use crate::plan::{SizeMix, Technique};
+use crate::report::SizeCounts;
 use crate::stats::Tracker;
 use crate::task::{DatagramReceiver, Fin, Note, Outcome};
 use crate::units::{Moment, Stamp, WallOffset};
@@ -23,11 +25,33 @@ const LONE_BEFORE_TRUNCATING: u64 = 64;
 const PASSED_AT_ONCE: u32 = 16;
 const PASSING_PERIOD: Duration = Duration::from_millis(50);
 
-pub(super) struct ReceiveAccounting<'a> {
-    socket: StreamSocket<'a>,
+/// What the accounting does with its stream's socket.
+pub(crate) trait ReceivingSocket {
+    fn truncate_batches(&self, truncation: Truncation) -> io::Result<()>;
+    /// Sends a reply after `hold`, and returns the bytes that left.
+    fn reply(&self, reply: &[u8], hold: Duration, control: &Control) -> usize;
+}
+
+impl ReceivingSocket for StreamSocket<'_> {
+    fn truncate_batches(&self, truncation: Truncation) -> io::Result<()> {
+        StreamSocket::truncate_batches(*self, truncation)
+    }
+
+    #[inline]
+    fn reply(&self, reply: &[u8], hold: Duration, control: &Control) -> usize {
+        control.sleep(hold);
+        // A reply that cannot be sent is lost, and the requester counts it.
+        self.send(reply).unwrap_or(0)
+    }
+}
+
+pub(crate) struct ReceiveAccounting<'a, Socket> {
+    socket: Socket,
     wall: WallOffset,
     notify: &'a dyn Fn(Note),
-    outcome: &'a mut Outcome,
+    /// The kernel may join the stream's datagrams.
+    offload: bool,
+    fallback: Option<String>,
     recognise: fn(&[u8]) -> HeaderFormat,
     format: Option<HeaderFormat>,
     /// When the first datagram was sent, and when it came.
@@ -39,10 +63,11 @@ pub(super) struct ReceiveAccounting<'a> {
     last_arrival: Moment,
     /// The end, and when it came.
     fin: Option<(Fin, Moment)>,
+    is_over: bool,
     truncation: Option<Truncation>,
     reads_each: bool,
     mix: Option<SizeMix>,
-    pub verifier: Option<DatagramVerifier>,
+    verifier: Option<DatagramVerifier>,
     /// The reply to each datagram, and how long it is held.
     reply: Option<(Vec<u8>, Duration)>,
     replied_bytes: u64,
@@ -50,19 +75,23 @@ pub(super) struct ReceiveAccounting<'a> {
     pub datagrams: u64,
 }
 
-impl<'a> ReceiveAccounting<'a> {
+impl<'a, Socket: ReceivingSocket> ReceiveAccounting<'a, Socket> {
     pub fn new(
         job: &DatagramReceiver,
-        socket: StreamSocket<'a>,
+        run: &mut Run<'_>,
+        socket: Socket,
         wall: WallOffset,
         notify: &'a dyn Fn(Note),
-        outcome: &'a mut Outcome,
+        offload: bool,
     ) -> Self {
+        run.meter.delay = run.meter.times(job.trip_times);
+        run.meter.frame_delay = run.meter.times(job.frames.is_some());
         Self {
             socket,
             wall,
             notify,
-            outcome,
+            offload,
+            fallback: None,
             recognise: job.recognise,
             format: None,
             first: None,
@@ -72,6 +101,7 @@ impl<'a> ReceiveAccounting<'a> {
             last_sent: Stamp(0),
             last_arrival: Moment(0),
             fin: None,
+            is_over: false,
             truncation: None,
             reads_each: job.reads_each_datagram(),
             mix: job.mix,
@@ -128,7 +158,7 @@ impl<'a> ReceiveAccounting<'a> {
         }
         let worth_a_filter = size >= Truncation::SMALLEST
             && (bytes.len() > 2 * size || self.messages >= LONE_BEFORE_TRUNCATING);
-        let may_truncate = run.tuning.has(Technique::Truncate) && self.outcome.engine.offload;
+        let may_truncate = run.tuning.has(Technique::Truncate) && self.offload;
         if worth_a_filter && may_truncate && plain && self.truncation.is_none() {
             self.truncate(first);
         }
@@ -147,13 +177,13 @@ impl<'a> ReceiveAccounting<'a> {
         };
         self.truncation = Some(truncation);
         if let Err(cause) = self.socket.truncate_batches(truncation) {
-            self.outcome.engine.fallbacks.push(format!("payload is copied: no socket filter: {cause}"));
+            self.fallback = Some(format!("payload is copied: no socket filter: {cause}"));
         }
     }
 
     /// Accounts for `whole` bytes of datagrams of `size`, numbered on from the one that `head` starts.
     #[inline]
-    fn record_truncated(
+    pub fn record_truncated(
         &mut self,
         run: &mut Run<'_>,
         arrived: Moment,
@@ -260,9 +290,7 @@ impl<'a> ReceiveAccounting<'a> {
             return;
         };
         reply[..HEADER_LEN].copy_from_slice(header);
-        control.sleep(*hold);
-        // A reply that cannot be sent is lost, and the requester counts it.
-        self.replied_bytes += self.socket.send(reply).unwrap_or(0) as u64;
+        self.replied_bytes += self.socket.reply(reply, *hold, control) as u64;
     }
 
     /// A frame counts as received when all its bytes are here before the next frame begins.
@@ -295,7 +323,20 @@ impl<'a> ReceiveAccounting<'a> {
         }
         // The end may be a repeat, so the time up to it is the sender's, and not the wait for it.
         let last_gap = fin.sent.since(self.last_sent).min(came.since(run.timeline.last_progress));
-        (run.timeline.end, self.outcome.fin) = (Some(run.timeline.last_progress + last_gap), Some(fin));
+        run.timeline.end = Some(run.timeline.last_progress + last_gap);
+        self.is_over = true;
         true
+    }
+
+    /// Counts what the sender is known to have sent last, and hands over what the meter does not hold.
+    pub fn conclude(&mut self, run: &mut Run<'_>, outcome: &mut Outcome) {
+        if let (Some(tracker), Some((_, Some(total), _))) = (&mut run.meter.tracker, run.control.finish()) {
+            tracker.expect(total);
+        }
+        outcome.fin = self.fin.filter(|_| self.is_over).map(|(fin, _)| fin);
+        outcome.engine.fallbacks.extend(self.fallback.take());
+        outcome.local.damage = self.verifier.take().map(|verifier| verifier.damage);
+        outcome.local.sizes =
+            self.mix.map(|mix| SizeCounts { first: 0, received: vec![0; mix.parts().count()] });
     }
 }

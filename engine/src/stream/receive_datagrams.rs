@@ -11,7 +11,6 @@ use crate::backend::Backend;
 use crate::backend::stream_io::{ArrivalClock, StreamIo, StreamSocket, is_too_long, is_transient};
 use crate::error::{Error, ErrorKind, Result};
 use crate::plan::Technique;
-use crate::report::SizeCounts;
 use crate::task::{DatagramReceiver, Note, Outcome};
 
 /// Waking a sleeping receiver costs the sender, so the receiver of a fast stream naps and drains in bulk.
@@ -34,18 +33,12 @@ impl DatagramReceiver {
         outcome: &mut Outcome,
     ) -> Result<()> {
         let stamped = !io.socket.is_shared() && io.socket.stamp_arrivals();
-        (run.meter.delay, run.meter.frame_delay) =
-            (run.meter.times(self.trip_times), run.meter.times(self.frames.is_some()));
-        let mut accounting = ReceiveAccounting::new(&self, io.socket, io.clock.wall, notify, outcome);
+        let offload = outcome.engine.offload;
+        let mut accounting = ReceiveAccounting::new(&self, run, io.socket, io.clock.wall, notify, offload);
         let result = self.receive(io, run, &mut accounting, inbox, stamped);
-        if let (Some(tracker), Some((_, Some(total), _))) = (&mut run.meter.tracker, run.control.finish()) {
-            tracker.expect(total);
-        }
+        accounting.conclude(run, outcome);
         run.meter.counts.drops += inbox.map_or(0, Inbox::dropped);
-        let ReceiveAccounting { datagrams, messages, verifier, .. } = accounting;
-        outcome.local.damage = verifier.map(|verifier| verifier.damage);
-        outcome.local.sizes =
-            self.mix.map(|mix| SizeCounts { first: 0, received: vec![0; mix.parts().count()] });
+        let ReceiveAccounting { datagrams, messages, .. } = accounting;
         let evidence = &mut outcome.local.evidence;
         evidence.drops = io.socket.drops().filter(|_| !io.socket.is_shared()).map(|_| 0);
         evidence.drop_weight = (datagrams > messages).then(|| datagrams as f64 / messages.max(1) as f64);
@@ -56,7 +49,7 @@ impl DatagramReceiver {
         &self,
         io: &mut StreamIo<'_, impl Backend>,
         run: &mut Run<'_>,
-        accounting: &mut ReceiveAccounting<'_>,
+        accounting: &mut ReceiveAccounting<'_, StreamSocket<'_>>,
         inbox: Option<&Inbox>,
         stamped: bool,
     ) -> Result<()> {
@@ -112,7 +105,7 @@ impl DatagramReceiver {
     fn read(
         io: &mut StreamIo<'_, impl Backend>,
         run: &mut Run<'_>,
-        accounting: &mut ReceiveAccounting<'_>,
+        accounting: &mut ReceiveAccounting<'_, StreamSocket<'_>>,
         inbox: Option<&Inbox>,
         arrivals: &mut ArrivalClock,
         timeout: Duration,

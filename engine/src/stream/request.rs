@@ -13,7 +13,7 @@ use crate::task::{Outcome, Requester};
 use crate::units::{Moment, Seconds};
 
 #[derive(Clone, Copy)]
-pub(super) struct Request {
+pub(crate) struct Request {
     /// From 0.
     pub number: u64,
     pub sent: Moment,
@@ -43,17 +43,70 @@ pub(super) trait Channel {
     ) -> Result<()>;
 }
 
-/// Where a stream's requests stand.
-struct Agenda {
+/// Where a stream's requests stand. Pure: times are arguments.
+pub(crate) struct Agenda {
     schedule: RequestSchedule,
     /// Where it has no period.
     downtime: Option<Downtime>,
     /// Requests that are still to be made.
     left: u64,
+    made: u64,
     zero: Moment,
+    /// A request was still due when the time ran out.
+    ran_out_of_time: bool,
 }
 
 impl Agenda {
+    /// Also has the meter keep the requests' times.
+    pub fn new(job: &Requester, run: &mut Run<'_>) -> Self {
+        run.meter.round_trip = run.meter.times(true);
+        run.meter.delay = job.trip_times.then(|| Times::new(None));
+        Self {
+            schedule: RequestSchedule::new(run.timeline.start, job.burst, job.period),
+            downtime: job.period.is_zero().then(Downtime::default),
+            left: job.count.unwrap_or(u64::MAX),
+            made: 0,
+            zero: run.timeline.start + run.timeline.timing.omit,
+            ran_out_of_time: false,
+        }
+    }
+
+    /// When the next request is due; `None` once all are made.
+    #[inline]
+    pub fn due(&self) -> Option<Moment> {
+        (self.left > 0).then_some(self.schedule.due)
+    }
+
+    /// The request to make at `sent`; `None` if the time is over.
+    #[inline]
+    pub fn take(&mut self, sent: Moment, deadline: Moment) -> Option<Request> {
+        self.ran_out_of_time = sent >= deadline;
+        let request =
+            Request { number: self.made, sent, behind: self.schedule.behind, counted: sent >= self.zero };
+        (!self.ran_out_of_time).then_some(request)
+    }
+
+    /// That request was answered, or given up, at `now`.
+    #[inline]
+    pub fn done(&mut self, log: &mut RequestLog, now: Moment) {
+        self.made += 1;
+        self.left -= 1;
+        self.schedule.advance(now);
+        self.settle_outage(log, now);
+    }
+
+    /// Accounts for the requests that were not made by `end`.
+    pub fn close(&mut self, log: &mut RequestLog, end: Moment, deadline: Moment) {
+        log.outages.end_silence();
+        self.settle_outage(log, end);
+        if self.ran_out_of_time {
+            self.schedule.record_backlog(self.zero, deadline, end, log);
+        }
+        if let Some(downtime) = self.downtime.take() {
+            log.lost += downtime.requests_not_made(log.answered + log.lost, end.since(self.zero));
+        }
+    }
+
     /// Counts the requests as lost that an outage, which has just ended, kept from being made.
     #[inline]
     fn settle_outage(&mut self, log: &mut RequestLog, now: Moment) {
@@ -94,55 +147,34 @@ impl Requester {
         run: &mut Run<'_>,
         outcome: &mut Outcome,
     ) -> Result<()> {
-        run.meter.round_trip = run.meter.times(true);
-        run.meter.delay = self.trip_times.then(|| Times::new(None));
         let mut log = RequestLog::new();
-        let mut agenda = Agenda {
-            schedule: RequestSchedule::new(run.timeline.start, self.burst, self.period),
-            downtime: self.period.is_zero().then(Downtime::default),
-            left: self.count.unwrap_or(u64::MAX),
-            zero: run.timeline.start + run.timeline.timing.omit,
-        };
+        let mut agenda = Agenda::new(self, run);
         let made = make_requests(&mut channel, io, run, &mut log, &mut agenda);
-        let (end, ran_out_of_time) = (io.clock.now(), made == Ok(true));
-        let result = made.and_then(|_| channel.finish(io, run, &mut log, outcome));
-        log.outages.end_silence();
-        agenda.settle_outage(&mut log, end);
-        if ran_out_of_time {
-            agenda.schedule.record_backlog(agenda.zero, run.timeline.deadline, end, &mut log);
-        }
-        if let Some(downtime) = agenda.downtime {
-            log.lost += downtime.requests_not_made(log.answered + log.lost, end.since(agenda.zero));
-        }
+        let end = io.clock.now();
+        let result = made.and_then(|()| channel.finish(io, run, &mut log, outcome));
+        agenda.close(&mut log, end, run.timeline.deadline);
         outcome.requests = Some(log);
         result
     }
 }
 
-/// Says whether a request was still due when the time ran out.
 fn make_requests(
     channel: &mut impl Channel,
     io: &mut StreamIo<'_, impl Backend>,
     run: &mut Run<'_>,
     log: &mut RequestLog,
     agenda: &mut Agenda,
-) -> Result<bool> {
-    let (waiter, mut number) = (Waiter::new(io.clock), 0);
-    while agenda.left > 0 {
-        let Some(sent) = waiter.until(io.clock, run, agenda.schedule.due, false) else { break };
-        if sent >= run.timeline.deadline {
-            return Ok(true);
-        }
-        let request = Request { number, sent, behind: agenda.schedule.behind, counted: sent >= agenda.zero };
+) -> Result<()> {
+    let waiter = Waiter::new(io.clock);
+    while let Some(due) = agenda.due()
+        && let Some(sent) = waiter.until(io.clock, run, due, false)
+        && let Some(request) = agenda.take(sent, run.timeline.deadline)
+    {
         let go_on = channel.exchange(io, run, log, request)?;
-        let now = io.clock.now();
-        number += 1;
-        agenda.left -= 1;
-        agenda.schedule.advance(now);
-        agenda.settle_outage(log, now);
+        agenda.done(log, io.clock.now());
         if !go_on {
             break;
         }
     }
-    Ok(false)
+    Ok(())
 }

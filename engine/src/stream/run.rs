@@ -6,14 +6,16 @@ use std::time::Duration;
 
 use super::control::{Control, Order};
 use super::intervals::Intervals;
-use super::meter::Meter;
+use super::meter::{Counts, Kind, Meter, SocketCounters};
 use super::timeline::Timeline;
+use super::warm_up;
 use crate::backend::stream_io::StreamClock;
 use crate::error::{Error, ErrorKind};
-use crate::plan::Tuning;
+use crate::plan::{Measurements, SizeMix, Tuning};
+use crate::task::{Note, Outcome, Timing};
 use crate::units::{ByteCount, Moment};
 
-pub(super) struct Run<'a> {
+pub(crate) struct Run<'a> {
     pub control: &'a Control,
     pub tuning: Tuning,
     /// What takes its place once the flag says that one kernel runs both ends.
@@ -25,7 +27,52 @@ pub(super) struct Run<'a> {
     pub intervals: Intervals<'a>,
 }
 
-impl Run<'_> {
+impl<'a> Run<'a> {
+    /// With no techniques, and its time not yet begun.
+    pub fn new(
+        kind: Kind,
+        timing: Timing,
+        measure: &Measurements,
+        control: &'a Control,
+        socket: &'a dyn SocketCounters,
+        notify: &'a dyn Fn(Note),
+    ) -> Self {
+        static NEVER_LOCAL: AtomicBool = AtomicBool::new(false);
+        Self {
+            control,
+            tuning: Tuning::PLAIN,
+            local_tuning: (Tuning::PLAIN, &NEVER_LOCAL),
+            timeline: Timeline::new(timing, Moment(0)),
+            patience: Duration::ZERO,
+            meter: Meter::new(kind, socket, measure.histogram),
+            intervals: Intervals::new(measure, notify),
+        }
+    }
+
+    /// Cuts the last interval, and puts the totals into `outcome`. Returns the stream's end, and its counts then.
+    pub fn conclude(&mut self, now: Moment, outcome: &mut Outcome, mix: Option<SizeMix>) -> (Moment, Counts) {
+        let end = self.control.end().or(self.timeline.end).unwrap_or(now);
+        // An interval that would end within a hair of the stream is the last one.
+        self.advance(end - self.intervals.length.unwrap_or_default() / 100);
+        let (last, total, counts) = self.meter.finish(end);
+        self.intervals.finish(last);
+        if let Some(sizes) = &mut outcome.local.sizes {
+            let zero = self.meter.at_zero();
+            sizes.first = zero.datagrams;
+            for (place, received) in sizes.received.iter_mut().enumerate() {
+                *received = counts.of_size[place] - zero.of_size[place];
+            }
+        }
+        outcome.local.figures = total;
+        outcome.zero = self.meter.timetable.zero();
+        outcome.omitted = self.meter.omitted();
+        if outcome.failure.is_none() && self.control.order() != Order::Abort {
+            let receives = matches!(self.meter.kind, Kind::TcpReceiver | Kind::UdpReceiver);
+            warm_up::align(outcome, self, end, receives, mix);
+        }
+        (end, counts)
+    }
+
     /// Starts the stream's time, or starts it again.
     pub fn begin(&mut self, start: Moment) {
         self.meter.timetable = self.intervals.timetable(start, self.timeline.timing.omit);
@@ -133,7 +180,7 @@ impl Run<'_> {
     }
 }
 
-pub(super) fn broken(cause: &io::Error) -> Error {
+pub(crate) fn broken(cause: &io::Error) -> Error {
     let error = Error::io("the connection to the peer broke", cause);
     if error.kind() == ErrorKind::System { error } else { error.with_kind(ErrorKind::PeerGone) }
 }

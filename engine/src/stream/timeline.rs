@@ -6,9 +6,9 @@ use crate::task::Timing;
 use crate::units::Moment;
 
 /// A paced stream's last block owns the gap after it, so that the rate is exact, unless the gap is this long.
-pub(super) const MAX_LAST_GAP: Duration = Duration::from_millis(50);
+pub(crate) const MAX_LAST_GAP: Duration = Duration::from_millis(50);
 
-pub(super) struct Timeline {
+pub(crate) struct Timeline {
     pub timing: Timing,
     pub start: Moment,
     pub planned_end: Moment,

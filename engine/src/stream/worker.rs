@@ -9,14 +9,12 @@ use super::bounce::OneConnection;
 use super::control::{Control, Order};
 use super::evidence::{Baseline, conclude};
 use super::inbox::Inbox;
-use super::intervals::Intervals;
-use super::meter::{Kind, Meter};
+use super::meter::Kind;
 use super::payload::Source;
 use super::reconnect::{Reconnector, count_requests};
 use super::request_datagrams::Datagrams;
 use super::run::Run;
 use super::start_barrier::StartBarrier;
-use super::timeline::Timeline;
 use crate::backend::stream_io::{StreamClock, StreamIo, StreamSocket};
 use crate::backend::{self, Backend, BackendUser, Footprint, Opened, Work, cannot_run};
 use crate::error::{Context, Error, Result};
@@ -26,9 +24,8 @@ use crate::report::{EngineReport, Flow};
 use crate::sys::clock::Clock;
 use crate::sys::cores::{self, CpuAssignment};
 use crate::sys::{self, Interest, PeerSocket, fast};
-use crate::task::{ByteReceiver, ByteSender, Carrier, Job, Load, Note, Outcome, Requester, Start, Task};
+use crate::task::{ByteReceiver, ByteSender, Carrier, Job, Load, Note, Outcome, Start, Task};
 use crate::tuning::{self, Facts, MANY_THREADS_PER_CORE};
-use crate::units::Moment;
 use crate::wire::pattern::StreamPattern;
 
 /// A thread's exit interrupts every core, so an oversubscribed one waits until the others have ended their streams.
@@ -191,28 +188,22 @@ impl Worker {
         let Task { job, timing, at_barrier, engine, measure, fixed_buffer, .. } = task;
         let mix = if let Job::ReceiveDatagrams(job) = &job { job.mix } else { None };
         let (source, output) = open_files(&job)?;
-        let (work, kind) = match &job {
+        let kind = Kind::of(&job);
+        let work = match &job {
             Job::SendBytes(job) => {
                 let wanted = (engine.zerocopy || tuning.has(Technique::Sendfile)) && job.sends_pattern();
                 let (zerocopy, blocking) =
                     (source.pattern().filter(|_| wanted), tuning.has(Technique::BlockingWrites));
-                (Work::SendBytes { zerocopy, blocking }, Kind::TcpSender)
+                Work::SendBytes { zerocopy, blocking }
             }
             Job::SendDatagrams(job) => {
                 let (size, sole_sender) = (job.load.block.as_usize(), job.sole_sender);
-                (Work::SendDatagrams { size, offload: engine.offload, sole_sender }, Kind::UdpSender)
+                Work::SendDatagrams { size, offload: engine.offload, sole_sender }
             }
-            Job::ReceiveDatagrams(job) if job.replies.is_some() => (Work::ReceiveRequests, Kind::UdpReceiver),
-            Job::ReceiveDatagrams(_) => (Work::ReceiveDatagrams, Kind::UdpReceiver),
-            Job::Request(Requester { carrier: Carrier::Connection(_), .. }) => {
-                (Work::Exchange, Kind::TcpRequests)
-            }
-            Job::Request(Requester { carrier: Carrier::Datagrams(_), .. }) => {
-                (Work::Exchange, Kind::UdpRequests)
-            }
-            Job::Request(_) => (Work::Exchange, Kind::Reconnections),
-            Job::Respond(_) | Job::CountRequests(_) => (Work::Exchange, Kind::TcpReceiver),
-            Job::ReceiveBytes(_) => (Work::ReceiveBytes, Kind::TcpReceiver),
+            Job::ReceiveDatagrams(job) if job.replies.is_some() => Work::ReceiveRequests,
+            Job::ReceiveDatagrams(_) => Work::ReceiveDatagrams,
+            Job::Request(_) | Job::Respond(_) | Job::CountRequests(_) => Work::Exchange,
+            Job::ReceiveBytes(_) => Work::ReceiveBytes,
         };
         let mut report = EngineReport { clock: Clock::name(), core: cpu.occupy(), ..EngineReport::default() };
         if engine.zerocopy && matches!(work, Work::SendBytes { zerocopy: None, .. }) {
@@ -255,14 +246,12 @@ impl Worker {
         }
         let (mut clock, mut outcome) =
             (StreamClock::new(cpu, &engine), Outcome { engine: report, ..Outcome::default() });
+        let counters = StreamSocket::new(&socket);
         let mut run = Run {
-            control: &control,
             tuning,
             local_tuning: (local_tuning, &peer_is_local),
-            timeline: Timeline::new(timing, Moment(0)),
             patience: patience(&job, timing.gap),
-            meter: Meter::new(kind, StreamSocket::new(&socket), measure.histogram),
-            intervals: Intervals::new(&measure, notify),
+            ..Run::new(kind, timing, &measure, &control, &counters, notify)
         };
         let mut baseline = Baseline::prepare(&run, &socket, &barrier, outcome.engine.core);
         control.attach_thread();
