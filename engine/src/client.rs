@@ -19,13 +19,15 @@ use crate::protocol::liveness::TICK;
 use crate::report::{Event, TestReport};
 use crate::stream::Source;
 use crate::sys::clock;
-use crate::units::Moment;
+use crate::units::{ByteCount, Moment};
 use crate::{files, host, net};
 
 /// How long before a timed start the client connects.
 const CONNECT_LEAD: Duration = Duration::from_secs(1);
 /// How long a test that can do without the channel waits for its connection.
 const CHANNEL_WAIT: Duration = Duration::from_millis(1500);
+/// It passes any MTU black hole.
+const SAFE_SEGMENT: ByteCount = ByteCount(536);
 
 /// Runs a [`TestPlan`] against a server.
 #[derive(Clone, Debug)]
@@ -170,8 +172,11 @@ impl Client {
         let (plan, dials) = (&self.plan, net::dials(&self.plan)?);
         let connect = |dial: &Dial| {
             plan.validate_peer(dial.peer.ip())?;
-            let first =
+            let mut first =
                 if plan.wire_protocol() == Protocol::Iperf3 { dial.for_control() } else { dial.clone() };
+            if plan.survey {
+                first.options.mss = Some(SAFE_SEGMENT);
+            }
             let (socket, time) = net::connect(&first, plan.connect_timeout, cancel)?;
             // Options that this system cannot set should fail here, and not halfway through a handshake.
             net::open(dial.transport, dial.peer, dial.device.as_deref(), &dial.options)?;

@@ -33,6 +33,8 @@ pub(crate) enum Pace {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Load {
     pub pace: Pace,
+    /// From the stream's start to that of a steady pace.
+    pub delay: Duration,
     pub block: ByteCount,
     /// The engine chose the block's size, so a TCP write may be larger.
     pub any_block: bool,

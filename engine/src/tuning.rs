@@ -102,6 +102,7 @@ mod tests {
 
     fn chosen(any_block: bool, threads_per_core: usize, engine: EngineOptions) -> Vec<&'static str> {
         let load = Load {
+            delay: std::time::Duration::ZERO,
             pace: Pace::Flat,
             block: ByteCount(1 << 20),
             any_block,

@@ -12,6 +12,7 @@ impl TestPlan {
         let server_must_not_fragment =
             udp && self.socket.dont_fragment && self.direction.server_sends() && self.mix.is_none();
         let features = [
+            (self.survey, "checking a link"),
             (!self.groups.is_empty(), "a test of several groups of streams"),
             (self.outages && self.direction.client_sends(), "timing outages"),
             (iperf3 && self.classic.trip_times, "measuring trip times"),

@@ -249,6 +249,10 @@ pub struct TestPlan {
     pub follow_receiver: bool,
     /// Further streams, of other kinds. The server must be ringperf.
     pub groups: Vec<StreamGroup>,
+    /// The streams are samples of a path that may be broken, and the test is to go on if it can. A reverse UDP stream
+    /// that cannot be opened then sends nothing, paced UDP streams take turns instead of sending together, and the
+    /// control connection keeps to segments that any path takes. The server must be ringperf.
+    pub survey: bool,
     /// Socket options.
     pub socket: SocketOptions,
     /// Backend, offloads and cores.
@@ -396,6 +400,7 @@ impl TestPlan {
             outages: false,
             follow_receiver: false,
             groups: Vec::new(),
+            survey: false,
             is_on_channel: false,
             socket: SocketOptions::default(),
             engine: EngineOptions::default(),

@@ -18,6 +18,7 @@ use crate::wire::pattern::Seed;
 
 /// A peer's word on its rate is not trusted to explain a longer silence than this.
 const MAX_GAP: Duration = Duration::from_secs(30);
+const LATEST_FIRST_TURN: Duration = Duration::from_secs(1);
 
 /// It travels on the channel as it is, but for the fields that serde skips, which are each end's own.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -41,6 +42,7 @@ pub(crate) struct StreamSpec {
     pub mix: Option<SizeMix>,
     /// The receiver times the outages.
     pub outages: bool,
+    pub survey: bool,
     pub socket: SocketOptions,
     pub engine: EngineOptions,
     /// The size of a TCP read, if the user named one.
@@ -67,6 +69,7 @@ impl Default for StreamSpec {
             seed: None,
             mix: None,
             outages: false,
+            survey: false,
             socket: SocketOptions::default(),
             engine: EngineOptions::default(),
             read_size: None,
@@ -94,6 +97,7 @@ impl StreamSpec {
             seed: plan.verify.then_some(seed),
             mix: plan.mix,
             outages: plan.outages,
+            survey: plan.survey,
             socket: plan.socket.clone(),
             engine: plan.engine.clone(),
             read_size: plan.block_size,
@@ -127,6 +131,17 @@ impl StreamSpec {
         self.transport == Transport::Tcp && (self.trip_times || self.frames().is_some())
     }
 
+    /// How long after the start this stream of a survey has its first turn. Bursts that fall together overflow a short
+    /// queue, so each has its own part of the gap between two datagrams, and its own place in a mix.
+    pub fn first_turn(&self, index: u32) -> Duration {
+        let paced = self.rate.zip(self.block).filter(|_| self.survey && self.transport == Transport::Udp);
+        let Some((rate, block)) = paced else { return Duration::ZERO };
+        let cycle = self.mix.map_or(1, |mix| mix.parts().map(|(_, weight)| weight).sum());
+        let gaps = f64::from(index % cycle) + f64::from(index) / f64::from(self.streams.max(1));
+        let seconds = gaps * block.0 as f64 * 8.0 / rate.0.max(1) as f64;
+        Duration::from_secs_f64(seconds.min(LATEST_FIRST_TURN.as_secs_f64()))
+    }
+
     pub fn load(&self) -> Load {
         let Self { seed, mix, .. } = *self;
         // A mix is paced in blocks of its mean size, which is rounded.
@@ -143,6 +158,7 @@ impl StreamSpec {
             block,
             any_block: self.block.is_none(),
             peer_block: None,
+            delay: Duration::ZERO,
             amount: self.length.bytes(block),
             mix,
             seed,

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::counters::{Cause, Counter};
-use crate::units::Share;
+use crate::units::{ByteCount, Share};
 
 /// What moved on one end's host, on its side of one direction. Other traffic moves the same counters.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -15,6 +15,8 @@ pub struct HostReport {
     /// The interface that leads to the peer, or the card below it if it is a bond, a bridge or a VLAN.
     #[serde(deserialize_with = "safe_name")]
     pub interface: String,
+    /// The MTU of the interface that leads to the peer.
+    pub mtu: Option<ByteCount>,
     /// The kind of the qdisc that dropped or held the most, such as `fq_codel`; empty if none did.
     #[serde(deserialize_with = "safe_name")]
     pub qdisc: String,

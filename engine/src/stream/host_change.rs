@@ -120,6 +120,7 @@ pub(super) fn between(before: &HostCounters, after: &HostCounters, flow: Flow, s
     let link_use = changes.iter().filter_map(|change| change.link_use).reduce(f64::max);
     HostReport {
         interface: name(card.map(|change| &change.device.name)),
+        mtu: None,
         qdisc: name(culprit.map(|(_, qdisc)| &qdisc.kind)),
         qdisc_interface: name(culprit.map(|(change, _)| &change.device.name)),
         counters,

@@ -105,6 +105,7 @@ impl HostWatch {
             std::thread::sleep(DRAIN_PAUSE);
         }
         let (ended, after) = read(source)?;
-        Some(host_change::between(before, &after, flow, ended.since(*began)))
+        let mtu = after.devices.first().and_then(|top| sys::query_nic(&top.name).mtu);
+        Some(HostReport { mtu, ..host_change::between(before, &after, flow, ended.since(*began)) })
     }
 }

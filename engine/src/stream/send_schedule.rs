@@ -108,7 +108,7 @@ impl SendSchedule {
         let schedule = match load.pace {
             Pace::Flat => Schedule::Flat,
             Pace::Steady { rate, burst } => {
-                let pacer = Pacer::new(run.timeline.start, rate, load.block, batch);
+                let pacer = Pacer::new(run.timeline.start + load.delay, rate, load.block, batch);
                 Schedule::Steady(Box::new(match burst {
                     Some(burst) => pacer.with_fixed_burst(burst as usize),
                     None => pacer,

@@ -210,6 +210,7 @@ impl PeerStats {
         };
         let counter = |number: &u64| Counter::from_code(number >> COUNT_BITS, number & MAX_COUNT);
         Some(HostReport {
+            mtu: None,
             span: Duration::from_nanos(self.get(Entry::HostSpan)?),
             interface: name(),
             qdisc_interface: name(),

@@ -12,6 +12,8 @@ use crate::units::Moment;
 
 /// Once some streams are open, one that stays unheard for this long is on a path that drops it whole.
 const STRAGGLER_WAIT: Duration = Duration::from_millis(1500);
+/// A survey is one of many short tests.
+const SURVEY_WAIT: Duration = Duration::from_millis(700);
 
 struct Unheard {
     stream: StreamId,
@@ -21,6 +23,8 @@ struct Unheard {
 
 pub(crate) struct Hellos {
     secret: Secret,
+    /// The test goes on without the streams that the server cannot send.
+    is_survey: bool,
     unheard: Vec<Unheard>,
     /// When the server last heard one.
     heard_at: Option<Moment>,
@@ -32,8 +36,8 @@ fn port_of(session: &Session, socket: SocketId) -> u16 {
 }
 
 impl Hellos {
-    pub fn new(secret: Secret) -> Self {
-        Self { secret, unheard: Vec::new(), heard_at: None, next_send: Moment(0) }
+    pub fn new(secret: Secret, is_survey: bool) -> Self {
+        Self { secret, is_survey, unheard: Vec::new(), heard_at: None, next_send: Moment(0) }
     }
 
     pub fn add(&mut self, session: &mut Session, stream: StreamId) {
@@ -104,7 +108,7 @@ impl Hellos {
                 _ => Ok(None),
             };
         };
-        if !session.path.is_late(heard_at, STRAGGLER_WAIT) {
+        if !session.path.is_late(heard_at, if self.is_survey { SURVEY_WAIT } else { STRAGGLER_WAIT }) {
             return Ok(None);
         }
         let mut unopened = Vec::new();
@@ -114,8 +118,8 @@ impl Hellos {
             let (socket, flow) = (stream.socket, stream.flow);
             session.socket(socket).wanted = 0;
             match flow {
-                Flow::Sending => unopened.push((hello.stream.0 as u32, port_of(session, socket))),
-                Flow::Receiving => unserved.push(port_of(session, socket).to_string()),
+                Flow::Receiving if !self.is_survey => unserved.push(port_of(session, socket).to_string()),
+                _ => unopened.push((hello.stream.0 as u32, port_of(session, socket))),
             }
         }
         if unserved.is_empty() {

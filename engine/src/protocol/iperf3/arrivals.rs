@@ -80,11 +80,13 @@ impl Arrivals {
         streams: &[(u32, u16)],
     ) {
         for &(stream, port) in streams {
-            if self.is_free(stream) && self.slots[stream as usize].is_forward {
+            let slot = self.slots.get(stream as usize).copied().filter(|_| self.is_free(stream));
+            if let Some(slot) = slot.filter(|slot| slot.is_forward || groups[slot.group].survey) {
+                self.slots[stream as usize].is_unopened = !slot.is_forward;
                 let (mut local, mut peer) = (control.local, control.peer);
                 local.set_port(0);
                 peer.set_port(port);
-                let options = groups[self.slots[stream as usize].group].socket.clone();
+                let options = groups[slot.group].socket.clone();
                 let dial =
                     Dial { transport: Transport::Udp, peer, local: Some(local), device: None, options };
                 self.numbered[stream as usize] = Some(session.connect(dial, session.timeouts.handshake));

@@ -99,7 +99,7 @@ impl Client {
             context,
             control,
             slots: streams.slots(),
-            hellos: Hellos::new(Secret::of(&cookie.0)),
+            hellos: Hellos::new(Secret::of(&cookie.0), streams.spec().survey),
             cookie,
             streams,
             phase,
@@ -250,6 +250,10 @@ impl Client {
         let mut dial = Dial { transport: spec.transport, ..self.context.dial.for_stream(index, u32::MAX) };
         if slot.group > 0 {
             dial.options = spec.socket.clone();
+        }
+        // The hello must arrive even if the way to the server drops this marking.
+        if spec.survey && spec.transport == Transport::Udp && !slot.is_forward {
+            dial.options.tos = None;
         }
         dial
     }

@@ -61,6 +61,8 @@ pub(super) struct Slot {
     pub is_forward: bool,
     /// Among those of its group and direction.
     pub index: u32,
+    /// The server has no way to its client's socket, and sends nothing.
+    pub is_unopened: bool,
 }
 
 /// What an end needs for requests that each have a connection.
@@ -87,7 +89,13 @@ impl Streams {
             let directions = [(true, spec.direction.client_sends()), (false, spec.direction.server_sends())];
             for (is_forward, _) in directions.into_iter().filter(|&(_, is_used)| is_used) {
                 let transport = spec.transport;
-                slots.extend((0..spec.streams).map(|index| Slot { group, transport, is_forward, index }));
+                slots.extend((0..spec.streams).map(|index| Slot {
+                    group,
+                    transport,
+                    is_forward,
+                    index,
+                    is_unopened: false,
+                }));
             }
         }
         slots
@@ -118,8 +126,10 @@ impl Streams {
         let whole_datagrams = spec.transport == Transport::Udp && self.protocol == Protocol::Iperf3;
         let unit = if whole_datagrams || matches!(spec.length, Length::Blocks(_)) { self.block.0 } else { 1 };
         let amount = spec.length.bytes(self.block).filter(|_| !self.peer_decides);
+        let amount = amount.map(|amount| part_of(amount, unit, spec.streams, slot.index));
         Load {
-            amount: amount.map(|amount| part_of(amount, unit, spec.streams, slot.index)),
+            amount: if slot.is_unopened { Some(ByteCount(0)) } else { amount },
+            delay: spec.first_turn(slot.index),
             peer_block: Some(self.block).filter(|_| !self.peer_is_ringperf),
             ..spec.load()
         }
