@@ -28,6 +28,7 @@ mod slow_paths;
 mod system_calls;
 #[cfg(not(feature = "portable"))]
 mod tuning;
+mod verdicts;
 
 use ringperf_testbed::Pair;
 
