@@ -76,7 +76,7 @@ pub use report::{
     ServerOutput, SizeFigures, StreamInfo, StreamReport, TcpFigures, TestInfo, TestReport,
 };
 pub use server::Server;
-pub use stats::{Histogram, Spread};
+pub use stats::{Histogram, Outage, Outages, Reception, Spread};
 pub use text::{decode_text, printable};
 pub use units::{BitRate, ByteCount, PacketRate, ParseQuantityError, Seconds, Share};
 

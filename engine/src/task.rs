@@ -128,6 +128,7 @@ pub(crate) struct DatagramReceiver {
     pub frames: Option<FrameFields>,
     pub mix: Option<SizeMix>,
     pub seed: Option<Seed>,
+    pub outages: bool,
     /// Each datagram is a request.
     pub replies: Option<Replies>,
     /// End once more than this has come.
@@ -224,6 +225,8 @@ pub(crate) struct Task {
     pub measure: Measurements,
     /// The user fixed the socket's buffers.
     pub fixed_buffer: bool,
+    /// The type of service that its sender uses, as far as this end knows.
+    pub tos: Option<u8>,
     /// Its group of streams; the test's own is 0.
     pub group: usize,
 }
@@ -373,6 +376,7 @@ impl DatagramReceiver {
             || self.frames.is_some()
             || self.mix.is_some()
             || self.seed.is_some()
+            || self.outages
             || self.replies.is_some()
     }
 }

@@ -113,7 +113,8 @@ mod tests {
         };
         let job = Job::SendBytes(ByteSender::new(load, &Payload::Digits, Ending::Drain));
         let (timing, measure) = (Timing::default(), Measurements::default());
-        let task = Task { job, timing, at_barrier: true, engine, measure, fixed_buffer: false, group: 0 };
+        let task =
+            Task { job, timing, at_barrier: true, engine, measure, fixed_buffer: false, tos: None, group: 0 };
         let facts = Facts {
             fast_path: true,
             threads_per_core,

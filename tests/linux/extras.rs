@@ -1,5 +1,8 @@
 //! Mixes, damage and requests, across a link on which the test drops or rewrites packets.
 
+mod marks;
+mod outages;
+
 use ringperf_testbed::Pair;
 
 use super::*;

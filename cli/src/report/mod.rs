@@ -10,6 +10,7 @@ mod iperf3;
 pub mod json;
 pub mod notes;
 mod numbers;
+mod reception;
 mod reporter;
 mod style;
 

@@ -163,6 +163,7 @@ pub fn asked_for(report: &TestReport, advice: bool) -> Vec<String> {
     let requests = report.requests.filter(|_| advice || !is_iperfs);
     let mut lines =
         [extras::send_error_lines(report), extras::size_lines(report), extras::damage_lines(report)].concat();
+    lines.extend(super::reception::lines(report));
     lines.extend(requests.as_ref().map(extras::requests_line));
     lines.extend(
         report

@@ -1,9 +1,10 @@
 //! The seam: all that a stream's loop can ask of its socket, its clock and its core.
 
-use std::io;
+use std::io::{self, IoSlice};
 use std::net::Shutdown;
 use std::time::Duration;
 
+use super::interface::MAX_MESSAGE;
 use crate::error::Result;
 use crate::net::Connecting;
 use crate::plan::{Dial, EngineOptions, Spin};
@@ -107,6 +108,12 @@ impl<'a> StreamSocket<'a> {
         self.0.send(datagram)
     }
 
+    /// Sends a datagram of `length` bytes, which are zeros behind `head`.
+    pub fn send_padded(self, head: &[u8], length: usize) -> io::Result<usize> {
+        static ZEROS: [u8; MAX_MESSAGE] = [0; MAX_MESSAGE];
+        self.0.send_parts(&[IoSlice::new(head), IoSlice::new(&ZEROS[head.len()..length])])
+    }
+
     pub fn send_all(self, bytes: &[u8], timeout: Duration) -> io::Result<()> {
         self.0.send_all(bytes, timeout)
     }
@@ -182,6 +189,14 @@ impl<'a> StreamSocket<'a> {
 
     pub fn stamp_arrivals(self) -> bool {
         sys::stamp_arrivals(&self.0.raw)
+    }
+
+    pub fn report_marks(self) -> bool {
+        sys::report_marks(&self.0.raw, self.0.raw.local_addr().is_ok_and(|address| address.is_ipv6()))
+    }
+
+    pub fn report_overflows(self) -> bool {
+        sys::report_overflows(&self.0.raw)
     }
 
     pub fn report_local_drops(self, on: bool) -> bool {

@@ -2,6 +2,7 @@
 
 mod limit;
 mod loss;
+mod reception;
 mod side;
 #[cfg(test)]
 mod tests;
@@ -9,6 +10,7 @@ mod tests;
 use std::time::Duration;
 
 use crate::report::{Cause, DirectionReport, End, Flow};
+use crate::stats::Reception;
 use crate::text::printable;
 use crate::units::{BitRate, ByteCount};
 use limit::Case;
@@ -58,6 +60,10 @@ impl DirectionReport {
             missed_rate: asked.filter(|_| reached == Some(false)),
             loss,
             send_error: streams.iter().find_map(|ends| ends.0?.send_error.as_deref()).map(printable),
+            outages: reception::outages(streams),
+            reception: Reception::sum(&Vec::from_iter(receivers.ends.iter().map(|end| &end.reception))),
+            sent_tos: reception::sent_tos(streams),
+            remarked: reception::remarked(streams),
             sizes: Vec::new(),
             damage: None,
             limit,

@@ -10,7 +10,7 @@ use crate::plan::{
     Workload,
 };
 use crate::reconnect::Replies;
-use crate::report::TestInfo;
+use crate::report::{Flow, TestInfo};
 use crate::task::{ByteReceiver, ByteSender, DatagramReceiver, Job, Load, Pace, Task, Timing};
 use crate::units::{BitRate, ByteCount};
 use crate::wire::datagram::HeaderFormat;
@@ -48,6 +48,9 @@ pub(crate) struct StreamSpec {
     /// The size of a TCP read, if the user named one.
     #[serde(skip)]
     pub read_size: Option<ByteCount>,
+    /// The type of service that the peer was asked to send with, or said that it would.
+    #[serde(skip)]
+    pub peer_tos: Option<u8>,
     #[serde(skip)]
     pub measure: Measurements,
 }
@@ -73,6 +76,7 @@ impl Default for StreamSpec {
             socket: SocketOptions::default(),
             engine: EngineOptions::default(),
             read_size: None,
+            peer_tos: None,
             measure: Measurements::default(),
         }
     }
@@ -101,6 +105,7 @@ impl StreamSpec {
             socket: plan.socket.clone(),
             engine: plan.engine.clone(),
             read_size: plan.block_size,
+            peer_tos: Some(plan.socket.tos.unwrap_or(0)),
             measure: plan.measure.clone(),
         }
     }
@@ -197,6 +202,7 @@ impl StreamSpec {
             frames: None,
             mix,
             seed,
+            outages: self.outages,
             replies: self.replies(),
             most: None,
         }
@@ -204,6 +210,7 @@ impl StreamSpec {
 
     pub fn task(&self, job: Job) -> Task {
         Task {
+            tos: if job.flow() == Flow::Sending { Some(self.socket.tos.unwrap_or(0)) } else { self.peer_tos },
             job,
             timing: Timing {
                 omit: self.omit,

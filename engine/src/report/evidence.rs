@@ -6,6 +6,7 @@ use super::extras::{Damage, SizeCounts};
 use super::figures::Figures;
 use super::host::HostReport;
 use crate::plan::Tuning;
+use crate::stats::{OutageLog, Reception};
 use crate::units::{BitRate, ByteCount, Share};
 
 /// What one end can say about where a stream's limit lay. Shares are of the stream's time.
@@ -51,4 +52,9 @@ pub(crate) struct End {
     pub sizes: Option<SizeCounts>,
     /// Why a sender's host refused datagrams.
     pub send_error: Option<String>,
+    /// The type of service that the stream was sent with, as far as this end knows.
+    pub tos: Option<u8>,
+    pub reception: Reception,
+    /// A receiver that times them has this.
+    pub outages: Option<OutageLog>,
 }

@@ -4,6 +4,7 @@ use super::extras::{Damage, SizeFigures};
 use super::figures::Figures;
 use super::flow::Flow;
 use super::host::HostReport;
+use crate::stats::{Outages, Reception};
 use crate::units::BitRate;
 
 /// The streams of one direction, as one.
@@ -22,6 +23,14 @@ pub struct DirectionReport {
     pub loss: Option<LossSplit>,
     /// The error with which the sending host refused datagrams, which count as lost there.
     pub send_error: Option<String>,
+    /// When the traffic was cut, if the receivers timed that and each has said.
+    pub outages: Option<Outages>,
+    /// How the datagrams arrived.
+    pub reception: Reception,
+    /// The type of service that they were sent with, if it is known and the same for all streams.
+    pub sent_tos: Option<u8>,
+    /// Those that arrived with another code point than they were sent with, where both are known.
+    pub remarked: Option<u64>,
     /// The loss of each size of a mix.
     pub sizes: Vec<SizeFigures>,
     /// What the receivers found, if they checked the payload and each has said.

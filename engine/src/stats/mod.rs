@@ -1,6 +1,8 @@
 //! Loss, reordering, duplicates, jitter, delay and intervals. Pure: time is an argument.
 
 mod jitter;
+mod outages;
+mod reception;
 mod reply_timeout;
 mod request_outages;
 mod requests;
@@ -10,6 +12,9 @@ mod timetable;
 mod tracker;
 
 pub use jitter::Jitter;
+pub(crate) use outages::{Arrival, OutageDetector, OutageLog};
+pub use outages::{Outage, Outages};
+pub use reception::Reception;
 pub(crate) use reply_timeout::ReplyTimeout;
 pub(crate) use request_outages::Downtime;
 pub(crate) use requests::{RequestLog, RequestSchedule};

@@ -9,6 +9,7 @@ mod host_watch;
 mod inbox;
 mod intervals;
 mod low_water;
+mod marks;
 mod meter;
 mod payload;
 mod receive_accounting;

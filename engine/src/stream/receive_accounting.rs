@@ -4,17 +4,20 @@ use std::io;
 use std::time::Duration;
 
 use super::control::Control;
+use super::marks::MarkCounts;
 use super::run::Run;
 use super::verify::DatagramVerifier;
 use crate::backend::Message;
 use crate::backend::stream_io::{StreamSocket, Truncation};
 use crate::plan::{SizeMix, Technique};
+use crate::reconnect::Replies;
 use crate::report::SizeCounts;
-use crate::stats::Tracker;
+use crate::stats::{Arrival, OutageDetector, Tracker};
 use crate::task::{DatagramReceiver, Fin, Note, Outcome};
 use crate::units::{Moment, Stamp, WallOffset};
 use crate::wire::datagram::{HEADER_LEN, Header, HeaderFormat};
 use crate::wire::frames::{Frame, FrameFields};
+use crate::wire::headers::Headers;
 
 /// The end of a stream can overtake its last datagrams. They get this long, or more once reordering was seen.
 const STRAGGLER_WAIT: Duration = Duration::from_millis(40);
@@ -28,8 +31,8 @@ const PASSING_PERIOD: Duration = Duration::from_millis(50);
 /// What the accounting does with its stream's socket.
 pub(crate) trait ReceivingSocket {
     fn truncate_batches(&self, truncation: Truncation) -> io::Result<()>;
-    /// Sends a reply after `hold`, and returns the bytes that left.
-    fn reply(&self, reply: &[u8], hold: Duration, control: &Control) -> usize;
+    /// Sends a reply that starts with `header` when it is due, and returns the bytes that left.
+    fn reply(&self, header: &[u8], replies: Replies, control: &Control) -> usize;
 }
 
 impl ReceivingSocket for StreamSocket<'_> {
@@ -38,10 +41,10 @@ impl ReceivingSocket for StreamSocket<'_> {
     }
 
     #[inline]
-    fn reply(&self, reply: &[u8], hold: Duration, control: &Control) -> usize {
-        control.sleep(hold);
+    fn reply(&self, header: &[u8], replies: Replies, control: &Control) -> usize {
+        control.sleep(replies.hold);
         // A reply that cannot be sent is lost, and the requester counts it.
-        self.send(reply).unwrap_or(0)
+        self.send_padded(header, replies.size.as_usize()).unwrap_or(0)
     }
 }
 
@@ -68,8 +71,12 @@ pub(crate) struct ReceiveAccounting<'a, Socket> {
     reads_each: bool,
     mix: Option<SizeMix>,
     verifier: Option<DatagramVerifier>,
-    /// The reply to each datagram, and how long it is held.
-    reply: Option<(Vec<u8>, Duration)>,
+    marks: MarkCounts,
+    pub outages: Option<OutageDetector>,
+    /// The socket's count of drops at the last message, and the most datagrams that a message has had.
+    drops: u32,
+    largest_batch: u64,
+    reply: Option<Replies>,
     replied_bytes: u64,
     pub messages: u64,
     pub datagrams: u64,
@@ -83,7 +90,10 @@ impl<'a, Socket: ReceivingSocket> ReceiveAccounting<'a, Socket> {
         wall: WallOffset,
         notify: &'a dyn Fn(Note),
         offload: bool,
+        now: Moment,
     ) -> Self {
+        let timing = run.timeline.timing;
+        let start = (!job.starts_on_arrival).then_some(now);
         run.meter.delay = run.meter.times(job.trip_times);
         run.meter.frame_delay = run.meter.times(job.frames.is_some());
         Self {
@@ -106,7 +116,11 @@ impl<'a, Socket: ReceivingSocket> ReceiveAccounting<'a, Socket> {
             reads_each: job.reads_each_datagram(),
             mix: job.mix,
             verifier: job.seed.map(DatagramVerifier::new),
-            reply: job.replies.map(|replies| (vec![0; replies.size.as_usize()], replies.hold)),
+            reply: job.replies,
+            marks: MarkCounts::default(),
+            outages: job.outages.then(|| OutageDetector::new(start, timing.omit, timing.gap)),
+            drops: 0,
+            largest_batch: 1,
             replied_bytes: 0,
             messages: 0,
             datagrams: 0,
@@ -134,10 +148,46 @@ impl<'a, Socket: ReceivingSocket> ReceiveAccounting<'a, Socket> {
         self.fin.is_some()
     }
 
-    /// Accounts for a message. Its first and last datagrams are read in full; those between them share their
-    /// time of arrival, so unless more is wanted of each they are only counted.
+    /// Accounts for a message that the listener read.
+    pub fn record_headers(&mut self, run: &mut Run<'_>, message: &Headers) {
+        let received = run.meter.counts.calls;
+        self.record(run, message.arrived, message.datagrams());
+        self.messages += 1;
+        self.count_marks(run, message.tos, received);
+    }
+
     #[inline]
     pub fn record_message(&mut self, run: &mut Run<'_>, arrived: Moment, message: Message<'_>) {
+        if self.outages.is_some() {
+            let batch = message.ancillary.segment.map_or(1, |size| message.bytes.len().div_ceil(size));
+            self.largest_batch = self.largest_batch.max(batch as u64);
+            self.note_drops(message.ancillary.drops);
+        }
+        let received = run.meter.counts.calls;
+        self.record_batch(run, arrived, message);
+        self.count_marks(run, message.ancillary.tos, received);
+    }
+
+    /// What the socket dropped, of which it has counted `drops` so far, is no outage.
+    pub fn note_drops(&mut self, drops: u32) {
+        let more = drops.wrapping_sub(std::mem::replace(&mut self.drops, drops));
+        if let Some(outages) = &mut self.outages {
+            outages.dropped_here(u64::from(more) * self.largest_batch);
+        }
+    }
+
+    /// The kernel joins only datagrams that are marked alike. `received` is the count before the message.
+    #[inline]
+    fn count_marks(&mut self, run: &Run<'_>, tos: Option<u8>, received: u64) {
+        if let Some(tos) = tos.filter(|_| !run.meter.timetable.is_omitting()) {
+            self.marks.record(tos, run.meter.counts.calls - received);
+        }
+    }
+
+    /// A batch's first and last datagrams are read in full; those between them share their time of arrival, so unless
+    /// more is wanted of each they are only counted.
+    #[inline]
+    fn record_batch(&mut self, run: &mut Run<'_>, arrived: Moment, message: Message<'_>) {
         let (bytes, segment) = (message.bytes, message.ancillary.segment);
         let size = segment.unwrap_or(bytes.len());
         self.messages += 1;
@@ -199,8 +249,13 @@ impl<'a, Socket: ReceivingSocket> ReceiveAccounting<'a, Socket> {
         let (first, count) =
             (self.format.map(|format| format.decode(head, expected)), whole.div_ceil(size) as u64);
         self.datagrams += count - 1;
-        if let (Some(Header::Data { sequence, .. }), Some(tracker)) = (first, &mut run.meter.tracker) {
+        if let (Some(Header::Data { sequence, sent }), Some(tracker)) = (first, &mut run.meter.tracker) {
             let new = tracker.record_run(sequence + 1..sequence + count);
+            if let Some(outages) = &mut self.outages {
+                for sequence in sequence + 1..sequence + count {
+                    outages.record(Arrival { sequence, sent, arrived });
+                }
+            }
             self.count_unread(run, arrived, new, (new as usize * size).min(whole - size));
         }
     }
@@ -216,7 +271,7 @@ impl<'a, Socket: ReceivingSocket> ReceiveAccounting<'a, Socket> {
 
     /// Accounts for datagrams that arrived together: each one's start, and its whole length.
     #[inline]
-    pub fn record<'b>(
+    fn record<'b>(
         &mut self,
         run: &mut Run<'_>,
         arrived: Moment,
@@ -264,6 +319,9 @@ impl<'a, Socket: ReceivingSocket> ReceiveAccounting<'a, Socket> {
             }
             (bytes, count, self.last_sent) = (bytes + length, count + 1, self.last_sent.max(sent));
             run.meter.jitter.record(sent, arrived);
+            if let Some(outages) = &mut self.outages {
+                outages.record(Arrival { sequence, sent, arrived });
+            }
             if let Some(times) = &mut run.meter.delay {
                 times.record(self.wall.stamp(arrived).minus(sent));
             }
@@ -286,11 +344,9 @@ impl<'a, Socket: ReceivingSocket> ReceiveAccounting<'a, Socket> {
     }
 
     fn answer(&mut self, request: &[u8], control: &Control) {
-        let (Some((reply, hold)), Some(header)) = (&mut self.reply, request.get(..HEADER_LEN)) else {
-            return;
-        };
-        reply[..HEADER_LEN].copy_from_slice(header);
-        self.replied_bytes += self.socket.reply(reply, *hold, control) as u64;
+        if let Some((replies, header)) = self.reply.zip(request.get(..HEADER_LEN)) {
+            self.replied_bytes += self.socket.reply(header, replies, control) as u64;
+        }
     }
 
     /// A frame counts as received when all its bytes are here before the next frame begins.
@@ -328,11 +384,20 @@ impl<'a, Socket: ReceivingSocket> ReceiveAccounting<'a, Socket> {
         true
     }
 
+    pub fn marks(&self) -> &MarkCounts {
+        &self.marks
+    }
+
     /// Counts what the sender is known to have sent last, and hands over what the meter does not hold.
-    pub fn conclude(&mut self, run: &mut Run<'_>, outcome: &mut Outcome) {
-        if let (Some(tracker), Some((_, Some(total), _))) = (&mut run.meter.tracker, run.control.finish()) {
+    pub fn conclude(&mut self, run: &mut Run<'_>, outcome: &mut Outcome, now: Moment) {
+        let told = run.control.finish().and_then(|(_, expected, _)| expected);
+        if let Some((tracker, total)) = run.meter.tracker.as_mut().zip(told) {
             tracker.expect(total);
         }
+        let sent =
+            run.meter.tracker.as_ref().filter(|_| told.is_some() || self.has_fin()).map(Tracker::expected);
+        let planned = run.timeline.timing.planned;
+        outcome.local.outages = self.outages.take().and_then(|outages| outages.finish(sent, planned, now));
         outcome.fin = self.fin.filter(|_| self.is_over).map(|(fin, _)| fin);
         outcome.engine.fallbacks.extend(self.fallback.take());
         outcome.local.damage = self.verifier.take().map(|verifier| verifier.damage);

@@ -12,6 +12,7 @@ use crate::backend::stream_io::{ArrivalClock, StreamIo, StreamSocket, is_too_lon
 use crate::error::{Error, ErrorKind, Result};
 use crate::plan::Technique;
 use crate::task::{DatagramReceiver, Note, Outcome};
+use crate::units::Moment;
 
 /// Waking a sleeping receiver costs the sender, so the receiver of a fast stream naps and drains in bulk.
 /// The kernel's stamps keep the nap out of jitter and delay.
@@ -22,6 +23,8 @@ const BUFFER_FOR_A_MICROSECOND: u64 = 16 << 10;
 const FAST_GAP: Duration = Duration::from_micros(50);
 /// A fast stream comes in bursts, so its receiver goes on napping through a silence this long.
 const LONGEST_LULL: Duration = Duration::from_millis(1);
+/// A receiver that is this late for its next read was held up.
+const SHORTEST_ABSENCE: Duration = Duration::from_millis(10);
 
 impl DatagramReceiver {
     pub(super) fn run(
@@ -34,9 +37,18 @@ impl DatagramReceiver {
     ) -> Result<()> {
         let stamped = !io.socket.is_shared() && io.socket.stamp_arrivals();
         let offload = outcome.engine.offload;
-        let mut accounting = ReceiveAccounting::new(&self, run, io.socket, io.clock.wall, notify, offload);
-        let result = self.receive(io, run, &mut accounting, inbox, stamped);
-        accounting.conclude(run, outcome);
+        let mut accounting =
+            ReceiveAccounting::new(&self, run, io.socket, io.clock.wall, notify, offload, io.clock.now());
+        let has_marks = io.socket.report_marks();
+        let counts_drops = self.outages && !io.socket.is_shared() && io.socket.report_overflows();
+        let result = self.receive(io, run, &mut accounting, inbox, stamped, counts_drops);
+        if let Some(drops) = io.socket.drops().filter(|_| counts_drops) {
+            accounting.note_drops(drops as u32);
+        }
+        accounting.conclude(run, outcome, io.clock.now());
+        if has_marks {
+            accounting.marks().report(&mut outcome.local.reception);
+        }
         run.meter.counts.drops += inbox.map_or(0, Inbox::dropped);
         let ReceiveAccounting { datagrams, messages, .. } = accounting;
         let evidence = &mut outcome.local.evidence;
@@ -52,6 +64,7 @@ impl DatagramReceiver {
         accounting: &mut ReceiveAccounting<'_, StreamSocket<'_>>,
         inbox: Option<&Inbox>,
         stamped: bool,
+        counts_drops: bool,
     ) -> Result<()> {
         let mut arrivals = ArrivalClock::new();
         let nap =
@@ -62,12 +75,15 @@ impl DatagramReceiver {
             let (before, messages_before, previous_arrival) =
                 (now, accounting.messages, run.timeline.last_progress);
             let timeout = if hot { Duration::ZERO } else { run.read_timeout(io.clock, now) };
-            let more = match Self::read(io, run, accounting, inbox, &mut arrivals, timeout) {
+            // A receiver that cannot count its own drops has to know when it was not reading.
+            let back_by = if self.outages && !counts_drops { before + timeout } else { Moment::NEVER };
+            let more = match Self::read(io, run, accounting, inbox, &mut arrivals, timeout, back_by) {
                 Ok(more) => more,
                 Err(error) if is_transient(&error) => false,
                 Err(error) => tolerate(io.socket, &error, accounting.has_fin())?,
             };
             now = io.clock.now();
+            note_absence(accounting, back_by, now);
             accounting.publish(run);
             if accounting.is_over(run, (!more).then_some(before)) {
                 return Ok(());
@@ -109,14 +125,15 @@ impl DatagramReceiver {
         inbox: Option<&Inbox>,
         arrivals: &mut ArrivalClock,
         timeout: Duration,
+        back_by: Moment,
     ) -> io::Result<bool> {
         let shared = io.socket.is_shared();
         // What the listener read is older than anything in the stream's own socket.
         if let Some(message) =
             inbox.and_then(|inbox| inbox.take(if shared { timeout } else { Duration::ZERO }))
         {
-            accounting.record(run, message.arrived, message.datagrams());
-            accounting.messages += 1;
+            note_absence(accounting, back_by, io.clock.now());
+            accounting.record_headers(run, &message);
             return Ok(true);
         }
         if shared {
@@ -128,11 +145,20 @@ impl DatagramReceiver {
             if ancillary.stamp.is_none()
                 || read_at.is_none_or(|at| ancillary.stamp > Some(io.clock.wall.stamp(at)))
             {
-                read_at = Some(io.clock.now());
+                note_absence(accounting, back_by, *read_at.insert(io.clock.now()));
             }
             let arrived = arrivals.arrival(ancillary.stamp, read_at.unwrap_or_default());
             accounting.record_message(run, arrived, message);
         })
+    }
+}
+
+#[inline]
+fn note_absence(accounting: &mut ReceiveAccounting<'_, StreamSocket<'_>>, back_by: Moment, now: Moment) {
+    if now > back_by + SHORTEST_ABSENCE
+        && let Some(outages) = &mut accounting.outages
+    {
+        outages.was_away(back_by..now);
     }
 }
 

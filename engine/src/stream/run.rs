@@ -70,6 +70,9 @@ impl<'a> Run<'a> {
             let receives = matches!(self.meter.kind, Kind::TcpReceiver | Kind::UdpReceiver);
             warm_up::align(outcome, self, end, receives, mix);
         }
+        if let Some((outages, counts)) = outcome.local.outages.as_mut().zip(outcome.local.figures.datagrams) {
+            outages.close(counts.total);
+        }
         (end, counts)
     }
 

@@ -185,7 +185,7 @@ impl Worker {
         };
         let (tuning, preferred) = (tuning::choose(&task, facts), tuning::preferred_backend(&task.job, facts));
         let local_tuning = tuning::choose(&task, Facts { peer_is_local: true, ..facts });
-        let Task { job, timing, at_barrier, engine, measure, fixed_buffer, .. } = task;
+        let Task { job, timing, at_barrier, engine, measure, fixed_buffer, tos, .. } = task;
         let mix = if let Job::ReceiveDatagrams(job) = &job { job.mix } else { None };
         let (source, output) = open_files(&job)?;
         let kind = Kind::of(&job);
@@ -238,6 +238,8 @@ impl Worker {
         let opened = open_backend(engine.backend, preferred, open, &mut report)?;
         // Before any data comes: a batch that was joined earlier would be read as one datagram once GRO is off.
         if kind == Kind::UdpReceiver {
+            // What waits for the loop to begin keeps its time of arrival.
+            sys::stamp_arrivals(&socket.raw);
             let wanted = engine.offload && !matches!(opened, Opened::Poll(_));
             report.offload = socket.route.is_none() && fast::set_udp_gro(&socket.raw, wanted);
             if wanted && !report.offload {
@@ -298,6 +300,7 @@ impl Worker {
             outcome.engine.fallbacks.push(why.to_owned());
         }
         outcome.failure = result.err();
+        outcome.local.tos = tos;
         Ok(conclude(run, &mut clock, outcome, &baseline, fixed_buffer, mix))
     }
 }

@@ -1,6 +1,6 @@
 //! The socket that reaches a peer, and waits on sockets.
 
-use std::io::{self, Read};
+use std::io::{self, IoSlice, Read};
 use std::mem::MaybeUninit;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -82,6 +82,14 @@ impl PeerSocket {
         match self.route {
             Some(route) => family::send_along(&self.raw, bytes, route),
             None => self.raw.send_with_flags(bytes, family::SEND_FLAGS | family::DONT_WAIT),
+        }
+    }
+
+    /// The same, of one datagram in parts.
+    pub(crate) fn send_parts(&self, parts: &[IoSlice<'_>]) -> io::Result<usize> {
+        match self.route {
+            Some(_) => self.send(&parts.iter().flat_map(|part| part.iter().copied()).collect::<Vec<_>>()),
+            None => self.raw.send_vectored_with_flags(parts, family::SEND_FLAGS | family::DONT_WAIT),
         }
     }
 

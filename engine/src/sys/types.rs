@@ -47,6 +47,10 @@ pub struct Ancillary {
     pub segment: Option<usize>,
     /// The address that it was sent to, with port 0.
     pub to: Option<SocketAddr>,
+    /// Its IP header's type of service, or traffic class.
+    pub tos: Option<u8>,
+    /// The messages that the socket had dropped before it.
+    pub drops: u32,
     /// The `errno` of an entry in the error queue.
     #[cfg(fast_path)]
     pub error: Option<i32>,

@@ -102,6 +102,15 @@ pub(crate) fn stamp_arrivals(_socket: &Socket) -> bool {
     false
 }
 
+/// Datagrams are read without their control messages.
+pub(crate) fn report_marks(_socket: &Socket, _ipv6: bool) -> bool {
+    false
+}
+
+pub(crate) fn report_overflows(_socket: &Socket) -> bool {
+    false
+}
+
 /// Nothing is asked for: see [`send_along`].
 pub(crate) fn report_destinations(_socket: &Socket, _ipv6: bool) -> io::Result<()> {
     Ok(())

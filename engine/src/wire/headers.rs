@@ -10,6 +10,8 @@ const KEPT: usize = 304;
 #[derive(Clone, Debug)]
 pub(crate) struct Headers {
     pub arrived: Moment,
+    /// The type of service, where the system tells it.
+    pub tos: Option<u8>,
     first: [u8; KEPT],
     /// The size of each datagram; the last may be shorter.
     pub size: usize,
@@ -29,7 +31,16 @@ impl Headers {
     pub fn new(bytes: &[u8], segment: Option<usize>, arrived: Moment) -> Self {
         let size = segment.unwrap_or(bytes.len()).min(bytes.len());
         let others = bytes.chunks(size.max(1)).skip(1).map(start_of).collect();
-        Self { arrived, first: start_of(bytes), size, total: bytes.len(), others }
+        Self { arrived, tos: None, first: start_of(bytes), size, total: bytes.len(), others }
+    }
+
+    pub fn with_tos(self, tos: Option<u8>) -> Self {
+        Self { tos, ..self }
+    }
+
+    /// Roughly the bytes that it takes.
+    pub fn memory(&self) -> usize {
+        size_of::<Self>() + size_of_val(&self.others[..])
     }
 
     /// The start of the first datagram.

@@ -5,8 +5,8 @@ mod latency;
 use std::time::Duration;
 
 use ringperf_engine::{
-    Accuracy, ByteCount, DirectionReport, Flow, HostReport, Protocol, Requests, ResponseTimes, Share,
-    SizeFigures, Spread, StreamReport, TestReport, Workload,
+    Accuracy, ByteCount, DirectionReport, Flow, HostReport, Outages, Protocol, Requests, ResponseTimes,
+    Share, SizeFigures, Spread, StreamReport, TestReport, Workload,
 };
 use serde_json::{Value, json};
 
@@ -58,6 +58,23 @@ fn host(host: &HostReport) -> Value {
     })
 }
 
+fn by_value(counts: &Option<Vec<(u8, u64)>>) -> Option<Value> {
+    Some(counts.as_ref()?.iter().map(|&(value, count)| (value.to_string(), count)).collect())
+}
+
+fn outages(outages: &Outages) -> Value {
+    let millis = |time: Duration| number(time.as_micros() as f64 / 1e3);
+    let list = outages.list.iter().map(|outage| {
+        json!({ "start_s": number(outage.start.as_micros() as f64 / 1e6), "duration_ms": millis(outage.duration) })
+    });
+    json!({
+        "count": outages.count,
+        "longest_ms": millis(outages.longest),
+        "total_ms": millis(outages.total),
+        "list": Value::from_iter(list),
+    })
+}
+
 fn direction(report: &TestReport, direction: &DirectionReport) -> Value {
     let received = direction.receiver.as_ref();
     let loss = direction.loss.map(|split| {
@@ -89,6 +106,9 @@ fn direction(report: &TestReport, direction: &DirectionReport) -> Value {
         "streams_per_receive_queue": Some(&direction.streams_per_receive_queue).filter(|counts| !counts.is_empty()),
         "reordered": extras::reordered(report, direction),
         "duplicates": extras::duplicates(report, direction),
+        "received_dscp": by_value(&direction.reception.dscp),
+        "remarked": direction.remarked,
+        "outages": direction.outages.as_ref().map(outages),
         "one_way_delay": spread(received.and_then(|received| received.delay)),
         "round_trip": spread(direction.sender.as_ref().and_then(|sent| sent.round_trip)),
     });

@@ -88,7 +88,7 @@ impl PortSockets {
             // Of joined datagrams only the headers are kept, and a probe needs more.
             let piece = segment.filter(|_| is_beside_stream(bytes)).unwrap_or(bytes.len());
             for bytes in bytes.chunks(piece.max(1)) {
-                let message = Headers::new(bytes, segment, arrived);
+                let message = Headers::new(bytes, segment, arrived).with_tos(envelope.ancillary.tos);
                 into.push_back(Received { key: (peer, local.ip()), local, listener, message });
             }
             if stamped.is_some_and(|arrived| arrived > began) {

@@ -72,6 +72,7 @@ impl Site {
         let told = || if wildcard { sys::report_destinations(&socket, address.is_ipv6()) } else { Ok(()) };
         one_version.and_then(|()| told()).doing("cannot open a socket")?;
         sys::stamp_arrivals(&socket);
+        sys::report_marks(&socket, address.is_ipv6());
         let gro =
             plan.engine.offload && plan.engine.backend != Some(BackendKind::Poll) && !plan.single_udp_socket;
         fast::set_udp_gro(&socket, gro && may_join);

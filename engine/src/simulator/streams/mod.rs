@@ -115,9 +115,11 @@ impl ReceivingSocket for &Thread {
         Err(io::ErrorKind::Unsupported.into())
     }
 
-    fn reply(&self, reply: &[u8], hold: Duration, _: &Control) -> usize {
-        self.replies.borrow_mut().push((hold, reply.to_vec()));
-        reply.len()
+    fn reply(&self, header: &[u8], replies: crate::reconnect::Replies, _: &Control) -> usize {
+        let mut reply = header.to_vec();
+        reply.resize(replies.size.as_usize(), 0);
+        self.replies.borrow_mut().push((replies.hold, reply));
+        replies.size.as_usize()
     }
 }
 

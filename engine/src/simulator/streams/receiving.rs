@@ -64,7 +64,15 @@ impl<'a> DatagramStream<'a> {
         run: &mut Run<'_>,
         around: &Surroundings<'_>,
     ) -> Self {
-        let accounting = ReceiveAccounting::new(&job, run, thread, around.wall, &*thread.notify, false);
+        let accounting = ReceiveAccounting::new(
+            &job,
+            run,
+            thread,
+            around.wall,
+            &*thread.notify,
+            false,
+            around.network.now,
+        );
         Self { job, accounting, thread, held_replies: VecDeque::new() }
     }
 
@@ -108,7 +116,7 @@ impl Loop for DatagramStream<'_> {
         })
     }
 
-    fn conclude(&mut self, run: &mut Run<'_>, _: &mut Surroundings<'_>, outcome: &mut Outcome) {
-        self.accounting.conclude(run, outcome);
+    fn conclude(&mut self, run: &mut Run<'_>, around: &mut Surroundings<'_>, outcome: &mut Outcome) {
+        self.accounting.conclude(run, outcome, around.network.now);
     }
 }

@@ -19,8 +19,16 @@ pub(super) const DESTINATION_OPTION: c_int = libc::IP_PKTINFO;
 #[cfg(not(any(target_os = "linux", target_vendor = "apple")))]
 pub(super) const DESTINATION_OPTION: c_int = libc::IP_RECVDSTADDR;
 
-/// Room for a stamp, a segment size and a destination.
-pub(crate) const LEN: usize = 112;
+/// The option that asks for each datagram's type of service, and the message that then tells it.
+#[cfg(target_os = "linux")]
+pub(super) const TOS: Option<(c_int, c_int)> = Some((libc::IP_RECVTOS, libc::IP_TOS));
+#[cfg(any(target_os = "freebsd", target_vendor = "apple"))]
+pub(super) const TOS: Option<(c_int, c_int)> = Some((libc::IP_RECVTOS, libc::IP_RECVTOS));
+#[cfg(not(any(target_os = "linux", target_os = "freebsd", target_vendor = "apple")))]
+pub(super) const TOS: Option<(c_int, c_int)> = None;
+
+/// Room for a stamp, a segment size, a destination, a type of service and a count of drops.
+pub(crate) const LEN: usize = 144;
 
 #[derive(Clone, Copy, Debug)]
 #[repr(C, align(8))]
@@ -150,6 +158,14 @@ pub(crate) fn read(mut control: &[u8]) -> Ancillary {
                         .into()
                     });
                 }
+                (IPPROTO_IP, kind) if TOS.is_some_and(|(_, message)| kind == message) => {
+                    found.tos = data.first().copied();
+                }
+                (IPPROTO_IPV6, libc::IPV6_TCLASS) => {
+                    found.tos = value::<c_int>(data).map(|class| class as u8)
+                }
+                #[cfg(target_os = "linux")]
+                (SOL_SOCKET, libc::SO_RXQ_OVFL) => found.drops = value::<u32>(data).unwrap_or(0),
                 _ => {}
             }
         }

@@ -140,6 +140,25 @@ pub(crate) fn stamp_arrivals(socket: &Socket) -> bool {
     set_option(socket, libc::SOL_SOCKET, cmsg::STAMP_OPTION, 1 as c_int).is_ok()
 }
 
+/// Asks for each datagram's type of service, and says whether the kernel will give it.
+pub(crate) fn report_marks(socket: &Socket, ipv6: bool) -> bool {
+    if ipv6 {
+        return set_option(socket, libc::IPPROTO_IPV6, libc::IPV6_RECVTCLASS, 1 as c_int).is_ok();
+    }
+    cmsg::TOS.is_some_and(|(option, _)| set_option(socket, libc::IPPROTO_IP, option, 1 as c_int).is_ok())
+}
+
+/// Asks for the socket's count of drops with each datagram, and says whether the kernel will give it.
+#[cfg(target_os = "linux")]
+pub(crate) fn report_overflows(socket: &Socket) -> bool {
+    set_option(socket, libc::SOL_SOCKET, libc::SO_RXQ_OVFL, 1 as c_int).is_ok()
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(crate) fn report_overflows(_socket: &Socket) -> bool {
+    false
+}
+
 /// Asks for the address that each datagram was sent to.
 pub(crate) fn report_destinations(socket: &Socket, ipv6: bool) -> io::Result<()> {
     if ipv6 {
