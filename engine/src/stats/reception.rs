@@ -11,6 +11,8 @@ use serde::{Deserialize, Serialize};
 pub struct Reception {
     /// Each DiffServ code point that datagrams had, with their count.
     pub dscp: Option<Vec<(u8, u64)>>,
+    /// The same for each value of the ECN field.
+    pub ecn: Option<Vec<(u8, u64)>>,
 }
 
 /// The counts of all streams, if each has them.
@@ -27,7 +29,10 @@ fn sum_of(streams: &[&Reception], pick: fn(&Reception) -> Option<&[(u8, u64)]>) 
 
 impl Reception {
     pub(crate) fn sum(streams: &[&Self]) -> Self {
-        Self { dscp: sum_of(streams, |stream| stream.dscp.as_deref()) }
+        Self {
+            dscp: sum_of(streams, |stream| stream.dscp.as_deref()),
+            ecn: sum_of(streams, |stream| stream.ecn.as_deref()),
+        }
     }
 
     /// The datagrams whose code point is not that of the type of service that they were sent with.

@@ -28,5 +28,6 @@ impl MarkCounts {
 
     pub fn report(&self, reception: &mut Reception) {
         reception.dscp = Some(self.by(|tos| tos >> 2));
+        reception.ecn = Some(self.by(|tos| tos & 0b11));
     }
 }

@@ -45,6 +45,21 @@ fn remarked_datagrams_are_counted_by_code_point() {
 }
 
 #[test]
+#[ignore = "needs network namespaces, nft and ethtool"]
+fn congestion_marks_are_counted_by_ecn_value() {
+    let pair = Pair::new();
+    pair.make_datagrams_cross_alone(true);
+    let server = Server::on(&pair.server, RINGPERF, "--any");
+    for (program, reverse) in [(RINGPERF, "-R"), (RINGPERF3, "")] {
+        rewrite(if reverse.is_empty() { &pair.server } else { &pair.client }, "ip ecn set ce");
+        let flags = format!("-u -b 20M -l 1100 --blockcount 400 -S 2 {reverse}");
+        let result = json(across(&pair, &server, program, &format!("{flags} -J")).succeeded());
+        assert_eq!(at(&result, "ringperf.received_ecn"), &json!({ "2": 300, "3": 100 }), "{program}");
+        assert_eq!(count(&result, "ringperf.remarked"), 0);
+    }
+}
+
+#[test]
 fn batches_and_what_the_listener_read_count_as_their_datagrams() {
     for (backend, sockets) in backends().into_iter().map(|backend| (backend, "")).chain([("poll", "-U")]) {
         let server = Server::start(RINGPERF, &format!("-u -J --backend {backend} {sockets}"));

@@ -107,6 +107,7 @@ fn direction(report: &TestReport, direction: &DirectionReport) -> Value {
         "reordered": extras::reordered(report, direction),
         "duplicates": extras::duplicates(report, direction),
         "received_dscp": by_value(&direction.reception.dscp),
+        "received_ecn": by_value(&direction.reception.ecn),
         "remarked": direction.remarked,
         "outages": direction.outages.as_ref().map(outages),
         "one_way_delay": spread(received.and_then(|received| received.delay)),
