@@ -43,10 +43,17 @@ fn remarked_line(direction: &DirectionReport) -> Option<String> {
     Some(format!("remarked: {}", changes(counts, tos >> 2, |dscp| format!("DSCP {dscp}"))?))
 }
 
+fn ecn_line(direction: &DirectionReport) -> Option<String> {
+    let (counts, tos) = direction.reception.ecn.as_ref().zip(direction.sent_tos)?;
+    let name = |ecn: u8| ["Not-ECT", "ECT(1)", "ECT(0)", "CE"][usize::from(ecn & 0b11)].to_owned();
+    Some(format!("ECN: {}", changes(counts, tos & 0b11, name)?))
+}
+
 pub fn lines(report: &TestReport) -> Vec<String> {
     let mut lines = Vec::new();
     for direction in &report.directions {
-        let found = [direction.outages.as_ref().map(outages_line), remarked_line(direction)];
+        let found =
+            [direction.outages.as_ref().map(outages_line), remarked_line(direction), ecn_line(direction)];
         lines.extend(found.into_iter().flatten().map(|line| line + &extras::which(report, direction)));
     }
     lines

@@ -56,6 +56,8 @@ fn congestion_marks_are_counted_by_ecn_value() {
         let result = json(across(&pair, &server, program, &format!("{flags} -J")).succeeded());
         assert_eq!(at(&result, "ringperf.received_ecn"), &json!({ "2": 300, "3": 100 }), "{program}");
         assert_eq!(count(&result, "ringperf.remarked"), 0);
+        let line = "ECN: of 400 datagrams sent as ECT(0), there arrived 100 as CE";
+        across(&pair, &server, program, &flags).succeeded().complained(line);
     }
 }
 
