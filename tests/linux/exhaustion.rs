@@ -17,7 +17,7 @@ fn done(result: libc::c_int) -> io::Result<()> {
     if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 
-fn limit(resource: impl TryInto<i32>, most: u64) -> io::Result<()> {
+fn limit(resource: impl TryInto<i32>, most: libc::rlim_t) -> io::Result<()> {
     let resource: i32 = resource.try_into().unwrap_or_default();
     // SAFETY: the limit outlives the call.
     done(unsafe { libc::setrlimit(resource as _, &libc::rlimit { rlim_cur: most, rlim_max: most }) })

@@ -36,6 +36,7 @@ pub(crate) fn can_segment(socket: &Socket) -> bool {
 }
 
 /// Has every send cut into datagrams of `size` bytes; with 0, none.
+#[cfg(any(uring, test))]
 pub(crate) fn segment_sends(socket: &Socket, size: usize) -> io::Result<()> {
     set_option(socket, libc::SOL_UDP, libc::UDP_SEGMENT, size as c_int)
 }
