@@ -26,13 +26,30 @@ pub struct Flow {
     pub loss: Share,
 }
 
+/// The trials that lost no more than the goal allows. They may have failed for being late.
+fn without_loss(trials: &[Trial], goal: Goal) -> impl Iterator<Item = &Trial> {
+    trials.iter().filter(move |trial| trial.loss <= goal.max_loss)
+}
+
 /// The trial for many flows, and for each suspect. `found` is the one that stands for the goal's rate.
-pub fn step(found: &Trial, goal: Goal) -> Step {
-    let rate = found.forwarding_rate().0 as f64 * LOAD;
+///
+/// Where stalls have pushed that rate so low that it has too few frames to show a loss, the load goes up towards what
+/// other trials carried. A short one is spread over a full length for that, since a shaper's burst may have carried it.
+pub fn step(trials: &[Trial], found: &Trial, goal: Goal) -> Step {
+    let spread =
+        |trial: &Trial| trial.delivered.0 as f64 * trial.step.duration.div_duration_f64(goal.duration);
+    let carried = without_loss(trials, goal).map(spread).fold(0.0, f64::max);
+    let enough = WANTED_FRAMES / found.frames_in(1.0, goal.duration);
+    let rate = (found.forwarding_rate().0 as f64 * LOAD).max(enough.min(carried * LOAD));
     let wanted = WANTED_FRAMES / found.frames_in(rate, Duration::from_secs(1));
     let shortest = (goal.duration / 4).max(goal.short_duration());
     let duration = Duration::from_secs_f64(wanted.min(goal.duration.as_secs_f64())).max(shortest);
     goal.step(Load::Paced(BitRate((rate as u64).max(1))), duration.min(goal.duration))
+}
+
+/// Whether another trial lost less at as high a load, so that the flow of this one may be to blame.
+pub fn was_outdone(trial: &Trial, trials: &[Trial], goal: Goal) -> bool {
+    without_loss(trials, goal).any(|other| other.step.load >= trial.step.load)
 }
 
 /// Those that lost more than the goal allows, the worst first.
@@ -52,4 +69,13 @@ pub fn suspects(of_many: &[Flow], of_search: &[Flow]) -> Vec<u16> {
 /// Whether a pass at `rate` may be luck, on a flow that has lost as much as it did in `alone`.
 pub fn may_be_luck(alone: &Trial, goal: Goal, rate: BitRate) -> bool {
     alone.loss > goal.max_loss && could_miss(alone.loss, goal, alone, rate.0 as f64, goal.duration)
+}
+
+/// Whether the search on a suspect clears it: it held the load of `alone`, or surely about the rate that was `found`.
+pub fn is_cleared(on_suspect: &[Trial], alone: &Trial, found: BitRate, goal: Goal) -> bool {
+    super::bounds(on_suspect, goal).lower.is_some_and(|lower| {
+        let held = on_suspect[lower.trial];
+        let is_close = held.offered.0 as f64 >= found.0 as f64 * LOAD;
+        held.step.load == Load::Top || (is_close && !may_be_luck(alone, goal, held.offered))
+    })
 }

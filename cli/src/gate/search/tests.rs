@@ -266,6 +266,24 @@ fn a_path_that_loses_frames_at_random_has_no_rate_whatever_the_luck() {
     }
 }
 
+#[test]
+fn flows_are_tried_with_enough_frames_where_stalls_have_lowered_the_rate() {
+    let goal = goal(0.0);
+    let mut link = Link { frame: ByteCount(1000), ..PLAIN };
+    let mut at = |rate| link.run(goal.step(Load::Paced(BitRate(rate)), FULL));
+    let (found, stalled, fast) = (at(40_000), Trial { sustained: false, ..at(4_000_000) }, at(80_000_000));
+    let plan = |trials: &[Trial]| {
+        let step = flows::step(trials, &trials[0], goal);
+        (step.load, step.duration.as_secs_f64())
+    };
+    assert_eq!(plan(&[found]), (Load::Paced(BitRate(30_000)), 2.0));
+    assert_eq!(plan(&[found, stalled]), (Load::Paced(BitRate(3_000_000)), 2.0));
+    assert_eq!(plan(&[fast]), (Load::Paced(BitRate(60_000_000)), 0.5));
+    // Ten frames pass by luck on a flow that loses 3%.
+    let alone = Trial { loss: Share(0.03), ..stalled };
+    assert!(!flows::is_cleared(&[found], &alone, found.offered, goal));
+}
+
 proptest! {
     #![proptest_config(crate::seeded())]
     #[test]

@@ -10,7 +10,7 @@ use super::rate::{RateSearch, Stop};
 use super::trial::{Measured, received, streams, trials_of};
 use crate::failure::Failure;
 use crate::gate::search::flows::{self, FLOWS, Flow};
-use crate::gate::search::{self, Goal, Load, Step, Trial};
+use crate::gate::search::{self, Goal, Step, Trial};
 use crate::report::json::number;
 use crate::report::{percent, short_rate};
 
@@ -31,12 +31,13 @@ pub struct WorseFlow {
     pub alone: Trial,
     /// The search on it, up to the load of `alone`.
     pub measured: Vec<Measured>,
+    /// What the search had found before, for the strictest goal that has a rate.
+    found: BitRate,
 }
 
 impl WorseFlow {
     pub fn holds(&self, goal: Goal) -> bool {
-        let trials = trials_of(&self.measured);
-        search::bounds(&trials, goal).lower.is_some_and(|lower| trials[lower.trial].step.load == Load::Top)
+        flows::is_cleared(&trials_of(&self.measured), &self.alone, self.found, goal)
     }
 }
 
@@ -93,12 +94,12 @@ pub fn check(
     let Some((goal, found)) = strictest.filter(|_| plan.local.port.is_none_or(|port| port == 0)) else {
         return Ok(None);
     };
-    let step = flows::step(&found, goal);
+    let step = flows::step(&trials, &found, goal);
     let tried = try_many(&mut search.measurer, plan, step)?;
     let lossy = flows::lossy(tried.iter().copied(), goal);
     search.measurer.explain(&format!("{} flows: {} lost too much", tried.len(), lossy.len()));
-    let no_faster = measured.iter().filter(|measured| measured.trial.step.load <= found.step.load);
-    let of_search = flows::lossy(no_faster.flat_map(|measured| measured.attempt.flows()), goal);
+    let outdone = measured.iter().filter(|measured| flows::was_outdone(&measured.trial, &trials, goal));
+    let of_search = flows::lossy(outdone.flat_map(|measured| measured.attempt.flows()), goal);
     for port in flows::suspects(&lossy, &of_search) {
         let mut pinned = plan.clone();
         pinned.local.port = Some(port);
@@ -108,7 +109,12 @@ pub fn check(
             continue;
         }
         pinned.rate = Some(Rate::Bits(BitRate(alone.trial.rate().0.div_ceil(streams(plan)))));
-        let worse = WorseFlow { port, alone: alone.trial, measured: search.run_trials(&pinned)? };
+        let worse = WorseFlow {
+            port,
+            alone: alone.trial,
+            measured: search.run_trials(&pinned)?,
+            found: found.offered,
+        };
         if !worse.holds(goal) {
             return Ok(Some(FlowCheck { tried, worse: Some(worse) }));
         }
