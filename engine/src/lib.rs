@@ -70,10 +70,10 @@ pub use plan::{
     Transport, Tuning, Workload,
 };
 pub use report::{
-    Accuracy, Cause, CoreLoad, Counter, CpuUse, Damage, DamagedAt, DatagramFigures, DelayRise,
-    DirectionReport, EngineReport, Event, Feedback, Figures, Flow, FrameFigures, HostReport, Latency, Limit,
-    Listening, LossSplit, ProbeFlow, RefusalReason, Refused, Requests, ResponseTimes, Rise, Role, RoundTrips,
-    ServerOutput, SizeFigures, StreamInfo, StreamReport, TcpFigures, TestInfo, TestReport,
+    Accuracy, CardLimits, CardSetting, Cause, CoreLoad, Counter, CpuUse, Damage, DamagedAt, DatagramFigures,
+    DelayRise, DirectionReport, EngineReport, Event, Feedback, Figures, Flow, FrameFigures, HostReport,
+    Latency, Limit, Listening, LossSplit, ProbeFlow, RefusalReason, Refused, Requests, ResponseTimes, Rise,
+    Role, RoundTrips, ServerOutput, SizeFigures, StreamInfo, StreamReport, TcpFigures, TestInfo, TestReport,
 };
 pub use server::Server;
 pub use stats::{Histogram, Outage, Outages, Reception, Spread};

@@ -29,7 +29,7 @@ pub(super) fn transmit_drops(senders: &Side<'_>, receivers: &Side<'_>) -> u64 {
 pub(super) fn queue_drops(receivers: &Side<'_>) -> u64 {
     let backlog = backlog_drops(receivers);
     let card = receivers.count(Cause::Ring).max(receivers.count(Cause::Receive) - backlog);
-    card + backlog + receivers.count(Cause::Ingress)
+    card + receivers.count(Cause::PortBuffer) + backlog + receivers.count(Cause::Ingress)
 }
 
 /// The datagrams that never left a qdisc which dropped some. It counts a dropped batch as one, but every datagram that

@@ -30,7 +30,7 @@ pub enum Cause {
     PauseReceived,
     /// The receiver's card asked the link's other end to pause.
     PauseSent,
-    /// The receiver's ring, or its card's own buffer, was full.
+    /// The receiver's ring was full, or its card's own buffer if the driver does not tell them apart.
     Ring,
     /// The receiver's interface dropped a frame, and does not say why.
     Receive,
@@ -54,6 +54,10 @@ pub enum Cause {
     SocketBuffer,
     /// All UDP sockets together had used up `net.ipv4.udp_mem`.
     SocketMemory,
+    /// The buffer of the receiver's port was full. No count of its ring includes these.
+    PortBuffer,
+    /// A cloud instance went past one of its own limits, and packets were queued or dropped.
+    InstanceLimit,
 }
 
 /// A counter's place here is its code on the wire, so new ones go at the end.
@@ -88,7 +92,7 @@ const KNOWN: &[(&str, Cause)] = &[
     ("Udp6MemErrors", Cause::SocketMemory),
     // mlx5
     ("rx_out_of_buffer", Cause::Ring),
-    ("rx_discards_phy", Cause::Ring),
+    ("rx_discards_phy", Cause::PortBuffer),
     ("rx_crc_errors_phy", Cause::BadFrame),
     ("rx_pause_ctrl_phy", Cause::PauseReceived),
     ("tx_pause_ctrl_phy", Cause::PauseSent),
@@ -114,21 +118,37 @@ const KNOWN: &[(&str, Cause)] = &[
     // mlx4 and others
     ("rx_pause", Cause::PauseReceived),
     ("tx_pause", Cause::PauseSent),
+    // i40e and bnxt_en, in newer kernels
+    ("port.rx_discards", Cause::Ring),
+    ("rx_total_ring_discards", Cause::Ring),
+    // What ixgbe calls `rx_missed_errors`
+    ("ixgbe rx_missed_errors", Cause::PortBuffer),
+    // gve, summed over its queues
+    ("rx_no_buffers_posted", Cause::Ring),
+    ("rx_queue_drop_cnt", Cause::Ring),
+    // ena
+    ("bw_in_allowance_exceeded", Cause::InstanceLimit),
+    ("bw_out_allowance_exceeded", Cause::InstanceLimit),
+    ("pps_allowance_exceeded", Cause::InstanceLimit),
+    ("conntrack_allowance_exceeded", Cause::InstanceLimit),
+    ("linklocal_allowance_exceeded", Cause::InstanceLimit),
 ];
 
-impl Cause {
-    /// The side of a stream that it bears on.
-    pub(crate) fn flow(self) -> Flow {
-        match self {
-            Self::Qdisc | Self::Shaper | Self::Transmit | Self::VethPeer | Self::PauseReceived => {
-                Flow::Sending
+impl Counter {
+    /// Whether it bears on this side of a stream.
+    pub(crate) fn bears_on(&self, flow: Flow) -> bool {
+        match self.cause {
+            Cause::Qdisc | Cause::Shaper | Cause::Transmit | Cause::VethPeer | Cause::PauseReceived => {
+                flow == Flow::Sending
             }
-            _ => Flow::Receiving,
+            Cause::InstanceLimit => match flow {
+                Flow::Sending => !self.name.starts_with("bw_in"),
+                Flow::Receiving => !self.name.starts_with("bw_out"),
+            },
+            _ => flow == Flow::Receiving,
         }
     }
-}
 
-impl Counter {
     /// `None` if its meaning is not known.
     pub(crate) fn named(name: &str, count: u64) -> Option<Self> {
         KNOWN.iter().find(|known| known.0 == name).map(|&(name, cause)| Self { name, cause, count })

@@ -32,10 +32,44 @@ pub struct HostReport {
     pub link_use: Option<Share>,
     /// The core that spent the most time on interrupts.
     pub interrupt_core: Option<CoreLoad>,
+    /// The sizes of the interface's rings and its number of queues, where its driver and the peer tell.
+    pub card: CardLimits,
     /// The time between the two readings.
     pub(crate) span: Duration,
     /// The packets that the qdisc sent on or still held, with a GSO batch counted as its segments.
     pub(crate) qdisc_packets: Option<u64>,
+}
+
+/// What `ethtool -g` and `ethtool -l` show.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct CardLimits {
+    /// The entries of a receive ring.
+    pub receive_ring: Option<CardSetting>,
+    /// The entries of a transmit ring.
+    pub transmit_ring: Option<CardSetting>,
+    /// The queues that both receive and send.
+    pub combined_queues: Option<CardSetting>,
+    /// The queues that only receive.
+    pub receive_queues: Option<CardSetting>,
+}
+
+/// Something of a card that can be raised.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct CardSetting {
+    /// What it is now.
+    pub present: u32,
+    /// The most that the card allows.
+    pub largest: u32,
+}
+
+impl CardSetting {
+    /// `None` for a setting that the card does not have.
+    pub fn new(present: u32, largest: u32) -> Option<Self> {
+        (largest > 0).then_some(Self { present, largest })
+    }
 }
 
 /// What a core did with its time.

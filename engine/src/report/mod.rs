@@ -26,7 +26,7 @@ pub(crate) use extras::SizeCounts;
 pub use extras::{Damage, DamagedAt, Requests, ResponseTimes, SizeFigures};
 pub use figures::{DatagramFigures, Figures, FrameFigures, TcpFigures};
 pub use flow::Flow;
-pub use host::{CoreLoad, HostReport};
+pub use host::{CardLimits, CardSetting, CoreLoad, HostReport};
 pub use latency::{DelayRise, Latency, ProbeFlow, Rise, RoundTrips};
 pub use verdict::{Accuracy, DirectionReport, Limit, LossSplit};
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::report::{Cause, CoreLoad, Counter, Flow, HostReport};
-use crate::sys::counters::{Counts, Device, HostCounters, Qdisc, Traffic};
+use crate::sys::counters::{Counts, Device, HostCounters, Qdisc, Traffic, without_queue};
 use crate::units::Share;
 
 /// Fewer ticks than this say nothing of a core's load.
@@ -19,12 +19,39 @@ fn rise(before: u64, after: u64) -> u64 {
     if wrapped { after + (1 << 32) - before } else { after.saturating_sub(before) }
 }
 
+/// A counter that several queues have is their sum.
 fn moved(before: &Counts, after: &Counts) -> Vec<Counter> {
-    let counters = after.iter().filter_map(|(name, now)| {
-        let counter = Counter::named(name, 0)?;
-        Some(Counter { count: rise(before.iter().find(|(known, _)| known == name)?.1, *now), ..counter })
-    });
-    counters.collect()
+    let mut counters: Vec<Counter> = Vec::new();
+    for (name, now) in after {
+        let (Some(counter), Some((_, then))) =
+            (Counter::named(without_queue(name), 0), before.iter().find(|(known, _)| known == name))
+        else {
+            continue;
+        };
+        match counters.iter_mut().find(|known| known.name == counter.name) {
+            Some(known) => known.count += rise(*then, *now),
+            None => counters.push(Counter { count: rise(*then, *now), ..counter }),
+        }
+    }
+    counters
+}
+
+/// Where an interface and its driver have the same name, either may leave out drops that the other has.
+fn moved_on(before: &Device, device: &Device) -> Vec<Counter> {
+    let mut counters = moved(&before.counts, &device.counts);
+    for own in moved(&before.driver_counts, &device.driver_counts) {
+        match counters.iter_mut().find(|known| known.name == own.name) {
+            Some(known) => known.count = known.count.max(own.count),
+            None => counters.push(own),
+        }
+    }
+    // Only ixgbe has this counter, which is its ring's. What it calls missed did not fit the port's buffer.
+    if counters.iter().any(|counter| counter.name == "rx_no_dma_resources") {
+        for missed in counters.iter_mut().filter(|counter| counter.name == "rx_missed_errors") {
+            *missed = Counter::named("ixgbe rx_missed_errors", missed.count).unwrap_or(*missed);
+        }
+    }
+    counters
 }
 
 /// The counters of a qdisc that was there at both times, as far as they moved.
@@ -61,10 +88,10 @@ impl<'a> Change<'a> {
         qdiscs.retain(|qdisc| qdisc.is_ingress != sends);
         let most = |pick: fn(&Qdisc) -> u64| qdiscs.iter().map(pick).max().unwrap_or(0);
         let dropped = if sends { "qdisc dropped" } else { "ingress dropped" };
-        let mut counters = moved(&before.counts, &device.counts);
+        let mut counters = moved_on(before, device);
         counters.extend(Counter::named(dropped, most(|qdisc| qdisc.dropped)));
         counters.extend(Counter::named("qdisc overlimits", most(|qdisc| qdisc.overlimits)));
-        counters.retain(|counter| counter.cause.flow() == flow);
+        counters.retain(|counter| counter.bears_on(flow));
         let (then, now) = if sends { (before.sent, device.sent) } else { (before.received, device.received) };
         let bytes = rise(then.bytes.0, now.bytes.0) as f64 + rise(then.packets, now.packets) as f64 * FRAMING;
         let link_use = device.speed.map(|speed| bytes * 8.0 / span.as_secs_f64() / speed.0 as f64);
@@ -104,6 +131,14 @@ pub(super) fn between(before: &HostCounters, after: &HostCounters, flow: Flow, s
             counters.push(Counter { count, ..*counter });
         }
     }
+    // A bond adds up what its cards call missed, whatever that means to them.
+    if counters.iter().any(|counter| counter.name == "ixgbe rx_missed_errors") {
+        let of_cards = lowest().map(|change| change.count("rx_missed_errors")).sum();
+        counters
+            .iter_mut()
+            .filter(|counter| counter.name == "rx_missed_errors")
+            .for_each(|sum| sum.count = of_cards);
+    }
     // The backlog is the whole host's; a drop of this interface's packet is in its `rx_dropped` too.
     let dropped_here = counters.iter().any(|counter| counter.cause == Cause::Receive && counter.count > 0);
     counters.retain(|counter| counter.count > 0 && (dropped_here || counter.cause != Cause::Backlog));
@@ -123,6 +158,7 @@ pub(super) fn between(before: &HostCounters, after: &HostCounters, flow: Flow, s
         mtu: None,
         qdisc: name(culprit.map(|(_, qdisc)| &qdisc.kind)),
         qdisc_interface: name(culprit.map(|(change, _)| &change.device.name)),
+        card: card.map(|change| change.device.limits).unwrap_or_default(),
         counters,
         throttled: before
             .throttled
@@ -138,6 +174,10 @@ pub(super) fn between(before: &HostCounters, after: &HostCounters, flow: Flow, s
         }),
     }
 }
+
+#[cfg(test)]
+#[path = "driver_counter_tests.rs"]
+mod driver_tests;
 
 #[cfg(test)]
 mod tests {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::report::CardLimits;
 use crate::units::{BitRate, ByteCount};
 
 /// Counters by the system's own names.
@@ -26,8 +27,11 @@ pub(crate) struct Device {
     pub speed: Option<BitRate>,
     pub sent: Traffic,
     pub received: Traffic,
-    /// The interface's and its driver's.
+    /// The interface's.
     pub counts: Counts,
+    /// Its driver's, some of which have the same names. One that counts for a queue has that in brackets.
+    pub driver_counts: Counts,
+    pub limits: CardLimits,
     pub qdiscs: Vec<Qdisc>,
 }
 
@@ -57,4 +61,9 @@ pub(crate) struct CoreTicks {
     pub all: u64,
     pub idle: u64,
     pub interrupts: u64,
+}
+
+/// A driver's counter, less the number of its queue.
+pub(crate) fn without_queue(name: &str) -> &str {
+    name.split('[').next().unwrap_or(name)
 }

@@ -154,6 +154,8 @@ pub struct NicState {
     pub speed: Option<BitRate>,
     /// The receive ring's size, and its largest size.
     pub receive_ring: Option<(u32, u32)>,
+    /// The largest packet that TCP hands the driver (`gso_max_size`), and the largest that the card could take.
+    pub packet_limits: Option<(ByteCount, ByteCount)>,
     /// Each offload by its `ethtool -K` name, and whether it is on.
     pub offloads: Vec<(&'static str, bool)>,
 }

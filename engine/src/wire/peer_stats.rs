@@ -211,6 +211,7 @@ impl PeerStats {
         let counter = |number: &u64| Counter::from_code(number >> COUNT_BITS, number & MAX_COUNT);
         Some(HostReport {
             mtu: None,
+            card: Default::default(),
             span: Duration::from_nanos(self.get(Entry::HostSpan)?),
             interface: name(),
             qdisc_interface: name(),
@@ -395,6 +396,7 @@ mod tests {
                 link_use: Some(Share(0.125)),
                 interrupt_core: Some(CoreLoad { core, busy: Share(0.5), interrupts: Share(0.25) }),
                 qdisc_packets: Some(9),
+                ..HostReport::default()
             }));
             let bytes = End { host: host.clone(), ..End::default() }.to_peer_stats().encode();
             prop_assert_eq!(End::from_peer_stats(&PeerStats::decode(&bytes).unwrap().0).host, host);

@@ -1,12 +1,16 @@
 //! What a host needs for line rate, check by check.
 
 use ringperf_engine::host::Interface;
+use ringperf_engine::{BitRate, ByteCount};
 
 use crate::report::short_rate;
 
 const TEN_GIGABITS: u64 = 10_000_000_000;
 /// 5 ms of 100 Gbit/s.
 const SOCKET_BUFFER: u64 = 64 << 20;
+const FAST_ENOUGH_FOR_BIG_TCP: BitRate = BitRate(TEN_GIGABITS);
+const USUAL_PACKET: ByteCount = ByteCount(64 << 10);
+const BIG_TCP_PACKET: ByteCount = ByteCount(185_000);
 const CORES_SHOWN: usize = 8;
 
 /// The kernel's files.
@@ -110,7 +114,24 @@ fn driver(interface: &Interface) -> Vec<Finding> {
             (size < most).then(|| format!("ethtool -G {device} rx {most}")),
         ));
     }
+    findings.extend(big_tcp(interface));
     findings
+}
+
+/// It is an offer, and no fault: programs that read a packet's length from its header, such as older captures, lose it.
+fn big_tcp(interface: &Interface) -> Option<Finding> {
+    let nic = &interface.nic;
+    let (present, largest) = nic.packet_limits.filter(|_| nic.speed >= Some(FAST_ENOUGH_FOR_BIG_TCP))?;
+    let (device, size) = (quoted(&interface.name), largest.min(BIG_TCP_PACKET).0);
+    let found = match present {
+        _ if present > USUAL_PACKET => format!("on, with packets of up to {} bytes", present.0),
+        _ if largest <= USUAL_PACKET => "this driver does not have it".to_owned(),
+        _ => format!(
+            "off; fewer, larger packets cost less CPU: `ip link set {device} gso_max_size {size} gro_max_size {size}`, \
+             and from Linux 6.3 the same with gso_ipv4_max_size and gro_ipv4_max_size for IPv4"
+        ),
+    };
+    Some(finding(format!("{} BIG TCP", interface.name), found, None))
 }
 
 fn placement(interface: &Interface, cores: &[usize], settings: &impl Settings) -> [Finding; 2] {
@@ -239,7 +260,6 @@ pub fn system(
 #[cfg(test)]
 mod tests {
     use ringperf_engine::host::Interrupt;
-    use ringperf_engine::{BitRate, ByteCount};
 
     use super::*;
 
@@ -287,6 +307,24 @@ mod tests {
         (card.name, card.node, card.nic) = (name.to_owned(), Some(node), Default::default());
         (card.nic.mtu, card.nic.speed) = (Some(ByteCount(1500)), Some(BitRate(10 * TEN_GIGABITS)));
         card
+    }
+
+    #[test]
+    fn a_fast_card_that_could_have_big_tcp_is_told() {
+        let found = |present: u64, largest: u64, gigabits: u64| {
+            let mut card = card("eth0", 0);
+            card.nic.packet_limits = Some((ByteCount(present), ByteCount(largest)));
+            card.nic.speed = Some(BitRate(gigabits * 1_000_000_000));
+            big_tcp(&card).map_or(String::new(), |finding| finding.found)
+        };
+        assert!(
+            found(65_536, 524_280, 100)
+                .contains("`ip link set eth0 gso_max_size 185000 gro_max_size 185000`")
+        );
+        assert!(found(65_536, 131_072, 100).contains("gso_max_size 131072"));
+        assert!(found(196_608, 524_280, 100).starts_with("on,"));
+        assert!(found(65_536, 65_536, 100).contains("does not have"));
+        assert_eq!(found(65_536, 524_280, 1), "");
     }
 
     #[test]

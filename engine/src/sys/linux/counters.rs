@@ -9,7 +9,7 @@ use socket2::{Socket, Type};
 
 use super::netlink::{NetDevice, Netlink};
 use super::{cgroup, nic};
-use crate::sys::counters::{CoreTicks, Counts, HostCounters};
+use crate::sys::counters::{CoreTicks, Counts, Device, HostCounters, without_queue};
 use crate::sys::family::RawOption;
 use crate::sys::peer_socket::PeerSocket;
 use crate::units::BitRate;
@@ -30,6 +30,32 @@ pub(crate) struct CounterSource {
     receives: bool,
 }
 
+/// An interface, and all that it is built on. `ports` gives those whose master an interface is.
+fn with_those_below(
+    top: NetDevice,
+    interface: impl Fn(u32) -> Option<NetDevice>,
+    ports: impl Fn(u32) -> Vec<NetDevice>,
+) -> Vec<NetDevice> {
+    let (mut found, mut next) = (vec![top], 0);
+    while let Some(upper) = found.get(next).filter(|_| next < MAX_DEVICES) {
+        let mut below = match upper.kind.as_str() {
+            // A card has no kind, and may have a port too: Azure's hv_netvsc hides a virtual function.
+            "bond" | "team" | "bridge" | "" => ports(upper.index),
+            "vlan" | "macvlan" | "ipvlan" => Vec::from_iter(upper.parent.and_then(&interface)),
+            _ => Vec::new(),
+        };
+        // A bridge's veths and taps lead to containers and guests, whose drops are their own.
+        let leads_to_card = |port: &NetDevice| !matches!(port.kind.as_str(), "veth" | "tun");
+        if below.iter().any(leads_to_card) || below.len() > 2 {
+            below.retain(leads_to_card);
+        }
+        found[next].device.is_lowest = below.is_empty();
+        found.extend(below);
+        next += 1;
+    }
+    found
+}
+
 impl CounterSource {
     pub fn of(socket: &PeerSocket, receives: bool) -> Option<Self> {
         let (local, peer) = socket.addresses().ok()?;
@@ -47,45 +73,32 @@ impl CounterSource {
 
     fn interfaces(&self, netlink: &Netlink) -> Option<Vec<NetDevice>> {
         let top = self.bound_to.or_else(|| netlink.route(self.local, self.peer))?;
-        let (mut found, mut next) = (vec![netlink.interface(top)?], 0);
-        while let Some(upper) = found.get(next).filter(|_| next < MAX_DEVICES) {
-            let mut below = match upper.kind.as_str() {
-                "bond" | "team" | "bridge" => netlink.ports(upper.index),
-                "vlan" | "macvlan" | "ipvlan" => {
-                    Vec::from_iter(upper.parent.and_then(|index| netlink.interface(index)))
-                }
-                _ => Vec::new(),
-            };
-            // A bridge's veths and taps lead to containers and guests, whose drops are their own.
-            let leads_to_card = |port: &NetDevice| !matches!(port.kind.as_str(), "veth" | "tun");
-            if below.iter().any(leads_to_card) || below.len() > 2 {
-                below.retain(leads_to_card);
-            }
-            found[next].device.is_lowest = below.is_empty();
-            found.extend(below);
-            next += 1;
-        }
-        Some(found)
+        Some(with_those_below(
+            netlink.interface(top)?,
+            |index| netlink.interface(index),
+            |index| netlink.ports(index),
+        ))
     }
 
     /// Of a driver's counters, only those that are `wanted` are kept. `None` where the kernel does not tell.
     pub fn read(&self, wanted: fn(&str) -> bool) -> Option<HostCounters> {
         let netlink = Netlink::open()?;
         let qdiscs = netlink.qdiscs()?;
-        let devices =
-            self.interfaces(&netlink)?.into_iter().map(|NetDevice { index, kind, mut device, .. }| {
-                device.qdiscs =
-                    qdiscs.iter().filter(|(of, _)| *of == index).map(|(_, qdisc)| qdisc.clone()).collect();
-                if kind.is_empty() {
-                    let known = |name: &str| device.counts.iter().any(|(known, _)| known == name);
-                    let own = nic::driver_counters(&device.name, |name| wanted(name) && !known(name));
-                    device.counts.extend(own);
-                    device.speed = nic::speed(&device.name);
-                }
-                device
-            });
+        let mut devices = Vec::new();
+        for NetDevice { index, kind, mut device, .. } in self.interfaces(&netlink)? {
+            if kind.is_empty() {
+                // Intel's drivers bring the interface's counters up to date only when their own are read.
+                let driver_counts = nic::driver_counters(&device.name, |name| wanted(without_queue(name)));
+                let (is_lowest, speed) = (device.is_lowest, nic::speed(&device.name));
+                device = Device { is_lowest, speed, driver_counts, ..netlink.interface(index)?.device };
+            }
+            device.limits = nic::limits(&device.name);
+            device.qdiscs =
+                qdiscs.iter().filter(|(of, _)| *of == index).map(|(_, qdisc)| qdisc.clone()).collect();
+            devices.push(device);
+        }
         Some(HostCounters {
-            devices: devices.collect(),
+            devices,
             stack: if self.receives { self.stack() } else { Counts::new() },
             cores: core_ticks(&read_to_string("/proc/stat").unwrap_or_default()),
             throttled: cgroup::throttled_time(),
@@ -222,6 +235,22 @@ mod tests {
         assert_eq!(Vec::from_iter(snmp6("Udp6InCsumErrors    \t84\n\n")), [("Udp6InCsumErrors".into(), 84)]);
         let softnet = softnet("00000001 ffffffff 00000002 00000000\n00000001 0000000b 00000003 00000000\n");
         assert_eq!(softnet.map(|(_, count)| count), [10, 5]);
+    }
+
+    #[test]
+    fn a_card_may_hide_another() {
+        let device = |index: u32, kind: &str, parent| NetDevice {
+            index,
+            kind: kind.into(),
+            parent,
+            device: Device::default(),
+            packet_limits: None,
+        };
+        let ports = |master: u32| Vec::from_iter((master == 2).then(|| device(3, "", None)));
+        let found =
+            with_those_below(device(1, "vlan", Some(2)), |index| Some(device(index, "", None)), ports);
+        let found: Vec<_> = found.iter().map(|found| (found.index, found.device.is_lowest)).collect();
+        assert_eq!(found, [(1, false), (2, false), (3, true)]);
     }
 
     #[test]

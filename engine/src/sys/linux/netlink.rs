@@ -16,6 +16,8 @@ const LINK_LEN: usize = 16;
 const QDISC_LEN: usize = 20;
 const TC_H_ROOT: u32 = 0xFFFF_FFFF;
 const TC_H_INGRESS: u32 = 0xFFFF_FFF1;
+const IFLA_GSO_MAX_SIZE: u16 = 41;
+const IFLA_TSO_MAX_SIZE: u16 = 59;
 const TCA_STATS_BASIC: u16 = 1;
 const TCA_STATS_QUEUE: u16 = 3;
 const TCA_STATS_PKT64: u16 = 8;
@@ -42,6 +44,8 @@ pub(super) struct NetDevice {
     /// What it is built on, if that is in the same namespace.
     pub parent: Option<u32>,
     pub device: Device,
+    /// As in [`NicState`](crate::sys::NicState).
+    pub packet_limits: Option<(ByteCount, ByteCount)>,
 }
 
 fn u32_at(bytes: &[u8], offset: usize) -> Option<u32> {
@@ -154,7 +158,9 @@ fn parse_interface(message: &[u8]) -> Option<NetDevice> {
         ..Device::default()
     };
     let parent = find(libc::IFLA_LINK).filter(|_| find(libc::IFLA_LINK_NETNSID).is_none());
+    let size = |kind: u16| Some(ByteCount(u32_at(find(kind)?, 0)?.into()));
     Some(NetDevice {
+        packet_limits: size(IFLA_GSO_MAX_SIZE).zip(size(IFLA_TSO_MAX_SIZE)),
         index: u32_at(message, 4)?,
         kind,
         parent: parent.and_then(|index| u32_at(index, 0)),

@@ -4,7 +4,10 @@ use std::os::fd::AsRawFd;
 
 use socket2::{Domain, Socket, Type};
 
+use super::netlink::Netlink;
+use crate::report::{CardLimits, CardSetting};
 use crate::sys::counters::Counts;
+use crate::sys::interfaces;
 use crate::sys::types::NicState;
 use crate::units::{BitRate, ByteCount};
 
@@ -12,6 +15,7 @@ const GET_SETTINGS: u32 = 0x01;
 const GET_RINGS: u32 = 0x10;
 const GET_STRINGS: u32 = 0x1B;
 const GET_STATISTICS: u32 = 0x1D;
+const GET_QUEUES: u32 = 0x3C;
 const GET_STRING_SET_INFO: u32 = 0x37;
 const STATISTICS_SET: u32 = 1;
 const NAME_WORDS: usize = 8;
@@ -48,6 +52,20 @@ fn ethtool(socket: &Socket, name: &str, command: u32) -> Option<[u32; 16]> {
 
 fn any_socket() -> Option<Socket> {
     Socket::new(Domain::IPV4, Type::DGRAM, None).ok()
+}
+
+pub(super) fn limits(name: &str) -> CardLimits {
+    let Some(socket) = any_socket() else { return CardLimits::default() };
+    // Each answer lists four largest values, and then the four present ones.
+    let [rings, queues] = [GET_RINGS, GET_QUEUES].map(|command| ethtool(&socket, name, command));
+    let setting =
+        |words: Option<[u32; 16]>, place: usize| CardSetting::new(words?[5 + place], words?[1 + place]);
+    CardLimits {
+        receive_ring: setting(rings, 0),
+        transmit_ring: setting(rings, 3),
+        receive_queues: setting(queues, 0),
+        combined_queues: setting(queues, 3),
+    }
 }
 
 /// Those of `ethtool -S` that are `wanted`.
@@ -100,6 +118,8 @@ pub(crate) fn query_nic(name: &str) -> NicState {
         mtu: mtu.map(|mtu| ByteCount(mtu as u64)),
         speed: speed(name),
         receive_ring: ethtool(&socket, name, GET_RINGS).map(|words| (words[5], words[1])),
+        packet_limits: interfaces::index_of(name)
+            .and_then(|index| Netlink::open()?.interface(index)?.packet_limits),
         offloads: OFFLOADS
             .iter()
             .filter_map(|&(offload, command)| Some((offload, ethtool(&socket, name, command)?[1] != 0)))

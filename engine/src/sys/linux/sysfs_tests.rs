@@ -169,3 +169,12 @@ fn another_namespaces_interface_and_a_loop_have_no_card() {
     let found = [("eth0", Some(2)), ("eth0", Some(9)), ("loop", None)];
     assert_eq!(found.map(|(name, index)| tree.card_names(name, index).len()), [1, 0, 0]);
 }
+
+#[test]
+fn the_card_of_azures_interface_is_the_function_below_it() {
+    let tree = Tree::new(1, 4, 1);
+    tree.add_card("eth0", "vmbus", 0, 0, 0..0);
+    tree.add_card("enP1s1", ".", 0, 30, 0..2);
+    tree.stack("eth0", &["enP1s1"]);
+    assert_eq!(tree.card_names("eth0", None), ["enP1s1"]);
+}
