@@ -134,7 +134,6 @@ fn each_kind_of_server_is_probed_in_the_best_way_that_it_has() {
         ("--permit-key=sesame --permit-key-timeout 100", "--permit-key=sesame", "udp-echo", true),
         ("-u", "-u", "udp-echo", false),
         ("--any", "--full-duplex", "udp-echo", false),
-        ("", "--full-duplex", "tcp-echo", false),
     ];
     for (server_flags, flags, method, has_rise) in cases {
         let server = Server::start(RINGPERF, server_flags);
@@ -159,5 +158,19 @@ fn a_udp_server_that_only_shares_the_port_number_is_not_probed() {
     let other = Host::LOCAL.start(RINGPERF, &format!("-s -u -p {}", server.port));
     other.await_text("listening");
     let result = json(server.client(RINGPERF, "-J --latency --full-duplex -b 1M -t 0.3").succeeded());
-    assert_eq!(at(&result, "ringperf.latency.method"), "tcp-echo");
+    assert_ne!(at(&result, "ringperf.latency.method"), "udp-echo");
+}
+
+/// iperf 2.1 can crash on the echo's connection.
+#[test]
+#[ignore = "needs network namespaces and nft"]
+fn a_server_that_may_be_iperf_is_asked_for_a_tcp_echo_last() {
+    let pair = Pair::new();
+    let server = Server::on(&pair.server, RINGPERF, "");
+    let method = || {
+        probed(&pair, &server, RINGPERF, "--full-duplex -b 1M -t 0.3")["ringperf"]["latency"]["method"].take()
+    };
+    assert_eq!(method(), "icmp");
+    filter(&pair.server, "icmp type echo-request drop");
+    assert_eq!(method(), "tcp-echo");
 }

@@ -190,7 +190,8 @@ impl Driver {
             // The test goes on without the probes.
             Command::ProbeIdle(dial, echo, secret) => {
                 let handshake = session.sockets.first().and_then(|first| first.info?.connect_time);
-                match Prober::new(&dial, &Probe::ways(&dial, echo, secret, fastrand::u64(..)), handshake) {
+                let ways = Probe::ways(&dial, session.info.protocol, echo, secret, fastrand::u64(..));
+                match Prober::new(&dial, &ways, handshake) {
                     Ok(prober) => self.prober = Some(prober),
                     Err(error) => {
                         self.outbox.post(Event::Notice(error.to_string()));

@@ -138,7 +138,7 @@ impl Demultiplexer {
                 return self.sockets.send_marked(&through_listener, local.is_ipv6(), &bytes, tos);
             }
             Sorted::Defer { datagram, until } => {
-                return self.deferred.push((until, Received { key, local, listener, message: datagram }));
+                return self.deferred.push((until, Received { key, local, listener, message: *datagram }));
             }
             Sorted::Fail { tests, error, reply: answer } => {
                 if let Some(answer) = answer {

@@ -19,17 +19,17 @@ pub(super) struct Echo {
 }
 
 impl Echo {
-    /// `silent` connections from this address may be about to begin a test, and `echoes` are being echoed. Each
+    /// `opening` connections from this address may be about to begin a test, and `echoes` are being echoed. Each
     /// test has one prober.
     pub fn admit(
         peer: IpAddr,
-        silent: usize,
+        opening: usize,
         echoes: usize,
         allowances: &Allowances,
         now: Moment,
         handshake: Duration,
     ) -> Option<Self> {
-        let coming = if allowances.is_open() { silent } else { 0 };
+        let coming = if allowances.is_open() { opening } else { 0 };
         let advance = if coming > 0 { (BYTES_BEFORE_TEST, now + handshake) } else { (0, now) };
         (echoes < allowances.running_tests(peer) + coming).then_some(Self { peer, advance })
     }

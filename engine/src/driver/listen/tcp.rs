@@ -144,10 +144,10 @@ impl TcpListeners {
     fn consider_echo(&mut self, mut prober: Waiting, now: Moment) {
         let peer = prober.peer.ip();
         let others = self.waiting.iter().filter(|other| other.peer.ip() == peer);
-        let silent = others.clone().filter(|other| other.is_silent()).count();
+        let opening = others.clone().filter(|other| !other.is_served()).count();
         let echoes = others.filter(|other| other.is_echoed()).count();
         let handshake = self.site.plan.limits.handshake_timeout;
-        if let Some(echo) = Echo::admit(peer, silent, echoes, &lock(&self.site.allowances), now, handshake) {
+        if let Some(echo) = Echo::admit(peer, opening, echoes, &lock(&self.site.allowances), now, handshake) {
             prober.begin_echo(echo, now);
             self.waiting.push_back(prober);
         }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::plan::{Dial, Transport};
+use crate::plan::{Dial, Protocol, Transport};
 use crate::protocol::channel::datagram::{ChannelDatagram, Secret};
 use crate::protocol::classic::opening::SideRequest;
 use crate::protocol::classic::side::Side;
@@ -60,11 +60,21 @@ fn checksum(bytes: &[u8]) -> u16 {
 
 impl Probe {
     /// The ways to try, the best first. `echo` is the transport of a server that may be ringperf.
-    pub fn ways(dial: &Dial, echo: Option<Transport>, secret: Option<Secret>, nonce: u64) -> Vec<Self> {
+    pub fn ways(
+        dial: &Dial,
+        protocol: Protocol,
+        echo: Option<Transport>,
+        secret: Option<Secret>,
+        nonce: u64,
+    ) -> Vec<Self> {
         let channel = secret.map(|secret| Self::Channel { secret, tos: dial.options.tos.unwrap_or(0) });
         let udp = channel.or(echo.map(|server| Self::UdpEcho { server }));
         let tcp = (echo == Some(Transport::Tcp)).then_some(Self::TcpEcho);
-        [udp, tcp, Some(Self::Icmp { ipv6: dial.peer.is_ipv6(), nonce })].into_iter().flatten().collect()
+        let icmp = Some(Self::Icmp { ipv6: dial.peer.is_ipv6(), nonce });
+        // A classic server has yet to show what it is, and iperf 2.1 can crash on a connection that it turns down.
+        let may_be_iperf = protocol == Protocol::Classic && secret.is_none();
+        let ways = if may_be_iperf { [udp, icmp, tcp] } else { [udp, tcp, icmp] };
+        ways.into_iter().flatten().collect()
     }
 
     pub fn is_udp(self) -> bool {

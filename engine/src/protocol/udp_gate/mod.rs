@@ -38,7 +38,7 @@ pub(crate) enum Sorted<Test> {
     },
     /// It is to be sorted again at that moment.
     Defer {
-        datagram: Headers,
+        datagram: Box<Headers>,
         until: Moment,
     },
     /// These tests will not get their streams.

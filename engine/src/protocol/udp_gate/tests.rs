@@ -111,7 +111,7 @@ fn place(gate: &mut UdpGate<&'static str>, hellos: &[(u64, &str)]) -> Vec<String
         let (now, key, datagram) = due.remove(next);
         let millis = now.since(Moment(0)).as_millis();
         match gate.sort(key, datagram, now) {
-            Sorted::Defer { datagram, until } => due.push((until, key, datagram)),
+            Sorted::Defer { datagram, until } => due.push((until, key, *datagram)),
             Sorted::Open { test, .. } => outcomes.push(format!("{millis}: {} to {}", key.0, test.unwrap())),
             Sorted::Fail { tests, error, .. } => outcomes.push(format!("{} failed: {error}", tests.len())),
             _ => {}

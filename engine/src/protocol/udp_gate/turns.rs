@@ -85,7 +85,7 @@ impl<Test: Clone> Turns<Test> {
             return Sorted::Ignore;
         }
         self.strays.insert(key, arrived);
-        Sorted::Defer { datagram, until: arrived + STRAY_WAIT }
+        Sorted::Defer { datagram: Box::new(datagram), until: arrived + STRAY_WAIT }
     }
 
     /// The control addresses of the tests that a hello which came at this moment may belong to.
@@ -113,7 +113,7 @@ impl<Test: Clone> Turns<Test> {
             "and nothing is sent to an unproved address; test without -R and --bidir, or with a newer ringperf3"
         } else if now.since(arrived) < PATIENCE.min(limits.handshake_timeout / 2) {
             self.strays.insert(key, arrived);
-            return Sorted::Defer { datagram, until: now + LOOK_AGAIN };
+            return Sorted::Defer { datagram: Box::new(datagram), until: now + LOOK_AGAIN };
         } else if limits.admits(source) {
             "and another client was opening streams too, so they cannot be told apart; try again"
         } else {
