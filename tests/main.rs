@@ -9,6 +9,8 @@ mod extras;
 mod gates;
 mod generations;
 mod iperf3;
+#[cfg(target_os = "linux")]
+mod live;
 mod manuals;
 mod metrics;
 mod real_iperf2;

@@ -4,10 +4,14 @@ use std::fs::File;
 use std::io::{self, BufWriter, IsTerminal, Write};
 use std::path::PathBuf;
 
-use ringperf_engine::printable;
+use ringperf_engine::{Cancel, Event, printable};
 
 use crate::failure::{Failure, Status};
+use crate::live::LiveView;
 use crate::program::Program;
+
+/// Past this much output, the live view gives way to it.
+const MOST_HELD: usize = 8 << 20;
 
 /// Writes a line to standard error. If that fails, there is nowhere left to say so.
 pub fn complain(line: &str) {
@@ -40,6 +44,9 @@ pub struct Console {
     /// A `strftime` format to start each line with.
     timestamps: Option<String>,
     shows_progress: bool,
+    live: Option<LiveView>,
+    /// What waits for the live view to give the terminal back.
+    held: Vec<u8>,
     /// The first report that could not be written.
     failure: Option<Failure>,
 }
@@ -88,6 +95,8 @@ impl Console {
             logs_errors: false,
             timestamps,
             shows_progress: false,
+            live: None,
+            held: Vec::new(),
             failure: None,
         })
     }
@@ -111,6 +120,48 @@ impl Console {
 
     pub fn has_terminal() -> bool {
         io::stderr().is_terminal() && std::env::var_os("TERM").is_none_or(|term| term != "dumb")
+    }
+
+    /// Fails unless `--live` has a terminal to draw on.
+    pub fn check_live() -> Result<(), Failure> {
+        let advice = "--live needs a terminal on standard error; leave it out, or use -i 1 or --json-stream";
+        if Self::has_terminal() { Ok(()) } else { Err(Failure::usage(advice)) }
+    }
+
+    /// Gives the terminal to the live view, until [`Console::end_live`].
+    pub fn start_live(&mut self, cancel: &Cancel) -> Result<(), Failure> {
+        let failed = |cause| Failure::other(format_args!("cannot start the live view: {cause}"));
+        self.live = Some(LiveView::open(cancel).map_err(failed)?);
+        Ok(())
+    }
+
+    /// Shows an event in the live view, if there is one.
+    pub fn watch(&self, event: &Event) {
+        if let Some(view) = &self.live {
+            view.watch(event);
+        }
+    }
+
+    /// Whether the report would go where the live view is.
+    pub fn holds_report(&self) -> bool {
+        self.live.is_some() && self.log.is_none() && io::stdout().is_terminal()
+    }
+
+    fn hold(&mut self, bytes: &[u8]) {
+        self.held.extend(bytes);
+        if self.held.len() > MOST_HELD {
+            self.end_live();
+        }
+    }
+
+    /// Takes the terminal back, and prints what was meant for it meanwhile.
+    pub fn end_live(&mut self) {
+        self.live = None;
+        let _ = io::stderr().write_all(&std::mem::take(&mut self.held));
+    }
+
+    fn complain(&mut self, line: &str) {
+        if self.live.is_some() { self.hold(format!("{line}\n").as_bytes()) } else { complain(line) }
     }
 
     /// Writes lines of a text report.
@@ -138,6 +189,9 @@ impl Console {
     }
 
     fn write(&mut self, bytes: &[u8]) {
+        if self.holds_report() {
+            return self.hold(bytes);
+        }
         self.clear_progress();
         let written = match &mut self.log {
             Some(file) => file.write_all(bytes),
@@ -151,7 +205,8 @@ impl Console {
     /// Records that part of the report is missing, and says so once.
     pub fn lose_output(&mut self, why: impl std::fmt::Display) {
         if self.failure.is_none() {
-            complain(&self.failure.insert(Failure::other(why)).line(self.program));
+            let line = self.failure.insert(Failure::other(why)).line(self.program);
+            self.complain(&line);
         }
     }
 
@@ -161,7 +216,7 @@ impl Console {
             self.reopen_log();
         }
         self.clear_progress();
-        complain(&format!("{}: {}", self.program.name, printable(line)));
+        self.complain(&format!("{}: {}", self.program.name, printable(line)));
     }
 
     /// Writes an error, to the log too, since its reader wants to know why a report is missing.
@@ -172,11 +227,14 @@ impl Console {
             self.report(&format!("{line}\n"));
         }
         if self.log.is_none() || !crate::sys::is_daemon() {
-            complain(&line);
+            self.complain(&line);
         }
     }
 
     pub fn progress(&mut self, line: &str) {
+        if let Some(view) = &self.live {
+            return view.set_status(line);
+        }
         self.shows_progress = true;
         let _ = write!(io::stderr(), "\r{line:.78}\x1b[K");
     }

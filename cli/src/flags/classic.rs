@@ -121,6 +121,7 @@ pub(super) const GROUPS: &[Group] = &[
             flag("sum-only", "Print only the sum of parallel streams"),
             flag("output", "Write the report to this file; a server appends to it").short('o').takes("FILE"),
             traffic::TITLE,
+            shared::LIVE,
             shared::JSON,
             shared::JSON_STREAM,
         ],

@@ -79,6 +79,7 @@ pub(super) const GROUPS: &[Group] = &[
             flag("format", "Units of the report: k, m, g or t for bits, K, M, G or T for bytes").short('f').reads("LETTER", Letter),
             flag("verbose", "More detail: CPU use, the backend and offloads, and what limited the rate").short('V'),
             flag("debug", "The same as -V").short('d').may_take("LEVEL"),
+            shared::LIVE,
             shared::JSON,
             shared::JSON_STREAM,
             flag("json-stream-full-output", "With --json-stream, also print the whole JSON document at the end"),

@@ -7,6 +7,8 @@ pub const LOOPBACK: Flag =
 pub const ANY: Flag = flag("any", "Accept iperf 2 TCP, iperf 2 UDP and iperf3 clients on one port").server();
 pub const METRICS: Flag =
     flag("metrics", "Serve Prometheus metrics at http://ADDRESS:PORT/metrics").takes("ADDRESS:PORT").server();
+pub const LIVE: Flag =
+    flag("live", "Draw the rates, loss, latency and outages in the terminal while the test runs").client();
 pub const JSON: Flag = flag("json", "Print the result as JSON, in iperf3's format").short('J');
 pub const JSON_STREAM: Flag = flag("json-stream", "Print JSON as the test runs, one event on each line");
 

@@ -52,6 +52,7 @@ pub fn interpret(mut args: Args) -> Result<Invocation, Failure> {
     }?;
     match &mut invocation {
         Invocation::Client(client) => {
+            traffic::live(&args, client)?;
             traffic::follow_receiver(client);
             client.setting.warnings = args.take_warnings();
         }

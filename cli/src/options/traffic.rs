@@ -1,11 +1,15 @@
 //! The meaning of the flags for requests, trip times and outages, which both dialects have.
 
+use std::time::Duration;
+
 use ringperf_engine::{Bounceback, TestPlan, Transport, Workload};
 
 use super::ClientOptions;
+use crate::console::Console;
 use crate::failure::Failure;
 use crate::flags::Args;
 use crate::flags::values::{self, Allowed, integer, seconds, size};
+use crate::live;
 
 const BOUNCEBACK_FLAGS: [&str; 5] = [
     "bounceback-period",
@@ -53,6 +57,19 @@ pub fn read(args: &Args, plan: &mut TestPlan) -> Result<(), Failure> {
     plan.socket.dont_fragment = args.has("dont-fragment");
     plan.socket.priority = args.get("priority", integer(0..=6))?;
     requests(args, plan)
+}
+
+/// `--live` draws intervals, so it needs some.
+pub fn live(args: &Args, client: &mut ClientOptions) -> Result<(), Failure> {
+    if args.has("live") {
+        args.at_most_one(&["live", "connect-only"])?;
+        Console::check_live()?;
+        let measure = &mut client.plan.measure;
+        let is_named = |interval: &Duration| args.has("interval") && *interval < live::WINDOW;
+        measure.interval = measure.interval.filter(is_named).or(Some(live::INTERVAL));
+        (client.setting.style.live, client.plan.follow_receiver) = (true, true);
+    }
+    Ok(())
 }
 
 /// Has the server tell of what it receives, where the command would show or judge that.

@@ -37,6 +37,8 @@ pub struct Style {
     /// `-e`, or iperf3's `-V`.
     pub detailed: bool,
     pub csv: bool,
+    /// Whether the test is drawn in the terminal while it runs.
+    pub live: bool,
     pub json: Option<Json>,
     /// The `-i` of a classic report. Intervals may be measured without it, for JSON.
     pub interval: Option<Duration>,
@@ -68,6 +70,7 @@ impl Style {
             units: Units::default(),
             detailed: false,
             csv: false,
+            live: false,
             json: None,
             interval: None,
             one_off: false,

@@ -46,6 +46,9 @@ pub fn client(options: ClientOptions) -> Result<Status, Failure> {
             plans = frame_sizes.plans(&plan, style.dialect)?;
             plan = plans[0].clone();
         }
+        if style.live {
+            console.start_live(&cancel)?;
+        }
         Ok((save, pid_file, server))
     };
     let prepared = prepare().inspect_err(|failure: &Failure| series.failure = Some(failure.clone())).ok();
@@ -66,6 +69,7 @@ pub fn client(options: ClientOptions) -> Result<Status, Failure> {
         None => repeat(&mut runner, plan, gate.repeat, Prelude::None { udp_if_refused }, &mut series),
     }
     series.missed |= runner.saw_damage;
+    console.end_live();
     series.cancelled = cancel.is_cancelled();
     judge(&gate, &mut series, &mut console);
     let saved = prepared

@@ -118,8 +118,13 @@ impl Runner<'_> {
         let (began, mut document) = (Instant::now(), Document::default());
         let report = Client::new(plan.clone())?.run(self.cancel, |event| {
             watch(&event);
+            self.console.watch(&event);
             let (mut text, mut data) = (String::new(), String::new());
-            reporter.iter_mut().for_each(|reporter| reporter.report(&event, &mut text));
+            let is_drawn =
+                self.console.holds_report() && matches!(event, Event::Interval(..) | Event::Feedback(..));
+            if let Some(reporter) = reporter.as_mut().filter(|_| !is_drawn) {
+                reporter.report(&event, &mut text);
+            }
             if streams || self.records {
                 document = recorder.record(&event, &mut data).unwrap_or(std::mem::take(&mut document));
             }
