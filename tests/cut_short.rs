@@ -31,7 +31,9 @@ fn amid(modes: Vec<(&str, String)>, fault: impl Fn(Server, Process) + Sync) {
         for (program, mode) in &modes {
             let fault = &fault;
             scope.spawn(move || {
-                let server = Server::start(RINGPERF, "--any -J --idle-timeout 3");
+                // Without a TCP port there is no channel for a classic test to move to.
+                let only_udp = if *program == RINGPERF && mode.starts_with("-u") { "-u" } else { "" };
+                let server = Server::start(RINGPERF, &format!("{only_udp} -J --idle-timeout 3"));
                 let calls_back = mode.contains("-d ") || mode.contains("-r ");
                 let port = if calls_back { format!("-L {}", free_port()) } else { String::new() };
                 let idle = if *program == RINGPERF { "--idle-timeout 3" } else { "--rcv-timeout 3000" };

@@ -88,11 +88,11 @@ pub mod internals {
         Backend, BackendUser, Footprint, Message, Opened, Rejected, Work, payload_file,
     };
     pub use crate::pacer::Pacer;
-    pub use crate::protocol::{arrival, classic, iperf3};
+    pub use crate::protocol::{arrival, classic, iperf3, packed};
     pub use crate::stats::{Jitter, Tracker};
     pub use crate::sys::{PeerSocket, clock};
     pub use crate::units::{Moment, Stamp};
-    pub use crate::wire::{datagram, frames, peer_stats};
+    pub use crate::wire::{datagram, frames};
 }
 
 /// Property tests try the same cases on every run.

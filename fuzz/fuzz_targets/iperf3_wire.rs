@@ -5,7 +5,8 @@
 use ringperf_engine::internals::Tracker;
 use ringperf_engine::internals::datagram::Header;
 use ringperf_engine::internals::iperf3::jobs::{LONG_COUNT, SHORT_COUNT};
-use ringperf_engine::internals::iperf3::messages::{Note, Parameters, Results};
+use ringperf_engine::internals::iperf3::messages::{Parameters, Results};
+use ringperf_engine::internals::packed::iperf3::Note;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let _ = (serde_json::from_slice::<Results>(bytes), serde_json::from_slice::<Note>(bytes));

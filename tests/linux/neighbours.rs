@@ -12,7 +12,9 @@ fn a_udp_test_outlasts_a_queue_that_holds_up_arp() {
             scope.spawn(move || {
                 let (pair, _switch) = Pair::shaped("tbf rate 250kbit burst 1600 limit 300k");
                 pair.server.shell(&format!("ip neighbour change {} dev link0 nud stale", Pair::CLIENT));
-                let server = Server::on(&pair.server, RINGPERF, "--any -J");
+                // Without a TCP port there is no channel for the test to move to.
+                let server =
+                    Server::on(&pair.server, RINGPERF, if program == RINGPERF { "-u -J" } else { "-J" });
                 let result =
                     json(across(&pair, &server, program, &format!("-J -u -b 1M -t {seconds}")).succeeded());
                 let received = count(&result, "end.sum_received.bytes");

@@ -1,12 +1,12 @@
 use proptest::prelude::*;
 
 use super::*;
+use crate::protocol::packed::peer_stats::PeerStats;
 use crate::report::Accuracy::{Estimate, Exact, LowerBound, UpperBound};
 use crate::report::{
     Accuracy, CoreLoad, Counter, DatagramFigures, Evidence, Figures, HostReport, Limit, TcpFigures,
 };
 use crate::units::{ByteCount, Share};
-use crate::wire::peer_stats::PeerStats;
 
 /// An idle end of a second at 10 Mbit/s, whose host's counters stood still.
 fn tcp() -> End {

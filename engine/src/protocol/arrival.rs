@@ -3,10 +3,11 @@
 use std::net::SocketAddr;
 
 use super::channel::question;
-use super::classic::opening::{self, Opening, SideRequest};
+use super::classic::opening::{self, Opening};
 use super::classic::pending::FlowRequest;
 use super::classic::settings::Settings;
 use super::iperf3::messages::{COOKIE_LEN, Cookie, UDP_WELCOME, is_udp_hello};
+use crate::protocol::packed::side_connection::{SideRequest, is_side_request};
 use crate::reconnect::StreamKey;
 use crate::units::{BitRate, Moment};
 use crate::wire::headers::Headers;
@@ -72,7 +73,7 @@ pub fn sniff(bytes: &[u8], ended: bool) -> Sniffed {
     if bytes.len() < opening::LEAST_LEN {
         return need(opening::LEAST_LEN);
     }
-    if Cookie::may_start_with(bytes) && !opening::is_side_request(bytes) {
+    if Cookie::may_start_with(bytes) && !is_side_request(bytes) {
         match Cookie::read(bytes) {
             Some(cookie) => return Sniffed::Test(Hello::Iperf3Tcp(cookie)),
             None if bytes.len() < COOKIE_LEN => return need(COOKIE_LEN),

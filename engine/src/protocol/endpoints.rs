@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use super::arrival::{Arrival, Hello};
 use super::classic::connect_only::ConnectOnly;
-use super::classic::opening::{Opening, SideRequest};
+use super::classic::opening::Opening;
 use super::classic::server::Shape;
 use super::context::{ClientContext, ServerContext};
 use super::io::{Command, Refusal, SocketId, SocketInfo};
@@ -13,6 +13,7 @@ use super::machine::Endpoint;
 use super::session::{Session, Timeouts};
 use super::{classic, iperf3};
 use crate::plan::{Payload, Protocol, TestPlan, Transport, Workload};
+use crate::protocol::packed::side_connection::SideRequest;
 use crate::report::{Role, TestInfo};
 use crate::units::{Moment, WallOffset};
 

@@ -17,6 +17,7 @@ pub mod iperf3;
 pub(crate) mod limits;
 pub(crate) mod liveness;
 pub(crate) mod machine;
+pub mod packed;
 mod posting;
 pub(crate) mod probe;
 mod requests;

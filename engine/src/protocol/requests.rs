@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::classic::bounce;
-use super::classic::opening::SideRequest;
 use super::spec::StreamSpec;
 use crate::plan::{Bounceback, Dial, Transport};
+use crate::protocol::packed::side_connection::SideRequest;
 use crate::reconnect::StreamKey;
 use crate::task::{Carrier, DatagramExchange, Exchange, Job, Reconnection, Requester, Task};
 use crate::units::ByteCount;

@@ -6,4 +6,3 @@ pub mod frames;
 pub(crate) mod headers;
 pub(crate) mod host_key;
 pub(crate) mod pattern;
-pub mod peer_stats;

@@ -107,7 +107,7 @@ impl ChannelDatagram {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::protocol::classic::side::{self, Side};
+    use crate::protocol::packed::side::{self, Side};
     use crate::wire::datagram::{Header, HeaderFormat, Layout, is_beside_stream};
     use proptest::prelude::*;
 

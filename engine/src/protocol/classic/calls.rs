@@ -4,12 +4,13 @@ use super::announced::{Announced, Began};
 use super::flows::Connections;
 use super::opening;
 use super::request::Request;
-use super::settings::Extension;
 use super::tcp::{self, HELD_CONNECTIONS, TcpConnection};
 use super::udp::{self, Report, UdpConnection};
 use crate::plan::{Dial, Payload, ServerPlan, Transport, Workload};
 use crate::protocol::arrival::{Arrival, Hello};
 use crate::protocol::io::{Command, SocketId, SocketInfo};
+use crate::protocol::packed::acknowledgement::Answers;
+use crate::protocol::packed::extension::Extension;
 use crate::protocol::session::Session;
 use crate::protocol::spec::StreamSpec;
 use crate::task::{ByteReceiver, DatagramReceiver, Ending, Job, Start};
@@ -100,7 +101,7 @@ pub(super) fn answer(
                 StreamSpec { trip_times: header.trip_times, workload, ..asked.clone() }.byte_receiver();
             let with_data = header.ringperf.is_some_and(|own| own.streams > 1);
             if with_data {
-                session.send(socket, opening::ack(None, opening::Answers::default()));
+                session.send(socket, opening::ack(None, Answers::default()));
             }
             let start =
                 Start { with_data, already_read: ByteCount(read.len() as u64), ..Start::at(arrival.at) };

@@ -5,10 +5,7 @@ use std::time::Duration;
 
 use super::calls;
 use super::flows::Connections;
-use super::offer::Offer;
-use super::opening::SideRequest;
 use super::proposal::Proposal;
-use super::side::Side;
 use super::tcp::ANSWER_WAIT;
 use super::udp::{self, LONGEST_MESSAGE};
 use crate::error::{Error, ErrorKind, Result};
@@ -18,12 +15,15 @@ use crate::protocol::context::ClientContext;
 use crate::protocol::io::{Command, SocketId};
 use crate::protocol::liveness::{GRACE, LEAST_WATCH};
 use crate::protocol::machine::{Machine, Step};
+use crate::protocol::packed::offer::Offer;
+use crate::protocol::packed::peer_stats::PeerStats;
+use crate::protocol::packed::side::Side;
+use crate::protocol::packed::side_connection::SideRequest;
 use crate::protocol::session::Session;
 use crate::report::{End, Event, Flow};
 use crate::task::Order;
 use crate::units::Moment;
 use crate::wire::datagram::Layout;
-use crate::wire::peer_stats::PeerStats;
 
 const TOKEN_WAIT: Duration = Duration::from_millis(200);
 const TOKEN_TRIES: u32 = 3;

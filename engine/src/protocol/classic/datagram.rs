@@ -1,8 +1,9 @@
 //! How each generation of iperf 2 begins its datagrams.
 
+use crate::protocol::packed::extension::{self, Extension};
 use crate::units::ByteCount;
 use crate::wire::datagram::{HEADER_LEN, HeaderFormat, Layout};
-use crate::wire::fields::{Fields, FieldsMut, MAGIC};
+use crate::wire::fields::{Fields, FieldsMut};
 use crate::wire::frames::FrameFields;
 
 /// In the flags word at byte 16: ids have 64 bits.
@@ -14,10 +15,8 @@ pub(super) const SMALL_TRIP_TIMES: u32 = 0x0002_0000;
 /// The payload pattern, where a sender left it in a header field.
 const PATTERN_AT_12: u32 = u32::from_be_bytes(*b"2345");
 
-/// Where ringperf's extension starts in the settings.
-pub(super) const EXTENSION_AT: usize = 148;
 /// ringperf's settings, with its extension.
-pub(super) const TCP_LEN: usize = 192;
+pub(super) const TCP_LEN: usize = extension::END;
 /// The smallest datagram that carries all of them.
 pub(super) const UDP_LEN: usize = 16 + TCP_LEN;
 /// Receivers take a datagram of 16 bytes from ringperf for a truncated one.
@@ -48,7 +47,7 @@ pub(super) fn flags_of(datagram: &[u8]) -> u32 {
 }
 
 pub(super) fn from_ringperf(datagram: &[u8]) -> bool {
-    datagram.len() >= UDP_LEN && datagram.u32_at(16 + EXTENSION_AT) == MAGIC
+    datagram.get(HEADER_LEN..).is_some_and(Extension::is_in)
 }
 
 /// The flags of a datagram without settings, which every generation of server counts correctly.

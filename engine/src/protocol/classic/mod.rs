@@ -7,9 +7,7 @@ pub(super) mod client;
 pub(super) mod connect_only;
 pub mod datagram;
 mod dead_flows;
-mod extras;
 mod flows;
-mod offer;
 pub mod opening;
 pub(crate) mod pending;
 pub(super) mod proposal;
@@ -17,9 +15,8 @@ pub(super) mod request;
 pub(super) mod server;
 pub mod server_report;
 pub mod settings;
-pub mod side;
 mod tcp;
-mod udp;
+pub(super) mod udp;
 
 #[cfg(test)]
 mod captures;

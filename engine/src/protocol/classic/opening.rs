@@ -3,7 +3,8 @@
 use super::bounce;
 use super::datagram::HAS_LENGTH;
 use super::settings::{self, BASE_LEN, EXTENDED, HAS_KEY, LENGTH_BITS, Settings, WIRE_VERSION};
-use crate::reconnect::StreamKey;
+use crate::protocol::packed::acknowledgement::{self, Answers, Verdict};
+use crate::protocol::packed::side_connection::SideRequest;
 use crate::units::Stamp;
 use crate::wire::fields::{Fields, FieldsMut, MAGIC};
 
@@ -14,14 +15,8 @@ const IPERF3_GREETINGS: [u8; 2] = [9, 0xFF];
 /// iperf 2.0.13's extended header, which does not state its length.
 const OLD_EXTENDED_LEN: usize = 52;
 const MAX_KEY_LEN: usize = 128;
-/// Long enough that a real server has a whole header to turn down, and does not wait for more.
-const SIDE_LEN: usize = 64;
 const ACK_TYPE: u32 = 2;
 const ACK_LEN: usize = 28;
-/// What ringperf's acknowledgement may say besides.
-const REFUSED: u32 = 1;
-const EXTRAS_AGREED: u32 = 2;
-const SAME_HOST: u32 = 4;
 const MAX_REASON_LEN: usize = 200;
 
 /// What a client's first bytes mean.
@@ -32,25 +27,6 @@ pub enum Opening {
     Side(SideRequest),
     /// No header: every byte is data.
     Plain,
-}
-
-/// A connection of ringperf's own, beside a test.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum SideRequest {
-    /// Asks for the server's peer statistics of this test's streams.
-    PeerStats(u64),
-    /// Asks the server to echo bytes, to time round trips.
-    Echo,
-    /// One request of this stream, which has a connection for each.
-    Request(StreamKey),
-}
-
-/// What a ringperf server's acknowledgement says.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Answers {
-    /// It does what only ringperf can, as it was asked.
-    pub extras: bool,
-    pub same_host: bool,
 }
 
 /// What a server's first bytes mean to a classic client.
@@ -70,21 +46,14 @@ pub enum Greeting {
     None,
 }
 
-pub(crate) fn is_side_request(bytes: &[u8]) -> bool {
-    bytes.u32_at(0) == MAGIC
-}
-
 impl Opening {
     /// The error is how many bytes in all it takes to say more. None of them is past the header.
     pub fn read(bytes: &[u8]) -> Result<Self, usize> {
         let need = |length: usize| if bytes.len() < length { Err(length) } else { Ok(()) };
         match need(LEAST_LEN).map(|()| bytes.u32_at(0))? {
-            MAGIC => need(SIDE_LEN).map(|()| match bytes.u32_at(4) {
-                1 => Self::Side(SideRequest::PeerStats(bytes.u64_at(8))),
-                2 => Self::Side(SideRequest::Echo),
-                3 => Self::Side(SideRequest::Request((bytes.u64_at(8), bytes.u32_at(16)))),
-                _ => Self::Plain,
-            }),
+            MAGIC => {
+                need(SideRequest::LEN).map(|()| SideRequest::decode(bytes).map_or(Self::Plain, Self::Side))
+            }
             bounce::FLAG => need(bounce::HEADER_LEN)
                 .map(|()| bounce::Request::read(bytes).map_or(Self::Plain, Self::Bounceback)),
             _ => need(BASE_LEN).and_then(|()| Self::read_settings(bytes)),
@@ -109,46 +78,29 @@ impl Opening {
     }
 }
 
-impl SideRequest {
-    pub(crate) fn encode(self) -> [u8; SIDE_LEN] {
-        let (kind, (test, stream)) = match self {
-            Self::PeerStats(test) => (1, (test, 0)),
-            Self::Echo => (2, (0, 0)),
-            Self::Request(key) => (3, key),
-        };
-        let mut bytes = [0; SIDE_LEN];
-        bytes.put_u32(0, MAGIC);
-        bytes.put_u32(4, kind);
-        bytes.put_u64(8, test);
-        bytes.put_u32(16, stream);
-        bytes
-    }
-}
-
 /// The acknowledgement of a header. With trip times it echoes the client's start, and adds the server's time.
-pub(crate) fn ack(times: Option<(Stamp, Stamp)>, Answers { extras, same_host }: Answers) -> Vec<u8> {
+pub(crate) fn ack(times: Option<(Stamp, Stamp)>, answers: Answers) -> Vec<u8> {
     let mut bytes = vec![0; if times.is_some() { ACK_LEN + 24 } else { ACK_LEN }];
     if let Some((client_start, now)) = times {
         bytes.put_stamp(28, client_start);
         bytes.put_stamp(36, now);
         bytes.put_stamp(44, now);
     }
-    seal_ack(bytes, u32::from(extras) * EXTRAS_AGREED + u32::from(same_host) * SAME_HOST)
+    seal_ack(bytes, Verdict::Accepted(answers))
 }
 
 /// An acknowledgement that says why the test will not run. Only ringperf's client reads the reason.
 pub(crate) fn refusal(reason: &str) -> Vec<u8> {
     let text = reason.bytes().take(MAX_REASON_LEN);
-    seal_ack([0; ACK_LEN].into_iter().chain(text).collect(), REFUSED)
+    seal_ack([0; ACK_LEN].into_iter().chain(text).collect(), Verdict::Refused)
 }
 
-fn seal_ack(mut bytes: Vec<u8>, verdict: u32) -> Vec<u8> {
+fn seal_ack(mut bytes: Vec<u8>, verdict: Verdict) -> Vec<u8> {
     let length = bytes.len() as u32;
     bytes.put_u32(0, ACK_TYPE);
     bytes.put_u32(4, length);
     bytes.put_u64(12, WIRE_VERSION);
-    bytes.put_u32(20, MAGIC);
-    bytes.put_u32(24, verdict);
+    acknowledgement::write(&mut bytes, verdict);
     bytes
 }
 
@@ -174,15 +126,13 @@ impl Greeting {
         match bytes.get(..length.max(ACK_LEN)) {
             None if bytes.len() < Self::TELLING_LEN => Self::Need(Self::TELLING_LEN),
             None => Self::Need(length),
-            Some(ack) if ack.u32_at(20) == MAGIC && ack.u32_at(24) == REFUSED => {
-                Self::Refusal(String::from_utf8_lossy(&ack[ACK_LEN..]).into_owned())
-            }
-            Some(ack) => {
-                let ringperf = ack.u32_at(20) == MAGIC;
-                let says = |bit: u32| ringperf && ack.u32_at(24) & bit != 0;
-                let answers = Answers { extras: says(EXTRAS_AGREED), same_host: says(SAME_HOST) };
-                Self::Ack { length, ringperf, answers }
-            }
+            Some(ack) => match acknowledgement::read(ack) {
+                Some(Verdict::Refused) => {
+                    Self::Refusal(String::from_utf8_lossy(&ack[ACK_LEN..]).into_owned())
+                }
+                Some(Verdict::Accepted(answers)) => Self::Ack { length, ringperf: true, answers },
+                None => Self::Ack { length, ringperf: false, answers: Answers::default() },
+            },
         }
     }
 }

@@ -9,9 +9,10 @@ use super::datagram::recognise;
 use super::opening;
 use super::server_report::ServerReport;
 use super::settings::Settings;
-use super::side::{self, Side};
 use crate::plan::{Limits, is_global};
 use crate::protocol::io::ClosedFlow;
+use crate::protocol::packed::acknowledgement::Answers;
+use crate::protocol::packed::side::{self, Side};
 use crate::units::{ByteCount, Moment};
 use crate::wire::datagram::{Header, Layout};
 use crate::wire::headers::Headers;
@@ -194,7 +195,7 @@ impl PendingFlows {
             unproven => {
                 self.candidates.extend(unproven);
                 if wants_ack {
-                    Verdict::Reply(opening::ack(None, opening::Answers::default()))
+                    Verdict::Reply(opening::ack(None, Answers::default()))
                 } else {
                     Verdict::Ignore
                 }

@@ -5,8 +5,7 @@ use std::time::Duration;
 use super::announced::{Announced, Began};
 use super::datagram::{self, OWN_FORMAT, TCP_LEN, bare_header};
 use super::flows::Connections;
-use super::settings::{self, Amount, Extension, FrameLoad, Settings};
-use super::side::{self, Side};
+use super::settings::{self, Amount, FrameLoad, Settings};
 use super::tcp::{self, Awaited, HELD_CONNECTIONS, TcpConnection};
 use super::udp::{self, HeaderTemplate, Report, UdpConnection};
 use crate::plan::{
@@ -14,6 +13,8 @@ use crate::plan::{
     USUAL_TCP_BLOCK, Workload,
 };
 use crate::protocol::io::{Command, SocketId};
+use crate::protocol::packed::extension::Extension;
+use crate::protocol::packed::side::{self, Side};
 use crate::protocol::requests;
 use crate::protocol::session::Session;
 use crate::protocol::spec::StreamSpec;

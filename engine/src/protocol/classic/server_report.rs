@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use super::datagram::{LONG_IDS, body_offset};
+use crate::protocol::packed::peer_stats::PeerStats;
 use crate::report::{DatagramFigures, End, Figures};
 use crate::stats::Spread;
 use crate::units::{ByteCount, Seconds};
 use crate::wire::datagram::Layout;
 use crate::wire::fields::{Fields, FieldsMut};
-use crate::wire::peer_stats::PeerStats;
 
 const VALID: u32 = 0x8000_0000;
 const HAS_DELAY: u32 = 0x4000_0000;

@@ -2,14 +2,12 @@
 
 use std::time::Duration;
 
-use super::datagram::{
-    EXTENSION_AT, HAS_LENGTH, LONG_IDS, SMALL_TRIP_TIMES, TCP_LEN, body_offset, flags_of, recognise,
-};
-use super::extras;
+use super::datagram::{HAS_LENGTH, LONG_IDS, SMALL_TRIP_TIMES, TCP_LEN, body_offset, flags_of, recognise};
 use crate::protocol::extras::Extras;
+use crate::protocol::packed::extension::Extension;
 use crate::units::{BitRate, ByteCount, Stamp};
 use crate::wire::datagram::Layout;
-use crate::wire::fields::{Fields, FieldsMut, MAGIC, saturate_u32};
+use crate::wire::fields::{Fields, FieldsMut, saturate_u32};
 
 pub(super) const CALL_BACK: u32 = 0x8000_0000;
 pub(super) const EXTENDED: u32 = 0x4000_0000;
@@ -63,25 +61,6 @@ pub struct FrameLoad {
     pub frame_rate: f64,
     pub mean: BitRate,
     pub deviation: BitRate,
-}
-
-/// What ringperf's client adds, where real servers do not look.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Extension {
-    /// The same on every stream of a test.
-    pub test: u64,
-    pub stream: u32,
-    pub streams: u32,
-    pub omit: Duration,
-    /// On UDP, the server's proof that this client gets what is sent to its address. On TCP, the client's host proof.
-    pub token: u64,
-    /// The payload is a file, so the header is not counted as data.
-    pub header_uncounted: bool,
-    pub no_offload: bool,
-    pub zerocopy: bool,
-    /// The client's tuning and spin.
-    pub restrictions: u16,
-    pub extras: Extras,
 }
 
 /// What a classic client asks for.
@@ -237,30 +216,14 @@ impl Settings {
             mean: BitRate(body.u32_at(at + 24).into()),
             deviation: BitRate(body.u32_at(at + 32).into()),
         });
-        if let Some(extension) = body.get(EXTENSION_AT..TCP_LEN).filter(|bytes| bytes.u32_at(0) == MAGIC) {
-            self.decode_extension(extension, &body[TCP_LEN..]);
+        if let Some((extension, exact)) = Extension::decode(body) {
+            self.ringperf = Some(extension);
+            self.amount = match self.amount {
+                Amount::Time(_) => Amount::Time(Duration::from_nanos(exact)),
+                Amount::Bytes(_) => Amount::Bytes(ByteCount(exact)),
+                Amount::Open => Amount::Open,
+            };
         }
-    }
-
-    fn decode_extension(&mut self, bytes: &[u8], tail: &[u8]) {
-        let exact = bytes.u64_at(28);
-        self.amount = match self.amount {
-            Amount::Time(_) => Amount::Time(Duration::from_nanos(exact)),
-            Amount::Bytes(_) => Amount::Bytes(ByteCount(exact)),
-            Amount::Open => Amount::Open,
-        };
-        self.ringperf = Some(Extension {
-            header_uncounted: bytes[5] & 1 != 0,
-            no_offload: bytes[5] & 2 != 0,
-            zerocopy: bytes[5] & 4 != 0,
-            restrictions: bytes.u16_at(6),
-            test: bytes.u64_at(8),
-            stream: bytes.u32_at(16),
-            streams: bytes.u32_at(20),
-            omit: Duration::from_millis(bytes.u32_at(24).into()),
-            token: bytes.u64_at(36),
-            extras: extras::decode(bytes[5], bytes.u64_at(8), tail).unwrap_or_default(),
-        });
     }
 
     /// iperf 1.7's 24 bytes.
@@ -345,31 +308,14 @@ impl Settings {
             body.put_u32(at + 32, saturate_u32(load.deviation.0));
         }
         if let Some(extension) = self.ringperf {
-            self.encode_extension(extension, &mut body[EXTENSION_AT..]);
-            body.extend(extras::tail(&extension.extras));
+            let exact = match self.amount {
+                Amount::Time(span) => span.as_nanos() as u64,
+                Amount::Bytes(amount) => amount.0,
+                Amount::Open => 0,
+            };
+            extension.encode(exact, &mut body);
         }
         body
-    }
-
-    fn encode_extension(&self, extension: Extension, bytes: &mut [u8]) {
-        bytes.put_u32(0, MAGIC);
-        bytes[4] = 1;
-        bytes[5] = u8::from(extension.header_uncounted)
-            | u8::from(extension.no_offload) << 1
-            | u8::from(extension.zerocopy) << 2
-            | extras::flags(&extension.extras);
-        bytes.put_u16(6, extension.restrictions);
-        bytes.put_u64(8, extension.test);
-        bytes.put_u32(16, extension.stream);
-        bytes.put_u32(20, extension.streams);
-        bytes.put_u32(24, saturate_u32(extension.omit.as_millis() as u64));
-        let exact = match self.amount {
-            Amount::Time(span) => span.as_nanos() as u64,
-            Amount::Bytes(amount) => amount.0,
-            Amount::Open => 0,
-        };
-        bytes.put_u64(28, exact);
-        bytes.put_u64(36, extension.token);
     }
 }
 

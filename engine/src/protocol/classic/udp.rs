@@ -7,12 +7,12 @@ use super::datagram::{self, OWN_FORMAT, SMALLEST, UDP_LEN, bare_header, from_rin
 use super::pending::FlowRequest;
 use super::server_report::{self, ServerReport};
 use super::settings::Settings;
-use super::side::{self, Side};
 use super::tcp::ANSWER_WAIT;
 use crate::error::{Error, ErrorKind, Result};
 use crate::plan::Payload;
 use crate::protocol::io::{ClosedFlow, Command, SocketId, StreamId};
 use crate::protocol::liveness::{KEEPALIVE, LEAST_WATCH, TICK};
+use crate::protocol::packed::side::{self, Side};
 use crate::protocol::session::Session;
 use crate::protocol::spec::StreamSpec;
 use crate::protocol::state::Told;
@@ -29,7 +29,7 @@ const FIN_TRIES: u32 = 10;
 const BLIND_FINS: u32 = 3;
 const BLIND_PAUSE: Duration = Duration::from_millis(10);
 /// Room for any message beside a stream.
-pub(super) const LONGEST_MESSAGE: usize = 2048;
+pub(crate) const LONGEST_MESSAGE: usize = 2048;
 
 /// How a stream's datagrams begin.
 #[derive(Clone, Debug)]
@@ -68,7 +68,7 @@ pub(super) fn receiver(spec: &StreamSpec, version: Option<[u16; 3]>) -> Datagram
 }
 
 /// Takes the socket's error. Only a closed port is sure to last.
-pub(super) fn take_error(session: &mut Session, socket: SocketId) -> Option<Error> {
+pub(crate) fn take_error(session: &mut Session, socket: SocketId) -> Option<Error> {
     let error = Error::io("cannot reach the peer", &session.socket(socket).error.take()?);
     Some(if matches!(error.kind(), ErrorKind::Refused | ErrorKind::PeerGone) {
         Error::udp_port_closed()

@@ -4,6 +4,8 @@ use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::{Number, Value};
 use siphasher::{sip, sip128};
 
+use crate::protocol::packed::iperf3::ClientExtension;
+
 pub(crate) const COOKIE_LEN: usize = 37;
 /// Read as classic flags, these letters make an iperf 2 server acknowledge, and so reveal itself.
 const COOKIE_START: &str = "aab2";
@@ -11,8 +13,6 @@ const COOKIE_START: &str = "aab2";
 const KEY_PROOF_LEN: usize = 16;
 /// iperf3's own bound on the parameters.
 pub(crate) const MAX_PARAMETERS_LEN: usize = 8 << 10;
-/// The version of the `ringperf` objects in both documents.
-pub(crate) const EXTENSION_VERSION: u32 = 1;
 
 /// A UDP stream's first datagram, and the answer to it.
 pub(crate) const UDP_HELLO: [u8; 4] = *b"9876";
@@ -173,7 +173,7 @@ fn real<'de, D: Deserializer<'de>>(input: D) -> Result<f64, D::Error> {
     Ok(Option::<f64>::deserialize(input)?.unwrap_or_default())
 }
 
-fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+pub(crate) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 
@@ -188,6 +188,7 @@ macro_rules! sparse_document {
         }
     };
 }
+pub(crate) use sparse_document;
 
 sparse_document! {
     /// What the client asks for.
@@ -243,42 +244,6 @@ impl Parameters {
         let version = self.client_version.as_deref().and_then(|version| version.strip_prefix("3."));
         let digits = version.and_then(|rest| rest.split(|c: char| !c.is_ascii_digit()).next());
         digits.and_then(|digits| digits.parse::<u32>().ok()).is_none_or(|own| own < minor)
-    }
-}
-
-sparse_document! {
-    /// What ringperf's client adds to the parameters.
-    ClientExtension {
-        version: u32,
-        no_offload: bool,
-        /// `len` is only iperf3's default, so the server may choose its own.
-        any_block_size: bool,
-        /// iperf3 counts whole seconds.
-        time_ns: u64,
-        omit_ns: u64,
-        /// The server is to tell when it has sent its amount.
-        awaits_amount: bool,
-        /// The client's tuning and spin.
-        restrictions: u16,
-        /// The seed of a payload that the receiver checks.
-        verify: Option<u64>,
-        /// Sizes of datagrams with their weights, and how many are sorted by size at a time.
-        mix: Vec<(u64, u32)>,
-        mix_window: u16,
-        host_proof: u64,
-    }
-}
-
-sparse_document! {
-    /// What a ringperf server tells a ringperf client: that it is one, how far it is, or why it ends the test.
-    Note {
-        version: u32,
-        refusal: Option<String>,
-        /// The server does what only ringperf can, as it was asked.
-        extras: bool,
-        same_host: bool,
-        /// For a client that awaits an amount: true at first, and false once all is sent.
-        sending: Option<bool>,
     }
 }
 

@@ -4,12 +4,13 @@ use std::time::Duration;
 
 use super::amount;
 use super::jobs::{Streams, USUAL_DATAGRAM};
-use super::messages::{ClientExtension, EXTENSION_VERSION, Parameters};
+use super::messages::Parameters;
 use crate::plan::{
     Direction, Length, MAX_DATAGRAM, Payload, Protocol, TestPlan, Transport, USUAL_REQUEST, USUAL_TCP_BLOCK,
     Workload,
 };
 use crate::protocol::channel::message::{Message, TestRequest};
+use crate::protocol::packed::iperf3::{ClientExtension, EXTENSION_VERSION};
 use crate::protocol::spec::StreamSpec;
 use crate::units::ByteCount;
 use crate::wire::pattern::Seed;

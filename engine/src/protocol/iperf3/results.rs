@@ -9,12 +9,12 @@ use super::messages::{Results, StreamResult, stream_id};
 use crate::plan::Transport;
 use crate::protocol::channel::message::Message;
 use crate::protocol::io::StreamId;
+use crate::protocol::packed::peer_stats::PeerStats;
 use crate::protocol::session::Session;
 use crate::protocol::state::StreamState;
 use crate::report::{CpuUse, DatagramFigures, End, Figures, Flow, TcpFigures, TestInfo, TestReport};
 use crate::task::Outcome;
 use crate::units::{ByteCount, Share};
-use crate::wire::peer_stats::PeerStats;
 
 /// What a real peer's habits do to its figures.
 #[derive(Clone, Copy)]

@@ -6,9 +6,7 @@ use std::time::Duration;
 use super::arrivals::Arrivals;
 use super::control::{Control, frame};
 use super::jobs::{Side, Slot, Streams};
-use super::messages::{
-    Cookie, EXTENSION_VERSION, MAX_PARAMETERS_LEN, Note, Parameters, Results, State, code,
-};
+use super::messages::{Cookie, MAX_PARAMETERS_LEN, Parameters, Results, State, code};
 use super::{request, results};
 use crate::error::{Error, ErrorKind};
 use crate::plan::Transport;
@@ -21,6 +19,7 @@ use crate::protocol::io::{Command, Refusal, SocketId, StreamId};
 use crate::protocol::limits::LimitCheck;
 use crate::protocol::liveness::{GRACE, TICK};
 use crate::protocol::machine::{Machine, Step};
+use crate::protocol::packed::iperf3::{EXTENSION_VERSION, Note};
 use crate::protocol::session::Session;
 use crate::protocol::state::StreamState;
 use crate::report::{Event, Flow, RefusalReason, ServerOutput, TestReport};

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use crate::plan::{Dial, Protocol, Transport};
 use crate::protocol::channel::datagram::{ChannelDatagram, Secret};
-use crate::protocol::classic::opening::SideRequest;
-use crate::protocol::classic::side::Side;
+use crate::protocol::packed::side::Side;
+use crate::protocol::packed::side_connection::SideRequest;
 use crate::wire::datagram::Layout;
 use crate::wire::fields::{Fields, FieldsMut};
 

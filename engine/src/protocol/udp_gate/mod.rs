@@ -17,13 +17,13 @@ use super::channel::datagram::{ChannelDatagram, Secret};
 use super::channel::question::{self, Offering};
 pub(crate) use super::classic::pending::FlowKey;
 use super::classic::pending::{PendingFlows, Verdict};
-use super::classic::side::Side;
 use super::io::ClosedFlow;
 use super::iperf3::messages::{UDP_WELCOME, is_udp_hello};
 use super::probe::is_for_tcp_server;
 use crate::error::Error;
 use crate::lock::lock;
 use crate::plan::{Limits, ServerPlan, Transport};
+use crate::protocol::packed::side::Side;
 use crate::units::Moment;
 use crate::wire::headers::Headers;
 

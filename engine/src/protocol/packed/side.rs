@@ -2,9 +2,9 @@
 //!
 //! Each has a negative id, which real servers skip, and an impossible time, which no data has.
 
+use crate::protocol::packed::peer_stats::PeerStats;
 use crate::wire::datagram::Layout;
 use crate::wire::fields::{Fields, FieldsMut, MAGIC};
-use crate::wire::peer_stats::PeerStats;
 
 const BODY_AT: usize = 20;
 const OPENER: u8 = 0x10;

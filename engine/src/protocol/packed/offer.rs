@@ -1,17 +1,17 @@
 //! A client's wait for the server to agree to what only ringperf can do. The protocol has no handshake of its own.
 
-use super::opening::Greeting;
 use super::side::Side;
-use super::udp::{self, LONGEST_MESSAGE};
 use crate::error::{Error, ErrorKind, Result};
 use crate::plan::Transport;
+use crate::protocol::classic::opening::Greeting;
+use crate::protocol::classic::udp::{self, LONGEST_MESSAGE};
 use crate::protocol::extras::Extras;
 use crate::protocol::io::SocketId;
 use crate::protocol::liveness::{GRACE, TICK};
 use crate::protocol::session::Session;
 use crate::units::Moment;
 
-pub(super) struct Offer {
+pub(crate) struct Offer {
     pub sockets: Vec<SocketId>,
     /// Each with the message that asks.
     unanswered: Vec<(SocketId, Vec<u8>)>,

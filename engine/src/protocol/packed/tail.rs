@@ -20,7 +20,7 @@ pub(super) fn flags(extras: &Extras) -> u8 {
     all.iter().filter(|(on, _)| *on).map(|(_, flag)| flag).sum()
 }
 
-pub(super) fn tail(extras: &Extras) -> Vec<u8> {
+pub(super) fn encode(extras: &Extras) -> Vec<u8> {
     let mut tail = vec![0; if extras.any() { PARTS_AT } else { 0 }];
     if let Some(Replies { size, hold }) = extras.replies {
         tail.put_u32(0, saturate_u32(size.0));
@@ -67,7 +67,7 @@ mod tests {
                 mix: SizeMix::new(&parts).ok().map(|mix| mix.with_window(window)),
                 replies: replies.map(|(size, hold)| Replies { size: ByteCount(size.into()), hold: Duration::from_micros(hold.into()) }),
             };
-            prop_assert_eq!(decode(flags(&extras), test, &tail(&extras)), Some(extras));
+            prop_assert_eq!(decode(flags(&extras), test, &encode(&extras)), Some(extras));
         }
     }
 }

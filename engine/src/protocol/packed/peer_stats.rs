@@ -1,14 +1,14 @@
-//! One ringperf end's statistics of a stream, for the other: a list of numbers that later versions may lengthen.
+//! One ringperf end's statistics of a stream, for the other: a list of numbers.
 
 use std::time::Duration;
 
-use super::fields::{Fields, FieldsMut, MAGIC};
 use crate::plan::{MAX_SIZES, Tuning};
 use crate::report::{
     CoreLoad, Counter, Damage, DatagramFigures, End, Evidence, Figures, HostReport, SizeCounts, TcpFigures,
 };
 use crate::stats::Spread;
 use crate::units::{BitRate, ByteCount, Seconds, Share};
+use crate::wire::fields::{Fields, FieldsMut, MAGIC};
 
 /// A number in the peer statistics, by its place in the list. Times are nanoseconds, and shares are millionths.
 #[derive(Clone, Copy, Debug)]
