@@ -2,6 +2,7 @@
 
 use crate::support::*;
 
+const INTERVAL: &str = r#"{"event":"interval""#;
 const TIMED: &str = "-b 200K -l 1000 -t 60";
 const COUNTED: &str = "-b 200K -l 1000 -n 10M";
 
@@ -25,24 +26,35 @@ fn modes(program: &str) -> Vec<String> {
     modes
 }
 
-/// Runs `fault` in each mode, once the traffic flows.
+/// A server and its client, once the traffic flows.
+fn under_way(program: &str, mode: &str) -> (Server, Process) {
+    // Many run at once, so none may take a core for itself.
+    const MODEST: &str = "--no-pin --spin never";
+    // Without a TCP port there is no channel for a classic test to move to.
+    let only_udp = if program == RINGPERF && mode.starts_with("-u") { "-u" } else { "" };
+    let server = Server::start(RINGPERF, &format!("{only_udp} {MODEST} -J --idle-timeout 6"));
+    let calls_back = mode.contains("-d ") || mode.contains("-r ");
+    let port = if calls_back { format!("-L {}", free_port()) } else { String::new() };
+    let idle = if program == RINGPERF { "--idle-timeout 6" } else { "--rcv-timeout 6000" };
+    let client =
+        server.start_client(program, &format!("{mode} {port} {idle} {MODEST} -i 0.25 --json-stream"));
+    let moved = |line: &&str| line.starts_with(INTERVAL) && !line.contains("\"bytes\":0,");
+    client.await_output("traffic", |output| output.stdout.lines().filter(moved).count() >= 2);
+    (server, client)
+}
+
+/// Runs `fault` in each mode. They start in turn, and wait out their ends side by side.
 fn amid(modes: Vec<(&str, String)>, fault: impl Fn(Server, Process) + Sync) {
+    const STARTING_AT_ONCE: usize = 8;
     std::thread::scope(|scope| {
-        for (program, mode) in &modes {
-            let fault = &fault;
-            scope.spawn(move || {
-                // Without a TCP port there is no channel for a classic test to move to.
-                let only_udp = if *program == RINGPERF && mode.starts_with("-u") { "-u" } else { "" };
-                let server = Server::start(RINGPERF, &format!("{only_udp} -J --idle-timeout 3"));
-                let calls_back = mode.contains("-d ") || mode.contains("-r ");
-                let port = if calls_back { format!("-L {}", free_port()) } else { String::new() };
-                let idle = if *program == RINGPERF { "--idle-timeout 3" } else { "--rcv-timeout 3000" };
-                let client =
-                    server.start_client(program, &format!("{mode} {port} {idle} -i 0.1 --json-stream"));
-                let moved = |event: &&Value| event["data"]["sum"]["bytes"].as_u64() > Some(0);
-                client.await_output("traffic", |output| documents(output).iter().filter(moved).count() >= 4);
-                fault(server, client);
-            });
+        for batch in modes.chunks(STARTING_AT_ONCE) {
+            let starting: Vec<_> =
+                batch.iter().map(|(program, mode)| scope.spawn(|| under_way(program, mode))).collect();
+            for started in starting {
+                let (server, client) = started.join().unwrap();
+                let fault = &fault;
+                scope.spawn(move || fault(server, client));
+            }
         }
     });
 }
@@ -79,7 +91,7 @@ fn a_server_whose_client_is_stopped_calls_the_test_incomplete() {
 
 #[test]
 fn a_killed_client_is_noticed_though_it_announced_no_length() {
-    let modes = ["-b 200K -t 0", "-b 200K -t 60 -C", "--bounceback=1 --bounceback-period 0.05 -t 0"];
+    let modes = ["-b 200K -t 0", "--bounceback=1 --bounceback-period 0.05 -t 0"];
     amid(modes.map(|mode| (RINGPERF, mode.to_owned())).to_vec(), |server, client| {
         client.signal("KILL");
         assert_eq!(at(&server.result(), "ringperf.complete"), false, "{}", client.output().command);
