@@ -3,8 +3,8 @@
 #![no_main]
 
 use ringperf_engine::internals::classic::{datagram, opening, server_report, settings};
-use ringperf_engine::internals::packed::{peer_stats, side};
 use ringperf_engine::internals::datagram::Header;
+use ringperf_engine::internals::packed::{peer_stats, side};
 use ringperf_engine::internals::{Jitter, Moment, Tracker, arrival, frames};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {

@@ -100,8 +100,8 @@ impl Tcp {
         (2 * self.segment).saturating_sub(self.written.saturating_sub(self.next))
     }
 
-    pub fn is_drained(&self) -> bool {
-        self.acknowledged >= self.written
+    pub fn unacknowledged(&self) -> u64 {
+        self.written.saturating_sub(self.acknowledged)
     }
 
     pub fn unread(&self) -> u64 {
@@ -134,7 +134,7 @@ impl Tcp {
     }
 
     pub fn sample(&self) -> SocketSample {
-        let undelivered = Some(ByteCount(self.written.saturating_sub(self.acknowledged)));
+        let undelivered = Some(ByteCount(self.unacknowledged()));
         SocketSample { undelivered, rtt: self.rtt.unwrap_or_default().0, ..self.counts }
     }
 

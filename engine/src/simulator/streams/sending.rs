@@ -96,7 +96,7 @@ impl Loop for Bytes<'_> {
         }
         let tcp = around.tcp()?;
         tcp.closed |= self.ending != Ending::Drain;
-        let queued = tcp.written.saturating_sub(tcp.acknowledged);
+        let queued = tcp.unacknowledged();
         match self.draining.replace(queued) {
             Some(before) if queued < before => {
                 run.meter.queued = Some(ByteCount(before));
