@@ -18,20 +18,25 @@ fn through_blackout(flags: &str) -> Output {
 
 #[test]
 #[ignore = "needs network namespaces and nftables"]
-fn a_blackout_fails_the_latency_in_every_gate() {
+fn a_blackout_fails_the_latency_and_the_outage_in_every_gate() {
     let scratch = Scratch::new();
     let [base, cut, page] = ["base.json", "cut.json", "page.html"].map(|name| scratch.path(name));
     let test = "-u -b 1M -l 500 --latency";
-    through_blackout(&format!("{test} --assert latency.max<=9s,latency<=9s --save {cut}"))
+    through_blackout(&format!("{test} --assert latency.max<=9s,latency<=9s,outage<=500ms --save {cut}"))
         .exited(3)
         .complained("FAIL latency.max<=9s: longer than any threshold")
         .complained("FAIL latency<=9s: longer than any threshold")
-        .complained("probes unanswered");
-    run(RINGPERF, &format!("--loopback -t 0.5 {test} --save {base}")).succeeded();
-    run(RINGPERF, &format!("compare {base} {cut}")).exited(3).printed("probes unanswered");
+        .complained("probes unanswered")
+        .complained("FAIL outage<=500ms: measured");
+    run(RINGPERF, &format!("--loopback -t 0.5 {test} --outages --save {base}")).succeeded();
+    let compared = run(RINGPERF, &format!("compare {base} {cut}")).exited(3).printed("probes unanswered");
+    assert!(
+        compared.stdout.lines().any(|row| row.starts_with("outage") && row.ends_with("REGRESSION")),
+        "{compared}"
+    );
     run(RINGPERF, &format!("plot {cut} -o {page}")).succeeded();
     let page = std::fs::read_to_string(page).unwrap();
-    for label in [">sent<", ">received<", ">median<", ">idle<", ">FAIL</b> latency.max", " UTC"] {
+    for label in [">sent<", ">received<", ">median<", ">idle<", ">outage<", ">FAIL</b> latency.max", " UTC"] {
         assert!(page.contains(label), "no {label} in {page}");
     }
 }
@@ -77,4 +82,37 @@ fn a_search_that_found_no_rate_passes_no_assertion() {
     across(&pair, &server, RINGPERF, "--find-rate --frame-sizes 9000 -b 1M -t 0.3 --assert loss<=100%")
         .exited(3)
         .complained("FAIL loss<=100%: not measured: the search found no rate");
+}
+
+#[test]
+#[ignore = "needs network namespaces and nftables"]
+fn remarking_is_judged_as_a_number_or_a_share() {
+    let pair = Pair::new();
+    pair.make_datagrams_cross_alone(true);
+    filter(&pair.server, "udp length 508 numgen inc mod 4 0 ip dscp set 10");
+    let server = Server::on(&pair.server, RINGPERF, "--any");
+    for program in BOTH {
+        across(
+            &pair,
+            &server,
+            program,
+            "-u -b 2M -l 500 -n 50000 --assert remarked<=0,remarked<=30%,duplicates<=0",
+        )
+        .exited(3)
+        .complained("FAIL remarked<=0: measured 25.000% (25 of 100)")
+        .complained("PASS remarked<=30%")
+        .complained("PASS duplicates<=0");
+    }
+}
+
+#[test]
+fn a_mesh_judges_outages_and_odd_datagrams() {
+    let scratch = Scratch::new();
+    let hosts = scratch.write("hosts", "a 127.0.0.2\nb 127.0.0.3");
+    for list in ["outage<=9s", "remarked<=0,reordered<=0,duplicates<=0%"] {
+        let mut mesh = Host::LOCAL.command(RINGPERF);
+        mesh.args(["mesh", &hosts, "--via", "env HOST={host}", "--ringperf", RINGPERF, "--pattern", "all"]);
+        mesh.args(["--assert", list, "--", "-u", "-b", "1M", "-l", "500", "-t", "0.3"]);
+        Process::start(mesh).finish().succeeded().complained("it holds for 2 of 2 pairs");
+    }
 }

@@ -10,6 +10,7 @@ use crate::failure::Failure;
 use crate::flags::Args;
 use crate::flags::values::{self, Allowed, integer, seconds, size};
 use crate::live;
+use crate::results::Metric;
 
 const BOUNCEBACK_FLAGS: [&str; 5] = [
     "bounceback-period",
@@ -76,9 +77,14 @@ pub fn live(args: &Args, client: &mut ClientOptions) -> Result<(), Failure> {
 pub fn follow_receiver(client: &mut ClientOptions) {
     let (style, gate) = (&client.setting.style, &client.gate);
     let shows_intervals = style.json.is_some() || gate.save.is_some() || style.explains_in_report();
+    let asserts = |metric| gate.assertions.iter().any(|assertion| assertion.metric() == metric);
+    client.plan.outages |=
+        asserts(Metric::Outage) && Metric::Outage.suits(&client.plan) && gate.search.is_none();
     let cares_for_marks = client.plan.socket.tos.is_some();
     // Under iperf's names, only ringperf's own flags may change what a test does.
     let is_own_report = !client.setting.program.is_drop_in() && style.generation.is_own();
-    let wants = (is_own_report && (shows_intervals || cares_for_marks)) || gate.save.is_some();
+    let wants = (is_own_report && (shows_intervals || cares_for_marks))
+        || gate.save.is_some()
+        || asserts(Metric::Remarked);
     client.plan.follow_receiver |= wants && gate.search.is_none();
 }

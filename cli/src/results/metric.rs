@@ -1,7 +1,7 @@
 //! The figures that can be judged. A row of this table is all that a metric needs to be in assertions, repeats,
 //! comparisons, plots and the mesh.
 
-use ringperf_engine::{TestPlan, Transport, Workload};
+use ringperf_engine::{Rate, TestPlan, Transport, Workload};
 
 use super::format::{count, figure};
 use super::reading::{Quantile, Reading};
@@ -64,6 +64,14 @@ const UDP: Needs = Needs(is_udp, "it needs a complete UDP test (-u)");
 const UDP_OR_REQUESTS: Needs = Needs(|plan| is_udp(plan) || has_requests(plan), UDP.1);
 const OWN_RECEIVER: Needs =
     Needs(is_udp, "it needs a complete UDP test (-u) whose receiver counts them, as ringperf does");
+const MARKS: Needs = Needs(
+    is_udp,
+    "it needs a complete UDP test (-u) whose receiver is ringperf, on a system that shows the marks",
+);
+const PACED_UDP: Needs = Needs(
+    |plan| is_udp(plan) && plan.workload == Workload::Bulk && plan.rate != Some(Rate::Unlimited),
+    "it needs a complete UDP test (-u) at a steady rate (-b)",
+);
 const TCP: Needs = Needs(|plan| !is_udp(plan), "it needs a complete TCP test whose sender reports them");
 const PROBES: Needs = Needs(|plan| plan.latency, "it needs a complete test with --latency");
 const VERIFY: Needs = Needs(|plan| plan.verify, "it needs a complete test with --verify");
@@ -139,6 +147,19 @@ metrics! {
         pooling: Pooling::Share, judged: Judged::Beyond(0.1), needs: OWN_RECEIVER,
         measure: |live| live.of_arrived(extras::duplicates(live.report, live.direction)?),
         read: |saved| saved.of_arrived(count(saved.own(), "duplicates")?),
+    }
+    Remarked {
+        name: "remarked", key: "remarked_percent", unit: Unit::Datagrams, scope: Scope::Arrived,
+        pooling: Pooling::Share, judged: Judged::Beyond(0.1), needs: MARKS,
+        measure: |live| live.of_arrived(live.direction.remarked?),
+        read: |saved| saved.of_arrived(count(saved.own(), "remarked")?),
+    }
+    /// The longest one.
+    Outage {
+        name: "outage", key: "longest_outage_ms", unit: Unit::Millis, scope: Scope::Arrived,
+        pooling: Pooling::Maximum, judged: Judged::Beyond(10.0), needs: PACED_UDP,
+        measure: |live| Some(Reading::plain(millis(live.direction.outages.as_ref()?.longest))),
+        read: |saved| figure(&saved.own()["outages"], "longest_ms").map(Reading::plain),
     }
     LatencyMedian {
         name: "latency.p50", key: "latency_p50_ms", unit: Unit::Millis, scope: Scope::Test,

@@ -106,7 +106,9 @@ impl DirectionSummary {
             limit: Some(notes::limit_name(direction.limit).into()),
             rate_reached: (report.info.rate.is_some() && report.failure.is_none())
                 .then_some(direction.missed_rate.is_none()),
-            outages: Vec::new(),
+            outages: (direction.outages.iter().flat_map(|outages| &outages.list))
+                .map(|outage| outage.start.as_secs_f64()..(outage.start + outage.duration).as_secs_f64())
+                .collect(),
             timeline: Timeline::default(),
         }
     }

@@ -66,7 +66,7 @@ fn every_way_to_a_summary_gives_the_same() {
     for (dialect, flags) in [
         (Dialect::Iperf3, "-b 1M -l 1K -P 2 -T title -w 64K"),
         (Dialect::Iperf3, "-u -b 1M -l 500 --bidir --verify -S 184"),
-        (Dialect::Iperf3, "-u -b 1M -l 500 -R -O 0.1"),
+        (Dialect::Iperf3, "-u -b 1M -l 500 -R -O 0.1 --outages"),
         (Dialect::Classic, "-u -b 1M --latency"),
         (Dialect::Classic, "-u -b 1M --frame-sizes imix"),
         (Dialect::Classic, "--bounceback"),

@@ -103,8 +103,7 @@ impl Standard {
         let one_more =
             base.estimate.margin(Estimate::of(&[0.0]), self.chance).filter(|_| base.values.len() > 1)?;
         let is_outlying = |&&value: &&f64| {
-            self.worsening(base.estimate.mean, value) > one_more
-                && base.values.iter().all(|&usual| self.worsening(usual, value) > self.slack(usual))
+            base.values.iter().all(|&usual| self.worsening(usual, value) > self.slack(usual).max(one_more))
         };
         let count = new.values.iter().filter(is_outlying).count();
         // Equal builds give such ranks this often, and about a third as often with such a gap.

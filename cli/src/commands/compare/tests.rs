@@ -42,11 +42,9 @@ const LOPSIDED: [(&str, Shape); 2] = [
 
 /// A UDP test with probes. Each figure has noise of its own, well above its floor.
 fn noisy_run(random: &mut Rng, shape: Shape, rate: f64, noise: f64) -> Summary {
-    let rate = (Metric::Rate, rate * (-noise * shape(random)).exp());
-    let others = Metric::reported().filter(|metric| {
-        !matches!(metric, Metric::Rate | Metric::Retransmits | Metric::Damaged | Metric::Requests)
-            && metric.unit() != crate::results::Unit::Micros
-    });
+    use Metric::*;
+    let rate = (Rate, rate * (-noise * shape(random)).exp());
+    let others = [Loss, Jitter, Reordered, Duplicates, Remarked, Outage, Latency].into_iter();
     let values: Vec<_> =
         others.map(|metric| (metric, 30.0 * (0.2 * shape(random)).exp())).chain([rate]).collect();
     Summary::with(&values)

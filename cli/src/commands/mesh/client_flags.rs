@@ -9,6 +9,7 @@ use crate::Dialect;
 use crate::failure::Failure;
 use crate::flags::Args;
 use crate::options::{self, ClientOptions, Invocation};
+use crate::results::Metric;
 
 /// Stands for the server, until a test names it.
 const NO_HOST: &str = "mesh.invalid";
@@ -106,6 +107,15 @@ pub fn read(dialect: Dialect, flags: &[String]) -> Result<ClientOptions, Failure
             false => "; change the client flags, or leave it out",
         };
         return Err(Failure::usage(format_args!("{doom}{advice}")));
+    }
+    // Marks come over the channel, and a test with a set start moves there only to time its outages.
+    if options.gate.assertions.iter().any(|assertion| assertion.metric() == Metric::Remarked) {
+        if !Metric::Outage.suits(plan) {
+            return Err(Failure::usage(
+                "a mesh counts remarked datagrams only at a steady rate; give -b one",
+            ));
+        }
+        plan.outages = true;
     }
     match plan.length {
         Length::Endless => return Err(refuse("-t 0", "each round must end")),
