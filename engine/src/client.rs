@@ -62,6 +62,7 @@ impl Client {
     /// Checks the plan, its files and its backend. It sends nothing.
     pub fn new(plan: TestPlan) -> Result<Self> {
         plan.validate()?;
+        crate::stream::memory::check_plan(&plan)?;
         host::check_engine(&plan.engine)?;
         Source::check(&plan.payload)?;
         Ok(Self { plan: plan.with_mix_resolved() })

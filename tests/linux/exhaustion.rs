@@ -1,5 +1,7 @@
 //! A system that runs short, refuses io_uring, or steps its clock.
 
+mod memory;
+
 use std::io;
 use std::os::unix::process::CommandExt;
 

@@ -38,23 +38,53 @@ pub enum Work {
     ReceiveRequests,
 }
 
-/// How much memory a backend takes. Many streams on one core share its cache.
+/// How much memory a stream takes, whatever sizes its test names. Many streams on one core share its cache, and
+/// thousands must fit the host.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Footprint {
     Full,
     Small,
+    Least,
 }
 
 impl Footprint {
+    fn pick<T>(self, [full, small, least]: [T; 3]) -> T {
+        match self {
+            Self::Full => full,
+            Self::Small => small,
+            Self::Least => least,
+        }
+    }
+
+    /// All of the following together, for any job.
+    pub(crate) fn most_bytes(self) -> usize {
+        self.pick([2560 << 10, 640 << 10, 96 << 10])
+    }
+
     /// The bytes that one step moves through the stream's own memory. They should stay in the cache.
-    pub(super) fn batch_bytes(self) -> usize {
-        if self == Self::Small { 64 << 10 } else { 256 << 10 }
+    pub(crate) fn batch_bytes(self) -> usize {
+        self.pick([256 << 10, 64 << 10, 8 << 10])
+    }
+
+    /// A larger TCP block is moved in pieces.
+    pub(crate) fn block_bytes(self) -> usize {
+        self.pick([1 << 20, 64 << 10, 8 << 10])
+    }
+
+    /// The datagrams of all sizes of a mix.
+    pub(crate) fn mix_bytes(self) -> usize {
+        self.pick([2 << 20, 512 << 10, MAX_MESSAGE])
+    }
+
+    /// The runs of missing datagrams that a receiver remembers.
+    pub(crate) fn gaps(self) -> usize {
+        self.pick([16_384, 16_384, 512])
     }
 
     /// The messages that one receive takes; a power of two.
     #[cfg(fast_path)]
     pub(super) fn receive_slots(self) -> u16 {
-        if self == Self::Small { 4 } else { 32 }
+        self.pick([32, 4, 1])
     }
 }
 

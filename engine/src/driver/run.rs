@@ -15,7 +15,7 @@ use crate::protocol::io::{Command, Input, SocketId};
 use crate::protocol::liveness::TICK;
 use crate::protocol::machine::Endpoint;
 use crate::protocol::probe::Probe;
-use crate::report::{Event, TestReport};
+use crate::report::{Event, Role, TestReport};
 use crate::sys::clock;
 use crate::task::{Note, Outcome};
 
@@ -69,6 +69,9 @@ impl Driver {
             if now >= next_tick {
                 self.sockets.serve(&self.endpoint.session, &self.arrivals.waker, Duration::ZERO, true, tell);
                 self.sockets.sample(&self.endpoint.session, tell);
+                if self.endpoint.session.info.role == Role::Server {
+                    self.endpoint.session.interval_room = crate::stream::memory::interval_room();
+                }
                 next_tick = now + TICK;
             }
             self.threads.collect(tell);

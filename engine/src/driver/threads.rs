@@ -10,13 +10,14 @@ use crate::error::{Context, Error, ErrorKind, Result};
 use crate::plan::Direction;
 use crate::protocol::io::{Input, StreamId};
 use crate::report::{Role, StreamInfo, TestInfo};
+use crate::stream::memory::{Reservation, STACK_BYTES};
 use crate::stream::{Control, StartBarrier, Worker};
 use crate::sys::cores::{CpuAssignment, CpuRequest};
 use crate::sys::{Waker, clock};
 use crate::task::{Note, Order, Outcome, Start, Task};
+use crate::tuning::MANY_THREADS_PER_CORE;
 use crate::units::Moment;
 
-const STACK_BYTES: usize = 256 << 10;
 /// Each wake costs the driver a look at every stream, so with more than this many, routine notes wait for its tick.
 const CROWD: u32 = 64;
 
@@ -68,6 +69,8 @@ impl Threads {
             local: info.local.ip(),
             peer_is_local: info.peer.ip() == info.local.ip() || info.peer.ip().is_loopback(),
         });
+        let (reservation, buffers) =
+            Reservation::for_stream(&task, cpu.threads_per_core > MANY_THREADS_PER_CORE)?;
         let (socket, inbox) =
             (connection.socket.clone(), connection.inbox.take_if(|_| flow == crate::report::Flow::Receiving));
         let worker = Worker {
@@ -75,6 +78,7 @@ impl Threads {
             socket,
             inbox,
             cpu,
+            buffers,
             control: Arc::clone(&control),
             barrier: Arc::clone(&self.barrier),
             peer_is_local: Arc::clone(&self.peer_is_local),
@@ -82,6 +86,7 @@ impl Threads {
         let (sender, waker) = (self.notes.0.clone(), Arc::downgrade(&self.waker));
         let is_crowd = test.threads() > CROWD;
         let work = move || {
+            let _reservation = reservation;
             let notify = |note: Note| {
                 let can_wait = is_crowd && matches!(note, Note::Interval(_) | Note::Datagram(_));
                 // A test that has ended wants no more.

@@ -46,6 +46,10 @@ impl IntervalQueue {
         self.joinable.get_or_insert(self.waiting.len() - before);
     }
 
+    pub fn waiting(&self) -> usize {
+        self.waiting.len()
+    }
+
     pub fn is_pending(&self) -> bool {
         self.joinable.is_none() || !self.waiting.is_empty()
     }

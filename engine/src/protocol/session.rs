@@ -50,6 +50,8 @@ pub(crate) struct Session {
     pub feedback: FeedbackQueue,
     /// The events so far, if they are to be kept.
     pub history: Option<Vec<Event>>,
+    /// How many intervals of single streams it may keep for any one purpose. A server's tests share that room.
+    pub interval_room: usize,
     pub commands: Vec<Command>,
     /// When the machine wants its next step.
     pub deadline: Moment,
@@ -83,6 +85,7 @@ impl Session {
             groups: Vec::new(),
             feedback: FeedbackQueue::default(),
             history: None,
+            interval_room: usize::MAX,
             commands: Vec::new(),
             deadline: now,
             progress: None,
@@ -118,7 +121,8 @@ impl Session {
 
     pub fn post(&mut self, event: Event) {
         let size = if let Event::Interval(..) = event { self.streams.len() } else { 0 };
-        if let Some(history) = self.history.as_mut().filter(|history| history.len() * size < MAX_HISTORY) {
+        let room = MAX_HISTORY.min(self.interval_room);
+        if let Some(history) = self.history.as_mut().filter(|history| history.len() * size < room) {
             history.push(event.clone());
         }
         self.command(Command::Post(event));

@@ -25,6 +25,7 @@ impl Server {
     pub fn bind(plan: &ServerPlan) -> Result<Self> {
         plan.validate()?;
         host::check_engine(&plan.engine)?;
+        crate::stream::memory::check_room(1)?;
         let load = |auth: &ServerAuth| {
             Verifier::new(auth, &files::read_text(&auth.private_key)?, &files::read_text(&auth.users)?)
         };

@@ -9,7 +9,7 @@ use std::time::Duration;
 use crate::cancel::Cancel;
 use crate::driver::listen::{ArrivalQueue, Incoming, Listener};
 use crate::driver::{Connection, Driver, Outbox};
-use crate::error::Result;
+use crate::error::{Context, Result};
 use crate::lock::lock;
 use crate::plan::{MAX_STREAMS, Protocol, ServerPlan};
 use crate::protocol::arrival::Arrival;
@@ -20,6 +20,7 @@ use crate::protocol::iperf3::auth::Verifier;
 use crate::protocol::limits::{Admission, Occupancy, Ticket};
 use crate::protocol::liveness::TICK;
 use crate::report::{Event, RefusalReason};
+use crate::stream::memory::{TEST_STACK_BYTES, TestReservation};
 use crate::sys::{Waker, clock, cores};
 use crate::units::Moment;
 use crate::{files, host};
@@ -310,7 +311,15 @@ impl Dispatcher {
             // A test that never began has been logged as refused.
             let _ = Driver::new(endpoint, None, Some(ports), queue, outbox).run(&stop);
         };
-        match std::thread::Builder::new().name("test".into()).spawn(work) {
+        let spawned = TestReservation::take().and_then(|reservation| {
+            let builder = std::thread::Builder::new().name("test".into()).stack_size(TEST_STACK_BYTES);
+            let work = move || {
+                let _reservation = reservation;
+                work();
+            };
+            builder.spawn(work).doing("the server cannot start another thread")
+        });
+        match spawned {
             Ok(thread) => {
                 (self.tests, self.connections) = (id, self.connections + 1);
                 self.running.push(Running {
@@ -326,9 +335,9 @@ impl Dispatcher {
                     thread,
                 });
             }
-            Err(_) => {
+            Err(error) => {
                 lock(self.listener.allowances()).end_test(peer.ip(), id, clock::now());
-                let refusal = Refusal::new(RefusalReason::Busy, "the server cannot start another thread");
+                let refusal = Refusal::new(RefusalReason::Busy, error);
                 arrivals.take().into_iter().for_each(|incoming| self.refuse(&key, incoming, &refusal));
             }
         }

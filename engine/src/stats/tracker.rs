@@ -15,21 +15,21 @@ pub struct Tracker {
     duplicates: u64,
     /// Ascending, and never grown: recording does not allocate.
     gaps: VecDeque<Range<u64>>,
+    most_gaps: usize,
 }
 
 impl Default for Tracker {
     fn default() -> Self {
-        Self {
-            expected: 0,
-            lost: 0,
-            reordered: 0,
-            duplicates: 0,
-            gaps: VecDeque::with_capacity(MAX_GAPS + 1),
-        }
+        Self::remembering(MAX_GAPS)
     }
 }
 
 impl Tracker {
+    pub(crate) fn remembering(most_gaps: usize) -> Self {
+        let gaps = VecDeque::with_capacity(most_gaps + 1);
+        Self { expected: 0, lost: 0, reordered: 0, duplicates: 0, gaps, most_gaps }
+    }
+
     /// Records an arrival, and says whether it is the first of that datagram.
     #[inline]
     pub fn record(&mut self, sequence: u64) -> bool {
@@ -93,7 +93,7 @@ impl Tracker {
 
     fn insert_gap(&mut self, index: usize, gap: Range<u64>) {
         self.gaps.insert(index, gap);
-        if self.gaps.len() > MAX_GAPS {
+        if self.gaps.len() > self.most_gaps {
             self.gaps.pop_front();
         }
     }

@@ -1,5 +1,7 @@
 //! Requests on one TCP connection, and their replies.
 
+use std::ops::Range;
+
 use super::control::Order;
 use super::request::{Channel, Request};
 use super::run::{Run, broken};
@@ -101,21 +103,39 @@ impl Responder {
     pub(super) fn run(self, io: &mut StreamIo<'_, impl Backend>, run: &mut Run<'_>) -> Result<()> {
         let (request, waiter, mut writer) = (self.exchange, Waiter::new(io.clock), Writer::default());
         let (size, reply) = (request.size.as_usize(), request.reply.as_usize());
-        let mut buffer = vec![0; size.max(reply)];
+        let mut buffer = vec![0; size.max(reply).min(run.footprint.block_bytes())];
         let mut known = self.already_read.len();
         buffer[..known].copy_from_slice(&self.already_read);
         run.meter.counts.bytes += known as u64;
-        while read_all(io, run, &mut buffer[known..size], &request)? == size - known
-            && !request.codec.is_last(&buffer)
-        {
-            let received = io.clock.now();
-            let Some(now) = waiter.until(io.clock, run, received + request.hold, false) else { break };
-            request.codec.make_reply(&mut buffer, io.clock.wall.stamp(received), io.clock.wall.stamp(now));
-            if !writer.write_all(io, run, &buffer[..reply], now)? {
-                break;
+        loop {
+            for piece in pieces(size, buffer.len()) {
+                let piece = &mut buffer[piece][std::mem::take(&mut known)..];
+                if read_all(io, run, piece, &request)? < piece.len() {
+                    return Ok(());
+                }
             }
-            known = 0;
+            if request.codec.is_last(&buffer) {
+                return Ok(());
+            }
+            let received = io.clock.now();
+            let Some(now) = waiter.until(io.clock, run, received + request.hold, false) else {
+                return Ok(());
+            };
+            request.codec.make_reply(&mut buffer, io.clock.wall.stamp(received), io.clock.wall.stamp(now));
+            for piece in pieces(reply, buffer.len()) {
+                if !writer.write_all(io, run, &buffer[piece], now)? {
+                    return Ok(());
+                }
+            }
         }
-        Ok(())
     }
+}
+
+/// The parts of a buffer of `room` bytes through which a message of `length` goes. What does not fit at first goes
+/// through the second half, which leaves the header alone.
+#[inline]
+fn pieces(length: usize, room: usize) -> impl Iterator<Item = Range<usize>> {
+    let half = room / 2;
+    let later = (room..length).step_by(half).map(move |done| half..half + half.min(length - done));
+    std::iter::once(0..length.min(room)).chain(later)
 }

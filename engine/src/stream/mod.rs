@@ -10,6 +10,7 @@ mod inbox;
 mod intervals;
 mod low_water;
 mod marks;
+pub(crate) mod memory;
 mod meter;
 mod payload;
 mod receive_accounting;

@@ -6,11 +6,12 @@ use std::sync::OnceLock;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::Duration;
 
+use crate::backend::Footprint;
 use crate::backend::stream_io::is_transient;
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::plan::Payload;
 use crate::task::PATTERN_LEN;
-use crate::wire::pattern::StreamPattern;
+use crate::wire::pattern::{Seed, StreamPattern};
 
 pub(crate) enum Source {
     /// Shared by every stream, and never changed.
@@ -41,6 +42,13 @@ fn random() -> &'static [u8] {
         fastrand::fill(&mut bytes);
         bytes
     })
+}
+
+pub(super) fn seeded(seed: Seed, footprint: Footprint) -> StreamPattern {
+    match footprint {
+        Footprint::Least => StreamPattern::unstored(seed, footprint.block_bytes()),
+        _ => StreamPattern::new(seed),
+    }
 }
 
 impl Source {

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::low_water::LowWaterMark;
 use super::meter::Meter;
+use super::payload;
 use super::run::{Run, broken};
 use super::verify::ByteVerifier;
 use crate::backend::Backend;
@@ -101,7 +102,13 @@ impl ByteReceiver {
         outcome: &mut Outcome,
     ) -> Result<()> {
         let single_reads = self.bursts || read_lengths || self.output.is_some() || self.seed.is_some();
-        let size = self.read_size.unwrap_or(if single_reads { USUAL_READ } else { LARGE_READ }).as_usize();
+        let most = match self.output.is_some() || self.seed.is_some() {
+            _ if read_lengths => run.footprint.batch_bytes(),
+            true => run.footprint.block_bytes(),
+            false => usize::MAX,
+        };
+        let size =
+            self.read_size.unwrap_or(if single_reads { USUAL_READ } else { LARGE_READ }).as_usize().min(most);
         let mut lengths = vec![0u32; if read_lengths { size + 1 } else { 0 }];
         (run.meter.delay, run.meter.frame_delay) =
             (run.meter.times(self.trip_times), run.meter.times(self.frames));
@@ -110,7 +117,7 @@ impl ByteReceiver {
             bursts.catch_up(&start.burst_start, io.clock.wall.stamp(start.at), &mut run.meter)?;
         }
         run.meter.counts.bytes += start.already_read.0;
-        let mut verifier = self.seed.map(ByteVerifier::new);
+        let mut verifier = self.seed.map(|seed| ByteVerifier::new(payload::seeded(seed, run.footprint)));
         let result =
             self.receive(io, run, Reads { size, bursts, output, verifier: verifier.as_mut() }, &mut lengths);
         let counted = lengths.iter().enumerate().filter(|&(_, &count)| count > 0);

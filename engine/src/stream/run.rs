@@ -9,6 +9,7 @@ use super::intervals::Intervals;
 use super::meter::{Counts, Kind, Meter, SocketCounters};
 use super::timeline::Timeline;
 use super::warm_up;
+use crate::backend::Footprint;
 use crate::backend::stream_io::StreamClock;
 use crate::error::{Error, ErrorKind};
 use crate::plan::{Measurements, SizeMix, Tuning};
@@ -20,6 +21,7 @@ pub(crate) struct Run<'a> {
     pub tuning: Tuning,
     /// What takes its place once the flag says that one kernel runs both ends.
     pub local_tuning: (Tuning, &'a AtomicBool),
+    pub footprint: Footprint,
     pub timeline: Timeline,
     /// How long its peer may rightly be silent, so that looking at the orders more often would be most of its work.
     pub patience: Duration,
@@ -43,6 +45,7 @@ impl<'a> Run<'a> {
             tuning: Tuning::PLAIN,
             local_tuning: (Tuning::PLAIN, &NEVER_LOCAL),
             timeline: Timeline::new(timing, Moment(0)),
+            footprint: Footprint::Full,
             patience: Duration::ZERO,
             meter: Meter::new(kind, socket, measure.histogram),
             intervals: Intervals::new(measure, notify),

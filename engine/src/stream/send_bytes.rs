@@ -15,7 +15,6 @@ use crate::plan::Technique;
 use crate::task::{ByteSender, Ending, PATTERN_LEN, Pace};
 use crate::units::{BitRate, ByteCount};
 use crate::wire::frames::{BURST_HEADER_LEN, Frame};
-use crate::wire::pattern::StreamPattern;
 
 const FILLING_TIME: Duration = Duration::from_millis(100);
 /// The longest that a receiver holds an acknowledgement back.
@@ -94,10 +93,11 @@ impl ByteSender {
         let joins_blocks = self.load.any_block && !self.bursts && source.pattern().is_some();
         let block = if joins_blocks { PATTERN_LEN } else { self.load.block.as_usize() };
         let write = block.min(PATTERN_LEN);
-        let mut own = match source.pattern() {
-            Some(pattern) if self.bursts => pattern[..write.max(BURST_HEADER_LEN)].to_vec(),
-            Some(_) => Vec::new(),
-            None => vec![0; write],
+        let own_len = write.min(run.footprint.block_bytes());
+        let mut own = match source {
+            Source::Pattern(pattern) if self.bursts => pattern[..own_len.max(BURST_HEADER_LEN)].to_vec(),
+            Source::Input(_) => vec![0; own_len],
+            _ => Vec::new(),
         };
         // Each turn reads the clock, which shows beside a small write.
         let blocks = if self.bursts { 1 } else { (SMALL_WRITES_TURN / block).max(1) };
@@ -113,7 +113,7 @@ impl ByteSender {
                 let length = ByteCount(turn.bytes - sent).as_usize().min(block);
                 match source {
                     Source::Input(input) => {
-                        let wanted = length.min(write);
+                        let wanted = length.min(own.len());
                         let Some(filled) = input.fill(&mut own[..wanted], run.timeout(io.clock, now))? else {
                             return Ok(());
                         };
@@ -124,7 +124,7 @@ impl ByteSender {
                         }
                     }
                     Source::Seeded(pattern) => {
-                        let piece = pattern.take(length.min(StreamPattern::MOST));
+                        let piece = pattern.take(length.min(pattern.most()));
                         (sent, go_on) = (sent + piece.len() as u64, writer.write_all(io, run, piece, now)?);
                     }
                     Source::Pattern(pattern) => {

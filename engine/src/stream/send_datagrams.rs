@@ -45,9 +45,13 @@ fn fit(turn: Turn, size: u64, smallest: u64) -> (u64, u64) {
 }
 
 /// A mix's order, and for each of its sizes the datagrams of its longest run.
-struct Mixed {
+struct Mixed<'a> {
     order: MixOrder,
-    buffers: Vec<(usize, Vec<u8>)>,
+    /// Each size, and the length of its run.
+    runs: Vec<(usize, usize)>,
+    /// One for each size. Where those would take too much memory, one for all, in which each run is laid out anew.
+    buffers: Vec<Vec<u8>>,
+    header: &'a [u8],
 }
 
 /// What becomes of the datagrams of a send that failed. Lost ones keep their numbers, so that the receiver counts them.
@@ -162,8 +166,8 @@ impl DatagramSender {
     ) -> Result<()> {
         let size = self.load.block.as_usize();
         let room = io.backend.batch_limit();
-        let mut buffer = self.lay_out(room, size, source);
-        let mut mixed = self.load.mix.map(|mix| self.lay_out_mix(&mix, source));
+        let mut buffer = self.lay_out(if self.load.mix.is_some() { 0 } else { room }, size, source);
+        let mut mixed = self.load.mix.map(|mix| self.lay_out_mix(&mix, source, run.footprint.mix_bytes()));
         let mut schedule = SendSchedule::new(io.clock, run, self.load, true, room, self.smallest);
         let mut holds = self.entry.into_iter().flat_map(|entry| [entry.hold; 2]);
         let corks = run.tuning.has(Technique::Cork) && io.backend.can_cork();
@@ -229,14 +233,16 @@ impl DatagramSender {
         Ok(())
     }
 
-    fn lay_out_mix(&self, mix: &SizeMix, source: &Source) -> Mixed {
-        let of_size = |size: usize| {
-            (size, self.lay_out(usize::from(mix.window()).min(MIX_BUFFER / size), size, source))
+    fn lay_out_mix(&self, mix: &SizeMix, source: &Source, most_bytes: usize) -> Mixed<'_> {
+        let run_of = |size: usize| (size, usize::from(mix.window()).min(MIX_BUFFER.min(most_bytes) / size));
+        let runs: Vec<_> = mix.parts().map(|(size, _)| run_of(size.as_usize())).collect();
+        let lengths = runs.iter().map(|(size, count)| size * count);
+        let buffers = if lengths.clone().sum::<usize>() <= most_bytes {
+            runs.iter().map(|&(size, count)| self.lay_out(count, size, source)).collect()
+        } else {
+            vec![self.lay_out(1, lengths.max().unwrap_or(1), source)]
         };
-        Mixed {
-            order: MixOrder::of(mix),
-            buffers: mix.parts().map(|(size, _)| of_size(size.as_usize())).collect(),
-        }
+        Mixed { order: MixOrder::of(mix), runs, buffers, header: &self.header }
     }
 
     /// `count` datagrams that lack only their numbers, with room for the last to grow.
@@ -276,14 +282,22 @@ fn fill(
     Ok(Some(length))
 }
 
-impl Mixed {
+impl Mixed<'_> {
     /// Up to `most` datagrams of one size from `sequence` on, and that size.
     #[inline]
     fn next_run(&mut self, sequence: u64, most: usize) -> (&mut [u8], usize) {
         let (place, count) = self.order.run_at(sequence);
-        let (size, buffer) = &mut self.buffers[place];
-        let count = count.min(most).min(buffer.len() / *size);
-        (&mut buffer[..count * *size], *size)
+        let (size, longest) = self.runs[place];
+        let is_shared = self.buffers.len() < self.runs.len();
+        let batch =
+            &mut self.buffers[if is_shared { 0 } else { place }][..count.min(most).min(longest) * size];
+        if is_shared {
+            let header = &self.header[..self.header.len().min(size)];
+            for datagram in batch.chunks_mut(size) {
+                datagram[..header.len()].copy_from_slice(header);
+            }
+        }
+        (batch, size)
     }
 }
 

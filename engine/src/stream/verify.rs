@@ -17,14 +17,14 @@ pub(super) struct DatagramVerifier {
 }
 
 impl ByteVerifier {
-    pub fn new(seed: Seed) -> Self {
-        Self { pattern: StreamPattern::new(seed), damaged_until: 0, damage: Damage::none() }
+    pub fn new(pattern: StreamPattern) -> Self {
+        Self { pattern, damaged_until: 0, damage: Damage::none() }
     }
 
     /// Checks the next bytes of a TCP stream.
     #[inline]
     pub fn check(&mut self, bytes: &[u8]) {
-        for piece in bytes.chunks(StreamPattern::MOST) {
+        for piece in bytes.chunks(self.pattern.most()) {
             let (start, right) = (self.pattern.position, self.pattern.take(piece.len()));
             let mut from =
                 if piece == right { piece.len() } else { self.damaged_until.saturating_sub(start) as usize };
@@ -79,7 +79,7 @@ mod tests {
         fn each_damaged_block_counts_once_however_the_stream_is_cut(
             seed: u64, write in 500usize..131_072, read in 1usize..300_000, wrong in prop::collection::btree_set(125_000usize..145_000, 0..30),
         ) {
-            let (mut pattern, mut verifier) = (StreamPattern::new(Seed(seed)), ByteVerifier::new(Seed(seed)));
+            let (mut pattern, mut verifier) = (StreamPattern::new(Seed(seed)), ByteVerifier::new(StreamPattern::new(Seed(seed))));
             let mut bytes: Vec<u8> = (0..300_000 / write).flat_map(|_| pattern.take(write).to_vec()).collect();
             wrong.iter().for_each(|&at| bytes[at] ^= 1);
             bytes.chunks(read).for_each(|read| verifier.check(read));

@@ -9,8 +9,9 @@ use super::bounce::OneConnection;
 use super::control::{Control, Order};
 use super::evidence::{Baseline, conclude};
 use super::inbox::Inbox;
+use super::memory::Buffers;
 use super::meter::Kind;
-use super::payload::Source;
+use super::payload::{self, Source};
 use super::reconnect::{Reconnector, count_requests};
 use super::request_datagrams::Datagrams;
 use super::run::Run;
@@ -21,17 +22,17 @@ use crate::error::{Context, Error, Result};
 use crate::files;
 use crate::plan::{BackendKind, Spin, Technique};
 use crate::report::{EngineReport, Flow};
+use crate::stats::Tracker;
 use crate::sys::clock::Clock;
 use crate::sys::cores::{self, CpuAssignment};
 use crate::sys::{self, Interest, PeerSocket, fast};
 use crate::task::{ByteReceiver, ByteSender, Carrier, Job, Load, Note, Outcome, Start, Task};
 use crate::tuning::{self, Facts, MANY_THREADS_PER_CORE};
-use crate::wire::pattern::StreamPattern;
 
 /// A thread's exit interrupts every core, so an oversubscribed one waits until the others have ended their streams.
 const OVERSUBSCRIBED_EXIT_DELAY: Duration = Duration::from_millis(500);
 /// The longest that an idle stream waits on its socket, and so the longest that it takes to follow an order.
-const LONGEST_WAIT: Duration = Duration::from_millis(400);
+const LONGEST_WAIT: Duration = Duration::from_millis(600);
 
 /// One stream, ready to be given a thread.
 pub(crate) struct Worker {
@@ -40,6 +41,7 @@ pub(crate) struct Worker {
     /// What a listener reads on a UDP receiver's behalf.
     pub inbox: Option<Inbox>,
     pub cpu: CpuAssignment,
+    pub buffers: Buffers,
     pub control: Arc<Control>,
     pub barrier: Arc<StartBarrier>,
     pub peer_is_local: Arc<AtomicBool>,
@@ -121,10 +123,10 @@ impl BackendUser for Loop<'_, '_> {
 }
 
 /// The payload that a job sends, and the file that it receives into.
-fn open_files(job: &Job) -> Result<(Source, Option<File>)> {
+fn open_files(job: &Job, footprint: Footprint) -> Result<(Source, Option<File>)> {
     Ok(match job {
         &Job::SendBytes(ByteSender { load: Load { seed: Some(seed), .. }, .. }) => {
-            (Source::Seeded(StreamPattern::new(seed)), None)
+            (Source::Seeded(payload::seeded(seed, footprint)), None)
         }
         Job::SendBytes(job) => (Source::open(&job.payload)?, None),
         Job::SendDatagrams(job) => (Source::open(&job.payload)?, None),
@@ -172,7 +174,7 @@ impl Worker {
 
     /// An error means that the stream never began.
     fn work(self, notify: &dyn Fn(Note)) -> Result<Outcome> {
-        let Self { task, socket, inbox, cpu, control, barrier, peer_is_local } = self;
+        let Self { task, socket, inbox, cpu, buffers, control, barrier, peer_is_local } = self;
         let facts = Facts {
             fast_path: backend::is_built(BackendKind::Mmsg),
             threads_per_core: cpu.threads_per_core,
@@ -187,7 +189,8 @@ impl Worker {
         let local_tuning = tuning::choose(&task, Facts { peer_is_local: true, ..facts });
         let Task { job, timing, at_barrier, engine, measure, fixed_buffer, tos, .. } = task;
         let mix = if let Job::ReceiveDatagrams(job) = &job { job.mix } else { None };
-        let (source, output) = open_files(&job)?;
+        let footprint = buffers.footprint();
+        let (source, output) = open_files(&job, footprint)?;
         let kind = Kind::of(&job);
         let work = match &job {
             Job::SendBytes(job) => {
@@ -232,8 +235,6 @@ impl Worker {
         if engine.realtime {
             sys::make_thread_realtime().doing("cannot run in real time")?;
         }
-        let footprint =
-            if facts.threads_per_core > MANY_THREADS_PER_CORE { Footprint::Small } else { Footprint::Full };
         let open = |kind| Opened::new(kind, &socket, work, footprint);
         let opened = open_backend(engine.backend, preferred, open, &mut report)?;
         // Before any data comes: a batch that was joined earlier would be read as one datagram once GRO is off.
@@ -252,9 +253,13 @@ impl Worker {
         let mut run = Run {
             tuning,
             local_tuning: (local_tuning, &peer_is_local),
+            footprint,
             patience: patience(&job, timing.gap),
             ..Run::new(kind, timing, &measure, &control, &counters, notify)
         };
+        if let Some(tracker) = &mut run.meter.tracker {
+            *tracker = Tracker::remembering(footprint.gaps());
+        }
         let mut baseline = Baseline::prepare(&run, &socket, &barrier, outcome.engine.core);
         control.attach_thread();
         let ready = clock.now();

@@ -3,6 +3,7 @@
 //! Each system provides the same functions: `family` holds what all Unix systems share (or Windows),
 //! `os` what is particular to one, and `fast` Linux's data path (or its absence).
 
+pub(crate) mod address_space;
 pub mod clock;
 pub(crate) mod cores;
 pub(crate) mod counters;

@@ -23,7 +23,8 @@ struct Key(u64);
 
 /// The bytes of a TCP stream, from a position on.
 pub(crate) struct StreamPattern {
-    /// One period, and as much of the next as is ever taken at once.
+    seed: Seed,
+    /// One period, and as much of the next as is ever taken at once; or only room for what is taken.
     bytes: Vec<u8>,
     pub position: u64,
 }
@@ -76,24 +77,44 @@ impl StreamPattern {
     pub const MOST: usize = 128 << 10;
 
     pub fn new(seed: Seed) -> Self {
-        let words = (0..).map(|index| Key(seed.0).with(index).0.to_le_bytes());
-        let mut bytes: Vec<u8> = words.flatten().take(PERIOD).collect();
-        while bytes.len() < PERIOD + Self::MOST {
-            bytes.extend_from_within(..PERIOD.min(PERIOD + Self::MOST - bytes.len()));
-        }
-        Self { bytes, position: 0 }
+        let mut bytes = vec![0; PERIOD + Self::MOST];
+        seed.fill_stream(&mut bytes, 0);
+        Self { seed, bytes, position: 0 }
     }
 
-    /// The next bytes, of up to [`Self::MOST`].
+    /// One that computes up to `most` bytes as they are taken.
+    pub fn unstored(seed: Seed, most: usize) -> Self {
+        Self { seed, bytes: vec![0; most.min(Self::MOST)], position: 0 }
+    }
+
+    pub fn most(&self) -> usize {
+        self.bytes.len().min(Self::MOST)
+    }
+
+    /// The next bytes, of up to [`Self::most`].
     #[inline]
     pub fn take(&mut self, length: usize) -> &[u8] {
         let offset = (self.position % PERIOD as u64) as usize;
         self.position += length as u64;
-        &self.bytes[offset..offset + length]
+        if self.bytes.len() > Self::MOST {
+            return &self.bytes[offset..offset + length];
+        }
+        self.seed.fill_stream(&mut self.bytes[..length], offset);
+        &self.bytes[..length]
     }
 }
 
 impl Seed {
+    /// Writes a TCP stream's bytes from `offset` in its period on.
+    fn fill_stream(self, mut bytes: &mut [u8], mut offset: usize) {
+        while !bytes.is_empty() {
+            let word = &Key(self.0).with(offset as u64 / 8).0.to_le_bytes()[offset % 8..];
+            let (filled, rest) = bytes.split_at_mut(word.len().min(PERIOD - offset).min(bytes.len()));
+            filled.copy_from_slice(&word[..filled.len()]);
+            (bytes, offset) = (rest, (offset + filled.len()) % PERIOD);
+        }
+    }
+
     /// It covers the header and the length, so that damage to those shows too.
     #[inline]
     fn datagram_key(self, datagram: &[u8]) -> Key {
@@ -139,6 +160,13 @@ mod tests {
 
     proptest! {
         #![proptest_config(crate::seeded())]
+        #[test]
+        fn an_unstored_pattern_is_the_same(position in prop_oneof![130_000u64..131_100, any::<u32>().prop_map(u64::from)], length in 0usize..2000) {
+            static STORED: std::sync::LazyLock<Vec<u8>> = std::sync::LazyLock::new(|| StreamPattern::new(Seed(7)).bytes);
+            let mut unstored = StreamPattern { position, ..StreamPattern::unstored(Seed(7), 2000) };
+            prop_assert_eq!(unstored.take(length), &STORED[position as usize % PERIOD..][..length]);
+        }
+
         #[test]
         fn any_change_to_a_datagram_is_found(seed: u64, header: [u8; 16], size in 24usize..2000, at: prop::sample::Index, flip in 1u8..) {
             let (mut datagram, at) = ([&header[..], &vec![0; size - 16]].concat(), at.index(size));

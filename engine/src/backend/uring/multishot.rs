@@ -16,14 +16,19 @@ use crate::sys::{cmsg, empty_message};
 
 const STANDING: u64 = 2;
 const GROUP: u16 = 0;
-/// The kernel wants the ring on a page boundary, and some systems have pages this large.
-const RING_BYTES: usize = 1 << 16;
+
+/// The kernel wants the ring on a page boundary. One page holds it.
+fn ring_bytes() -> usize {
+    // SAFETY: the call takes a plain number.
+    usize::try_from(unsafe { libc::sysconf(libc::_SC_PAGESIZE) }).unwrap_or(1 << 16)
+}
 
 /// The buffer ring, then the buffers. The kernel writes to them while the request stands, so they are
 /// freed only by [`Multishot::close`]; a value that is merely dropped leaks them.
 pub(super) struct Multishot {
     allocation: NonNull<u8>,
     memory: NonNull<u8>,
+    buffers: *mut u8,
     slots: u16,
     tail: u16,
     shape: Box<libc::msghdr>,
@@ -33,7 +38,7 @@ pub(super) struct Multishot {
 impl Multishot {
     /// An alignment above the allocator's own would make it write, and so map, every page.
     fn layout(slots: u16) -> io::Result<Layout> {
-        Layout::array::<u8>(2 * RING_BYTES + usize::from(slots) * SLOT_BYTES).map_err(io::Error::other)
+        Layout::array::<u8>(2 * ring_bytes() + usize::from(slots) * SLOT_BYTES).map_err(io::Error::other)
     }
 
     /// `slots` is a power of two.
@@ -41,11 +46,12 @@ impl Multishot {
         // SAFETY: the layout is not empty.
         let allocation = NonNull::new(unsafe { alloc::alloc_zeroed(Self::layout(slots)?) });
         let allocation = allocation.ok_or(io::ErrorKind::OutOfMemory)?;
-        // SAFETY: the layout has `RING_BYTES` to spare for this.
-        let memory = unsafe { allocation.add(allocation.align_offset(RING_BYTES)) };
+        // SAFETY: the layout has a page to spare for this.
+        let memory = unsafe { allocation.add(allocation.align_offset(ring_bytes())) };
         let mut shape = Box::new(empty_message());
         shape.msg_controllen = cmsg::LEN as _;
-        let mut this = Self { allocation, memory, slots, tail: 0, shape, armed: false };
+        let buffers = memory.as_ptr().wrapping_add(ring_bytes());
+        let mut this = Self { allocation, memory, buffers, slots, tail: 0, shape, armed: false };
         (0..slots).for_each(|slot| this.offer(slot));
         this.publish();
         // SAFETY: the ring is aligned, has room for `slots` entries, and is freed only after it is unregistered.
@@ -62,7 +68,7 @@ impl Multishot {
     }
 
     fn buffer(&self, slot: u16) -> *mut u8 {
-        self.memory.as_ptr().wrapping_add(RING_BYTES + usize::from(slot % self.slots) * SLOT_BYTES)
+        self.buffers.wrapping_add(usize::from(slot % self.slots) * SLOT_BYTES)
     }
 
     fn offer(&mut self, slot: u16) {

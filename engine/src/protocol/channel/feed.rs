@@ -45,6 +45,14 @@ impl Feed {
         self.waiting.push_back(figures);
     }
 
+    /// Gives up the oldest intervals beyond `room`.
+    pub fn keep_at_most(&mut self, room: usize) {
+        let excess = self.waiting.len().saturating_sub(room);
+        self.waiting.drain(..excess);
+        self.waiting.shrink_to(room.saturating_mul(2));
+        self.next += excess as u64;
+    }
+
     fn take(&mut self, most: usize) -> Option<Message> {
         let (first, count) = (self.next, self.waiting.len().min(most).min(INTERVALS_PER_MESSAGE));
         self.next += count as u64;

@@ -126,6 +126,7 @@ impl Test {
         while let Some(figures) = session.take_fed_interval() {
             feed.push(figures);
         }
+        feed.keep_at_most(session.interval_room);
         let socket = session.socket(control.socket);
         let is_clear = socket.unwritten == 0 && socket.sample.undelivered.is_none_or(|bytes| bytes.0 == 0);
         if is_clear && let Some(message) = feed.take_affordable(session.now, session.bytes_so_far(None)) {
