@@ -2,6 +2,7 @@
 
 mod abbreviations;
 mod channel;
+mod check;
 mod classic;
 mod comparisons;
 mod errors;

@@ -3,6 +3,7 @@
 //! The body of each is `Guest::SMALL.run(|| ...)`, and runs as root inside the machine. There `Pair::cabled` gives
 //! two hosts that work like those of `Pair::new`. `scripts/test-guest` runs them.
 
+mod check;
 mod cores;
 mod diagnosis;
 mod paths;

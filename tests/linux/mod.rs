@@ -2,6 +2,7 @@
 
 mod batches;
 mod channel;
+pub mod check;
 mod crowds;
 mod dead_flows;
 pub mod diagnosis;

@@ -1,5 +1,6 @@
-//! The commands that run no test. Each is the first word on the command line.
+//! The commands besides a client and a server. Each is the first word on the command line.
 
+mod check;
 pub mod compare;
 mod doctor;
 mod manuals;
@@ -17,8 +18,9 @@ use crate::{Dialect, console, flags};
 
 type Action = fn(&ArgMatches, Dialect) -> Result<Status, Failure>;
 
-fn all() -> [(Command, Action); 5] {
+fn all() -> [(Command, Action); 6] {
     [
+        (check::command(), check::run),
         (doctor::command(), doctor::run),
         (compare::command(), compare::run),
         (plot::command(), plot::run),

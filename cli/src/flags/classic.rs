@@ -15,6 +15,7 @@ pub(super) const EXAMPLES: &[(&str, &str)] = &[
     ("-c HOST -y C --report-as 2.0.5", "Print CSV exactly as iperf 2.0.5 does"),
     ("-c HOST --assert 'rate>=9G'", "Fail a CI job below 9 Gbit/s"),
     ("-c HOST --find-rate --frame-sizes 64,1518", "Find the highest UDP rate without loss"),
+    ("check HOST --rate 1G", "Say what is wrong with a link"),
     ("doctor HOST", "Check this host's settings for line rate"),
     ("compare base.json new.json", "Tell a regression from noise"),
     ("plot base.json new.json -o report.html", "Plot saved results"),

@@ -13,6 +13,7 @@ pub(super) const EXAMPLES: &[(&str, &str)] = &[
     ("-c HOST -P auto", "Use as many streams as it takes to fill the link"),
     ("-c HOST -u -b 10G -J", "Test UDP at 10 Gbit/s, and print JSON"),
     ("-c HOST --repeat 5 --save new.json", "Save five runs, to compare later"),
+    ("check HOST --rate 1G", "Say what is wrong with a link"),
     ("doctor HOST", "Check this host's settings for line rate"),
     ("compare base.json new.json", "Tell a regression from noise"),
     ("plot base.json new.json -o report.html", "Plot saved results"),

@@ -70,7 +70,7 @@ pub fn command(started_as: Program) -> Command {
         .about(about)
         .override_usage(format!(
             "{program} -s [OPTIONS]\n       {program} -c HOST [OPTIONS]\n       {program} --loopback [OPTIONS]\n       \
-             {program} doctor|compare|plot|mesh [ARGUMENTS]"
+             {program} check|doctor|compare|plot|mesh [ARGUMENTS]"
         ))
         .after_help(end_of_help(started_as))
         .max_term_width(120)

@@ -1,6 +1,7 @@
 //! Judging results: thresholds, repeats, and the search for a rate. Pure: runs are arguments.
 
 mod assertions;
+pub mod check;
 pub mod pooling;
 mod repeats;
 pub mod search;

@@ -1,5 +1,6 @@
 //! Reporters turn the engine's events into text. None of them writes anything itself.
 
+mod advice;
 mod classic;
 mod dead_streams;
 pub mod extras;

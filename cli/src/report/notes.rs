@@ -7,6 +7,7 @@ use ringperf_engine::{
     TestReport, Transport, Tuning, Workload,
 };
 
+use super::advice::advice;
 use super::{dead_streams, extras, hosts, short_rate};
 
 /// The limit's name in JSON.
@@ -23,58 +24,6 @@ pub fn limit_name(limit: Limit) -> &'static str {
         Limit::SenderQuota => "sender_quota",
         Limit::ReceiverQuota => "receiver_quota",
         _ => "unknown",
-    }
-}
-
-/// The limit, and what to try.
-pub fn advice(direction: &DirectionReport, transport: Transport) -> String {
-    let (end, host) = match direction.limit {
-        Limit::SenderCore => ("sender", &direction.sending_host),
-        Limit::ReceiverCore => ("receiver", &direction.receiving_host),
-        Limit::Unknown if direction.sending_host.is_some() && direction.receiving_host.is_some() => {
-            return "unknown: the evidence points nowhere; check the hosts' firewalls, and any counters that moved".to_owned();
-        }
-        limit => return advice_for(limit, transport).to_owned(),
-    };
-    let load = host.as_ref().and_then(|host| host.interrupt_core);
-    let interrupted =
-        load.is_some_and(|load| Some(load.core) == direction.limit_core && load.interrupts.0 > 0.5);
-    let remedy = match (direction.limit, transport) {
-        _ if interrupted => {
-            "interrupts fill it, so try more streams (-P) on more of the card's queues (ethtool -L)"
-        }
-        (Limit::SenderCore, Transport::Udp) => "try more streams (-P) or larger datagrams (-l)",
-        _ => "try more streams (-P)",
-    };
-    let number = direction.limit_core.map_or(String::new(), |core| format!(" {core}"));
-    format!("the {end}'s core{number}; {remedy}, and run `ringperf doctor` there")
-}
-
-fn advice_for(limit: Limit, transport: Transport) -> &'static str {
-    match (limit, transport) {
-        (Limit::SenderQueue, _) => {
-            "the sender's queue, which is shaped or overflowed; see `tc -s qdisc` and `ip -s link` there"
-        }
-        (Limit::ReceiverQueue, _) => {
-            "the receiver's ring or backlog, which overflowed; see `ethtool -g` and net.core.netdev_max_backlog there"
-        }
-        (Limit::SenderQuota, _) => "the sender's CPU quota; give its container or cgroup more CPU time",
-        (Limit::ReceiverQuota, _) => "the receiver's CPU quota; give its container or cgroup more CPU time",
-        (Limit::ReceiveWindow, Transport::Udp) => {
-            "the receiver's socket buffer, which overflowed; try -w 8M there, and run `ringperf doctor`"
-        }
-        (Limit::ReceiveWindow, _) => {
-            "the receive window; try a larger -w, or none (then see sysctl net.ipv4.tcp_rmem)"
-        }
-        (Limit::SendBuffer, _) => {
-            "the send buffer; try a larger -w, or none (then see sysctl net.ipv4.tcp_wmem)"
-        }
-        (Limit::AskedRate, _) => "the asked rate; try a higher -b, or --fq-rate if that is set",
-        (Limit::Path, Transport::Udp) => "the path; try --find-rate to see what it carries without loss",
-        (Limit::Path, _) => {
-            "the path, or TCP's congestion control on it; try --latency, or more streams (-P)"
-        }
-        _ => "unknown: the evidence points nowhere; ringperf on Linux at both ends gives the most",
     }
 }
 
@@ -121,7 +70,7 @@ fn direction_findings(test: &TestInfo, direction: &DirectionReport, everything: 
     let receiver_is_limit = matches!(direction.limit, Limit::ReceiverCore | Limit::ReceiverQueue);
     lines.extend(hosts::shared_queue_line(direction).filter(|_| everything || receiver_is_limit));
     if everything || !matches!(direction.limit, Limit::AskedRate | Limit::Unknown) {
-        lines.push(format!("limit: {}", advice(direction, test.transport)));
+        lines.push(format!("limit: {}", advice(direction, test)));
     }
     lines
 }

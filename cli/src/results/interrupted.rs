@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use super::check::Check;
 use super::mesh::Mesh;
 use super::read::read;
 use super::save::{Contents, SaveFile};
@@ -14,6 +15,7 @@ fn is_replaceable(path: &Path) -> bool {
         Ok(found) if found.len() > 0 => read(path).is_ok_and(|file| {
             let mut runs = file.runs.iter();
             file.mesh.as_ref().is_some_and(Mesh::is_interrupted)
+                || file.check.as_ref().is_some_and(Check::is_interrupted)
                 || (file.is_saved_alone && runs.any(|run| run.ending == Ending::Interrupted))
         }),
         _ => true,

@@ -1,6 +1,7 @@
 //! Results: the summary of a test that gates, plots and the mesh work on, and the files that hold them.
 
 mod bounded;
+pub mod check;
 mod flat;
 mod format;
 mod input;

@@ -154,7 +154,7 @@ impl<'de> Visitor<'de> for ObjectParser<'_> {
                 "failed_pairs" => object.failed_pairs = self.of_mesh(&mut map)?,
                 "outliers" => object.outliers = self.of_mesh(&mut map)?,
                 MARK | "start" | "end" | "title" | "error" | "ringperf" | "summary" | "event" | "data"
-                | "hosts" => {
+                | "hosts" | "link" | "findings" | "verdicts" => {
                     object.members[key] = map.next_value_seed(budget.parser())?;
                 }
                 _ => map.next_value::<Skipped>().map(drop)?,

@@ -4,11 +4,13 @@ use std::fs::File;
 use std::io::{self, BufRead, Read};
 use std::path::Path;
 
+use serde::Deserialize;
 use serde::de::DeserializeSeed;
 use serde_json::Value;
 use serde_json::error::Category;
 
 use super::bounded::PAST_LIMIT;
+use super::check::Check;
 use super::format::{MARK, VERSION, has_unknown_version};
 use super::input::{EXPECTED, Input, MAX_FILE, too_large};
 use super::mesh::Mesh;
@@ -28,6 +30,8 @@ pub struct Results {
     pub runs: Vec<Summary>,
     /// The file's last result, if that is of a mesh.
     pub mesh: Option<Mesh>,
+    /// The same of a check.
+    pub check: Option<Check>,
     /// What is wrong with each earlier run that cannot be read, in words that follow "it".
     pub unreadable: Vec<String>,
     /// The assertions that were saved with the runs.
@@ -79,6 +83,14 @@ pub fn read(path: &Path) -> Result<Results, Failure> {
     let search =
         |file: File| if file.metadata()?.len() > MAX_FILE { Err(too_large()) } else { find_runs(file) };
     let mut log = File::open(path).and_then(search).map_err(|cause| Failure::file("read", path, &cause))?;
+    if let Some(check) = log.check.take() {
+        let only_last = format!(
+            "the other results in '{}' were skipped: a check needs a file of its own",
+            path.display()
+        );
+        let warnings = Vec::from_iter((log.found.len() + log.meshes + log.checks > 1).then_some(only_last));
+        return Ok(Results { check: Some(check), warnings, ..Results::default() });
+    }
     let skipped = log.found.len() + log.meshes - usize::from(log.mesh.is_some());
     let only_last =
         format!("the other results in '{}' were skipped: a mesh needs a file of its own", path.display());
@@ -136,7 +148,8 @@ fn find_runs(source: impl Read) -> io::Result<Log> {
         }
     }
     log.end_stream();
-    let no_result = log.other_content.filter(|_| log.found.is_empty() && log.mesh.is_none());
+    let no_result =
+        log.other_content.filter(|_| log.found.is_empty() && log.mesh.is_none() && log.check.is_none());
     log.found.extend(no_result.map(|content| Err(format!("holds no result: it is {content}; {EXPECTED}"))));
     Ok(log)
 }
@@ -180,6 +193,9 @@ struct Log {
     /// The last mesh, unless something came after it, and how many there were.
     mesh: Option<Mesh>,
     meshes: usize,
+    /// The same of checks.
+    check: Option<Check>,
+    checks: usize,
     found: Vec<Found>,
     /// How many of them could be read.
     readable: usize,
@@ -204,6 +220,7 @@ impl Log {
         self.readable += usize::from(run.is_ok());
         self.found.push(run);
         self.mesh = None;
+        self.check = None;
     }
 
     /// Skips warnings and other text, and the brackets and commas of an array of runs. After damage, an
@@ -258,6 +275,13 @@ impl Log {
                 self.verdicts
                     .extend(SavedVerdict::list(&members["summary"], self.readable.saturating_sub(1)));
             }
+            None if members["findings"].is_array() => match Check::deserialize(members) {
+                Ok(check) => {
+                    self.check = Some(check);
+                    self.checks += 1;
+                }
+                Err(cause) => self.push(Err(format!("is a damaged result of a check ({cause})"))),
+            },
             None if object.pairs.is_some() => match object.into_mesh() {
                 Ok(mesh) => (self.mesh, self.meshes) = (Some(mesh), self.meshes + 1),
                 Err(problem) => self.push(Err(problem)),

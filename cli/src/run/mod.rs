@@ -8,7 +8,7 @@ mod runner;
 mod search;
 mod series;
 mod server;
-mod trials;
+pub mod trials;
 
 pub use client::client;
 pub use server::server;

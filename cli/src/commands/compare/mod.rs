@@ -1,5 +1,6 @@
 //! `compare`: tells a regression from noise.
 
+mod check;
 mod comparison;
 mod judge;
 mod junit;
@@ -68,7 +69,8 @@ pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
     };
     last_failure(&paths[0], &base)?;
     let tolerance = matches.get_one("tolerance").copied().unwrap_or(Share(0.0));
-    let mut comparison = mesh::compare(base.mesh.as_ref(), new.mesh.as_ref(), tolerance)
+    let mut comparison = check::compare(base.check.as_ref(), new.check.as_ref(), tolerance)
+        .or_else(|| mesh::compare(base.mesh.as_ref(), new.mesh.as_ref(), tolerance))
         .unwrap_or_else(|| runs::compare(&base, &new, tolerance));
     comparison.strict = matches.get_flag("strict");
     let last_run = last_failure(&paths[1], &new);

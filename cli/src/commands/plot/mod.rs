@@ -1,7 +1,7 @@
 //! `plot`: one self-contained page of charts, with the runs overlaid, and heat maps of meshes.
 
 mod chart;
-mod drawing;
+pub mod drawing;
 mod frame_sizes;
 mod heat_map;
 mod verdicts;
@@ -65,6 +65,11 @@ pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
     let mut searches = Vec::new();
     for (path, file) in paths.iter().zip(&files) {
         let name = path.display().to_string();
+        if file.check.is_some() {
+            return Err(Failure::other(format_args!(
+                "'{name}' is of a check, which draws its own report; run it with -o"
+            )));
+        }
         let runs = &file.runs;
         if let Some(problem) = file.last_failure().filter(|_| !runs.iter().any(has_figures)) {
             return Err(Failure::other(format_args!("'{name}' {problem}")));

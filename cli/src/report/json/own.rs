@@ -11,6 +11,7 @@ use ringperf_engine::{
 use serde_json::{Value, json};
 
 use super::{extend, number, socket_number};
+use crate::report::advice::advice;
 use crate::report::{dead_streams, extras, frame_headers, hosts, notes};
 
 /// Keys are added within a version. It goes up only if one changes its meaning.
@@ -93,7 +94,7 @@ fn direction(report: &TestReport, direction: &DirectionReport) -> Value {
     let mut own = json!({
         "limit": notes::limit_name(direction.limit),
         "limit_core": direction.limit_core,
-        "advice": notes::advice(direction, report.info.transport),
+        "advice": advice(direction, &report.info),
         "rate_reached": report.info.rate.map(|_| direction.missed_rate.is_none()).filter(|_| report.failure.is_none()),
         "sender_reported": direction.sender.is_some(),
         "receiver_reported": received.is_some(),

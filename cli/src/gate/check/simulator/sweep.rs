@@ -1,0 +1,196 @@
+//! Seeded sweeps, on paths from 5 Mbit/s to 10 Gbit/s and from 0.1 to 200 ms.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use fastrand::Rng;
+use ringperf_engine::BitRate;
+
+use super::faults::{can_coexist, plant};
+use super::path::Path;
+use super::{log_uniform, simulate, uniform};
+use crate::gate::check::history::{History, Terms};
+use crate::results::check::{Check, Grade, Kind, Way};
+
+type Faults = BTreeSet<(Kind, Way)>;
+
+struct Case {
+    seed: u64,
+    path: Path,
+    planted: Faults,
+    check: Check,
+    history: History,
+}
+
+fn found(check: &Check) -> Faults {
+    check.findings.iter().map(|finding| (finding.kind, finding.direction)).collect()
+}
+
+/// `adjust` changes the path and the terms, given the contracted rate, once the faults are planted.
+fn case(seed: u64, kinds: &[Kind], adjust: impl FnOnce(&mut Path, &mut Terms, f64)) -> Case {
+    let random = &mut Rng::with_seed(seed);
+    let rate = log_uniform(random, 5e6, 10e9);
+    let mut path = Path::healthy(rate, random);
+    let mut planted = Faults::new();
+    for &kind in kinds {
+        let is_free = |&way: &Way| planted.iter().all(|&(other, its)| its != way || can_coexist(kind, other));
+        let ways: Vec<Way> = Way::BOTH.into_iter().filter(is_free).collect();
+        let way = ways[random.usize(..ways.len())];
+        plant(kind, &mut path.routes[way as usize], rate, random);
+        planted.insert((kind, way));
+    }
+    let needs_rate =
+        kinds.iter().any(|kind| [Kind::BelowRate, Kind::Policer, Kind::HostLimit].contains(kind));
+    let mut terms =
+        Terms { rate: (needs_rate || random.bool()).then_some(BitRate(rate as u64)), ..Terms::default() };
+    adjust(&mut path, &mut terms, rate);
+    let (check, history) = simulate(&path, terms, random);
+    Case { seed, path, planted, check, history }
+}
+
+fn kind(number: u64) -> Kind {
+    Kind::ALL[number as usize % Kind::ALL.len()]
+}
+
+impl Case {
+    /// All that was planted, and nothing else.
+    fn is_right(&self) -> bool {
+        found(&self.check) == self.planted
+    }
+
+    fn figure(&self, key: &str) -> f64 {
+        self.check.findings[0].figures[key].as_f64().unwrap()
+    }
+
+    fn route(&self) -> &super::path::Route {
+        self.path.route(self.check.findings[0].direction)
+    }
+}
+
+/// The share of the cases that are named rightly. Each must end in time.
+fn share_right(cases: impl Iterator<Item = Case>) -> f64 {
+    let (mut right, mut all, mut incomplete) = (0, 0, 0);
+    let mut longest = Duration::ZERO;
+    for case in cases {
+        all += 1;
+        right += u32::from(case.is_right());
+        incomplete += u32::from(case.check.error.is_some());
+        longest = longest.max(case.history.elapsed());
+        if !case.is_right() || case.check.error.is_some() {
+            let Case { seed, path, planted, check, history } = &case;
+            let (rate, round_trip) = (path.routes[0].rate() / 1e6, path.round_trip * 1e3);
+            let (found, time, error) = (found(check), history.elapsed().as_secs(), &check.error);
+            println!(
+                "seed {seed}, {rate:.0} Mbit/s, {round_trip:.1} ms, {time} s: {planted:?} gave {found:?} {error:?}"
+            );
+        }
+    }
+    println!("{right} of {all} right, {incomplete} incomplete; the longest took {longest:.1?}");
+    assert!(longest < Duration::from_secs(60) && incomplete * 100 <= all);
+    f64::from(right) / f64::from(all)
+}
+
+#[test]
+fn healthy_paths_get_no_finding() {
+    assert!(share_right((0..500).map(|seed| case(seed, &[], |_, _, _| {}))) > 0.99);
+}
+
+#[test]
+fn single_faults_are_named() {
+    assert!(share_right((1000..1450).map(|seed| case(seed, &[kind(seed)], |_, _, _| {}))) >= 0.95);
+}
+
+#[test]
+fn pairs_of_faults_are_named() {
+    assert!(
+        share_right((2000..2450).map(|seed| case(seed, &[kind(seed), kind(seed / 15)], |_, _, _| {})))
+            >= 0.95
+    );
+}
+
+#[test]
+fn a_box_that_slows_only_tcp_is_found_and_never_passes() {
+    let throttled = |seed| {
+        case(seed, &[], |path, terms, rate| {
+            path.routes[0].tcp_throttle = Some(rate * uniform(&mut Rng::with_seed(seed), 0.1, 0.7));
+            terms.rate = Some(BitRate(rate as u64));
+        })
+    };
+    let grade = |case: Case| case.check.verdict(Kind::BelowRate, Way::Forward).unwrap().verdict;
+    let grades: Vec<Grade> = (3000..3040).map(throttled).map(grade).collect();
+    assert!(
+        !grades.contains(&Grade::Passed)
+            && grades.iter().filter(|&&grade| grade == Grade::Failed).count() >= 36
+    );
+}
+
+#[test]
+fn the_figures_are_those_that_were_planted() {
+    let right = |kind| (4000..4020).map(move |seed| case(seed, &[kind], |_, _, _| {})).filter(Case::is_right);
+    for case in right(Kind::MtuBlackHole).chain(right(Kind::Mtu)) {
+        assert_eq!(case.figure("mtu"), case.route().mtu as f64);
+    }
+    for case in right(Kind::Policer) {
+        let (rate, burst) = case.route().policer.unwrap();
+        let share = case.figure("bits_per_second") / rate;
+        assert!((share - 1.0).abs() < 0.05, "seed {}: {share} of {rate}, {:?}", case.seed, case.route());
+        // A link that is little faster than the policer drops part of the burst.
+        let is_hidden = case.route().rate() < rate * 2.5;
+        let error = (case.figure("burst_bytes") * 8.0 - burst).abs();
+        assert!(
+            case.path.is_busy || is_hidden || error < burst * 0.2 + rate * 0.04,
+            "seed {}: {error} off {burst}, at {rate}",
+            case.seed
+        );
+    }
+    for case in right(Kind::BadFlows) {
+        let ports = case.check.findings[0].figures["ports"].as_array().unwrap();
+        let is_bad = |port: &&serde_json::Value| case.route().member_of(port.as_u64().unwrap() as u16) == 0;
+        assert_eq!(ports.iter().filter(is_bad).count(), ports.len(), "seed {}", case.seed);
+    }
+}
+
+#[test]
+fn no_trial_exceeds_the_cap_and_what_it_prevents_is_untested() {
+    for seed in 5000..5030 {
+        let Case { check, history, .. } = case(seed, &[], |_, terms, rate| {
+            terms.rate = Some(BitRate(rate as u64));
+            terms.cap = Some(BitRate((rate * 0.3) as u64));
+        });
+        assert!(
+            history
+                .records
+                .iter()
+                .all(|record| record.trial.rate.is_some_and(|rate| Some(rate) < history.terms.cap))
+        );
+        assert!(
+            check.findings.is_empty() && check.link.forward.capacity_is_lower_bound,
+            "seed {seed}: {check:?}"
+        );
+        for kind in [Kind::BelowRate, Kind::Policer, Kind::Bufferbloat] {
+            assert_eq!(check.verdict(kind, Way::Forward).unwrap().verdict, Grade::Untested, "seed {seed}");
+        }
+    }
+}
+
+#[test]
+fn a_skipped_kind_is_never_found_and_hides_no_other() {
+    for seed in 6000..6030 {
+        let Case { check, planted, .. } =
+            case(seed, &[kind(seed)], |_, terms, _| terms.skipped = vec![kind(seed)]);
+        assert!(found(&check).is_disjoint(&planted), "seed {seed}");
+        assert_eq!(check.verdict(kind(seed), Way::Reverse).unwrap().verdict, Grade::Skipped);
+    }
+    for (skipped, instead) in [(Kind::Policer, Kind::BelowRate), (Kind::MtuBlackHole, Kind::Mtu)] {
+        let Case { check, .. } = case(6100, &[skipped], |_, terms, _| terms.skipped = vec![skipped]);
+        assert_eq!(Vec::from_iter(check.findings.iter().map(|finding| finding.kind)), [instead]);
+    }
+}
+
+#[test]
+fn a_check_that_is_cut_short_passes_nothing_that_it_has_not_tried() {
+    let Case { mut history, .. } = case(7000, &[], |_, terms, rate| terms.rate = Some(BitRate(rate as u64)));
+    history.records.truncate(1);
+    let check = crate::gate::check::diagnose(&history, "");
+    assert!(check.error.is_some() && check.verdicts.iter().all(|verdict| verdict.verdict == Grade::Untested));
+}
