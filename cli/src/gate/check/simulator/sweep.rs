@@ -133,7 +133,9 @@ fn the_figures_are_those_that_were_planted() {
     for case in right(Kind::Policer) {
         let (rate, burst) = case.route().policer.unwrap();
         let share = case.figure("bits_per_second") / rate;
-        assert!((share - 1.0).abs() < 0.05, "seed {}: {share} of {rate}, {:?}", case.seed, case.route());
+        // The bucket fills while a sender stalls, and gives that back in the slices that count.
+        let tolerance = if case.path.is_busy { 0.1 } else { 0.04 };
+        assert!((share - 1.0).abs() < tolerance, "seed {}: {share} of {rate}", case.seed);
         // A link that is little faster than the policer drops part of the burst.
         let is_hidden = case.route().rate() < rate * 2.5;
         let error = (case.figure("burst_bytes") * 8.0 - burst).abs();
