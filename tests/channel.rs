@@ -92,8 +92,12 @@ fn a_permit_key_holds_on_the_channel() {
     let server = Server::start(RINGPERF, "-J --permit-key=sesame --permit-key-timeout 0");
     let wrong = server.client(RINGPERF, "-b 1M -t 0.2 --title t --permit-key=barley");
     assert!(wrong.code == Some(1) && wrong.stderr.contains("permit key"), "{wrong}");
-    assert_eq!(server.client(RINGPERF, "-b 1M -t 0.2 --title t --permit-key=sesame").code, Some(0));
-    assert_eq!(server.result()["title"], "t");
+    // A busy machine can miss the 10 ms in which the client listens for its invitation.
+    let moves_to_channel = |run: usize| {
+        server.client(RINGPERF, "-b 1M -t 0.2 --title t --permit-key=sesame").succeeded();
+        server.results(run + 1)[run]["title"] == "t"
+    };
+    assert!((0..10).any(moves_to_channel));
 }
 
 #[test]

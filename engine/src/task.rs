@@ -9,6 +9,7 @@ use crate::plan::{Dial, EngineOptions, Isochronous, Measurements, Payload, SizeM
 use crate::reconnect::{Reconnecting, Replies};
 use crate::report::{DatagramFigures, End, EngineReport, Figures, Flow};
 use crate::stats::RequestLog;
+use crate::sys::topology::InterruptCores;
 use crate::units::{BitRate, ByteCount, CpuTime, Moment, Stamp};
 use crate::wire::datagram::{HEADER_LEN, HeaderFormat, Layout};
 use crate::wire::frames::FrameFields;
@@ -229,6 +230,8 @@ pub(crate) struct Task {
     pub tos: Option<u8>,
     /// Its group of streams; the test's own is 0.
     pub group: usize,
+    /// Known for a receiver whose test has spread its streams over the queues.
+    pub interrupts: Option<InterruptCores>,
 }
 
 /// One stream's own start.

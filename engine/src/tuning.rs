@@ -27,8 +27,10 @@ pub(crate) struct Facts {
     pub receive_buffer: ByteCount,
     /// A driver's poll brings the socket's packets, as a card's does.
     pub has_receive_queue: bool,
-    /// The congestion control is a version of BBR, which discounts what it learns while a flow is application-limited.
+    /// The congestion control is a version of BBR.
     pub uses_bbr: bool,
+    /// The interface takes larger packets than can be built from a file's pages, as with BIG TCP.
+    pub sendfile_shrinks_packets: bool,
     /// One kernel runs both ends. A stream may hear of it only after its start.
     pub peer_is_local: bool,
 }
@@ -64,11 +66,9 @@ pub(crate) fn choose(task: &Task, facts: Facts) -> Tuning {
         (Technique::Sendfile, Job::SendBytes(job)) => {
             let large_writes = job.load.any_block && job.load.block >= SMALLEST_SENDFILE;
             // Beside a receiver that naps, it gains a fifth with cubic and loses as much with bbr.
-            let gains = !(tcp_naps && facts.uses_bbr);
+            let gains = !(facts.sendfile_shrinks_packets || (tcp_naps && facts.uses_bbr));
             uses_mmsg && large_writes && job.sends_pattern() && (engine.zerocopy || gains)
         }
-        // A write that waits copies.
-        (Technique::BlockingWrites, Job::SendBytes(_)) => uses_mmsg && facts.uses_bbr && !engine.zerocopy,
         (Technique::NotsentLowat, Job::SendBytes(_)) => facts.fast_path,
         (Technique::Turns, Job::SendBytes(_)) => facts.threads_per_core > TURNS_FROM,
         (Technique::Turns, Job::ReceiveBytes(job)) => may_read_late(job) && !few && !engine.realtime,
@@ -89,6 +89,7 @@ pub(crate) fn choose(task: &Task, facts: Facts) -> Tuning {
         (Technique::Truncate, Job::ReceiveDatagrams(job)) => {
             batches && engine.offload && !job.reads_each_datagram()
         }
+        (Technique::SpreadQueues, _) => task.interrupts.is_some(),
         _ => false,
     };
     engine.tuning.iter().filter(suits).collect()
@@ -113,8 +114,17 @@ mod tests {
         };
         let job = Job::SendBytes(ByteSender::new(load, &Payload::Digits, Ending::Drain));
         let (timing, measure) = (Timing::default(), Measurements::default());
-        let task =
-            Task { job, timing, at_barrier: true, engine, measure, fixed_buffer: false, tos: None, group: 0 };
+        let task = Task {
+            job,
+            timing,
+            at_barrier: true,
+            engine,
+            measure,
+            fixed_buffer: false,
+            tos: None,
+            group: 0,
+            interrupts: None,
+        };
         let facts = Facts {
             fast_path: true,
             threads_per_core,
@@ -123,6 +133,7 @@ mod tests {
             receive_buffer: ByteCount(0),
             has_receive_queue: true,
             uses_bbr: true,
+            sendfile_shrinks_packets: false,
             peer_is_local: false,
         };
         choose(&task, facts).iter().map(Technique::name).collect()
@@ -131,8 +142,8 @@ mod tests {
     #[test]
     fn a_sender_gets_what_suits_it_and_is_allowed() {
         let usual = EngineOptions::default;
-        assert_eq!(chosen(true, 1, usual()), ["sendfile", "blocking-writes", "notsent-lowat"]);
-        assert_eq!(chosen(false, 100, usual()), ["blocking-writes", "notsent-lowat", "turns"]);
+        assert_eq!(chosen(true, 1, usual()), ["sendfile", "notsent-lowat"]);
+        assert_eq!(chosen(false, 100, usual()), ["notsent-lowat", "turns"]);
         assert_eq!(chosen(true, 100, EngineOptions { tuning: Tuning::PLAIN, ..usual() }), [""; 0]);
     }
 }

@@ -17,6 +17,7 @@ mod mesh;
 mod multicast;
 mod neighbours;
 mod quota;
+mod receive_queues;
 mod reflection;
 #[cfg(not(feature = "portable"))]
 mod refusals;

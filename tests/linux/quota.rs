@@ -1,4 +1,4 @@
-//! Paced streams under a CPU quota.
+//! Paced streams under a CPU quota, and beside busy processes.
 
 use ringperf_testbed::Cgroup;
 
@@ -19,5 +19,18 @@ fn a_quarter_of_a_core_sends_the_asked_rate_as_with_iperf3() {
             let rate = rate(program);
             assert_timing!(rate > control * 0.95, "{program} sent {rate} bit/s, and iperf3 {control}");
         }
+    });
+}
+
+#[test]
+#[ignore = "keeps every core busy"]
+fn a_busy_host_sends_the_asked_rate() {
+    let server = Server::start(RINGPERF, "--any");
+    let cores = std::thread::available_parallelism().unwrap().get();
+    let _busy: Vec<Process> = (0..4 * cores).map(|_| Host::LOCAL.start("sha256sum", "/dev/zero")).collect();
+    undisturbed(|| {
+        let result = json(server.client(RINGPERF3, "-J -u -b 20M -l 1448 -t 3").succeeded());
+        let rate = number(&result, "end.sum_sent.bits_per_second");
+        assert_timing!(rate > 19.4e6, "it sent {rate} bit/s");
     });
 }

@@ -77,7 +77,7 @@ fn on_a_link_that_slows_down(flags: &str) -> Value {
     let shape = |rate| format!("tc qdisc replace dev link0 root tbf rate {rate} burst 64k limit 8m");
     pair.client.shell(&format!("ip link set link0 gso_max_segs 2; {}", shape("500mbit")));
     let server = Server::on(&pair.server, RINGPERF, "--any");
-    let flags = format!("-J -C cubic --tuning sendfile,blocking-writes,notsent-lowat,rcvlowat {flags}");
+    let flags = format!("-J -C cubic --tuning sendfile,notsent-lowat,rcvlowat {flags}");
     std::thread::scope(|scope| {
         scope.spawn(|| pair.client.shell(&format!("sleep 0.6; {}", shape("10mbit"))));
         json(across(&pair, &server, RINGPERF3, &flags).succeeded())

@@ -42,20 +42,41 @@ fn a_tcp_receiver_does_not_nap_if_its_sender_runs_on_another_kernel() {
     assert_receivers_use(&pair, &server, "rcvlowat");
 }
 
+/// The mean size of the packets that left the client for an IPv6 test, and the sender's techniques.
+fn packets_and_techniques(pair: &Pair, server: &Server, flags: &str) -> (u64, String) {
+    let sent = || {
+        let link: serde_json::Value =
+            serde_json::from_str(&pair.client.shell("ip -s -j link show link0")).unwrap();
+        ["bytes", "packets"].map(|unit| count(&link, &format!("0.stats64.tx.{unit}")))
+    };
+    let before = sent();
+    let flags = format!("-c {} -p {} -J -C cubic -n 300M {flags}", Pair::SERVER_V6, server.port);
+    let result = json(pair.client.run(RINGPERF3, &flags).succeeded());
+    let after = sent();
+    ((after[0] - before[0]) / (after[1] - before[1]), at(&result, "ringperf.tuning.sender").to_string())
+}
+
 #[test]
-#[ignore = "needs network namespaces and bbr"]
-fn only_a_sender_that_uses_bbr_blocks_in_its_writes() {
+#[ignore = "needs network namespaces, and BIG TCP"]
+fn big_tcp_gets_packets_that_sendfile_could_not_build() {
     let pair = Pair::new();
-    let server = Server::on(&pair.server, RINGPERF, "--any");
-    for (program, flag) in [(RINGPERF, "-Z"), (RINGPERF3, "-C")] {
-        for (congestion, blocks) in [("bbr", true), ("cubic", false)] {
-            for direction in ["", "-R"] {
-                let flags = format!("-J -n 1M {flag} {congestion} {direction}");
-                let result = json(across(&pair, &server, program, &flags).succeeded());
-                let techniques = at(&result, "ringperf.tuning.sender").as_array().unwrap();
-                assert_eq!(techniques.contains(&"blocking-writes".into()), blocks, "{program} {flags}");
-            }
-        }
+    let server = Server::on(&pair.server, RINGPERF, "--any -V");
+    assert!(packets_and_techniques(&pair, &server, "").1.contains("sendfile"));
+    pair.on_both("ip link set link0 gso_max_size 185000 gro_max_size 185000");
+    let (size, techniques) = packets_and_techniques(&pair, &server, "");
+    assert!(size > 100_000 && !techniques.contains("sendfile"), "{size} bytes with {techniques}");
+    let over_ipv4 = json(across(&pair, &server, RINGPERF3, "-J -C cubic -n 1M").succeeded());
+    assert_eq!(at(&over_ipv4, "ringperf.tuning.sender.0"), "sendfile");
+}
+
+#[test]
+fn a_removed_technique_is_accepted_with_a_warning() {
+    let server = Server::start(RINGPERF, "--any");
+    for program in BOTH {
+        let output = server.client(program, "-J -n 1M --tuning blocking-writes,notsent-lowat").succeeded();
+        assert!(output.stderr.contains("--tuning blocking-writes has no effect"), "{output}");
+        assert_eq!(*at(&json(output), "ringperf.tuning.sender"), serde_json::json!(["notsent-lowat"]));
+        assert!(!server.client(program, "-n 1M --tuning auto").succeeded().stderr.contains("no effect"));
     }
 }
 

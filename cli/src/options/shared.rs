@@ -37,7 +37,10 @@ fn spin(text: &str) -> Result<Spin, Allowed> {
 
 fn tuning(text: &str) -> Result<Tuning, Allowed> {
     let named = |name: &str| Tuning::AUTO.iter().find(|technique| technique.name() == name.trim());
-    let names = || Tuning::AUTO.iter().map(Technique::name).collect::<Vec<_>>().join(",");
+    let names = || {
+        let in_use = Tuning::AUTO.iter().filter(|technique| !technique.is_retired());
+        in_use.map(Technique::name).collect::<Vec<_>>().join(",")
+    };
     match text {
         "auto" => Ok(Tuning::AUTO),
         "plain" => Ok(Tuning::PLAIN),
@@ -63,6 +66,11 @@ pub fn engine(args: &Args) -> Result<EngineOptions, Failure> {
     (engine.zerocopy, engine.busy_poll) = (args.has("zerocopy"), args.has("busy-poll"));
     engine.spin = args.get("spin", spin)?.unwrap_or(engine.spin);
     engine.tuning = args.get("tuning", tuning)?.unwrap_or(engine.tuning);
+    if args.get("tuning", |text| Ok::<_, Allowed>(text != "auto"))? == Some(true) {
+        for retired in engine.tuning.iter().filter(|technique| technique.is_retired()) {
+            args.warn(format!("--tuning {} has no effect: that technique was removed", retired.name()));
+        }
+    }
     if engine.spin == Spin::Never {
         args.at_most_one(&["spin", "busy-poll"])?;
     }

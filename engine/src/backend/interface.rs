@@ -16,13 +16,11 @@ pub(super) const SLOT_BYTES: usize = MAX_MESSAGE + 320;
 
 /// What a stream will ask of its backend, so that it prepares only that.
 #[derive(Clone, Copy, Debug)]
-#[cfg_attr(not(fast_path), allow(dead_code, reason = "only the fast backends batch or block"))]
+#[cfg_attr(not(fast_path), allow(dead_code, reason = "only the fast backends batch"))]
 pub enum Work {
     /// With `zerocopy`, every write is the start of that buffer.
     SendBytes {
         zerocopy: Option<&'static [u8]>,
-        /// Wait inside the write, where the backend can.
-        blocking: bool,
     },
     ReceiveBytes,
     SendDatagrams {

@@ -9,19 +9,13 @@ use super::messages::{self, Messages};
 use super::poll::Poll;
 use crate::plan::{BackendKind, MAX_BLOCK};
 use crate::report::EngineReport;
-use crate::sys::{Interest, PeerSocket, SEND_FLAGS, check, cmsg, empty_message, is_transient};
+use crate::sys::{Interest, PeerSocket, check, cmsg, empty_message};
 
-/// The kernel times a blocking write in ticks of up to 10 ms, so a shorter wait is left to `poll`.
-const SHORTEST_BLOCK: Duration = Duration::from_millis(16);
-/// The same for a read. One that lasts longer than it should only delays a look at the orders.
+/// The kernel times a blocked read in ticks of up to 10 ms. One that lasts too long only delays a look at the orders.
 const BLOCKED_READ: Duration = Duration::from_millis(5);
-/// Enough for some to be left unsent when the next write looks whether the flow is application-limited.
-const COPIED_WHILE_WAITING: usize = 64 << 10;
 
 pub struct Mmsg {
     plain: Poll,
-    /// Where writes may block: for how long they now do.
-    send_timeout: Option<Duration>,
     /// Reads wait inside their call, which saves two calls for each request.
     reads_block: bool,
     /// The last read waited longer than one may block, so the next is left to `poll`, which wakes only once.
@@ -48,14 +42,13 @@ impl Mmsg {
                 .is_ok();
         let plain_work = match work {
             Work::SendBytes { .. } => work,
-            _ => Work::SendBytes { zerocopy: None, blocking: false },
+            _ => Work::SendBytes { zerocopy: None },
         };
         let no_piece = libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 0 };
         Self {
             reads_block,
             is_idle: false,
             outgoing: Messages::new(&socket, work, footprint),
-            send_timeout: matches!(work, Work::SendBytes { blocking: true, .. }).then_some(Duration::ZERO),
             plain: Poll::new(socket, plain_work, footprint),
             buffers: vec![0; slots * SLOT_BYTES],
             slots: vec![(no_piece, cmsg::Buffer::default()); slots],
@@ -76,19 +69,6 @@ impl Mmsg {
         self.is_idle = self.reads_block && (result.is_err() || began.is_some_and(was_long));
         result
     }
-
-    /// Waits for room inside a write that copies. `sendfile` would start its timeout anew after each partial send, and
-    /// so run past the end of an interval.
-    fn wait_in_write(&mut self, bytes: &[u8], wait: Duration) -> io::Result<usize> {
-        let socket = &self.plain.socket;
-        if self.send_timeout.replace(wait) != Some(wait) {
-            socket.raw.set_write_timeout(Some(wait))?;
-        }
-        let most = if self.plain.sends_file() { COPIED_WHILE_WAITING } else { usize::MAX };
-        socket.raw.set_nonblocking(false)?;
-        let written = socket.raw.send_with_flags(&bytes[..bytes.len().min(most)], SEND_FLAGS);
-        socket.raw.set_nonblocking(true).and(written)
-    }
 }
 
 impl Backend for Mmsg {
@@ -99,15 +79,7 @@ impl Backend for Mmsg {
                 .socket
                 .with_timeout(Interest::Write, timeout, || self.plain.socket.send(bytes));
         }
-        // The kernel's timers run late by a part of their length.
-        let wait = Duration::from_millis(1 << (timeout.as_millis() as u64 / 2).max(1).ilog2());
-        if self.send_timeout.is_none() || wait < SHORTEST_BLOCK {
-            return self.plain.write(bytes, timeout);
-        }
-        match self.plain.write_once(bytes) {
-            Err(error) if is_transient(&error) => self.wait_in_write(bytes, wait),
-            written => written,
-        }
+        self.plain.write(bytes, timeout)
     }
 
     fn stop_sending_file(&mut self) {

@@ -5,6 +5,7 @@ mod interface;
 mod messages;
 #[cfg(fast_path)]
 mod mmsg;
+mod payload_file;
 mod poll;
 pub(crate) mod stream_io;
 #[cfg(uring)]
@@ -19,7 +20,7 @@ use crate::sys::PeerSocket;
 pub(crate) use interface::MAX_MESSAGE;
 pub use interface::{Backend, Footprint, Message, Rejected, Work};
 #[cfg(feature = "internals")]
-pub use poll::payload_file;
+pub use payload_file::payload_file;
 
 /// Something to do with whichever backend was opened. It is compiled once for each.
 pub trait BackendUser {

@@ -1,11 +1,10 @@
 //! The backend of every system: one call for each datagram, and `poll` to wait.
 
-use std::fs::File;
 use std::io;
-use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use super::interface::{Backend, Footprint, MAX_MESSAGE, Message, Rejected, Work, is_refusal};
+use super::payload_file::PayloadFile;
 use crate::plan::BackendKind;
 use crate::report::EngineReport;
 use crate::sys::{self, Interest, PeerSocket};
@@ -17,25 +16,13 @@ pub struct Poll {
     pub(super) socket: PeerSocket,
     scratch: Vec<u8>,
     /// For zero-copy sends: the file to send from, or why there is none.
-    payload_file: Option<io::Result<Arc<File>>>,
-}
-
-/// The payload as a file, which the kernel sends from its own pages. All streams share it.
-pub fn payload_file(payload: &'static [u8]) -> io::Result<Arc<File>> {
-    static FILES: Mutex<Vec<(&[u8], Arc<File>)>> = Mutex::new(Vec::new());
-    let mut files = FILES.lock().unwrap_or_else(PoisonError::into_inner);
-    if let Some((_, file)) = files.iter().find(|(known, _)| std::ptr::eq(*known, payload)) {
-        return Ok(Arc::clone(file));
-    }
-    let file = Arc::new(sys::anonymous_file(payload)?);
-    files.push((payload, Arc::clone(&file)));
-    Ok(file)
+    payload_file: Option<io::Result<PayloadFile>>,
 }
 
 impl Poll {
     pub(super) fn new(socket: PeerSocket, work: Work, footprint: Footprint) -> Self {
         let (scratch_len, payload_file) = match work {
-            Work::SendBytes { zerocopy, .. } => (0, zerocopy.map(payload_file)),
+            Work::SendBytes { zerocopy } => (0, zerocopy.map(PayloadFile::open)),
             Work::ReceiveBytes => (footprint.batch_bytes(), None),
             Work::SendDatagrams { .. } | Work::Exchange => (0, None),
             Work::ReceiveDatagrams | Work::ReceiveRequests => (MAX_MESSAGE, None),
@@ -43,15 +30,10 @@ impl Poll {
         Self { socket, scratch: vec![0; scratch_len], payload_file }
     }
 
-    #[cfg(fast_path)]
-    pub(super) fn sends_file(&self) -> bool {
-        matches!(self.payload_file, Some(Ok(_)))
-    }
-
     /// One attempt, without a wait.
-    pub(super) fn write_once(&mut self, bytes: &[u8]) -> io::Result<usize> {
+    fn write_once(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if let Some(Ok(file)) = &self.payload_file {
-            match sys::send_file(&self.socket.raw, file, bytes.len()) {
+            match file.send(&self.socket.raw, bytes.len()) {
                 Err(error) if is_refusal(&error) => self.payload_file = Some(Err(error)),
                 result => return result,
             }

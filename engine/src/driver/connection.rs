@@ -7,7 +7,7 @@ use super::listen::FlowLease;
 use crate::error::{Context, Result};
 use crate::net;
 use crate::plan::{SocketOptions, Transport};
-use crate::protocol::io::{Command, Input, SocketId, SocketInfo, SocketSample};
+use crate::protocol::io::{Command, Input, ReceiveQueue, SocketId, SocketInfo, SocketSample};
 use crate::stream::Inbox;
 use crate::sys::{self, PeerSocket};
 use crate::units::ByteCount;
@@ -51,7 +51,13 @@ impl Connection {
             mss: sys::mss(socket),
             connect_time: self.connect_time,
             shared: self.socket.route.is_some(),
+            receive_queue: self.receive_queue(),
         })
+    }
+
+    fn receive_queue(&self) -> Option<ReceiveQueue> {
+        let id = sys::receive_queue(&self.socket.raw).filter(|_| self.socket.route.is_none())?;
+        Some(ReceiveQueue { id, core: sys::receiving_core(&self.socket.raw) })
     }
 
     pub(super) fn sample(&self) -> SocketSample {
@@ -133,7 +139,11 @@ impl Connection {
                 let longer = |error: io::Error| sys::is_too_long(&error).then_some(usize::MAX).ok_or(error);
                 match self.socket.peek(&mut buffer[..SHORT_DATAGRAM]).or_else(longer) {
                     Ok(length) if length > wanted => return tell(Input::Received(id, Vec::new())),
-                    Ok(_) => {}
+                    Ok(_) => {
+                        if let Some(queue) = self.receive_queue() {
+                            tell(Input::CameThrough(id, queue));
+                        }
+                    }
                     Err(error) if sys::is_transient(&error) => return,
                     Err(error) => return tell(Input::SocketError(id, error)),
                 }

@@ -68,6 +68,7 @@ impl Threads {
             from_top: (test.role == Role::Server) != (test.direction == Direction::Reverse),
             local: info.local.ip(),
             peer_is_local: info.peer.ip() == info.local.ip() || info.peer.ip().is_loopback(),
+            interrupts: task.interrupts.as_ref(),
         });
         let (reservation, buffers) =
             Reservation::for_stream(&task, cpu.threads_per_core > MANY_THREADS_PER_CORE)?;

@@ -3,7 +3,11 @@
 use std::net::IpAddr;
 
 use super::test_plan::{Direction, Length, Payload, Protocol, TestPlan, Transport, Workload};
+use super::tuning::Technique;
 use crate::units::ByteCount;
+
+/// More streams than this even out by themselves.
+const MOST_SPREAD: u32 = 64;
 
 impl TestPlan {
     /// What the test asks for that nothing but the channel carries.
@@ -42,8 +46,20 @@ impl TestPlan {
         // A TCP sender counts what was acknowledged, so it already sees what its receiver does.
         let is_blind = self.transport == Transport::Udp && self.direction.client_sends();
         let gains = self.latency || self.iperf3.title.is_some() || (self.follow_receiver && is_blind);
+        gains && self.may_move_to_channel()
+    }
+
+    pub(crate) fn may_move_to_channel(&self) -> bool {
         let means_the_same = self.direction != Direction::FullDuplex && self.start_at.is_none();
-        self.protocol == Protocol::Classic && gains && means_the_same && self.channel_obstacle().is_none()
+        self.protocol == Protocol::Classic && means_the_same && self.channel_obstacle().is_none()
+    }
+
+    /// Whether its streams may be opened again until each has a receive queue of its own.
+    pub(crate) fn may_spread(&self) -> bool {
+        let has_fixed_ports = self.local.port.is_some_and(|port| port != 0);
+        let is_bulk = !matches!(self.workload, Workload::Bounceback(_) | Workload::ConnectOnly(_));
+        let is_allowed = self.engine.tuning.has(Technique::SpreadQueues);
+        is_allowed && is_bulk && !self.survey && !has_fixed_ports && (2..=MOST_SPREAD).contains(&self.streams)
     }
 
     /// A classic test as it runs on the channel, where an amount is for all streams together. `block` is the size

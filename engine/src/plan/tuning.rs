@@ -22,7 +22,7 @@ pub enum Spin {
 pub enum Technique {
     /// A fast TCP sender sends from the page cache, without a copy.
     Sendfile,
-    /// A TCP sender waits for room inside a write, so that the kernel does not take it for application-limited.
+    /// [Retired](Technique::is_retired). A TCP sender waited for room inside a write.
     BlockingWrites,
     /// A TCP sender leaves little unsent in its socket: up to half a second's worth on a slow link, and 16 ms on a fast one.
     NotsentLowat,
@@ -38,6 +38,8 @@ pub enum Technique {
     Naps,
     /// A socket filter cuts large datagrams down to their headers.
     Truncate,
+    /// A stream that shares a receive queue is opened again on another port, and its receiver runs near that queue's core.
+    SpreadQueues,
 }
 
 /// A set of techniques.
@@ -56,7 +58,13 @@ impl Technique {
         Self::Cork,
         Self::Naps,
         Self::Truncate,
+        Self::SpreadQueues,
     ];
+
+    /// Whether this build never uses it. An older one at the other end still may.
+    pub fn is_retired(self) -> bool {
+        self == Self::BlockingWrites
+    }
 
     /// Its name in flags and reports.
     pub fn name(self) -> &'static str {
@@ -70,6 +78,7 @@ impl Technique {
             Self::Cork => "cork",
             Self::Naps => "naps",
             Self::Truncate => "truncate",
+            Self::SpreadQueues => "spread-queues",
         }
     }
 }

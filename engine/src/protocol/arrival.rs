@@ -2,7 +2,6 @@
 
 use std::net::SocketAddr;
 
-use super::channel::question;
 use super::classic::opening::{self, Opening};
 use super::classic::pending::FlowRequest;
 use super::classic::settings::Settings;
@@ -53,8 +52,6 @@ pub enum Sniffed {
     /// It is one request of this stream.
     Request(StreamKey),
     HealthCheck,
-    /// It asks whether the server has the channel.
-    Question,
     Test(Hello),
 }
 
@@ -82,7 +79,6 @@ pub fn sniff(bytes: &[u8], ended: bool) -> Sniffed {
     }
     match Opening::read(bytes) {
         Err(length) => need(length),
-        Ok(_) if question::is_question(bytes) => Sniffed::Question,
         Ok(Opening::Side(SideRequest::Echo)) => Sniffed::Echo,
         Ok(Opening::Side(SideRequest::Request(key))) => Sniffed::Request(key),
         Ok(opening) => Sniffed::Test(Hello::ClassicTcp(opening, bytes.to_vec())),

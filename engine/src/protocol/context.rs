@@ -23,6 +23,8 @@ pub(crate) struct ClientContext {
     pub dial: Dial,
     /// The connection that found that address.
     pub first: SocketId,
+    /// How much of a classic header has been sent on it.
+    pub header_sent: usize,
     /// Bytes that no one can guess, to name the test.
     pub random: [u8; 32],
     pub host_key: Option<HostKey>,

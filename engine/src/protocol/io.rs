@@ -30,6 +30,15 @@ pub(crate) struct SocketInfo {
     pub connect_time: Option<Duration>,
     /// It is a listener's UDP socket: it takes no options, and only a receiving stream can read it.
     pub shared: bool,
+    pub receive_queue: Option<ReceiveQueue>,
+}
+
+/// The queue of this host's card that a socket's last packet came through.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct ReceiveQueue {
+    pub id: u64,
+    /// The core that served it.
+    pub core: Option<usize>,
 }
 
 /// What the kernel knows of a socket's path. A count that the system does not keep is `None`.
@@ -71,6 +80,8 @@ pub(crate) enum Input {
     Unusable(SocketId, Error),
     /// Some bytes, or one datagram. An empty datagram stands for one that was longer than wanted, and left unread.
     Received(SocketId, Vec<u8>),
+    /// The queue of the short datagram that comes next.
+    CameThrough(SocketId, ReceiveQueue),
     /// The peer has closed its side of a connection.
     Eof(SocketId),
     SocketError(SocketId, io::Error),

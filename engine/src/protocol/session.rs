@@ -327,6 +327,11 @@ impl Session {
             }
             Input::Unusable(id, error) => self.socket(id).unusable = Some(error),
             Input::Received(id, bytes) => self.receive(id, bytes),
+            Input::CameThrough(id, queue) => {
+                if let Some(info) = &mut self.socket(id).info {
+                    info.receive_queue = Some(queue);
+                }
+            }
             Input::Eof(id) => self.socket(id).eof = true,
             Input::SocketError(id, error) => drop(self.socket(id).error.get_or_insert(error)),
             Input::Unwritten(id, length) => self.socket(id).unwritten = length,

@@ -221,6 +221,7 @@ impl StreamSpec {
             },
             at_barrier: true,
             group: 0,
+            interrupts: None,
             engine: self.engine.clone(),
             measure: self.measure.clone(),
             fixed_buffer: self.socket.window.is_some(),

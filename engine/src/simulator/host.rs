@@ -209,6 +209,7 @@ impl<'a> Host<'a> {
                     Listening { transport: plan.transport, address, port_count: 1, buffer: ByteCount(0) };
                 let listening = self.kernel.listening_port.map(|_| listening).into_iter().collect();
                 let context = ClientContext {
+                    header_sent: 0,
                     plan,
                     dial: self.first_dial(),
                     first,

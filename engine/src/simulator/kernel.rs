@@ -49,6 +49,7 @@ impl Socket {
     pub fn info(&self, connect_time: Option<Duration>) -> SocketInfo {
         let ((local, peer), buffer) = (self.ends, ByteCount(1 << 20));
         SocketInfo {
+            receive_queue: None,
             transport: if self.tcp.is_some() { Transport::Tcp } else { Transport::Udp },
             local,
             peer,

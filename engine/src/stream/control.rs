@@ -35,7 +35,9 @@ impl AtomicMoment {
     }
 }
 
+/// A stream writes to it with every send, so it shares no cache line with another's.
 #[derive(Debug)]
+#[repr(align(128))]
 pub(crate) struct Control {
     /// For a stream that does not wait at the barrier.
     pub start: OnceLock<Start>,

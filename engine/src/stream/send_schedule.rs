@@ -244,7 +244,11 @@ impl SendSchedule {
             Schedule::Flat => {}
             Schedule::Steady(pacer) => {
                 pacer.sent(turn.at, bytes);
-                cost.into_iter().for_each(|cost| pacer.took(cost * clock.threads_per_core()));
+                match cost {
+                    Some(cost) => pacer.took(cost * clock.threads_per_core()),
+                    None if self.datagrams => pacer.held_back(),
+                    None => {}
+                }
             }
             Schedule::Frames(frames) => frames.unsent = frames.unsent.saturating_sub(bytes),
         }

@@ -183,6 +183,8 @@ impl Worker {
             receive_buffer: StreamSocket::new(&socket).receive_buffer(),
             has_receive_queue: sys::receive_queue(&socket.raw).is_some(),
             uses_bbr: sys::congestion(&socket.raw).is_some_and(|name| name.starts_with("bbr")),
+            sendfile_shrinks_packets: matches!(task.job, Job::SendBytes(_))
+                && sys::sendfile_shrinks_packets(&socket),
             peer_is_local: false,
         };
         let (tuning, preferred) = (tuning::choose(&task, facts), tuning::preferred_backend(&task.job, facts));
@@ -195,9 +197,7 @@ impl Worker {
         let work = match &job {
             Job::SendBytes(job) => {
                 let wanted = (engine.zerocopy || tuning.has(Technique::Sendfile)) && job.sends_pattern();
-                let (zerocopy, blocking) =
-                    (source.pattern().filter(|_| wanted), tuning.has(Technique::BlockingWrites));
-                Work::SendBytes { zerocopy, blocking }
+                Work::SendBytes { zerocopy: source.pattern().filter(|_| wanted) }
             }
             Job::SendDatagrams(job) => {
                 let (size, sole_sender) = (job.load.block.as_usize(), job.sole_sender);

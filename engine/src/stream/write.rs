@@ -14,8 +14,6 @@ use crate::units::{ByteCount, Moment};
 /// What a sender that takes turns writes before it gives up its core. The scheduler's own turns are so long that a
 /// thousand streams take seconds to go round: some starve, the sockets fill the memory, and the test ends late.
 const TURN: usize = 256 << 10;
-/// Each return from a blocked write can mark the flow as application-limited, so it waits longer than other calls.
-const LONGEST_BLOCK: Duration = Duration::from_millis(128);
 
 #[derive(Default)]
 pub(super) struct Writer {
@@ -65,10 +63,9 @@ impl Writer {
         mut bytes: &[u8],
         mut now: Moment,
     ) -> Result<bool> {
-        let longest = if run.tuning.has(Technique::BlockingWrites) { LONGEST_BLOCK } else { io.clock.tick() };
         while !bytes.is_empty() {
             let piece = &bytes[..bytes.len().min(self.largest_write(run))];
-            match self.write_once(io, run, piece, run.timeout_within(longest, now)) {
+            match self.write_once(io, run, piece, run.timeout_within(io.clock.tick(), now)) {
                 Ok(written) => {
                     // The kernel took these before any cut that is now due, and the cut asks it what is unsent.
                     run.meter.counts.bytes += written as u64;

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
-use super::topology::{self, Card, Core};
+use super::topology::{self, Card, Core, InterruptCores};
 use super::{CAN_PIN, CpuQuota, fast, interfaces};
 use crate::lock::lock;
 
@@ -40,10 +40,14 @@ pub(crate) fn pins_by_default() -> bool {
     CAN_PIN && fast::locks_are_host_wide()
 }
 
+fn described() -> &'static [Core] {
+    static CORES: OnceLock<Vec<Core>> = OnceLock::new();
+    CORES.get_or_init(|| fast::cores(Path::new("/"), allowed()))
+}
+
 /// The allowed cores, best first for traffic through these cards.
 pub(crate) fn ranked(cards: &[Card], from_top: bool) -> Vec<usize> {
-    static CORES: OnceLock<Vec<Core>> = OnceLock::new();
-    topology::rank(CORES.get_or_init(|| fast::cores(Path::new("/"), allowed())), cards, from_top)
+    topology::rank(described(), cards, from_top)
 }
 
 /// A card can have hundreds of interrupts, so the streams that start together share one look at them.
@@ -96,6 +100,7 @@ pub(crate) struct CpuRequest<'a> {
     pub local: IpAddr,
     /// The other end has as many threads on the same cores.
     pub peer_is_local: bool,
+    pub interrupts: Option<&'a InterruptCores>,
 }
 
 /// A stream's CPU assignment, held while it runs.
@@ -146,7 +151,11 @@ impl CpuAssignment {
             let claim = Claim::take(core);
             (Some(core), claim.is_some() && !shared, claim)
         } else if request.pin && fits && pins_by_default() {
-            let claim = ranked(&cards_of(request.local), request.from_top).into_iter().find_map(Claim::take);
+            let mut best_first = ranked(&cards_of(request.local), request.from_top);
+            if let Some(interrupts) = request.interrupts {
+                topology::place_by_interrupt(&mut best_first, described(), interrupts);
+            }
+            let claim = best_first.into_iter().find_map(Claim::take);
             (claim.as_ref().map(|claim| claim.core), claim.is_some(), claim)
         } else {
             // Under oversubscription, too, the scheduler spreads threads better than a fixed assignment does.
@@ -208,6 +217,7 @@ mod tests {
                 from_top: false,
                 local,
                 peer_is_local: false,
+                interrupts: None,
             })
         };
         let (first, second) = (take(), take());

@@ -96,3 +96,15 @@ pub(crate) fn pacing_rate(_socket: &Socket) -> Option<BitRate> {
 pub(crate) fn receive_queue(_socket: &Socket) -> Option<u64> {
     None
 }
+
+pub(crate) fn receiving_core(_socket: &Socket) -> Option<usize> {
+    None
+}
+
+pub(crate) fn current_core() -> Option<usize> {
+    None
+}
+
+pub(crate) fn sendfile_shrinks_packets(_socket: &PeerSocket) -> bool {
+    false
+}

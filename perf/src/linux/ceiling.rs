@@ -4,7 +4,6 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use clap::{Args, ValueEnum};
@@ -103,7 +102,7 @@ fn sender<'a>(
             })
         }
         Mode::Sendfile => {
-            let file: Arc<File> = ringperf_engine::internals::payload_file(block)?;
+            let file: File = ringperf_engine::internals::payload_file(block)?;
             Box::new(move || socket.sendfile(&file, 0, std::num::NonZeroUsize::new(TCP_BLOCK)).map(drop))
         }
         _ => Box::new(move || socket.send(block).map(drop)),
@@ -150,7 +149,7 @@ fn receive(mut socket: Socket, arguments: &Arguments) -> io::Result<()> {
 
 pub fn run(arguments: &Arguments) -> io::Result<()> {
     let socket: Socket = Socket::new(
-        Domain::IPV4,
+        Domain::for_address(arguments.address),
         if arguments.datagram.is_some() { Type::DGRAM } else { Type::STREAM },
         None,
     )?;

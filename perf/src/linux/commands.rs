@@ -1,6 +1,7 @@
 //! The command lines of each contender.
 
 use std::fmt::Display;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use ringperf_engine::{Technique, Tuning};
@@ -29,7 +30,7 @@ fn iperf_client(family: Family, work: &Work, seconds: f64) -> String {
     };
     format!(
         "-c {} -p {PORT} -t {seconds} -P {} {} {} {} {}",
-        Pair::SERVER,
+        work.addresses()[1],
         work.streams,
         if work.datagram.is_some() { "-u" } else { "" },
         flag("-l", size),
@@ -48,7 +49,8 @@ fn ringperf(variant: Variant, work: &Work, client: &str) -> [String; 2] {
         Variant::Backend(name) => format!("--backend {name}"),
         Variant::Spin(when) => format!("--spin {when}"),
         _ if Tuning::AUTO.iter().any(is_left_out) => {
-            let others = Tuning::AUTO.iter().filter(|&technique| !is_left_out(technique));
+            let others =
+                Tuning::AUTO.iter().filter(|&technique| !is_left_out(technique) && !technique.is_retired());
             format!("--tuning {}", others.map(Technique::name).collect::<Vec<&str>>().join(","))
         }
         _ => String::new(),
@@ -70,7 +72,8 @@ fn ringperf(variant: Variant, work: &Work, client: &str) -> [String; 2] {
         }
         _ => String::new(),
     };
-    [format!("-s --any {both}"), format!("{client} {own} {both} -J -i 0")]
+    let family: &str = if work.is_over_ipv6() { "-V" } else { "" };
+    [format!("-s --any {family} {both}"), format!("{client} {own} {both} -J -i 0")]
 }
 
 fn iperf3(tuned: bool, work: &Work, client: &str) -> [String; 2] {
@@ -97,7 +100,7 @@ fn neper(work: &Work, seconds: f64) -> (&'static str, [String; 2]) {
     };
     let both: String = format!("-C {PORT} -F {} -l {seconds} --logtostderr {flags}", work.streams);
     let rate: String = flag("-m", work.bits_a_second.map(|rate| rate / 8));
-    (program, [both.clone(), format!("{both} -c -H {} {rate}", Pair::SERVER)])
+    (program, [both.clone(), format!("{both} -c -H {} {rate}", work.addresses()[1])])
 }
 
 /// The server's, and the client's.
@@ -120,7 +123,8 @@ pub fn of(contender: &Contender, work: &Work) -> [CommandLine; 2] {
             [format!("server {both}"), format!("ping-pong {both} -m 100 -t {seconds} --full-rtt")]
         }
         Family::Ceiling(sender, receiver) => {
-            let both: String = format!("{}:{PORT} {}", Pair::SERVER, flag("--datagram", work.datagram));
+            let server: SocketAddr = SocketAddr::new(work.addresses()[1].parse().expect("an address"), PORT);
+            let both: String = format!("{server} {}", flag("--datagram", work.datagram));
             let rate: String = flag("--rate", work.bits_a_second);
             [
                 format!("ceiling {receiver} {both}"),

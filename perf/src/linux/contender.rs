@@ -6,7 +6,7 @@ use std::process::Command;
 use ringperf_engine::Technique;
 
 use super::Failure;
-use super::works::{Flag, Kind, Link, PACED_UDP, Requests, SLOW_UDP, Work};
+use super::works::{Card, Flag, Kind, Link, Neighbours, PACED_UDP, Requests, SLOW_UDP, Work};
 
 pub const RINGPERF: &str = "ringperf";
 pub const RINGPERF3: &str = "ringperf3";
@@ -57,7 +57,8 @@ fn bears_on(technique: Technique, work: &Work) -> bool {
         Technique::Truncate => flat && work.datagram >= Some(1024),
         Technique::Sndbuf => flat && udp,
         Technique::Naps => flat && (udp || work.link == Link::Veth),
-        Technique::BlockingWrites => flat && !udp && work.congestion == "bbr",
+        Technique::SpreadQueues => work.link == Link::Card(Card::Multiqueue),
+        _ if technique.is_retired() => false,
         _ => flat && !udp,
     }
 }
@@ -92,6 +93,7 @@ impl Contender {
                 Family::Iperf3 { tuned },
                 Kind::Gaps | Kind::Flagged(Flag::Zerocopy | Flag::Write(_) | Flag::Imix),
             ) => !tuned,
+            (Family::Iperf3 { tuned }, _) if work.neighbours != Neighbours::None => !tuned,
             (Family::Iperf3 { tuned }, _) if work.is_far() || work.name == SLOW_UDP => !tuned,
             (_, Kind::Paced) => work.streams == 1 && work.name != PACED_UDP,
             (_, Kind::Flagged(Flag::Streams | Flag::BothWays)) => true,

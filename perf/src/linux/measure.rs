@@ -9,8 +9,9 @@ use super::capture::Capture;
 use super::commands::{self, CommandLine, PORT};
 use super::contender::{Contender, Family};
 use super::links;
+use super::neighbours::Neighbourhood;
 use super::samples::Sample;
-use super::works::{Flag, Kind, STARTUP, Work};
+use super::works::{Flag, Kind, Neighbours, STARTUP, Work};
 
 const WATCH_PERIOD: Duration = Duration::from_millis(100);
 
@@ -44,6 +45,15 @@ fn watch(process: &Process, limit: Duration) -> f64 {
     // SAFETY: this function opened the descriptor.
     unsafe { libc::close(descriptor) };
     peak
+}
+
+/// The bytes and the packets that a host's link has sent.
+fn sent_by(host: &Host) -> [f64; 2] {
+    let devices: String = std::fs::read_to_string(format!("/proc/{}/net/dev", host.id())).unwrap_or_default();
+    let counts: &str = devices.split_once(&format!("{}:", Pair::DEVICE)).unwrap_or_default().1;
+    [8, 9].map(|place| {
+        counts.split_whitespace().nth(place).and_then(|count| count.parse().ok()).unwrap_or(f64::NAN)
+    })
 }
 
 fn start(host: &Host, (program, arguments): CommandLine, core: Option<usize>) -> Process {
@@ -84,6 +94,7 @@ fn read_figures(contender: &Contender, work: &Work, client: &Output, server: &Pr
             sample.loss_percent = figure("/end/sum_received/lost_percent");
             sample.requests_a_second = figure("/ringperf/requests/per_second");
             sample.median_micros = figure("/ringperf/requests/p50_us");
+            sample.most_on_a_queue = figure("/ringperf/streams_per_receive_queue/0");
         }
     }
 }
@@ -101,15 +112,20 @@ pub fn once(pair: &Pair, work: &Work, contender: &Contender) -> Sample {
         return once(pair, &Work { kind: Kind::Paced, bits_a_second, ..work.clone() }, contender);
     }
     let length: Duration = work.length;
-    let shares_cores: bool = work.kind == Kind::ManyStreams || work.streams >= 100;
+    let shares_cores: bool =
+        work.kind == Kind::ManyStreams || work.streams >= 100 || work.neighbours != Neighbours::None;
     let [client_core, server_core] = links::cores().map(|core| (!shares_cores).then_some(core));
     let [server_command, client_command]: [CommandLine; 2] = commands::of(contender, work);
     let server: Process = start(&pair.server, server_command, server_core);
     pair.server.await_port(PORT);
     let capture: Option<Capture> = (work.kind == Kind::Gaps).then(|| Capture::start(&pair.server));
+    let neighbourhood: Neighbourhood = Neighbourhood::start(work.neighbours);
+    let sent_before: [f64; 2] = sent_by(&pair.client);
     let (began, server_cpu_before) = (Instant::now(), cpu_seconds(&server));
     let ticks: Ticks = Ticks::now();
-    let client: Process = start(&pair.client, client_command, client_core);
+    let client: Process = neighbourhood
+        .start_under_quota(&pair.client, &client_command)
+        .unwrap_or_else(|| start(&pair.client, client_command, client_core));
     let client_peak: f64 = watch(&client, length + Duration::from_secs(20));
     sample.seconds = began.elapsed().as_secs_f64();
     sample.stolen = ticks.stolen_since();
@@ -118,6 +134,8 @@ pub fn once(pair: &Pair, work: &Work, contender: &Contender) -> Sample {
     sample.cpu = [cpu_seconds(&client), cpu_seconds(&server) - server_cpu_before]
         .map(|seconds| seconds / length.as_secs_f64());
     sample.megabytes = [client_peak, peak_megabytes(&server)];
+    let sent: [f64; 2] = sent_by(&pair.client);
+    sample.packet_bytes = (sent[0] - sent_before[0]) / (sent[1] - sent_before[1]);
     let output: Output = client.kill();
     if output.code == Some(0) {
         read_figures(contender, work, &output, &server, &mut sample);

@@ -9,6 +9,7 @@ mod filter;
 mod guard;
 mod links;
 mod measure;
+mod neighbours;
 mod report;
 mod rounds;
 mod samples;

@@ -205,6 +205,7 @@ pub fn json(samples: &Samples) -> Value {
             "bits_per_second": sample.bits_a_second, "loss_percent": sample.loss_percent, "cores": sample.cpu,
             "peak_megabytes": sample.megabytes, "seconds": sample.seconds, "gap_error_us": sample.gap_error_micros,
             "requests_per_second": sample.requests_a_second, "busy_cores": sample.busy_cores, "stolen": sample.stolen,
+            "sent_bits_per_second": sample.sent_bits_a_second, "most_on_a_queue": sample.most_on_a_queue, "packet_bytes": sample.packet_bytes,
         })
     };
     let series = samples.0.iter().map(|series| {

@@ -23,6 +23,10 @@ pub struct Sample {
     pub seconds: f64,
     /// The median and the 99th percentile.
     pub gap_error_micros: [f64; 2],
+    /// The most streams that arrived on one receive queue.
+    pub most_on_a_queue: f64,
+    /// The mean size of what the client handed to its link.
+    pub packet_bytes: f64,
     /// The share of the cores' time that the hypervisor gave to others.
     pub stolen: f64,
 }
@@ -39,6 +43,8 @@ impl Sample {
         megabytes: [f64::NAN; 2],
         seconds: f64::NAN,
         gap_error_micros: [f64::NAN; 2],
+        most_on_a_queue: f64::NAN,
+        packet_bytes: f64::NAN,
         stolen: f64::NAN,
     };
 

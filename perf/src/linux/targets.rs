@@ -2,7 +2,7 @@
 
 use super::contender::{CEILING, Contender, FROM_IPERF3, Family, RINGPERF, RINGPERF3, TO_IPERF3};
 use super::samples::{Estimate, Sample, Samples, Series, ratio};
-use super::works::{self, Flag, Kind, Link, PACED_UDP, Requests, SLOW_UDP, Work};
+use super::works::{self, Card, Flag, Kind, Link, Neighbours, PACED_UDP, Requests, SLOW_UDP, Work};
 use Bound::{AtLeast, AtMost};
 
 #[derive(Clone, Copy)]
@@ -74,15 +74,17 @@ impl Race<'_> {
     }
 
     fn flat(&self) -> Vec<Row> {
-        let (on_card, udp): (bool, bool) = (self.work.link == Link::Card, self.work.datagram.is_some());
+        let (on_card, udp): (bool, bool) = (self.work.is_on_card(), self.work.datagram.is_some());
         if self.work.is_far() {
             let peer: Estimate = self.rate_over(|peer| peer.family == Family::Iperf2);
             return vec![("Rate on a long path over iperf 2", peer, AtLeast(0.95))];
         }
-        let lead: f64 = match (on_card, udp) {
-            (true, true) => 1.5,
-            (true, false) => 1.1,
-            (false, _) => 1.2,
+        let lead: f64 = match self.work.link {
+            Link::Card(_) if udp => 1.5,
+            Link::Card(Card::Plain) if self.work.congestion == "cubic" => 1.15,
+            Link::Card(Card::Plain) => 1.1,
+            Link::Card(Card::Tso | Card::BigTcp) => 1.3,
+            _ => 1.2,
         };
         let ceiling: Estimate = self.rate_over(|loops| loops.name.starts_with(CEILING));
         let over_iperf3 = |name: &str| self.over_best(name, is_plain_iperf3, Sample::rate);
@@ -106,6 +108,13 @@ impl Race<'_> {
             ("Reverse over forward", ratio(reverse, self.named(RINGPERF), Sample::rate), AtLeast(0.9)),
         ];
         rows.extend((!udp && !self.work.reverse).then(|| self.cost()));
+        if self.work.link == Link::Card(Card::BigTcp) {
+            rows.push((
+                "A packet, in kB",
+                self.median(RINGPERF, |sample| sample.packet_bytes / 1e3),
+                AtLeast(130.0),
+            ));
+        }
         rows
     }
 
@@ -127,6 +136,10 @@ impl Race<'_> {
 
     fn paced(&self) -> Vec<Row> {
         let asked: f64 = self.work.bits_a_second.unwrap_or(0) as f64 * f64::from(self.work.streams);
+        if self.work.neighbours != Neighbours::None {
+            let held: Estimate = self.median(RINGPERF, |sample| sample.sent_bits_a_second / asked * 100.0);
+            return vec![("Share of the asked rate that is sent, %", held, AtLeast(99.0))];
+        }
         let error: Estimate = self.median(RINGPERF, |sample| (sample.rate() / asked - 1.0).abs() * 100.0);
         let mut rows: Vec<Row> = vec![(
             "Error of the paced rate, %",
@@ -199,7 +212,13 @@ impl Race<'_> {
                 AtMost(50.0),
             )],
         };
-        if self.work.streams == 1000 || (self.work.kind, self.work.link) == (Kind::Flat, Link::Card) {
+        if self.work.link == Link::Card(Card::Multiqueue) {
+            let runs = self.named(RINGPERF).into_iter().flat_map(|series| &series.samples);
+            let apart: usize = runs.clone().filter(|run| run.most_on_a_queue == 1.0).count();
+            let share: f64 = 100.0 * apart as f64 / runs.count() as f64;
+            rows.push(("Runs in which each stream has its own queue, %", share.into(), AtLeast(100.0)));
+        }
+        if self.work.streams == 1000 || (self.work.kind == Kind::Flat && self.work.is_on_card()) {
             let memory: Estimate =
                 self.median(RINGPERF, |sample| sample.megabytes[0].max(sample.megabytes[1]));
             rows.push((

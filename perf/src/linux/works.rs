@@ -2,17 +2,45 @@
 
 use std::time::Duration;
 
+use ringperf_testbed::Pair;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Link {
     Veth,
     /// A veth that each datagram crosses alone.
     Segmented,
     /// Frames cross one by one into a ring, which the receiving core polls and merges.
-    Card,
+    Card(Card),
     /// This round trip, and no loss.
     Long(Duration),
     /// A round trip of 40 ms, on which bursts are dropped.
     Lossy,
+}
+
+/// What a card-like link has besides.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Card {
+    Plain,
+    /// An MTU of 9000.
+    Jumbo,
+    /// TCP's packets cross whole, as between cards with TSO and hardware GRO.
+    Tso,
+    /// The same with packets of up to 185 kB, over IPv6.
+    BigTcp,
+    /// Eight receive queues.
+    Multiqueue,
+}
+
+/// What else wants the client's cores.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Neighbours {
+    None,
+    /// Four busy processes for each core.
+    Busy,
+    /// The same, and the client has a quota of a quarter of a core.
+    BusyBesideQuota,
+    /// They share a quota of one core with the client.
+    BusyWithinQuota,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,6 +95,7 @@ pub struct Work {
     pub streams: u32,
     pub mtu: u32,
     pub reverse: bool,
+    pub neighbours: Neighbours,
 }
 
 impl Work {
@@ -75,6 +104,19 @@ impl Work {
         self.name == next.name
             || reverse_name(&self.name) == next.name
             || (self.kind, next.kind) == (Kind::ManyStreams, Kind::ManyStreams)
+    }
+
+    pub fn is_on_card(&self) -> bool {
+        matches!(self.link, Link::Card(_))
+    }
+
+    pub fn is_over_ipv6(&self) -> bool {
+        self.link == Link::Card(Card::BigTcp)
+    }
+
+    /// The client's, and the server's.
+    pub fn addresses(&self) -> [&'static str; 2] {
+        if self.is_over_ipv6() { [Pair::CLIENT_V6, Pair::SERVER_V6] } else { [Pair::CLIENT, Pair::SERVER] }
     }
 
     pub fn is_far(&self) -> bool {
@@ -87,9 +129,17 @@ pub const SLOW_UDP: &str = "UDP paced at 12 Mbit/s";
 pub const STARTUP: &str = "--loopback -n 1M";
 /// The mean payload of frames of 64, 570 and 1518 bytes as 7:4:1.
 const IMIX_PAYLOAD: u64 = 308;
+const CARD: Link = Link::Card(Card::Plain);
 
 fn work(name: impl AsRef<str>, kind: Kind, link: Link) -> Work {
-    let place: &str = if link == Link::Card { "Card: " } else { "" };
+    let place: &str = match link {
+        Link::Card(Card::Plain) => "Card: ",
+        Link::Card(Card::Jumbo) => "Jumbo: ",
+        Link::Card(Card::Tso) => "TSO: ",
+        Link::Card(Card::BigTcp) => "BIG TCP: ",
+        Link::Card(Card::Multiqueue) => "8 queues: ",
+        _ => "",
+    };
     Work {
         name: format!("{place}{}", name.as_ref()),
         kind,
@@ -99,8 +149,9 @@ fn work(name: impl AsRef<str>, kind: Kind, link: Link) -> Work {
         bits_a_second: None,
         length: Duration::from_secs(1),
         streams: 1,
-        mtu: 1500,
+        mtu: if link == Link::Card(Card::Jumbo) { 9000 } else { 1500 },
         reverse: false,
+        neighbours: Neighbours::None,
     }
 }
 
@@ -128,9 +179,9 @@ pub fn streams_name(streams: u32) -> String {
 }
 
 fn on_the_card() -> Vec<Work> {
-    let flagged = |name: &str, flag: Flag| work(name, Kind::Flagged(flag), Link::Card);
-    let mut works: Vec<Work> = tcp(Link::Card).into();
-    works.extend([64, 1448].map(|size: u64| udp(size, Link::Card)));
+    let flagged = |name: &str, flag: Flag| work(name, Kind::Flagged(flag), CARD);
+    let mut works: Vec<Work> = tcp(CARD).into();
+    works.extend([64, 1448].map(|size: u64| udp(size, CARD)));
     works.extend(
         [4, 16].map(|streams: u32| Work { streams, ..flagged(&streams_name(streams), Flag::Streams) }),
     );
@@ -138,13 +189,34 @@ fn on_the_card() -> Vec<Work> {
         flagged("TCP both ways", Flag::BothWays),
         flagged("TCP -Z", Flag::Zerocopy),
         Work { datagram: Some(IMIX_PAYLOAD), ..flagged("imix", Flag::Imix) },
-        paced("TCP paced at 1 Gbit/s", Kind::Paced, Link::Card, 1_000_000_000),
+        paced("TCP paced at 1 Gbit/s", Kind::Paced, CARD, 1_000_000_000),
     ]);
     works.extend([64, 1448].map(|size: u64| Work {
         datagram: Some(size),
-        ..work(format!("UDP {size} B at half rate"), Kind::HalfRate, Link::Card)
+        ..work(format!("UDP {size} B at half rate"), Kind::HalfRate, CARD)
     }));
     works
+}
+
+fn on_other_cards() -> Vec<Work> {
+    let mut works: Vec<Work> =
+        [Card::Jumbo, Card::Tso, Card::BigTcp].into_iter().flat_map(|card| tcp(Link::Card(card))).collect();
+    let spread: Work = work(streams_name(4), Kind::Flagged(Flag::Streams), Link::Card(Card::Multiqueue));
+    works.push(Work { streams: 4, ..spread });
+    works
+}
+
+fn beside_neighbours() -> [Work; 3] {
+    let hosts = [
+        ("Busy host", Neighbours::Busy),
+        ("Busy host, with a quota", Neighbours::BusyBesideQuota),
+        ("Busy within a quota", Neighbours::BusyWithinQuota),
+    ];
+    hosts.map(|(host, neighbours)| Work {
+        neighbours,
+        length: Duration::from_secs(5),
+        ..paced(&format!("{host}: UDP at 20 Mbit/s"), Kind::Paced, Link::Veth, 20_000_000)
+    })
 }
 
 fn paced_on_veth() -> Vec<Work> {
@@ -164,6 +236,7 @@ fn paced_on_veth() -> Vec<Work> {
 
 pub fn all() -> Vec<Work> {
     let mut works: Vec<Work> = on_the_card();
+    works.extend(on_other_cards());
     for forward in tcp(Link::Veth).into_iter().chain([64, 1470].map(|size: u64| udp(size, Link::Veth))) {
         let reversed: Work = Work { name: reverse_name(&forward.name), reverse: true, ..forward.clone() };
         works.extend([forward, reversed]);
@@ -177,6 +250,7 @@ pub fn all() -> Vec<Work> {
         Work { datagram: Some(1470), ..flagged("UDP --verify", Flag::Verify) },
     ]);
     works.extend(paced_on_veth());
+    works.extend(beside_neighbours());
     works.extend([10, 100, 1000].map(|streams: u32| Work {
         streams,
         length: Duration::from_secs(2),

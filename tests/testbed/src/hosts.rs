@@ -117,31 +117,53 @@ impl Pair {
     /// From the ranges that are set aside for benchmarks and for private use.
     pub const CLIENT: &str = "198.18.0.1";
     pub const SERVER: &str = "198.18.0.2";
+    pub const CLIENT_V6: &str = "fd00::1";
     pub const SERVER_V6: &str = "fd00::2";
     /// The name of the link, on both hosts.
     pub const DEVICE: &str = "link0";
 
     pub fn new() -> Self {
+        Self::of_veth("")
+    }
+
+    /// A link with so many receive queues at each end. As on a card, a hash of its flow picks a packet's queue.
+    pub fn with_queues(count: u32) -> Self {
+        let pair: Self = Self::of_veth(&format!("numtxqueues {count} numrxqueues {count}"));
+        // The kernel would otherwise draw a flow's hash anew after a timeout, which a card's hash of the ports never is.
+        pair.on_both(
+            "ethtool -K link0 tx-udp-segmentation off tso off gro on; echo 0 > /proc/sys/net/core/txrehash",
+        );
+        pair
+    }
+
+    fn of_veth(options: &str) -> Self {
         let client: Host = Host::isolated();
         let server: Host = client.nested("-n", client.namespaces);
-        client.shell(&format!("ip link add link0 type veth peer name link0 netns {}", server.id()));
+        client.shell(&format!(
+            "ip link add link0 {options} type veth peer name link0 {options} netns {}",
+            server.id()
+        ));
         Self::addressed(client, server)
     }
 
     /// A link that behaves like a card: frames cross one by one into a ring of 256, which a thread on the receiving
     /// end's core polls and merges. `cores` are the client's and the server's. It takes root.
     pub fn card_like(cores: [usize; 2]) -> Self {
-        let pair: Self = Self::new();
-        for (host, core) in [&pair.client, &pair.server].into_iter().zip(cores) {
+        Self::new().polled_on(cores)
+    }
+
+    /// Makes the link [card-like](Pair::card_like).
+    pub fn polled_on(self, cores: [usize; 2]) -> Self {
+        for (host, core) in [&self.client, &self.server].into_iter().zip(cores) {
             host.shell(&format!(
                 "pollers() {{ grep -ls '^napi/link0-' /proc/[0-9]*/comm | cut -d/ -f3; }}
                  ethtool -K link0 tx-udp-segmentation off tso off gro on
                  earlier=$(pollers)
                  unshare -m sh -ec 'umount -l /sys; mount -t sysfs none /sys; echo 1 > /sys/class/net/link0/threaded'
-                 taskset -pc {core} $(pollers | grep -vxF \"${{earlier:-none}}\")"
+                 for poller in $(pollers | grep -vxF \"${{earlier:-none}}\"); do taskset -pc {core} $poller; done"
             ));
         }
-        pair
+        self
     }
 
     /// Two hosts and the switch between them, which has this queueing discipline on both ports. No segments are

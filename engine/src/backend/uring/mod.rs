@@ -74,7 +74,7 @@ impl Uring {
                     Err(cause) => _ = this.fall_back("a multishot receive", &cause),
                 }
             }
-            Work::SendBytes { zerocopy: Some(payload), .. } => {
+            Work::SendBytes { zerocopy: Some(payload) } => {
                 let whole =
                     libc::iovec { iov_base: payload.as_ptr().cast_mut().cast(), iov_len: payload.len() };
                 // SAFETY: the payload lives for ever, and only sends use the registration.

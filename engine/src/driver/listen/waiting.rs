@@ -7,9 +7,10 @@ use super::echo::{CHECK_PERIOD, Echo};
 use super::response::Response;
 use super::site::Site;
 use crate::lock::lock;
-use crate::plan::Transport;
+use crate::plan::Technique;
 use crate::protocol::arrival::{Arrival, Hello, Sniffed, sniff};
 use crate::protocol::channel::question::Offering;
+use crate::protocol::classic::opening;
 use crate::sys::{self, Interest, PeerSocket};
 use crate::units::Moment;
 
@@ -31,6 +32,8 @@ pub(super) struct Waiting {
     read: Vec<u8>,
     first_byte_at: Option<Moment>,
     service: Service,
+    /// Its header has paused, and has been answered.
+    has_paused: bool,
 }
 
 pub(super) enum Step {
@@ -52,6 +55,7 @@ impl Waiting {
             read: Vec::new(),
             first_byte_at: None,
             service,
+            has_paused: false,
         }
     }
 
@@ -111,19 +115,29 @@ impl Waiting {
         if goes_on { Step::Wait } else { Step::Drop }
     }
 
+    /// Invites a client to the channel, if its header has paused for that.
+    fn answer_pause(&mut self, now: Moment, site: &Site) {
+        let Some(has_key) = opening::read_paused(&self.read).filter(|_| !self.has_paused) else { return };
+        (self.has_paused, self.expires) = (true, now + site.plan.limits.handshake_timeout);
+        let sees_queues = site.plan.engine.tuning.has(Technique::SpreadQueues)
+            && sys::receive_queue(&self.socket.raw).is_some();
+        if Offering::of(&site.plan).suits(has_key) && site.plan.limits.admits(self.peer.ip()) {
+            // Without it, the client does without the channel.
+            let _ = self.socket.send(&opening::invitation(sees_queues));
+        }
+    }
+
     fn sniff(&mut self, now: Moment, site: &Site, mut ended: bool, buffer: &mut [u8]) -> Step {
         let limits = &site.plan.limits;
         loop {
+            if ended && opening::read_paused(&self.read).is_some() {
+                return Step::Drop;
+            }
             let wanted = match sniff(&self.read, ended) {
                 Sniffed::Need(total) => (total - self.read.len()).min(buffer.len()),
                 Sniffed::Test(hello) => return Step::Arrive(hello),
                 Sniffed::HealthCheck => return Step::Drop,
                 _ if !limits.admits(self.peer.ip()) => return Step::Drop,
-                Sniffed::Question => {
-                    // Without the answer, the client does without the channel.
-                    let _ = self.socket.send(&Offering::of(&site.plan).answer(Transport::Tcp, &self.read));
-                    return Step::Drop;
-                }
                 Sniffed::Echo => return Step::AskForEcho,
                 Sniffed::Request(key) => {
                     let Some(stream) = site.reconnects.find(key) else { return Step::Drop };
@@ -138,7 +152,10 @@ impl Waiting {
                     self.read.extend(&buffer[..length]);
                     self.expires = self.expires.min(*self.first_byte_at.get_or_insert(now) + HEADER_WAIT);
                 }
-                Err(error) if sys::is_transient(&error) => return Step::Wait,
+                Err(error) if sys::is_transient(&error) => {
+                    self.answer_pause(now, site);
+                    return Step::Wait;
+                }
                 Err(_) => return Step::Drop,
             }
         }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::datagram::{ChannelDatagram, Secret};
 use crate::error::{Error, ErrorKind, Result};
-use crate::protocol::io::{SocketId, StreamId};
+use crate::protocol::io::SocketId;
 use crate::protocol::liveness::TICK;
 use crate::protocol::session::Session;
 use crate::report::Flow;
@@ -16,7 +16,10 @@ const STRAGGLER_WAIT: Duration = Duration::from_millis(1500);
 const SURVEY_WAIT: Duration = Duration::from_millis(700);
 
 struct Unheard {
-    stream: StreamId,
+    /// The number in its hello.
+    stream: u32,
+    socket: SocketId,
+    flow: Flow,
     proof: u64,
     error: Option<Error>,
 }
@@ -40,18 +43,19 @@ impl Hellos {
         Self { secret, is_survey, unheard: Vec::new(), heard_at: None, next_send: Moment(0) }
     }
 
-    pub fn add(&mut self, session: &mut Session, stream: StreamId) {
-        let socket = session.stream(stream).socket;
+    pub fn add(&mut self, session: &mut Session, stream: u32, socket: SocketId, flow: Flow) {
+        // A stream that is opened again gets as long as the first ones did.
+        self.heard_at = self.heard_at.map(|_| session.now);
+        self.next_send = self.next_send.min(session.now);
         session.socket(socket).wanted = ChannelDatagram::MAX_LEN;
-        self.unheard.push(Unheard { stream, proof: 0, error: None });
+        self.unheard.push(Unheard { stream, socket, flow, proof: 0, error: None });
     }
 
     pub fn heard(&mut self, session: &mut Session, mut streams: Vec<u32>) {
         streams.sort_unstable();
-        let is_heard = |hello: &mut Unheard| streams.binary_search(&(hello.stream.0 as u32)).is_ok();
+        let is_heard = |hello: &mut Unheard| streams.binary_search(&hello.stream).is_ok();
         for hello in self.unheard.extract_if(.., is_heard) {
-            let socket = session.stream(hello.stream).socket;
-            session.socket(socket).wanted = 0;
+            session.socket(hello.socket).wanted = 0;
             self.heard_at = Some(session.now);
         }
     }
@@ -59,7 +63,7 @@ impl Hellos {
     fn repeat(&mut self, session: &mut Session, since: Moment) {
         let is_due = session.reached(self.next_send);
         for hello in &mut self.unheard {
-            let socket = session.stream(hello.stream).socket;
+            let socket = hello.socket;
             let state = session.socket(socket);
             if let Some(cause) = state.error.take() {
                 hello.error = Some(Error::io("cannot open a UDP stream", &cause));
@@ -71,7 +75,7 @@ impl Hellos {
                 }
             }
             if is_due || hello.proof != before {
-                let (secret, stream, proof) = (self.secret, hello.stream.0 as u32, hello.proof);
+                let (secret, stream, proof) = (self.secret, hello.stream, hello.proof);
                 session.send(socket, ChannelDatagram::Hello { secret, stream, proof }.encode());
             }
         }
@@ -91,11 +95,10 @@ impl Hellos {
         limit: Duration,
     ) -> Result<Option<Vec<(u32, u16)>>> {
         // The server's word may be held up while its traffic is not. That is longer than wanted, and left unread.
-        let has_traffic = |hello: &Unheard| {
-            session.sockets[session.streams[hello.stream.0].socket.0].datagrams.iter().any(Vec::is_empty)
-        };
+        let has_traffic =
+            |hello: &Unheard| session.sockets[hello.socket.0].datagrams.iter().any(Vec::is_empty);
         if self.unheard.iter().any(has_traffic) {
-            let all = self.unheard.iter().map(|hello| hello.stream.0 as u32).collect();
+            let all = self.unheard.iter().map(|hello| hello.stream).collect();
             self.heard(session, all);
         }
         self.repeat(session, since);
@@ -113,13 +116,11 @@ impl Hellos {
         }
         let mut unopened = Vec::new();
         let mut unserved = Vec::new();
-        for hello in self.unheard.drain(..) {
-            let stream = session.stream(hello.stream);
-            let (socket, flow) = (stream.socket, stream.flow);
+        for Unheard { stream, socket, flow, .. } in self.unheard.drain(..) {
             session.socket(socket).wanted = 0;
             match flow {
                 Flow::Receiving if !self.is_survey => unserved.push(port_of(session, socket).to_string()),
-                _ => unopened.push((hello.stream.0 as u32, port_of(session, socket))),
+                _ => unopened.push((stream, port_of(session, socket))),
             }
         }
         if unserved.is_empty() {

@@ -5,6 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize, Serializer};
 use serde_json::Value;
 
+use super::spread::SpreadOffer;
 use crate::error::{Error, ErrorKind};
 use crate::plan::Protocol;
 use crate::protocol::spec::StreamSpec;
@@ -24,8 +25,18 @@ const MAX_LIST: usize = 1024;
 pub(crate) enum Message {
     /// From the client, within iperf3's parameters.
     Test(TestRequest),
-    /// The server runs that test. Unless it `feeds`, no intervals will come.
-    Accepted { feeds: bool },
+    /// The server runs that test. Unless it `feeds`, no intervals will come. If it `spreads`, it takes up that offer.
+    Accepted {
+        feeds: bool,
+        #[serde(default)]
+        spreads: bool,
+    },
+    /// The client has opened its streams. Those that it receives have reached these queues.
+    Queues { queues: Vec<Option<u64>> },
+    /// The server has closed these streams, and awaits others in their places. With none, the streams are settled.
+    Reopen { streams: Vec<u32> },
+    /// The client's settled streams have their threads.
+    Ready,
     /// The hellos of these UDP streams have reached the server.
     Opened { streams: Vec<u32> },
     /// The client has given up on the hellos of these streams, each with its port. The test is to start anyway.
@@ -60,6 +71,8 @@ pub(crate) struct TestRequest {
     /// The client will send latency probes.
     #[serde(default)]
     pub probes: bool,
+    #[serde(default)]
+    pub spread: Option<SpreadOffer>,
 }
 
 /// Leaves out each member that has its usual value, so that an older end is asked only about what is in use.
@@ -198,7 +211,8 @@ mod tests {
         };
         spec.socket.tos = Some(184);
         let groups = vec![spec, StreamSpec::default()];
-        let sent = TestRequest { protocol: Protocol::Iperf3, groups, feed: None, probes: false };
+        let sent =
+            TestRequest { protocol: Protocol::Iperf3, groups, feed: None, probes: false, spread: None };
         let value = Message::Test(sent.clone()).encode();
         let expected = json!([{
             "transport": "udp",

@@ -5,3 +5,4 @@ pub(super) mod feed;
 pub(super) mod hellos;
 pub(crate) mod message;
 pub(crate) mod question;
+pub(crate) mod spread;

@@ -1,9 +1,8 @@
-//! Asks a server of iperf 2's kind whether it has the channel, in a way that starts no test on any server.
+//! The datagram that asks a server of iperf 2's kind whether it has the channel, in a way that starts no test on any server.
 
-use crate::plan::{ServerPlan, Transport};
+use crate::plan::ServerPlan;
 use crate::wire::fields::{Fields, FieldsMut, MAGIC};
 
-/// Long enough that a real server has a whole header to turn down, and does not wait for more.
 pub(crate) const QUESTION_LEN: usize = 64;
 /// Where a side datagram has its kind. It makes the time an impossible one.
 const UDP_KIND: u8 = 0x21;
@@ -19,32 +18,23 @@ pub(crate) struct Offering {
     has_key: bool,
 }
 
-/// On TCP a released server takes it for a question about a test that it does not have. On UDP its id is negative.
-fn marked(transport: Transport, word: [u8; 8]) -> Vec<u8> {
+/// Its id is negative, so no server takes it for data.
+fn marked(word: [u8; 8]) -> Vec<u8> {
     let mut bytes = vec![0; QUESTION_LEN];
-    match transport {
-        Transport::Tcp => {
-            bytes.put_u32(0, MAGIC);
-            bytes.put_u32(4, 1);
-        }
-        Transport::Udp => {
-            bytes.put_u32(0, u32::MAX);
-            bytes.put_u32(4, MAGIC);
-            bytes[8] = UDP_KIND;
-            bytes.put_u32(12, u32::MAX);
-        }
-    }
+    bytes.put_u32(0, u32::MAX);
+    bytes.put_u32(4, MAGIC);
+    bytes[8] = UDP_KIND;
+    bytes.put_u32(12, u32::MAX);
     bytes.put(WORD_AT, &word);
     bytes
 }
 
 fn word_of(bytes: &[u8]) -> Option<[u8; 8]> {
-    let is_marked = bytes.u32_at(0) == MAGIC || bytes.u32_at(4) == MAGIC;
-    (is_marked && bytes.len() == QUESTION_LEN).then(|| bytes.array_at(WORD_AT))
+    (bytes.u32_at(4) == MAGIC && bytes.len() == QUESTION_LEN).then(|| bytes.array_at(WORD_AT))
 }
 
-pub(crate) fn question(transport: Transport, has_key: bool) -> Vec<u8> {
-    let mut bytes = marked(transport, QUESTION);
+pub(crate) fn question(has_key: bool) -> Vec<u8> {
+    let mut bytes = marked(QUESTION);
     bytes[QUESTION_LEN - 1] = has_key.into();
     bytes
 }
@@ -71,10 +61,14 @@ impl Offering {
         Self { has_channel, has_key: plan.permit_key.is_some() }
     }
 
+    /// Whether a client that has, or lacks, a permit key may use the channel.
+    pub fn suits(self, has_key: bool) -> bool {
+        self.has_channel && self.has_key == has_key
+    }
+
     /// It is no longer than the question.
-    pub fn answer(self, transport: Transport, question: &[u8]) -> Vec<u8> {
-        let keys_agree = question.last() == Some(&self.has_key.into());
-        marked(transport, if self.has_channel && keys_agree { YES } else { NO })
+    pub fn answer(self, question: &[u8]) -> Vec<u8> {
+        marked(if self.suits(question.last() == Some(&1)) { YES } else { NO })
     }
 }
 
@@ -86,9 +80,8 @@ mod tests {
 
     #[test]
     fn a_server_offers_the_channel_only_where_it_changes_nothing() {
-        let answer = |plan: ServerPlan, has_key: bool| {
-            read_answer(&Offering::of(&plan).answer(Transport::Udp, &question(Transport::Udp, has_key)))
-        };
+        let answer =
+            |plan: ServerPlan, has_key: bool| read_answer(&Offering::of(&plan).answer(&question(has_key)));
         let plain = || ServerPlan::new(1);
         assert_eq!(answer(plain(), false), Some(true));
         assert_eq!(answer(plain(), true), Some(false));
@@ -98,9 +91,9 @@ mod tests {
 
     #[test]
     fn a_question_is_no_test_data_and_an_answer_is_no_question() {
-        let asked = question(Transport::Udp, false);
+        let asked = question(false);
         assert_eq!(recognise(&asked).decode(&asked, 0), Header::Other);
         assert!(is_question(&asked) && read_answer(&asked).is_none());
-        assert!(!is_question(&Offering::of(&ServerPlan::new(1)).answer(Transport::Udp, &asked)));
+        assert!(!is_question(&Offering::of(&ServerPlan::new(1)).answer(&asked)));
     }
 }

@@ -70,6 +70,7 @@ impl Client {
         if plan.transport == Transport::Tcp {
             proposal.own.token = context.host_proof(&proposal.own.test.to_be_bytes());
         }
+        proposal.header_sent = context.header_sent;
         proposal.spec.describe(Arc::make_mut(&mut session.info));
         let gets_datagrams = plan.direction.server_sends() || plan.needs_ringperf();
         let forgeable = plan.transport == Transport::Udp && gets_datagrams && !plan.classic.compatibility;

@@ -10,7 +10,7 @@ mod dead_flows;
 mod flows;
 pub mod opening;
 pub(crate) mod pending;
-pub(super) mod proposal;
+pub(crate) mod proposal;
 pub(super) mod request;
 pub(super) mod server;
 pub mod server_report;

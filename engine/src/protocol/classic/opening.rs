@@ -4,6 +4,7 @@ use super::bounce;
 use super::datagram::HAS_LENGTH;
 use super::settings::{self, BASE_LEN, EXTENDED, HAS_KEY, LENGTH_BITS, Settings, WIRE_VERSION};
 use crate::protocol::packed::acknowledgement::{self, Answers, Verdict};
+use crate::protocol::packed::extension::START as EXTENSION_AT;
 use crate::protocol::packed::side_connection::SideRequest;
 use crate::units::Stamp;
 use crate::wire::fields::{Fields, FieldsMut, MAGIC};
@@ -17,6 +18,10 @@ const OLD_EXTENDED_LEN: usize = 52;
 const MAX_KEY_LEN: usize = 128;
 const ACK_TYPE: u32 = 2;
 const ACK_LEN: usize = 28;
+/// A client that would sooner use the channel pauses its header after so many bytes. They end in ringperf's mark, so no
+/// other client sends them, and to any other server the pause is only a pause.
+pub(crate) const PAUSE_AT: usize = EXTENSION_AT + 4;
+pub(crate) const INVITATION_LEN: usize = ACK_LEN;
 const MAX_REASON_LEN: usize = 200;
 
 /// What a client's first bytes mean.
@@ -95,6 +100,24 @@ pub(crate) fn refusal(reason: &str) -> Vec<u8> {
     seal_ack([0; ACK_LEN].into_iter().chain(text).collect(), Verdict::Refused)
 }
 
+/// If these bytes are a paused header: whether it has a permit key.
+pub(crate) fn read_paused(bytes: &[u8]) -> Option<bool> {
+    (bytes.len() == PAUSE_AT && bytes.u32_at(EXTENSION_AT) == MAGIC).then(|| bytes.u32_at(0) & HAS_KEY != 0)
+}
+
+/// Tells a client that the server has the channel, and whether it can tell its receive queues apart. If the
+/// client goes on, the acknowledgement of its whole header follows.
+pub(crate) fn invitation(sees_queues: bool) -> Vec<u8> {
+    let mut bytes = ack(None, Answers::default());
+    bytes.put(8, if sees_queues { b"chq!" } else { b"chn!" });
+    bytes
+}
+
+/// If these bytes start with an invitation: whether the server can tell its receive queues apart.
+pub(crate) fn read_invitation(bytes: &[u8]) -> Option<bool> {
+    [false, true].into_iter().find(|&sees_queues| bytes.starts_with(&invitation(sees_queues)))
+}
+
 fn seal_ack(mut bytes: Vec<u8>, verdict: Verdict) -> Vec<u8> {
     let length = bytes.len() as u32;
     bytes.put_u32(0, ACK_TYPE);
@@ -110,7 +133,19 @@ impl Greeting {
     /// Enough bytes for any greeting.
     pub(crate) const MAX_LEN: usize = ACK_LEN + MAX_REASON_LEN;
 
+    /// An invitation that came too late is passed over.
     pub fn read(bytes: &[u8]) -> Self {
+        let skipped = read_invitation(bytes).map_or(0, |_| INVITATION_LEN);
+        match Self::read_first(&bytes[skipped..]) {
+            Self::Need(length) => Self::Need(skipped + length),
+            Self::Ack { length, ringperf, answers } => {
+                Self::Ack { length: skipped + length, ringperf, answers }
+            }
+            other => other,
+        }
+    }
+
+    fn read_first(bytes: &[u8]) -> Self {
         if bytes.first().is_some_and(|state| IPERF3_GREETINGS.contains(state))
             && bytes.len() < Self::TELLING_LEN
         {

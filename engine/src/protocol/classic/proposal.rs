@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::announced::{Announced, Began};
 use super::datagram::{self, OWN_FORMAT, TCP_LEN, bare_header};
 use super::flows::Connections;
+use super::opening::PAUSE_AT;
 use super::settings::{self, Amount, FrameLoad, Settings};
 use super::tcp::{self, Awaited, HELD_CONNECTIONS, TcpConnection};
 use super::udp::{self, HeaderTemplate, Report, UdpConnection};
@@ -34,6 +35,8 @@ pub(super) struct Proposal {
     pub own: Extension,
     /// The way to the server, for the first stream.
     dial: Dial,
+    /// How much of the first stream's header has been sent already.
+    pub header_sent: usize,
 }
 
 pub(crate) fn block_size(plan: &TestPlan, ipv6: bool) -> Option<ByteCount> {
@@ -53,6 +56,13 @@ pub(crate) fn block_size(plan: &TestPlan, ipv6: bool) -> Option<ByteCount> {
 
 fn reads_input(plan: &TestPlan) -> bool {
     matches!(plan.payload, Payload::File(_) | Payload::Stdin)
+}
+
+/// The first stream's header as far as its pause, if it has a header. The rest does not depend on these bytes.
+pub(crate) fn paused_header(plan: &TestPlan, dial: &Dial, start: Stamp) -> Option<Vec<u8>> {
+    let proposal = Proposal::new(plan, dial, plan.port, 0, start);
+    let has_header = !proposal.own.header_uncounted && !matches!(plan.workload, Workload::Bounceback(_));
+    has_header.then(|| proposal.settings_of(0).to_tcp()[..PAUSE_AT].to_vec())
 }
 
 impl Proposal {
@@ -101,7 +111,7 @@ impl Proposal {
             permit_key: plan.classic.permit_key.clone().map(String::into_bytes),
             ..Settings::default()
         };
-        Self { plan: plan.clone(), spec, settings, own, dial: dial.clone() }
+        Self { plan: plan.clone(), spec, settings, own, dial: dial.clone(), header_sent: 0 }
     }
 
     /// Whether each connection's header goes out as it is made, and not with its first data.
@@ -123,10 +133,14 @@ impl Proposal {
         Settings { ringperf: Some(Extension { stream: index, ..self.own }), ..self.settings.clone() }
     }
 
+    fn already_sent(&self, index: u32) -> usize {
+        if index == 0 { self.header_sent } else { 0 }
+    }
+
     /// The message by which connection number `index` asks for what only ringperf can do.
     pub fn offer(&self, index: u32) -> Vec<u8> {
         match self.plan.transport {
-            Transport::Tcp => self.settings_of(index).to_tcp(),
+            Transport::Tcp => self.settings_of(index).to_tcp().split_off(self.already_sent(index)),
             Transport::Udp => Side::Offer(self.settings_of(index).to_udp()).encode(Layout::Id64),
         }
     }
@@ -142,7 +156,7 @@ impl Proposal {
                     if bounce.reconnect { TcpConnection::sending } else { TcpConnection::requesting };
                 connections.tcp.push(connection(socket, stream));
             }
-            _ => connections.tcp.push(self.launch_tcp(session, socket, &settings)),
+            _ => connections.tcp.push(self.launch_tcp(session, socket, index, &settings)),
         }
     }
 
@@ -151,7 +165,13 @@ impl Proposal {
         requests::requester(&self.spec, bounce, self.spec.load().amount, (OWN_FORMAT, &bare_header()), way)
     }
 
-    fn launch_tcp(&self, session: &mut Session, socket: SocketId, settings: &Settings) -> TcpConnection {
+    fn launch_tcp(
+        &self,
+        session: &mut Session,
+        socket: SocketId,
+        index: u32,
+        settings: &Settings,
+    ) -> TcpConnection {
         let (plan, spec, uncounted) = (&self.plan, &self.spec, self.own.header_uncounted);
         let needs_header =
             plan.direction != Direction::Forward || spec.has_bursts() || settings.permit_key.is_some();
@@ -163,6 +183,7 @@ impl Proposal {
         };
         let (header_data, mut connection) =
             (if uncounted { 0 } else { header.len() }, TcpConnection::new(socket));
+        header.drain(..self.already_sent(index));
         if self.own.extras.any() {
             // It went as the offer.
             header.clear();

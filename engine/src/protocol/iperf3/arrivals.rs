@@ -12,9 +12,10 @@ pub(super) struct Arrivals {
     slots: Vec<Slot>,
     /// UDP streams say which they are.
     on_channel: bool,
-    /// Those that did, by their place.
-    numbered: Vec<Option<SocketId>>,
-    /// The others, each with its place in the order of their connecting.
+    /// How often streams have been opened again. A hello's number is its stream's place, after those of earlier rounds.
+    round: usize,
+    placed: Vec<Option<SocketId>>,
+    /// Those that do not say their place, each with its place in the order of their connecting.
     in_order: Vec<(u64, SocketId)>,
     /// The numbered ones that the client has yet to hear of.
     pub unacknowledged: Vec<u32>,
@@ -22,30 +23,37 @@ pub(super) struct Arrivals {
 
 impl Arrivals {
     pub fn new(slots: Vec<Slot>, on_channel: bool) -> Self {
-        let numbered = vec![None; slots.len()];
-        Self { slots, on_channel, numbered, in_order: Vec::new(), unacknowledged: Vec::new() }
+        let placed = vec![None; slots.len()];
+        Self { slots, on_channel, round: 0, placed, in_order: Vec::new(), unacknowledged: Vec::new() }
     }
 
     fn is_numbered(&self, slot: &Slot) -> bool {
         self.on_channel && slot.transport == Transport::Udp
     }
 
-    fn lacks_in_order(&self, transport: Transport) -> bool {
-        let expected =
-            self.slots.iter().filter(|slot| slot.transport == transport && !self.is_numbered(slot));
-        self.in_order.len() < expected.count()
+    /// The empty places that are filled in the order of connecting.
+    fn free_in_order(&self) -> impl Iterator<Item = usize> {
+        (0..self.slots.len())
+            .filter(|&place| self.placed[place].is_none() && !self.is_numbered(&self.slots[place]))
     }
 
-    fn is_free(&self, stream: u32) -> bool {
-        let slot = self.slots.get(stream as usize);
-        slot.is_some_and(|slot| self.is_numbered(slot)) && self.numbered[stream as usize].is_none()
+    fn lacks_in_order(&self, transport: Transport) -> bool {
+        self.in_order.len()
+            < self.free_in_order().filter(|&place| self.slots[place].transport == transport).count()
+    }
+
+    /// The place that a hello's number names, if it is empty.
+    fn free_place(&self, number: u32) -> Option<usize> {
+        let place = (number as usize).checked_sub(self.round * self.slots.len())?;
+        (self.is_numbered(self.slots.get(place)?) && self.placed[place].is_none()).then_some(place)
     }
 
     /// Says whether the test has a place for it.
     pub fn take(&mut self, session: &mut Session, socket: SocketId, arrival: &Arrival) -> bool {
         match arrival.hello {
-            Hello::ChannelUdp { stream } if self.is_free(stream) => {
-                self.numbered[stream as usize] = Some(socket);
+            Hello::ChannelUdp { stream } => {
+                let Some(place) = self.free_place(stream) else { return false };
+                self.placed[place] = Some(socket);
                 self.unacknowledged.push(stream);
             }
             Hello::Iperf3Udp if self.lacks_in_order(Transport::Udp) => {
@@ -80,27 +88,41 @@ impl Arrivals {
         streams: &[(u32, u16)],
     ) {
         for &(stream, port) in streams {
-            let slot = self.slots.get(stream as usize).copied().filter(|_| self.is_free(stream));
-            if let Some(slot) = slot.filter(|slot| slot.is_forward || groups[slot.group].survey) {
-                self.slots[stream as usize].is_unopened = !slot.is_forward;
+            let Some(place) = self.free_place(stream) else { continue };
+            let slot = self.slots[place];
+            if slot.is_forward || groups[slot.group].survey {
+                self.slots[place].is_unopened = !slot.is_forward;
                 let (mut local, mut peer) = (control.local, control.peer);
                 local.set_port(0);
                 peer.set_port(port);
                 let options = groups[slot.group].socket.clone();
                 let dial =
                     Dial { transport: Transport::Udp, peer, local: Some(local), device: None, options };
-                self.numbered[stream as usize] = Some(session.connect(dial, session.timeouts.handshake));
+                self.placed[place] = Some(session.connect(dial, session.timeouts.handshake));
             }
         }
     }
 
     /// Each stream's socket, once all have one.
     pub fn all(&mut self) -> Option<Vec<(Slot, SocketId)>> {
+        if self.placed.iter().filter(|socket| socket.is_none()).count() > self.in_order.len() {
+            return None;
+        }
         self.in_order.sort_by_key(|&(serial, _)| serial);
-        let mut in_order = self.in_order.iter().map(|&(_, socket)| socket);
-        let placed = self.slots.iter().zip(&self.numbered).map(|(slot, &numbered)| {
-            Some((*slot, if self.is_numbered(slot) { numbered } else { in_order.next() }?))
-        });
-        placed.collect()
+        let places: Vec<usize> = self.free_in_order().collect();
+        for (place, (_, socket)) in places.into_iter().zip(self.in_order.drain(..)) {
+            self.placed[place] = Some(socket);
+        }
+        self.slots.iter().zip(&self.placed).map(|(&slot, &socket)| Some((slot, socket?))).collect()
+    }
+
+    /// Closes these streams, and awaits others in their places.
+    pub fn reopen(&mut self, session: &mut Session, streams: &[u32]) {
+        self.round += 1;
+        for &stream in streams {
+            if let Some(socket) = self.placed[stream as usize].take() {
+                session.close(socket);
+            }
+        }
     }
 }

@@ -1,5 +1,6 @@
 //! An iperf3 test, from the client's side.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,12 +8,14 @@ use super::amount::{AwaitedAmount, Receipt};
 use super::control::{Control, frame};
 use super::jobs::{Side, Slot, Streams};
 use super::messages::{Cookie, MAX_PARAMETERS_LEN, Results, State, UDP_HELLO, code};
+use super::spreading::sockets_of;
 use super::{parameters, results};
 use crate::error::{Error, ErrorKind, Result};
 use crate::plan::{Dial, Length, Transport};
 use crate::protocol::channel::datagram::Secret;
 use crate::protocol::channel::hellos::{Hellos, no_answer_on_udp};
 use crate::protocol::channel::message::{Message, needs_channel};
+use crate::protocol::channel::spread::{self, SpreadOffer};
 use crate::protocol::context::ClientContext;
 use crate::protocol::io::{Command, SocketId, StreamId};
 use crate::protocol::liveness::{GRACE, KEEPALIVE, TICK};
@@ -45,6 +48,12 @@ enum Phase {
     Hello(SocketId, Moment),
     /// On the channel, the UDP streams say hello together.
     Hellos,
+    /// Where the streams are spread: waits to learn the queues of those that it receives.
+    Markers,
+    /// The server says which streams to open again.
+    Spreading,
+    /// The settled streams get their threads.
+    Launching,
     /// Waits for this state.
     Starting(State),
     /// The test is to end at that moment.
@@ -65,6 +74,17 @@ pub(crate) struct Client {
     cookie: Cookie,
     streams: Streams,
     slots: Vec<Slot>,
+    /// The socket of each slot that has one.
+    sockets: Vec<(Slot, SocketId)>,
+    /// The places of the streams that are still to be opened in this round, and the rounds before it.
+    unopened: VecDeque<usize>,
+    round: usize,
+    /// The streams get their threads only once the server has spread them over the receive queues.
+    spreads: bool,
+    /// The sockets of this round.
+    unmarked: Vec<SocketId>,
+    /// What the server has asked to be opened again.
+    to_reopen: Option<Vec<u32>>,
     hellos: Hellos,
     phase: Phase,
     since: Moment,
@@ -96,10 +116,17 @@ impl Client {
         info.extra_data.clone_from(&plan.iperf3.extra_data);
         streams.describe_groups(session);
         let (phase, since) = (Phase::Greeting, session.now);
+        let slots = streams.slots();
         Self {
             context,
             control,
-            slots: streams.slots(),
+            sockets: Vec::new(),
+            unopened: (0..slots.len()).collect(),
+            slots,
+            round: 0,
+            spreads: false,
+            unmarked: Vec::new(),
+            to_reopen: None,
             hellos: Hellos::new(Secret::of(&cookie.0), streams.spec().survey),
             cookie,
             streams,
@@ -116,11 +143,13 @@ impl Client {
 
     fn hear(&mut self, session: &mut Session, message: Message) -> Result<()> {
         match message {
-            Message::Accepted { feeds } if self.phase == Phase::Answer => {
+            Message::Accepted { feeds, spreads } if self.phase == Phase::Answer => {
+                self.spreads = spreads;
                 self.streams.on_channel = true;
                 session.feedback.awaits_receiver = feeds;
                 Arc::make_mut(&mut session.info).feedback |= feeds;
             }
+            Message::Reopen { streams } if self.phase == Phase::Spreading => self.to_reopen = Some(streams),
             Message::Opened { streams } => self.hellos.heard(session, streams),
             Message::Intervals { first, received } => session.feedback.received(first, received),
             Message::Totals { stream, end } => results::take_totals(session, stream, *end),
@@ -207,10 +236,10 @@ impl Client {
                 let token =
                     self.context.login.as_ref().map(|login| login.token(session.wall_time())).transpose()?;
                 let host_proof = self.context.host_proof(self.cookie.0.as_bytes());
-                session.send(
-                    self.control.socket,
-                    frame(None, &parameters::of(&self.context.plan, &self.streams, token, host_proof)),
-                );
+                let offer = SpreadOffer { sees_queues: self.sees_queues(session) };
+                let offer = self.context.plan.may_spread().then_some(offer);
+                let parameters = parameters::of(&self.context.plan, &self.streams, token, host_proof, offer);
+                session.send(self.control.socket, frame(None, &parameters));
                 Ok(Some(Phase::Answer))
             }
             other => other.map(|_| None),
@@ -260,26 +289,39 @@ impl Client {
     }
 
     fn connect_next(&self, session: &mut Session) -> Phase {
-        let index = session.streams.len();
-        match self.slots.get(index) {
-            Some(&slot) => Phase::Connecting(
-                session.connect(self.dial_of(slot, index as u32), self.context.plan.connect_timeout),
-            ),
-            None => Phase::Hellos,
-        }
+        let Some(&place) = self.unopened.front() else { return Phase::Hellos };
+        let dial = self.dial_of(self.slots[place], place as u32);
+        Phase::Connecting(session.connect(dial, self.context.plan.connect_timeout))
     }
 
-    /// Launches the stream that has been opened, and connects the next.
-    fn launch(&mut self, session: &mut Session, socket: SocketId) -> Phase {
-        let index = session.streams.len();
-        let slot = self.slots[index];
-        let key = (self.cookie.number(), index as u32);
-        let task = self.streams.task(slot, Side::Client(&self.dial_of(slot, index as u32)), key);
+    fn launch(&mut self, session: &mut Session, place: usize) {
+        let (slot, socket) = self.sockets[place];
+        let key = (self.cookie.number(), place as u32);
+        let mut task = self.streams.task(slot, Side::Client(&self.dial_of(slot, place as u32)), key);
+        if self.spreads {
+            task.interrupts = spread::interrupt_cores(session, socket, &sockets_of(&self.sockets, false));
+        }
+        self.open.push(session.launch(socket, task));
+    }
+
+    /// Puts the stream that has been opened in its place, and connects the next.
+    fn take_opened(&mut self, session: &mut Session, socket: SocketId) -> Phase {
+        let Some(place) = self.unopened.pop_front() else { return Phase::Hellos };
+        let slot = self.slots[place];
+        match self.sockets.get_mut(place) {
+            // It stayed open until now, so that its port was not drawn again.
+            Some((_, former)) => session.close(std::mem::replace(former, socket)),
+            None => self.sockets.push((slot, socket)),
+        }
         session.socket(socket).wanted = 0;
-        let stream = session.launch(socket, task);
-        self.open.push(stream);
+        if self.spreads {
+            self.unmarked.push(socket);
+        } else {
+            self.launch(session, place);
+        }
         if self.streams.on_channel && slot.transport == Transport::Udp {
-            self.hellos.add(session, stream);
+            let flow = if slot.is_forward { Flow::Sending } else { Flow::Receiving };
+            self.hellos.add(session, (self.round * self.slots.len() + place) as u32, socket, flow);
         }
         self.connect_next(session)
     }
@@ -288,7 +330,7 @@ impl Client {
         if session.connected(socket)?.is_none() {
             return Ok(None);
         }
-        let spec = &self.streams.groups[self.slots[session.streams.len()].group];
+        let spec = &self.streams.groups[self.slots[self.unopened[0]].group];
         match spec.transport {
             Transport::Tcp => session.send(socket, self.cookie.encode()),
             Transport::Udp => session.command(Command::SizeBuffers(socket, spec.rate)),
@@ -297,7 +339,7 @@ impl Client {
             session.socket(socket).wanted = UDP_HELLO.len();
             return Ok(Some(Phase::Hello(socket, session.now)));
         }
-        Ok(Some(self.launch(session, socket)))
+        Ok(Some(self.take_opened(session, socket)))
     }
 
     fn await_hellos(&mut self, session: &mut Session) -> Result<Option<Phase>> {
@@ -314,7 +356,53 @@ impl Client {
         if !streams.is_empty() {
             self.control.send_message(session, &Message::Unopened { streams });
         }
-        Ok(Some(Phase::Starting(State::TestStart)))
+        if !self.spreads {
+            return Ok(Some(Phase::Starting(State::TestStart)));
+        }
+        for (&(slot, socket), stream) in self.sockets.iter().zip(0..) {
+            if slot.transport == Transport::Udp && slot.is_forward && self.unmarked.contains(&socket) {
+                spread::send_marker(session, socket, Secret::of(&self.cookie.0), stream);
+            }
+        }
+        self.unmarked.clear();
+        Ok(Some(Phase::Markers))
+    }
+
+    fn sees_queues(&self, session: &Session) -> bool {
+        spread::queue_of(session, self.control.socket).is_some()
+    }
+
+    fn tell_queues(&self, session: &mut Session) -> Option<Phase> {
+        let receivers = sockets_of(&self.sockets, false);
+        if self.sees_queues(session) && !spread::have_markers(session, &receivers, self.since) {
+            return None;
+        }
+        let queue = |&(slot, socket): &(Slot, SocketId)| {
+            spread::queue_of(session, socket).filter(|_| !slot.is_forward).map(|queue| queue.id)
+        };
+        let queues = self.sockets.iter().map(queue).collect();
+        self.control.send_message(session, &Message::Queues { queues });
+        Some(Phase::Spreading)
+    }
+
+    fn await_spreading(&mut self, session: &mut Session) -> Result<Option<Phase>> {
+        self.expect_nothing(session)?;
+        let Some(streams) = self.to_reopen.take() else {
+            let late = session.path.is_late(self.since, SETUP_WAIT);
+            return if late { Err(self.control.timed_out("its queues", SETUP_WAIT)) } else { Ok(None) };
+        };
+        if streams.is_empty() {
+            for place in 0..self.sockets.len() {
+                self.launch(session, place);
+            }
+            return Ok(Some(Phase::Launching));
+        }
+        self.round += 1;
+        self.unopened = (0..self.slots.len()).filter(|&place| streams.contains(&(place as u32))).collect();
+        if self.round > spread::MOST_REOPENED || self.unopened.len() != streams.len() {
+            return Err(self.control.malformed("a call to open streams again that makes no sense"));
+        }
+        Ok(Some(self.connect_next(session)))
     }
 
     fn say_hello(&mut self, session: &mut Session, socket: SocketId, next: Moment) -> Result<Option<Phase>> {
@@ -323,7 +411,7 @@ impl Client {
         }
         // If the answer was lost, the server shows that it has moved on.
         if !session.socket(socket).datagrams.is_empty() || self.control.peek(session, 1)?.is_some() {
-            return Ok(Some(self.launch(session, socket)));
+            return Ok(Some(self.take_opened(session, socket)));
         }
         if session.path.is_late(self.since, self.context.plan.connect_timeout.max(GREETING_WAIT)) {
             return Err(no_answer_on_udp());
@@ -454,7 +542,13 @@ impl Client {
             (Phase::Connecting(socket), _) => self.open_stream(session, socket),
             (Phase::Hello(socket, next), _) => self.say_hello(session, socket, next),
             (Phase::Hellos, _) => self.await_hellos(session),
-            (Phase::Starting(_), _) if !session.is_ready() => Ok(None),
+            (Phase::Markers, _) => Ok(self.tell_queues(session)),
+            (Phase::Spreading, _) => self.await_spreading(session),
+            (Phase::Launching | Phase::Starting(_), _) if !session.is_ready() => Ok(None),
+            (Phase::Launching, _) => {
+                self.control.send_message(session, &Message::Ready);
+                Ok(Some(Phase::Starting(State::TestStart)))
+            }
             (Phase::Starting(state), _) => {
                 Ok(self.expect(session, state, "the test's start", SETUP_WAIT)?.then(|| match state {
                     State::TestStart => Phase::Starting(State::TestRunning),

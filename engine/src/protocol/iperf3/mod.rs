@@ -12,3 +12,4 @@ mod parameters;
 mod request;
 mod results;
 pub(super) mod server;
+mod spreading;

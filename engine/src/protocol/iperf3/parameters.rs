@@ -10,6 +10,7 @@ use crate::plan::{
     Workload,
 };
 use crate::protocol::channel::message::{Message, TestRequest};
+use crate::protocol::channel::spread::SpreadOffer;
 use crate::protocol::packed::iperf3::{ClientExtension, EXTENSION_VERSION};
 use crate::protocol::spec::StreamSpec;
 use crate::units::ByteCount;
@@ -68,7 +69,7 @@ pub(super) fn streams_of(
 }
 
 /// The test as the channel asks for it.
-fn channel_request(plan: &TestPlan, streams: &Streams) -> Message {
+fn channel_request(plan: &TestPlan, streams: &Streams, spread: Option<SpreadOffer>) -> Message {
     let mut groups = streams.groups.clone();
     for spec in &mut groups {
         spec.engine.cores = plan.iperf3.server_core.into_iter().collect();
@@ -79,7 +80,7 @@ fn channel_request(plan: &TestPlan, streams: &Streams) -> Message {
         }
     }
     let feed = plan.measure.interval.filter(|_| plan.follow_receiver && plan.direction.client_sends());
-    Message::Test(TestRequest { protocol: plan.protocol, groups, feed, probes: plan.latency })
+    Message::Test(TestRequest { protocol: plan.protocol, groups, feed, probes: plan.latency, spread })
 }
 
 pub(super) fn of(
@@ -87,6 +88,7 @@ pub(super) fn of(
     streams: &Streams,
     authtoken: Option<String>,
     host_proof: u64,
+    spread: Option<SpreadOffer>,
 ) -> Parameters {
     let (spec, block) = (streams.spec(), streams.block);
     let (own, socket, udp) = (&plan.iperf3, &plan.socket, plan.transport == Transport::Udp);
@@ -144,7 +146,7 @@ pub(super) fn of(
             mix_window: plan.mix.map_or(0, |mix| mix.window()),
             host_proof,
         }),
-        ringperf_channel: Some(channel_request(plan, streams).encode()),
+        ringperf_channel: Some(channel_request(plan, streams, spread).encode()),
         sctp: false,
     }
 }

@@ -7,6 +7,7 @@ use super::arrivals::Arrivals;
 use super::control::{Control, frame};
 use super::jobs::{Side, Slot, Streams};
 use super::messages::{Cookie, MAX_PARAMETERS_LEN, Parameters, Results, State, code};
+use super::spreading::{Spreading, sockets_of};
 use super::{request, results};
 use crate::error::{Error, ErrorKind};
 use crate::plan::Transport;
@@ -14,6 +15,7 @@ use crate::protocol::arrival::{Arrival, Hello};
 use crate::protocol::channel::datagram::Secret;
 use crate::protocol::channel::feed::{self, Feed};
 use crate::protocol::channel::message::Message;
+use crate::protocol::channel::spread;
 use crate::protocol::context::ServerContext;
 use crate::protocol::io::{Command, Refusal, SocketId, StreamId};
 use crate::protocol::limits::LimitCheck;
@@ -82,6 +84,7 @@ struct Test {
     streams: Streams,
     phase: Phase,
     arrivals: Arrivals,
+    spreading: Option<Spreading>,
     /// Each stream's, once all have come.
     sockets: Vec<(Slot, SocketId)>,
     /// The length of the intervals that the client is told of, and those on their way.
@@ -97,6 +100,21 @@ struct Test {
 }
 
 impl Test {
+    fn spreading(&mut self, control: &Control) -> Result<&mut Spreading> {
+        self.spreading.as_mut().ok_or_else(|| control.malformed("a message out of its turn").into())
+    }
+
+    /// Each stream's socket, once all have one that stays.
+    fn settled_sockets(&mut self, session: &mut Session, control: &Control) -> Option<Vec<(Slot, SocketId)>> {
+        let sockets = self.arrivals.all()?;
+        let Some(spreading) = &mut self.spreading else { return Some(sockets) };
+        let streams = spreading.step(session, &sockets)?;
+        self.arrivals.reopen(session, &streams);
+        let is_settled = streams.is_empty();
+        control.send_message(session, &Message::Reopen { streams });
+        is_settled.then_some(sockets)
+    }
+
     /// Takes the client's messages on the channel.
     fn hear(&mut self, session: &mut Session, control: &Control) -> Result<()> {
         let is_next = |session: &mut Session| {
@@ -108,6 +126,10 @@ impl Test {
                 (Some(Message::Unopened { streams }), Some(info)) if self.phase == Phase::Accepting => {
                     self.arrivals.stand_in(session, info, &self.streams.groups, &streams);
                 }
+                (Some(Message::Queues { queues }), _) if self.phase == Phase::Accepting => {
+                    self.spreading(control)?.told = Some((queues, session.now));
+                }
+                (Some(Message::Ready), _) => self.spreading(control)?.is_client_ready = true,
                 (Some(Message::Totals { stream, end }), _) if self.phase == Phase::Results => {
                     results::take_totals(session, stream, *end);
                 }
@@ -180,8 +202,15 @@ impl Server {
         }
         let feed = request.as_ref().and_then(|request| request.feed);
         let feed = feed.filter(|&interval| feed::is_affordable(interval, streams.spec().streams));
+        let sees_queues = spread::queue_of(session, control.socket).is_some();
+        let offer = request.as_ref().and_then(|request| request.spread);
+        let spreading =
+            offer.and_then(|offer| Spreading::agree(offer, &streams, sees_queues, Secret::of(&cookie)));
         if streams.on_channel {
-            control.send_message(session, &Message::Accepted { feeds: feed.is_some() });
+            control.send_message(
+                session,
+                &Message::Accepted { feeds: feed.is_some(), spreads: spreading.is_some() },
+            );
         }
         let needs_udp = streams.has_udp() || request.is_some_and(|request| request.probes);
         match session.socket(control.socket).info.filter(|_| needs_udp) {
@@ -193,6 +222,7 @@ impl Server {
         }
         Ok(Some(Test {
             arrivals: Arrivals::new(streams.slots(), streams.on_channel),
+            spreading,
             sockets: Vec::new(),
             feed: feed.map(|interval| (interval, Feed::new(session.now))),
             streams,
@@ -226,7 +256,7 @@ impl Server {
             let streams = std::mem::take(&mut test.arrivals.unacknowledged);
             control.send_message(session, &Message::Opened { streams });
         }
-        let Some(sockets) = test.arrivals.all() else {
+        let Some(sockets) = test.settled_sockets(session, control) else {
             if let Some(Err(error)) = session.accepting_udp.take() {
                 return Err(failure(error));
             }
@@ -269,11 +299,15 @@ impl Server {
         session.history = (self.parameters.get_server_output != 0).then(Vec::new);
         session.announce();
         let test_number = Cookie(session.info.cookie.clone().unwrap_or_default()).number();
+        let receivers = sockets_of(&test.sockets, true);
         for (&(slot, socket), index) in test.sockets.iter().zip(0..) {
             let mut task =
                 test.streams.task(slot, Side::Server(&self.context.reconnects), (test_number, index));
             if slot.group == 0 && slot.is_forward {
                 task.measure.feed = test.feed.as_ref().map(|&(interval, _)| interval);
+            }
+            if test.spreading.is_some() {
+                task.interrupts = spread::interrupt_cores(session, socket, &receivers);
             }
             test.open.push(session.launch(socket, task));
         }
@@ -427,6 +461,10 @@ impl Server {
             (Phase::Running | Phase::Broken, _) => self.run(session, control, test),
             // A test in which this end failed has no results to exchange.
             (_, Some(error)) => Err(error.into()),
+            (Phase::Preparing, _) if test.spreading.as_ref().is_some_and(|own| !own.is_client_ready) => {
+                let late = "the client did not prepare its streams in time";
+                self.check_setup(session, control, session.timeouts.handshake, late)
+            }
             (Phase::Preparing, _) => Ok(session.is_ready().then(|| self.start(session, control, test))),
             (Phase::Draining, _) => Ok((!session.is_running(Some(Flow::Sending))).then(|| {
                 control.send_state(session, State::ExchangeResults);

@@ -7,7 +7,7 @@ use crate::protocol::extras::Extras;
 use crate::wire::fields::{Fields, FieldsMut, MAGIC, saturate_u32};
 
 /// Where it starts in the settings, and where it ends.
-const START: usize = 148;
+pub(crate) const START: usize = 148;
 pub(crate) const END: usize = 192;
 const VERSION: u8 = 1;
 

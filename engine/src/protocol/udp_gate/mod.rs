@@ -22,7 +22,7 @@ use super::iperf3::messages::{UDP_WELCOME, is_udp_hello};
 use super::probe::is_for_tcp_server;
 use crate::error::Error;
 use crate::lock::lock;
-use crate::plan::{Limits, ServerPlan, Transport};
+use crate::plan::{Limits, ServerPlan};
 use crate::protocol::packed::side::Side;
 use crate::units::Moment;
 use crate::wire::headers::Headers;
@@ -114,7 +114,7 @@ impl<Test: Clone> UdpGate<Test> {
 
     pub fn sort(&mut self, key: FlowKey, datagram: Headers, now: Moment) -> Sorted<Test> {
         if question::is_question(datagram.first()) && self.limits.admits(key.0.ip()) {
-            return self.reply(key, self.offering.answer(Transport::Udp, datagram.first()), now);
+            return self.reply(key, self.offering.answer(datagram.first()), now);
         }
         if ChannelDatagram::is_marked(datagram.first()) {
             return self.sort_channel(key, &datagram, now).unwrap_or(Sorted::Ignore);

@@ -12,7 +12,7 @@ use super::{cgroup, nic};
 use crate::sys::counters::{CoreTicks, Counts, Device, HostCounters, without_queue};
 use crate::sys::family::RawOption;
 use crate::sys::peer_socket::PeerSocket;
-use crate::units::BitRate;
+use crate::units::{BitRate, ByteCount};
 
 const SO_INCOMING_NAPI_ID: libc::c_int = 56;
 const SO_BINDTOIFINDEX: libc::c_int = 62;
@@ -69,6 +69,13 @@ impl CounterSource {
             udp: socket.raw.r#type().ok()? == Type::DGRAM,
             receives,
         })
+    }
+
+    /// The largest packet that TCP builds on this path.
+    pub(super) fn gso_max_size(&self) -> Option<ByteCount> {
+        let netlink = Netlink::open()?;
+        let top = self.bound_to.or_else(|| netlink.route(self.local, self.peer))?;
+        netlink.interface(top)?.gso_max_size[usize::from(self.peer.is_ipv6())]
     }
 
     fn interfaces(&self, netlink: &Netlink) -> Option<Vec<NetDevice>> {
@@ -240,6 +247,7 @@ mod tests {
     #[test]
     fn a_card_may_hide_another() {
         let device = |index: u32, kind: &str, parent| NetDevice {
+            gso_max_size: [None; 2],
             index,
             kind: kind.into(),
             parent,

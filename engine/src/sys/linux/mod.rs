@@ -25,7 +25,7 @@ pub(crate) use counters::{
 };
 pub(crate) use nic::query_nic;
 pub(crate) use waiting::time_waiting_for_core;
-pub(crate) use zerocopy::{anonymous_file, send_file};
+pub(crate) use zerocopy::{anonymous_file, current_core, send_file, sendfile_shrinks_packets};
 
 pub(crate) const CAN_PIN: bool = true;
 /// `ENOBUFS` means that a queue dropped the datagram. Elsewhere it means "not now".
@@ -116,6 +116,13 @@ pub(crate) fn confirm_neighbour(socket: &Socket) {
     const MSG_PROBE: libc::c_int = 0x10;
     // It is only a hint.
     let _ = socket.send_with_flags(&[], libc::MSG_CONFIRM | MSG_PROBE | libc::MSG_DONTWAIT);
+}
+
+/// The core on which the kernel handled the socket's last packet.
+pub(crate) fn receiving_core(socket: &Socket) -> Option<usize> {
+    let core = RawOption::get(socket, SOL_SOCKET, libc::SO_INCOMING_CPU)?.u32_at(0)?;
+    // Without one it is -1.
+    usize::try_from(core as i32).ok()
 }
 
 /// The bytes that the peer has not acknowledged yet.

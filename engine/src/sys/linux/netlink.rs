@@ -14,6 +14,7 @@ use crate::units::ByteCount;
 const ROUTE_LEN: usize = 12;
 const LINK_LEN: usize = 16;
 const QDISC_LEN: usize = 20;
+const IFLA_GSO_IPV4_MAX_SIZE: u16 = 63;
 const TC_H_ROOT: u32 = 0xFFFF_FFFF;
 const TC_H_INGRESS: u32 = 0xFFFF_FFF1;
 const IFLA_GSO_MAX_SIZE: u16 = 41;
@@ -43,6 +44,8 @@ pub(super) struct NetDevice {
     pub kind: String,
     /// What it is built on, if that is in the same namespace.
     pub parent: Option<u32>,
+    /// The largest packet that TCP builds for it, over IPv4 and over IPv6.
+    pub gso_max_size: [Option<ByteCount>; 2],
     pub device: Device,
     /// As in [`NicState`](crate::sys::NicState).
     pub packet_limits: Option<(ByteCount, ByteCount)>,
@@ -164,6 +167,8 @@ fn parse_interface(message: &[u8]) -> Option<NetDevice> {
         index: u32_at(message, 4)?,
         kind,
         parent: parent.and_then(|index| u32_at(index, 0)),
+        gso_max_size: [IFLA_GSO_IPV4_MAX_SIZE, IFLA_GSO_MAX_SIZE]
+            .map(|kind| Some(ByteCount(u32_at(find(kind)?, 0)?.into()))),
         device,
     })
 }

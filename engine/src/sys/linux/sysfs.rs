@@ -52,6 +52,7 @@ pub(crate) fn cores(root: &Path, ids: &[usize]) -> Vec<Core> {
     let describe = |&id: &usize| Core {
         id,
         siblings: read_list(folder(id).join("topology/thread_siblings_list")),
+        cache: read_list(folder(id).join("cache/index3/shared_cpu_list")),
         node: entries(folder(id), "node").pop(),
         efficiency: slow.contains(&id),
     };

@@ -7,8 +7,12 @@ use std::os::fd::{AsRawFd, FromRawFd};
 
 use socket2::Socket;
 
+use super::CounterSource;
+use crate::sys::PeerSocket;
 use crate::sys::family::check;
 
+/// The pieces of memory in a packet, unless the kernel was built for more.
+const USUAL_FRAGMENTS: u64 = 17;
 const HUGE_PAGE: usize = 2 << 20;
 /// Since Linux 6.1. The `libc` crate has it only for glibc.
 const MADV_COLLAPSE: libc::c_int = 25;
@@ -55,6 +59,21 @@ fn move_into_huge_page(file: &File) {
 
 pub(crate) fn send_file(socket: &Socket, file: &File, length: usize) -> io::Result<usize> {
     socket.sendfile(file, 0, NonZeroUsize::new(length))
+}
+
+/// `sendfile` gives TCP a piece for each page, also of a huge one, and a packet holds only so many pieces.
+pub(crate) fn sendfile_shrinks_packets(socket: &PeerSocket) -> bool {
+    let setting = std::fs::read_to_string("/proc/sys/net/core/max_skb_frags").ok();
+    let fragments = setting.and_then(|text| text.trim().parse().ok()).unwrap_or(USUAL_FRAGMENTS);
+    // SAFETY: the call takes a plain number.
+    let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as u64;
+    let largest = CounterSource::of(socket, false).and_then(|path| path.gso_max_size());
+    largest.is_some_and(|largest| largest.0 > fragments.saturating_mul(page))
+}
+
+pub(crate) fn current_core() -> Option<usize> {
+    // SAFETY: the call takes nothing.
+    usize::try_from(unsafe { libc::sched_getcpu() }).ok()
 }
 
 #[cfg(test)]

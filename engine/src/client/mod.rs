@@ -1,5 +1,7 @@
 //! The end that asks for a test.
 
+mod approach;
+
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -8,9 +10,8 @@ use std::time::Duration;
 use crate::cancel::Cancel;
 use crate::driver::listen::{ArrivalQueue, Listener};
 use crate::driver::{Connection, Driver, Outbox};
-use crate::error::{Context, Error, ErrorKind, Operation, Result};
+use crate::error::{Context, Error, ErrorKind, Result};
 use crate::plan::{Dial, Protocol, ServerPlan, TestPlan, Transport, Workload};
-use crate::protocol::channel::message::needs_channel;
 use crate::protocol::context::ClientContext;
 use crate::protocol::endpoints;
 use crate::protocol::io::{SocketId, SocketInfo};
@@ -24,8 +25,6 @@ use crate::{files, host, net};
 
 /// How long before a timed start the client connects.
 const CONNECT_LEAD: Duration = Duration::from_secs(1);
-/// How long a test that can do without the channel waits for its connection.
-const CHANNEL_WAIT: Duration = Duration::from_millis(1500);
 /// It passes any MTU black hole.
 const SAFE_SEGMENT: ByteCount = ByteCount(536);
 
@@ -83,43 +82,18 @@ impl Client {
 
     fn drive(&self, cancel: &Cancel, outbox: Outbox) -> Result<TestReport> {
         clock::Clock::calibrate();
-        let plan = &self.plan;
-        let feature = plan.channel_feature().filter(|_| plan.protocol == Protocol::Classic);
-        if feature.is_none() && !plan.prefers_channel() {
-            return self.run_test(cancel, outbox);
-        }
-        let dial = net::dials(plan)?.swap_remove(0);
-        let on_channel = Self { plan: endpoints::on_channel(plan, dial.peer) };
-        if let Some(feature) = feature {
-            return on_channel.run_test(cancel, outbox).map_err(|error| match error.kind() {
-                ErrorKind::WrongProtocol => needs_channel(feature, "the server is iperf 2"),
-                ErrorKind::Refused if error.operation() == Some(Operation::Connect) => {
-                    needs_channel(feature, "nothing listens on its TCP port, as with `-s -u`")
-                }
-                _ => error,
-            });
-        }
-        if !net::has_channel(&dial, plan.classic.permit_key.is_some(), cancel) {
-            return self.run_test(cancel, outbox);
-        }
-        // A firewall may pass only the test's own transport.
-        match net::connect(&dial.for_control(), plan.connect_timeout.min(CHANNEL_WAIT), cancel) {
-            Ok((socket, time)) => {
-                let first = Connection::dialled(socket, Transport::Tcp, time);
-                on_channel.run_connected(Some((dial, first)), cancel, outbox)
-            }
-            Err(_) => self.run_test(cancel, outbox),
-        }
+        self.approach(cancel, outbox)
     }
 
     fn run_test(&self, cancel: &Cancel, outbox: Outbox) -> Result<TestReport> {
-        self.run_connected(None, cancel, outbox)
+        self.run_connected(None, 0, cancel, outbox)
     }
 
-    /// `first` is the first connection, if it is open already.
+    /// `first` is the first connection, if it is open already. So much of its header has been sent.
     fn run_connected(
         &self,
         first: Option<(Dial, Connection)>,
+        header_sent: usize,
         cancel: &Cancel,
         outbox: Outbox,
     ) -> Result<TestReport> {
@@ -143,6 +117,7 @@ impl Client {
             plan: plan.clone(),
             dial,
             first: SocketId(0),
+            header_sent,
             random: random_bytes()?,
             host_key: host::key(),
             start_at,

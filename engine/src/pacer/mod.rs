@@ -1,17 +1,18 @@
 //! When the next blocks are due. Pure: time is an argument.
 
+mod catch_up;
+
 use std::time::Duration;
 
+use self::catch_up::CatchUp;
 use crate::units::{BitRate, ByteCount, Moment};
 
-/// Lateness beyond this is forgiven, and shows as a rate that was not reached.
-const MAX_DEBT_NANOS: f64 = 50e6;
 /// Lateness up to this share of the time so far cannot move the rate by a visible amount.
 const HARMLESS_DEBT: f64 = 2e-4;
 /// Harmless lateness is repaid by this much a gap, so that the gaps stay even.
 const GENTLE_REPAYMENT_NANOS: f64 = 100.0;
-/// Other lateness is repaid by this share of each gap: a stall never becomes one burst.
-const BRISK_REPAYMENT: f64 = 0.5;
+/// Other lateness is repaid at this many times the rate, unless stalls recur: a stall never becomes one burst.
+const BRISK_PACE: f64 = 2.0;
 
 /// The sends over which the cost of one is judged; their median ignores a stall.
 const COST_SAMPLES: usize = 15;
@@ -33,6 +34,9 @@ pub struct Pacer {
     /// The largest burst, if it may adapt.
     burst_limit: Option<usize>,
     least_burst: usize,
+    catch_up: CatchUp,
+    /// How many bursts the next turn sends as one.
+    joined: usize,
     costs: [Duration; COST_SAMPLES],
     sampled: usize,
 }
@@ -50,6 +54,8 @@ impl Pacer {
             burst: 1,
             burst_limit: Some(burst_limit),
             least_burst: 1,
+            catch_up: CatchUp::default(),
+            joined: 1,
             costs: [Duration::ZERO; COST_SAMPLES],
             sampled: 0,
         }
@@ -68,7 +74,18 @@ impl Pacer {
     /// How many blocks to send then.
     #[inline]
     pub fn burst(&self) -> usize {
+        self.usual_burst() * self.joined
+    }
+
+    #[inline]
+    fn usual_burst(&self) -> usize {
         self.burst.max(self.least_burst)
+    }
+
+    /// Notes that the last turn waited for its host's queue. Sending faster would not help with that.
+    #[inline]
+    pub fn held_back(&mut self) {
+        (self.catch_up, self.joined) = (CatchUp::default(), 1);
     }
 
     /// Makes bursts that may adapt large enough to lie about `gap` apart.
@@ -111,13 +128,21 @@ impl Pacer {
     pub fn sent(&mut self, at: Moment, bytes: u64) {
         let elapsed = (at.0 - self.start.0) as f64;
         let late = elapsed - self.position_nanos();
-        self.forgiven_nanos += (late - MAX_DEBT_NANOS).max(0.0);
+        let due = self.due.min(at);
+        self.forgiven_nanos += self.catch_up.turn(at, due, due.since(self.position()));
         self.scheduled += bytes;
         let gap = bytes as f64 * self.nanos_per_byte;
-        let brisk = gap * BRISK_REPAYMENT;
+        let factor = self.catch_up.factor();
+        let brisk = gap - gap / (BRISK_PACE * factor as f64);
         let repayment =
             if late > elapsed * HARMLESS_DEBT { brisk } else { GENTLE_REPAYMENT_NANOS.min(brisk) };
         self.due = self.position().max(Moment(at.0.saturating_add((gap - repayment) as i64)));
+        self.joined = 1;
+        // Each sleep may cost the core again, so the turns grow and do not come closer.
+        if factor > 1 && self.burst_limit.is_some() {
+            let owed = self.due.since(self.position()).as_nanos() as f64 / self.nanos_per_byte;
+            self.joined = factor.min(1 + (owed / (self.block * self.usual_burst() as f64)) as usize);
+        }
     }
 
     /// Records how long a full burst kept the core busy, and finds the smallest burst that holds the rate.
@@ -229,6 +254,31 @@ mod tests {
     #[test]
     fn a_long_stall_is_mostly_forgiven() {
         assert!((total(&simulate(10_000, 3000, 0, 450_000_000)) - 6000.0).abs() <= 2.0);
+    }
+
+    /// The share of the rate that is sent in five seconds, and the largest burst, with the core for only the first
+    /// `running` microseconds of each `period`.
+    fn with_a_share_of_the_core(running: i64, period: i64) -> (f64, usize) {
+        let mut pacer = Pacer::new(Moment(0), BitRate(20_000_000), BLOCK, 64);
+        let (mut now, mut sent, mut largest) = (0, 0, 0);
+        while now < 5_000_000 + running - 1000 {
+            let burst = pacer.burst();
+            pacer.sent(Moment(now * 1000), burst as u64 * BLOCK.0);
+            (sent, largest) = (sent + burst, largest.max(burst));
+            now = (pacer.due().0 / 1000 + 1).max(now + 10);
+            now += if now % period < running { 0 } else { period - now % period };
+        }
+        (sent as f64 * 500.0 / now as f64, largest)
+    }
+
+    #[test]
+    fn a_sender_that_keeps_losing_its_core_holds_the_rate_with_the_bursts_that_it_needs() {
+        for (running, period, most) in
+            [(4000, 20_000, 4), (25_000, 100_000, 16), (10_000, 100_000, 16), (16_000, 20_000, 1)]
+        {
+            let (share, largest) = with_a_share_of_the_core(running, period);
+            assert!((0.995..1.001).contains(&share) && largest <= most, "{running}: {share}, {largest}");
+        }
     }
 
     proptest! {
