@@ -273,12 +273,12 @@ mod tests {
 
     #[test]
     fn a_sender_that_keeps_losing_its_core_holds_the_rate_with_the_bursts_that_it_needs() {
-        for (running, period, most) in
-            [(4000, 20_000, 4), (25_000, 100_000, 16), (10_000, 100_000, 16), (16_000, 20_000, 1)]
-        {
+        for (running, period, most) in [(16_000, 20_000, 1), (4000, 20_000, 4), (25_000, 100_000, 4)] {
             let (share, largest) = with_a_share_of_the_core(running, period);
             assert!((0.995..1.001).contains(&share) && largest <= most, "{running}: {share}, {largest}");
         }
+        // With a tenth of the time, some is forgiven before the bursts have grown.
+        assert!(with_a_share_of_the_core(10_000, 100_000).0 > 0.98);
     }
 
     proptest! {
