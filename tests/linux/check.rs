@@ -136,7 +136,7 @@ fn faults_of_flows_and_packets_are_named() {
         Link::new().bundled(3).rule("oifname port2 numgen random mod 100 < 10 drop").check("-t 2");
     let unpinnable =
         Link::new().bundled(1).rule("oifname port2 numgen random mod 100 < 10 drop").check("-t 2");
-    let dead = Link::new().rule("oifname port1 udp sport & 2 == 2 drop").check("-t 2");
+    let dead = Link::new().rule("oifname port1 udp sport & 6 == 2 drop").check("-t 2");
     let marks = Link::new()
         .rule("oifname port1 ip dscp ef ip dscp set af11")
         .rule("oifname port1 ip dscp cs6 drop")
@@ -156,10 +156,12 @@ fn faults_of_flows_and_packets_are_named() {
     unpinnable.finds(&["bad_flows forward"]);
     let result = dead.finds(&["bad_flows forward"]);
     let ports = at(&result, "findings.0.ports").as_array().unwrap();
-    assert!(ports.iter().all(|port| port.as_u64().unwrap() & 2 == 2), "{result:#}");
+    assert!(ports.iter().all(|port| port.as_u64().unwrap() & 6 == 2), "{result:#}");
     let result = marks.finds(&["dscp_remarked forward", "dscp_dropped forward", "ecn_bleached reverse"]);
     let classes = ["0.classes.0.dscp", "0.classes.0.became", "1.classes.0.dscp"];
     assert_eq!(classes.map(|path| count(&result, &format!("findings.{path}"))), [46, 10, 48]);
     damaging.finds(&["damage forward"]);
-    assert!(number(&cut.finds(&["outage reverse"]), "findings.0.longest_ms") > 450.0);
+    // A sender's own stalls are no part of an outage.
+    let result = cut.finds(&["outage reverse"]);
+    assert!(number(&result, "findings.0.total_ms") > 100.0, "{result:#}");
 }

@@ -9,10 +9,10 @@ use plotters::style::text_anchor::{HPos, Pos, VPos};
 use crate::commands::plot::drawing::{colour, frame, grid, scale_for};
 use crate::gate::check::history::{History, Seen};
 use crate::gate::check::item::millis;
-use crate::gate::check::trial::Step;
+use crate::gate::check::trial::{Slice, Step, mean};
 use crate::results::check::Way;
 
-const SIZE: (u32, u32) = (900, 230);
+const SIZE: (u32, u32) = (900, 200);
 /// The colour of the round trip. The directions have the first two.
 pub const ROUND_TRIP_INK: usize = 2;
 const SHADE: RGBColor = RGBColor(243, 245, 247);
@@ -56,9 +56,17 @@ impl Phase<'_> {
     }
 
     fn rates(&self, way: Way) -> Option<Line> {
-        let slices =
-            self.seen.observation.leg(way)?.slices.iter().filter(|slice| slice.end <= self.seen.trial.time);
-        Some((way as usize, slices.map(|slice| (self.time_of(slice.start), slice.rate.0 as f64)).collect()))
+        let Seen { trial, observation, .. } = self.seen;
+        let slices = observation.leg(way)?.slices.iter().filter(|slice| slice.end <= trial.time);
+        // TCP hands over at once what waited behind a loss, which would seem faster than the link.
+        let around = if trial.is_tcp() { trial.slice() * 3 } else { Duration::ZERO };
+        let point = |slice: &Slice| {
+            let rates = observation
+                .leg(way)?
+                .rates_within(slice.start.saturating_sub(around), trial.time.min(slice.end + around));
+            Some((self.time_of(slice.start), mean(&rates).0 as f64))
+        };
+        Some((way as usize, slices.filter_map(point).collect()))
     }
 
     fn round_trips(&self) -> Line {
@@ -84,7 +92,7 @@ fn draw(
     let mut svg = String::new();
     {
         let area = SVGBackend::with_string(&mut svg, SIZE).into_drawing_area();
-        let mut chart = frame(&area).build_cartesian_2d(0.0..seconds, 0.0..height)?;
+        let mut chart = frame(&area).margin_right(20).build_cartesian_2d(0.0..seconds, 0.0..height)?;
         let span = |phase: &Phase<'_>| {
             (phase.start.as_secs_f64(), (phase.start + phase.seen.trial.time).as_secs_f64())
         };

@@ -13,7 +13,9 @@ use crate::run::trials::RETRY_PAUSE;
 const CONNECT_WAIT: Duration = Duration::from_millis(300);
 /// A TCP stream gets no other port, so it has time to send its SYN again.
 const PATIENT_CONNECT_WAIT: Duration = Duration::from_millis(1300);
-const CONNECT_RETRIES: u32 = 8;
+/// A server that has answered once is worth more tries.
+const FIRST_RETRIES: u32 = 7;
+const LATER_RETRIES: u32 = 20;
 /// TCP's header, with its timestamps.
 pub const TCP_HEADER: u64 = 32;
 
@@ -36,7 +38,8 @@ pub fn plan_of(trial: &Trial, route: &TestPlan, history: &History) -> Result<Tes
     // Many light streams share the cores better when none is pinned or spins.
     plan.engine.pin = false;
     plan.engine.spin = Spin::Never;
-    plan.connect_retries = CONNECT_RETRIES;
+    plan.connect_retries =
+        if history.round_trip().is_some() && !trial.is_tcp() { LATER_RETRIES } else { FIRST_RETRIES };
     plan.retry_pause = RETRY_PAUSE;
     plan.connect_timeout = match history.round_trip() {
         Some(round_trip) if !trial.is_tcp() => CONNECT_WAIT + round_trip * 2,

@@ -86,7 +86,9 @@ impl<'a> Flood<'a> {
         let passed = ratio(carried, passable);
         let offered = trial.rate.unwrap_or_default();
         let opened = leg.flows.len() as f64 / f64::from(trial.flows);
-        let fell_short = ratio(leg.sent, offered) < 0.9 * opened;
+        // Each flow ends on a whole packet.
+        let rounding = f64::from(trial.flows) / trial.time.as_secs_f64() / trial.packets_per_second();
+        let fell_short = ratio(leg.sent, offered) + 1.5 * rounding < 0.9 * opened;
         let is_capped = Some(offered) == history.terms.room();
         // A sender that stalls makes slow slices too, but neither loss nor a queue.
         let is_held = useful.loss().0 > idle_loss + 0.05 || leg.rise.is_some_and(|rise| rise > BLOATED);
@@ -231,10 +233,11 @@ fn after(history: &History, floods: &[Flood<'_>], way: Way) -> Option<(BitRate, 
 pub fn next(history: &History, way: Way) -> Option<Trial> {
     let floods = floods(history, way);
     let (rate, time, flows) = after(history, &floods, way).filter(|_| floods.len() < MAX_FLOODS)?;
+    let rate = history.terms.capped(rate);
     Some(Trial {
         flows,
-        rate: Some(history.terms.capped(rate)),
-        packets: vec![(mtu::passing(history, &[way]), 1)],
+        rate: Some(rate),
+        packets: vec![(mtu::for_rate(history, &[way], rate), 1)],
         times_delay: flows == MORE_FLOWS,
         ..Trial::new(Step::Flood, &[way], time)
     })

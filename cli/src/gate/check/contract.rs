@@ -191,13 +191,20 @@ pub fn judge(history: &History, way: Way, found: &[Kind], either_way: &[Kind]) -
     };
     let link_is_limit = Outcome::Passed("the link set the rate".into());
     let is_barely_loaded = best.is_barely_loaded();
+    let is_capped = history.terms.room().is_some_and(|room| falls_short(history, room));
     let explained = flows::explained_shortfall(history, way, found);
     let outcomes = match (best.holder, explained, capacity::confirming(history, way)) {
         _ if !falls_short(history, reached) => {
             [judge_tcp(history, way, reached, contracted, either_way), passed.clone(), passed]
         }
+        // A host that falls short of a capped load was never asked for the rate.
+        _ if is_capped && (!best.filled_queue() || is_barely_loaded) => {
+            return all_alike(&KINDS, &Outcome::Untested("-b is below --rate".into()));
+        }
         (Holder::Host(limit), ..) => by_host(limit),
-        (Holder::Cap, ..) => return all_alike(&KINDS, &Outcome::Untested("-b is below --rate".into())),
+        (Holder::Cap, ..) => {
+            return all_alike(&KINDS, &Outcome::Untested("-b leaves no room above --rate".into()));
+        }
         (Holder::Link, Some((cause, share)), _)
             if !falls_short(history, scaled(reached, 1.0 / (1.0 - share.0))) =>
         {

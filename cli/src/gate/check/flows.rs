@@ -387,7 +387,7 @@ pub fn spread(history: &History) -> Option<Trial> {
         [None, reverse] => (&Way::BOTH[1..], reverse?),
     };
     // A slow link shows more in small packets. Some faults hit only large ones.
-    let full = mtu::passing(history, ways);
+    let full = mtu::for_rate(history, ways, load);
     let packets =
         if load < rate_of(3000.0, full) { vec![(SMALL_PACKET, 7), (full, 1)] } else { vec![(full, 1)] };
     let mut trial =

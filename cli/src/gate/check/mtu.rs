@@ -15,6 +15,7 @@ const KINDS: [Kind; 2] = [Kind::Mtu, Kind::MtuBlackHole];
 const ETHERNET_MTU: ByteCount = ByteCount(1500);
 /// No larger size is tried, whatever the interfaces take.
 const JUMBO_MTU: ByteCount = ByteCount(9216);
+const JUMBO_RATE: BitRate = BitRate(200_000_000);
 /// Any path takes it.
 const SMALL: u64 = 256;
 /// Those of PPPoE and the usual tunnels, so that most searches end in their second round.
@@ -67,6 +68,12 @@ pub fn exact(history: &History, way: Way) -> Option<ByteCount> {
 pub fn passing(history: &History, ways: &[Way]) -> ByteCount {
     let least = ByteCount(if history.terms.ipv6 { 1280 } else { 576 });
     ways.iter().map(|&way| largest_arrived(history, way).unwrap_or(least)).min().unwrap_or(least)
+}
+
+/// The same, but a low rate has too few jumbo packets to count.
+pub fn for_rate(history: &History, ways: &[Way], rate: BitRate) -> ByteCount {
+    let size = passing(history, ways);
+    if rate < JUMBO_RATE { size.min(ETHERNET_MTU) } else { size }
 }
 
 /// The size that TCP must be held to, if any.

@@ -174,7 +174,8 @@ fn outages(history: &History, way: Way, watched: Seen<'_>, shortest: Duration) -
 
 fn judge_outages(history: &History, way: Way, watched: Seen<'_>) -> Outcome {
     let Seen { trial, leg, .. } = watched;
-    let gap = f64::from(trial.flows) / trial.packets_per_second();
+    // A busy host may have sent fewer than it was to.
+    let gap = trial.time.as_secs_f64() / leg.tally().sent.max(1) as f64;
     let shortest = Duration::from_secs_f64(gap * IN_A_ROW).max(SHORTEST_OUTAGE);
     let outages = outages(history, way, watched, shortest);
     let Some(longest) = outages.iter().map(|outage| outage.length).max() else {
