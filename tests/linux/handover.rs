@@ -96,7 +96,8 @@ fn both_ends_say_that_the_server_is_out_of_descriptors() {
     for program in BOTH {
         for flags in ["", "-R", "-u", "-u -R"] {
             let server = Server::launch(|own| with_few_descriptors(RINGPERF, &format!("{own} --any")));
-            server.client(program, &format!("-P 60 -t 1 -b 100K {flags}")).exited(1).complained("ulimit -n");
+            // The streams last long enough to be open together, however slowly they start.
+            server.client(program, &format!("-P 60 -t 20 -b 100K {flags}")).exited(1).complained("ulimit -n");
             server.process.await_text("ulimit -n");
         }
     }

@@ -29,7 +29,7 @@ pub const GATING: Group = (
     &[
         flag(
             "assert",
-            "Exit with status 3 unless the result meets these, such as 'rate>=9G,loss<=0.1%,jitter<=1ms,retransmits<=10,latency<=5ms', or with --bounceback 'requests>=20K,p50<=50us,p99<=1ms,p99.9<=5ms'",
+            "Exit with status 3 unless the result meets these, such as 'rate>=9G,retransmits<=10,latency<=5ms', with -u 'loss<=0.1%,jitter<=1ms,outage<=50ms,reordered<=0,duplicates<=0,remarked<=0', or with --bounceback 'requests>=20K,p50<=50us,p99<=1ms,p99.9<=5ms'",
         )
         .takes("LIST")
         .client(),
