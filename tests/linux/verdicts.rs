@@ -116,3 +116,16 @@ fn a_mesh_judges_outages_and_odd_datagrams() {
         Process::start(mesh).finish().succeeded().complained("it holds for 2 of 2 pairs");
     }
 }
+
+#[test]
+#[ignore = "needs network namespaces and nft"]
+fn a_stream_whose_start_is_lost_keeps_that_time() {
+    let pair = Pair::new();
+    pair.make_datagrams_cross_alone(true);
+    let server = Server::on(&pair.server, RINGPERF, "-u");
+    filter(&pair.client, "udp length > 1200 numgen inc mod 100000 < 100 drop");
+    let result = json(across(&pair, &server, RINGPERF, "-J -R -u -b 1M -l 1250 -t 2 -i 0.5").succeeded());
+    let intervals = result["intervals"].as_array().unwrap();
+    assert!(intervals.iter().map(|interval| number(interval, "sum.start")).is_sorted(), "{result:#}");
+    assert!(number(&result, "end.sum_received.seconds") > 1.9, "{result:#}");
+}

@@ -14,6 +14,9 @@ type Comparison = fn(&f64, &f64) -> bool;
 const SIGNS: [(&str, Comparison); 6] =
     [("<=", f64::le), (">=", f64::ge), ("==", f64::eq), ("<", f64::lt), (">", f64::gt), ("=", f64::eq)];
 
+/// Fewer datagrams in a row are plain loss.
+const GAPS_IN_AN_OUTAGE: f64 = 3.0;
+
 #[derive(Clone, Debug)]
 pub struct Assertion {
     text: String,
@@ -126,11 +129,31 @@ impl Assertion {
         if let Some(tally) = metric.show_tally(overall) {
             found += &format!(" ({tally})");
         }
+        if holds(value)
+            && metric == Metric::Outage
+            && let Some(reason) = runs.iter().find_map(|run| self.could_miss_outage(run, place))
+        {
+            return self.verdict(direction, false, None, format!("not measured: {reason}"));
+        }
         let dead = pool.dead();
         if holds(value) && !dead.is_empty() && runs.len() > 1 {
             found += &format!(", but nothing got through in {} of them", dead.len());
         }
         self.verdict(direction, holds(value) && dead.into_iter().all(holds), Some(value), found)
+    }
+
+    /// Why this run could have had an outage beyond the threshold, and not have seen it.
+    fn could_miss_outage(&self, run: &Summary, place: usize) -> Option<String> {
+        let direction = run.directions.get(place)?;
+        if direction.rate_reached == Some(false) {
+            return Some("the sender missed its rate, so part of the time was not watched".to_owned());
+        }
+        let sent = direction.reading(Metric::Loss)?.tally?.total;
+        let streams: f64 = run.setup.get("streams").parse().unwrap_or(1.0);
+        let shortest = GAPS_IN_AN_OUTAGE * direction.seconds * 1e3 * streams / sent as f64;
+        (self.threshold > 0.0 && self.threshold < shortest.floor()).then(|| {
+            format!("at this rate an outage of under {shortest:.0} ms may not show; raise -b, or lower -l")
+        })
     }
 
     fn verdict(
@@ -231,7 +254,27 @@ mod tests {
     }
 
     #[test]
-    fn so_is_a_request_that_was_lost_or_never_sent() {
+    fn probes_say_nothing_of_a_load_that_never_arrived() {
+        let mut run = probed(1000, 0, 0.5);
+        run["end"]["sum_received"]["bits_per_second"] = 0.into();
+        run["ringperf"]["damaged"] = 0.into();
+        assert_eq!(passes("latency.p50<=1s,latency<=1s,latency.max<=1s,damaged<=0", &[run]), [false; 4]);
+    }
+
+    #[test]
+    fn no_outage_passes_only_where_one_would_have_shown() {
+        let watched = |seconds: u32, reached: bool| {
+            let mut run = udp(1e6, 0, json!({ "outages": { "longest_ms": 0 }, "rate_reached": reached }));
+            run["end"]["sum_received"]["seconds"] = seconds.into();
+            passes("outage<=50ms,outage<=600ms,outage<=0ms", &[run])
+        };
+        assert_eq!(watched(1, true), [true; 3]);
+        assert_eq!(watched(200, true), [false, true, true]);
+        assert_eq!(watched(1, false), [false; 3]);
+    }
+
+    #[test]
+    fn a_request_that_was_lost_or_never_sent_is_slower_than_any_threshold() {
         for (lost, unsent) in [(5, 0), (0, 5)] {
             let requests = json!({
                 "answered": 995, "lost": lost, "unsent": unsent, "p50_us": 50, "p99_us": 90, "p99_9_us": 99, "max_us": 99,

@@ -85,6 +85,8 @@ enum Scope {
     /// What arrived in each direction. If nothing did, there is no figure, and not a good one.
     Arrived,
     Test,
+    /// The whole test, if its traffic arrived.
+    LoadedTest,
 }
 
 struct Definition {
@@ -162,26 +164,26 @@ metrics! {
         read: |saved| figure(&saved.own()["outages"], "longest_ms").map(Reading::plain),
     }
     LatencyMedian {
-        name: "latency.p50", key: "latency_p50_ms", unit: Unit::Millis, scope: Scope::Test,
+        name: "latency.p50", key: "latency_p50_ms", unit: Unit::Millis, scope: Scope::LoadedTest,
         pooling: Pooling::Median, judged: Judged::NotShown, needs: PROBES,
         measure: |live| live.probes()?.at(Quantile::P50),
         read: |saved| saved.probes()?.at(Quantile::P50),
     }
     /// The 99th percentile under load.
     Latency {
-        name: "latency", key: "latency_p99_ms", unit: Unit::Millis, scope: Scope::Test,
+        name: "latency", key: "latency_p99_ms", unit: Unit::Millis, scope: Scope::LoadedTest,
         pooling: Pooling::Tail, judged: Judged::Beyond(1.0), needs: PROBES,
         measure: |live| live.probes()?.at(Quantile::P99),
         read: |saved| saved.probes()?.at(Quantile::P99),
     }
     LatencyMax {
-        name: "latency.max", key: "latency_max_ms", unit: Unit::Millis, scope: Scope::Test,
+        name: "latency.max", key: "latency_max_ms", unit: Unit::Millis, scope: Scope::LoadedTest,
         pooling: Pooling::Maximum, judged: Judged::NotShown, needs: PROBES,
         measure: |live| live.probes()?.at(Quantile::MAX),
         read: |saved| saved.probes()?.at(Quantile::MAX),
     }
     Damaged {
-        name: "damaged", key: "damaged", unit: Unit::Count, scope: Scope::Test,
+        name: "damaged", key: "damaged", unit: Unit::Count, scope: Scope::LoadedTest,
         pooling: Pooling::Sum, judged: Judged::Strictly, needs: VERIFY,
         measure: |live| Some(Reading::plain(extras::damaged(live.report)? as f64)),
         read: |saved| figure(saved.own(), "damaged").map(Reading::plain),
@@ -252,7 +254,7 @@ impl Metric {
     }
 
     pub fn has_direction(self) -> bool {
-        self.definition().scope != Scope::Test
+        matches!(self.definition().scope, Scope::Sent | Scope::Arrived)
     }
 
     pub fn higher_is_better(self) -> bool {
@@ -275,6 +277,7 @@ impl Metric {
             Scope::Sent => true,
             Scope::Arrived => rate != Some(0.0),
             Scope::Test => place == 0,
+            Scope::LoadedTest => place == 0 && rate != Some(0.0),
         }
     }
 

@@ -57,7 +57,8 @@ impl Endpoint {
             session.commands.extend(session.feedback.awaits_probes.then_some(Command::StopProbing));
         }
         let concluded = self.concluded.take_if(|concluded| {
-            !session.is_running(None) && !(concluded.is_ok() && session.feedback.awaits_probes)
+            let awaits_probes = concluded.is_ok() && session.feedback.awaits_probes;
+            !session.is_running(None) && !awaits_probes
         })?;
         Some(concluded.map(|()| {
             session.post_last_feedback();

@@ -15,8 +15,11 @@ pub struct Reception {
     pub ecn: Option<Vec<(u8, u64)>>,
 }
 
+/// A field's value, and the datagrams that had it.
+type MarkCount = (u8, u64);
+
 /// The counts of all streams, if each has them.
-fn sum_of(streams: &[&Reception], pick: fn(&Reception) -> Option<&[(u8, u64)]>) -> Option<Vec<(u8, u64)>> {
+fn sum_of(streams: &[&Reception], pick: fn(&Reception) -> Option<&[MarkCount]>) -> Option<Vec<MarkCount>> {
     let mut sum = BTreeMap::<u8, u64>::new();
     for stream in streams {
         for &(value, count) in pick(stream)? {

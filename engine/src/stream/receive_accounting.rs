@@ -22,6 +22,8 @@ use crate::wire::headers::Headers;
 /// The end of a stream can overtake its last datagrams. They get this long, or more once reordering was seen.
 const STRAGGLER_WAIT: Duration = Duration::from_millis(40);
 const REORDERED_WAIT: Duration = Duration::from_millis(200);
+/// A shorter wait for the first datagram may be only the sender's start.
+const SHORTEST_LOST_START: Duration = Duration::from_millis(50);
 /// A stream whose datagrams come alone gets its filter after this many. For a short stream it would not pay.
 const LONE_BEFORE_TRUNCATING: u64 = 64;
 /// The datagrams that are passed on to the session at once, and how often one more may be. Noise must not flood it.
@@ -80,6 +82,18 @@ pub(crate) struct ReceiveAccounting<'a, Socket> {
     replied_bytes: u64,
     pub messages: u64,
     pub datagrams: u64,
+}
+
+/// Starts the stream's time with its first `count` datagrams, unless it was sending all the while, and that was lost.
+#[cold]
+fn begin_on_arrival(run: &mut Run<'_>, arrived: Moment, count: u64) {
+    let lost = run.meter.tracker.as_ref().map_or(0, Tracker::expected).saturating_sub(count);
+    let (waited, gap) = (arrived.since(run.timeline.start), run.timeline.timing.gap);
+    let explains_wait = gap.is_zero() || gap.as_secs_f64() * lost as f64 >= waited.as_secs_f64() / 2.0;
+    if !(lost > 0 && waited >= SHORTEST_LOST_START && explains_wait) {
+        run.begin(arrived);
+    }
+    run.control.publish_start(run.timeline.start);
 }
 
 impl<'a, Socket: ReceivingSocket> ReceiveAccounting<'a, Socket> {
@@ -334,8 +348,7 @@ impl<'a, Socket: ReceivingSocket> ReceiveAccounting<'a, Socket> {
         }
         if count > 0 {
             if std::mem::take(&mut self.waiting_for_first) {
-                run.begin(arrived);
-                run.control.publish_start(arrived);
+                begin_on_arrival(run, arrived, count);
             }
             run.meter.counts.bytes += bytes as u64;
             run.meter.counts.calls += count;

@@ -156,6 +156,8 @@ pub struct NicState {
     pub receive_ring: Option<(u32, u32)>,
     /// The largest packet that TCP hands the driver (`gso_max_size`), and the largest that the card could take.
     pub packet_limits: Option<(ByteCount, ByteCount)>,
+    /// IPv4's own limit (`gso_ipv4_max_size`), from Linux 6.3.
+    pub ipv4_packet_limit: Option<ByteCount>,
     /// Each offload by its `ethtool -K` name, and whether it is on.
     pub offloads: Vec<(&'static str, bool)>,
 }

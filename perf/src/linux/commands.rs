@@ -98,7 +98,8 @@ fn neper(work: &Work, seconds: f64) -> (&'static str, [String; 2]) {
             ("tcp_stream", format!("-B 1048576 --skip-rx-copy {both_ways}"))
         }
     };
-    let both: String = format!("-C {PORT} -F {} -l {seconds} --logtostderr {flags}", work.streams);
+    let family: &str = if work.is_over_ipv6() { "-6" } else { "" };
+    let both: String = format!("{family} -C {PORT} -F {} -l {seconds} --logtostderr {flags}", work.streams);
     let rate: String = flag("-m", work.bits_a_second.map(|rate| rate / 8));
     (program, [both.clone(), format!("{both} -c -H {} {rate}", work.addresses()[1])])
 }

@@ -12,6 +12,10 @@ use crate::results::{Judged, Metric, Pooling, Reading, Summary, Trace, direction
 const RATE_ALARMS: Share = Share(0.0125);
 const OTHER_ALARMS: Share = Share(0.0075);
 
+/// A link that carries nothing for this long, or loses this share of a run, has broken down. That is no noise.
+const BLACKOUT_SECONDS: f64 = 0.9;
+const MOST_LOST_PERCENT: f64 = 50.0;
+
 /// The runs of one test in each file.
 pub struct Test<'a> {
     /// What the names of its rows start with.
@@ -46,6 +50,21 @@ fn intervals(metric: Metric, run: &Summary, place: usize) -> Option<Vec<f64>> {
     let values: Vec<f64> = direction.timeline.whole(trace, 0.5).map(|sample| sample.value * scale).collect();
     // The first interval holds TCP's slow start.
     Some(values[usize::from(values.len() > 3)..].to_vec())
+}
+
+/// How near the worst of these runs came to a breakdown that shows in this figure: 1 or more if it had one.
+fn breakdown(metric: Metric, runs: &[&Summary], place: usize) -> f64 {
+    let of_run = |run: &&Summary| {
+        let direction = run.directions.get(place)?;
+        if metric == Metric::Loss {
+            return Some(direction.value(metric)? / MOST_LOST_PERCENT);
+        }
+        let timeline = Some(&direction.timeline).filter(|_| metric.higher_is_better())?;
+        let trace = if timeline.has(Trace::Received) { Trace::Received } else { Trace::Sent };
+        let empty = timeline.trace(trace).filter(|sample| sample.value == 0.0);
+        Some(empty.map(|sample| sample.seconds()).sum::<f64>() / BLACKOUT_SECONDS)
+    };
+    runs.iter().filter_map(of_run).fold(0.0, f64::max)
 }
 
 impl Side {
@@ -169,7 +188,14 @@ impl Standard {
             let reason = format!("nothing got through in {} run(s)", new_pool.dead().len());
             (Verdict::Regression, base.estimate.margin(new.estimate, self.chance), Some(reason))
         } else {
-            self.judge(&base, &new)
+            let broke_down =
+                breakdown(metric, &test.new, place) >= 1.0 && breakdown(metric, &test.base, place) < 0.1;
+            match self.judge(&base, &new) {
+                (Verdict::Unsettled, margin, _) if broke_down => {
+                    (Verdict::Regression, margin, Some("the link broke down in a new run".to_owned()))
+                }
+                judged => judged,
+            }
         };
         let unanswered = metric.show_tally(new_pool.overall()).filter(|_| metric.pooling() != Pooling::Share);
         let reason = reason.or(unanswered);

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::comparison::{Comparison, Verdict};
 use super::runs::compare;
-use crate::results::{Metric, Reading, Results, Summary, Tally};
+use crate::results::{Metric, Reading, Results, Summary, Tally, Trace};
 
 fn compared(base: Vec<Summary>, new: Vec<Summary>) -> Comparison {
     let [base, new] = [base, new].map(|runs| Results { runs, ..Results::default() });
@@ -95,6 +95,22 @@ fn one_slow_run_is_unsettled_and_one_dead_or_damaged_run_is_not() {
     assert_eq!(verdict(Metric::Rate, &[19e6; 3], &[19e6, 9e6, 19e6]), Verdict::Unsettled);
     assert_eq!(verdict(Metric::Rate, &[19e6; 3], &[19e6, 0.0, 19e6]), Verdict::Regression);
     assert_eq!(verdict(Metric::Damaged, &[0.0; 3], &[0.0, 1.0, 0.0]), Verdict::Regression);
+}
+
+#[test]
+fn a_breakdown_is_no_noise() {
+    assert_eq!(verdict(Metric::Loss, &[0.0; 3], &[0.0, 91.0, 0.0]), Verdict::Regression);
+    assert_eq!(verdict(Metric::Loss, &[0.0, 20.0, 0.0], &[0.0, 91.0, 0.0]), Verdict::Unsettled);
+    let dead_for = |seconds: u32| {
+        let mut run = Summary::with(&[(Metric::Rate, f64::from(10 - seconds) * 1e6)]);
+        for second in 0..10 {
+            let rate = if (4..4 + seconds).contains(&second) { 0.0 } else { 10e6 };
+            run.directions[0].timeline.add(Trace::Sent, &(second.into()..(second + 1).into()), Some(rate));
+        }
+        vec![run]
+    };
+    assert_eq!(compared(dead_for(0), dead_for(3)).rows[0].verdict, Verdict::Regression);
+    assert_eq!(compared(dead_for(2), dead_for(3)).rows[0].verdict, Verdict::Unsettled);
 }
 
 #[test]

@@ -124,7 +124,13 @@ fn big_tcp(interface: &Interface) -> Option<Finding> {
     let (present, largest) = nic.packet_limits.filter(|_| nic.speed >= Some(FAST_ENOUGH_FOR_BIG_TCP))?;
     let (device, size) = (quoted(&interface.name), largest.min(BIG_TCP_PACKET).0);
     let found = match present {
-        _ if present > USUAL_PACKET => format!("on, with packets of up to {} bytes", present.0),
+        _ if present > USUAL_PACKET && nic.ipv4_packet_limit > Some(USUAL_PACKET) => {
+            format!("on, with packets of up to {} bytes", present.0)
+        }
+        _ if present > USUAL_PACKET => format!(
+            "on for IPv6 alone; for IPv4, from Linux 6.3: \
+             `ip link set {device} gso_ipv4_max_size {size} gro_ipv4_max_size {size}`"
+        ),
         _ if largest <= USUAL_PACKET => "this driver does not have it".to_owned(),
         _ => format!(
             "off; fewer, larger packets cost less CPU: `ip link set {device} gso_max_size {size} gro_max_size {size}`, \
@@ -322,7 +328,7 @@ mod tests {
                 .contains("`ip link set eth0 gso_max_size 185000 gro_max_size 185000`")
         );
         assert!(found(65_536, 131_072, 100).contains("gso_max_size 131072"));
-        assert!(found(196_608, 524_280, 100).starts_with("on,"));
+        assert!(found(196_608, 524_280, 100).starts_with("on for IPv6 alone"));
         assert!(found(65_536, 65_536, 100).contains("does not have"));
         assert_eq!(found(65_536, 524_280, 1), "");
     }

@@ -15,6 +15,8 @@ pub const FLOWS: u32 = 32;
 /// Of the found rate. It leaves the path room, so that what is lost is not lost to the load.
 const LOAD: f64 = 0.75;
 const WANTED_FRAMES: f64 = 2000.0;
+/// On a slow path the trial lasts up to this many full ones, to have those frames.
+const LONGEST: u32 = 4;
 const MAX_SUSPECTS: usize = 4;
 
 /// One stream of a trial.
@@ -43,8 +45,8 @@ pub fn step(trials: &[Trial], found: &Trial, goal: Goal) -> Step {
     let rate = (found.forwarding_rate().0 as f64 * LOAD).max(enough.min(carried * LOAD));
     let wanted = WANTED_FRAMES / found.frames_in(rate, Duration::from_secs(1));
     let shortest = (goal.duration / 4).max(goal.short_duration());
-    let duration = Duration::from_secs_f64(wanted.min(goal.duration.as_secs_f64())).max(shortest);
-    goal.step(Load::Paced(BitRate((rate as u64).max(1))), duration.min(goal.duration))
+    let duration = Duration::from_secs_f64(wanted.min((goal.duration * LONGEST).as_secs_f64()));
+    goal.step(Load::Paced(BitRate((rate as u64).max(1))), duration.max(shortest.min(goal.duration)))
 }
 
 /// Whether another trial lost less at as high a load, so that the flow of this one may be to blame.
@@ -71,11 +73,12 @@ pub fn may_be_luck(alone: &Trial, goal: Goal, rate: BitRate) -> bool {
     alone.loss > goal.max_loss && could_miss(alone.loss, goal, alone, rate.0 as f64, goal.duration)
 }
 
-/// Whether the search on a suspect clears it: it held the load of `alone`, or surely about the rate that was `found`.
+/// Whether the search on a suspect clears it: it held the trial of `alone`, or surely about the rate that was `found`.
 pub fn is_cleared(on_suspect: &[Trial], alone: &Trial, found: BitRate, goal: Goal) -> bool {
     super::bounds(on_suspect, goal).lower.is_some_and(|lower| {
         let held = on_suspect[lower.trial];
         let is_close = held.offered.0 as f64 >= found.0 as f64 * LOAD;
-        held.step.load == Load::Top || (is_close && !may_be_luck(alone, goal, held.offered))
+        let is_like_alone = held.step.load == Load::Top && held.step.duration >= alone.step.duration;
+        is_like_alone || (is_close && !may_be_luck(alone, goal, held.offered))
     })
 }

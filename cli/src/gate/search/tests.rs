@@ -276,8 +276,9 @@ fn flows_are_tried_with_enough_frames_where_stalls_have_lowered_the_rate() {
         let step = flows::step(trials, &trials[0], goal);
         (step.load, step.duration.as_secs_f64())
     };
-    assert_eq!(plan(&[found]), (Load::Paced(BitRate(30_000)), 2.0));
-    assert_eq!(plan(&[found, stalled]), (Load::Paced(BitRate(3_000_000)), 2.0));
+    assert_eq!(plan(&[found]), (Load::Paced(BitRate(30_000)), 8.0));
+    let (load, seconds) = plan(&[found, stalled]);
+    assert_eq!((load, seconds.round()), (Load::Paced(BitRate(3_000_000)), 5.0));
     assert_eq!(plan(&[fast]), (Load::Paced(BitRate(60_000_000)), 0.5));
     // Ten frames pass by luck on a flow that loses 3%.
     let alone = Trial { loss: Share(0.03), ..stalled };

@@ -166,7 +166,7 @@ mod tests {
                 return ((0..queues).map(load).max().unwrap(), reopened);
             }
             reopened += chosen.len();
-            now = now + round_trip;
+            now += round_trip;
             for stream in chosen {
                 landings[stream as usize] = land();
             }

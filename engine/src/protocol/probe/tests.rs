@@ -76,7 +76,7 @@ fn run(seconds: f64, ppm: f64, mut queues: impl FnMut(f64, usize) -> Option<(f64
         }
         intervals.extend(ledger.advance(now).into_iter().map(|(end, trips)| (second, end, trips)));
         most_remembered = most_remembered.max(ledger.remembered());
-        now = now + PERIOD;
+        now += PERIOD;
     }
     intervals.extend(ledger.finish(now).into_iter().map(|(end, trips)| (f64::INFINITY, end, trips)));
     let loaded = ledger.round_trips().unwrap();

@@ -20,8 +20,8 @@ const ROUTINE_COUNT: usize = 3;
 const ROUTINE_PART: u32 = 3;
 /// Pauses adjoin if the path works for less than this between them. A policer lets its bursts through so often.
 const ADJOINING: Duration = Duration::from_millis(50);
-/// Longer ones adjoin only with a lone send between them, as on a slow link. Otherwise the link is flapping.
-const LONGEST_REFILL: Duration = Duration::from_millis(100);
+/// A longer run of loss is never routine, or a link that flaps, or leaks a datagram now and then, would have no outage.
+const LONGEST_ROUTINE_LOSS: Duration = Duration::from_millis(50);
 /// A run of loss is no chance if the stream's scattered loss would make one so long in this share of all tests.
 const CHANCE: f64 = 1e-4;
 const MOST_SCATTERED: f64 = 0.9;
@@ -105,10 +105,9 @@ impl Pause {
     }
 
     fn adjoins(&self, later: &Self, pace: Pace) -> bool {
-        let (own, other) = (self.duration(pace.gap), later.duration(pace.gap));
         let delivered = later.delivered - self.delivered;
-        let working = (later.end - other).since(self.end).min(times(pace.gap, delivered));
-        (working < ADJOINING && own.min(other) < LONGEST_REFILL) || delivered <= pace.burst
+        let working = (later.end - later.duration(pace.gap)).since(self.end).min(times(pace.gap, delivered));
+        working < ADJOINING || delivered <= pace.burst
     }
 }
 
@@ -274,7 +273,9 @@ impl OutageDetector {
         let is_held = pause.held.min(duration) >= SHORTEST_HOLD.max(pace.send_gap().saturating_mul(2));
         let is_lost =
             || sends >= LEAST_RUN && duration >= SHORTEST_LOSS && !self.is_chance(index, sends, pace);
-        ((is_held || is_lost()) && !self.is_routine(index, pace)).then(|| pause.end - duration..pause.end)
+        let is_long_loss = sends >= LEAST_RUN && times(pace.send_gap(), sends) >= LONGEST_ROUTINE_LOSS;
+        let is_outage = (is_held || is_lost()) && (is_long_loss || !self.is_routine(index, pace));
+        is_outage.then(|| pause.end - duration..pause.end)
     }
 
     fn judge_next(&mut self) {

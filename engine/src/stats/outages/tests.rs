@@ -134,8 +134,21 @@ proptest! {
     }
 
     #[test]
-    fn a_growing_or_full_queue_is_none(gap in any_gap(), slower in 1.0f64..40.0, room in 1i64..5000) {
-        prop_assert_eq!(outages(gap, bottleneck((gap as f64 * slower) as i64, room)).count, 0);
+    fn a_growing_queue_is_none(gap in any_gap(), slower in 1.0f64..40.0) {
+        prop_assert_eq!(outages(gap, bottleneck((gap as f64 * slower) as i64, TIME / gap)).count, 0);
+    }
+
+    #[test]
+    fn a_full_queue_is_none_while_its_silences_are_short(gap in any_gap(), each in 0..40 * MILLI, room in 1i64..5000) {
+        prop_assert_eq!(outages(gap, bottleneck(each.max(gap), room)).count, 0);
+    }
+
+    #[test]
+    fn a_dead_link_that_leaks_or_flaps_has_outages(down in 60i64..500, up in 1i64..50) {
+        let period = down + up;
+        let is_down = |sent: i64| (500..500 + 5 * period).contains(&sent) && (sent - 500) % period < down;
+        let found = outages(MILLI, |sent| (!is_down(sent / MILLI)).then_some(sent));
+        prop_assert_eq!((found.count, found.longest), (5, duration(down * MILLI)));
     }
 
     #[test]

@@ -114,12 +114,13 @@ pub(crate) fn query_nic(name: &str) -> NicState {
         (libc::ioctl(socket.as_raw_fd(), libc::SIOCGIFMTU as _, &raw mut request) == 0)
             .then_some(request.ifr_ifru.ifru_mtu)
     };
+    let device = interfaces::index_of(name).and_then(|index| Netlink::open()?.interface(index));
     NicState {
         mtu: mtu.map(|mtu| ByteCount(mtu as u64)),
         speed: speed(name),
         receive_ring: ethtool(&socket, name, GET_RINGS).map(|words| (words[5], words[1])),
-        packet_limits: interfaces::index_of(name)
-            .and_then(|index| Netlink::open()?.interface(index)?.packet_limits),
+        packet_limits: device.as_ref().and_then(|device| device.packet_limits),
+        ipv4_packet_limit: device.and_then(|device| device.gso_max_size[0]),
         offloads: OFFLOADS
             .iter()
             .filter_map(|&(offload, command)| Some((offload, ethtool(&socket, name, command)?[1] != 0)))
