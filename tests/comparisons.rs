@@ -88,3 +88,50 @@ fn a_mesh_passes_only_on_the_pairs_that_it_has() {
     let grown = json!({ "pairs": [pair("a", "b"), pair("b", "a")], "failed_pairs": [failed] });
     compare(&base, &grown.to_string(), "").exited(3).printed("FAILED: refused");
 }
+
+fn titled(title: &str, streams: u32, megabits: f64) -> String {
+    runs(streams, &[megabits]).replacen('{', &format!("{{\"title\":\"{title}\","), 1)
+}
+
+#[test]
+fn tests_are_paired_by_their_titles() {
+    let base = titled("paris", 1, 90.0) + &titled("oslo", 1, 10.0);
+    let names = |new: &str, status: i32| -> Vec<String> {
+        let output = compare(&base, new, "--format markdown").exited(status);
+        let row = |line: &str| {
+            let cells: Vec<&str> = line.split('|').map(str::trim).collect();
+            Some(format!("{} {}", cells.get(1)?, cells.get(6)?))
+        };
+        output.stdout.lines().skip(2).filter_map(row).collect()
+    };
+    assert_eq!(
+        names(&(titled("oslo", 1, 10.0) + &titled("paris", 1, 90.0)), 0),
+        ["oslo: rate ok", "paris: rate ok"]
+    );
+    assert_eq!(
+        names(&(titled("paris", 4, 10.0) + &titled("oslo", 1, 90.0)), 3),
+        ["oslo: rate better", "paris: rate REGRESSION"]
+    );
+    assert_eq!(
+        names(&(titled("paris", 1, 90.0) + &titled("rome", 1, 10.0)), 0),
+        ["paris: rate ok", "oslo missing: only in the base file", "rome missing: only in the new file"]
+    );
+    // Titles that the files do not share name no tests.
+    compare(&titled("cubic", 1, 90.0), &titled("bbr", 1, 50.0), "").exited(3).printed("REGRESSION");
+}
+
+#[test]
+fn unnamed_tests_get_labels_that_differ() {
+    let test = |rate: u32, host: &str| {
+        let mut run: Value = serde_json::from_str(&runs(1, &[19.0])).unwrap();
+        run["start"]["target_bitrate"] = rate.into();
+        run["start"]["connecting_to"]["host"] = host.into();
+        format!("{run}\n")
+    };
+    let file: String = (1..=11).map(|rate| test(rate, "paris")).chain([test(11, "oslo")]).collect();
+    let output =
+        compare(&file, &file, "--format junit").succeeded().printed("target bitrate 11, peer oslo: rate");
+    let names: std::collections::HashSet<_> =
+        output.stdout.lines().filter(|line| line.contains("<testcase")).collect();
+    assert_eq!(names.len(), 12, "{output}");
+}

@@ -21,7 +21,9 @@ mod searches;
 mod server;
 mod server_output;
 mod streams;
+mod suites;
 mod support;
+mod trends;
 
 #[cfg(unix)]
 mod cut_short;

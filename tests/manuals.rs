@@ -21,7 +21,7 @@ fn each_page_has_its_sections_and_a_short_synopsis() {
                 "{name} lacks {flag}"
             );
         }
-        for command in ["check", "doctor", "compare", "plot", "manuals"] {
+        for command in ["check", "doctor", "suite", "compare", "trend", "export", "plot", "manuals"] {
             let text = page(&format!("{name}-{command}"));
             assert!(text.contains(".SH EXAMPLES") && !text.contains('@'), "{text}");
         }

@@ -3,10 +3,15 @@
 mod check;
 pub mod compare;
 mod doctor;
+mod export;
+mod junit;
 mod manuals;
 mod mesh;
 mod output;
 mod plot;
+mod suite;
+mod table;
+mod trend;
 
 use std::ffi::OsString;
 
@@ -18,11 +23,14 @@ use crate::{Dialect, console, flags};
 
 type Action = fn(&ArgMatches, Dialect) -> Result<Status, Failure>;
 
-fn all() -> [(Command, Action); 6] {
+fn all() -> [(Command, Action); 9] {
     [
         (check::command(), check::run),
         (doctor::command(), doctor::run),
+        (suite::command(), suite::run),
         (compare::command(), compare::run),
+        (trend::command(), trend::run),
+        (export::command(), export::run),
         (plot::command(), plot::run),
         (mesh::command(), mesh::run),
         (manuals::command(), |matches, _| manuals::run(matches, &all().map(|(command, _)| command))),

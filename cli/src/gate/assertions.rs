@@ -29,6 +29,9 @@ pub struct Assertion {
 
 pub struct Verdict {
     pub passed: bool,
+    /// The assertion, and its direction where the test has two.
+    pub subject: String,
+    pub found: String,
     pub line: String,
     pub json: Value,
 }
@@ -173,6 +176,8 @@ impl Assertion {
                 "passed": passed,
                 "found": found,
             }),
+            subject: format!("{}{which}", self.text),
+            found,
         }
     }
 }

@@ -2,10 +2,12 @@
 
 mod assertions;
 pub mod check;
+pub mod figures;
 pub mod pooling;
 mod repeats;
 pub mod search;
 pub mod statistics;
+pub mod steps;
 pub mod streams;
 
 use std::path::PathBuf;

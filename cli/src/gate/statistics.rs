@@ -51,7 +51,7 @@ pub struct Estimate {
 }
 
 /// The value that Student's t exceeds with this chance, for 1 or more degrees of freedom, whole or not.
-fn critical_t(degrees: f64, chance: Share) -> f64 {
+pub fn critical_t(degrees: f64, chance: Share) -> f64 {
     const STEPS: u32 = 500;
     // With t = sqrt(degrees) * tan(angle), the density is cos(angle)^(degrees - 1), over a finite range.
     // It is nil beyond 10 standard deviations.

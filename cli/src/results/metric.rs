@@ -20,6 +20,19 @@ pub enum Unit {
     Micros,
 }
 
+impl Unit {
+    pub fn symbol(self) -> &'static str {
+        match self {
+            Self::BitsPerSecond => "bit/s",
+            Self::PerSecond => "req/s",
+            Self::Percent | Self::Datagrams => "%",
+            Self::Count => "count",
+            Self::Millis => "ms",
+            Self::Micros => "us",
+        }
+    }
+}
+
 /// How several runs make one figure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pooling {

@@ -8,6 +8,7 @@ mod input;
 mod interrupted;
 pub mod mesh;
 mod metric;
+pub mod naming;
 mod object;
 mod read;
 mod reading;
@@ -22,7 +23,7 @@ pub use interrupted::save_interrupted;
 pub use metric::{Judged, Metric, Pooling, Unit};
 #[cfg(feature = "internals")]
 pub use read::parse;
-pub use read::{Results, SavedVerdict, read};
+pub use read::{Results, SavedPart, SavedVerdict, read, read_runs};
 pub use reading::{Reading, Tally};
 pub use save::{SaveFile, saved_result};
 pub use setup::{SearchGoal, Setup};

@@ -2,7 +2,9 @@
 
 use std::fs::File;
 use std::io::{self, BufRead, Read};
+use std::ops::Range;
 use std::path::Path;
+use std::time::SystemTime;
 
 use serde::Deserialize;
 use serde::de::DeserializeSeed;
@@ -11,11 +13,11 @@ use serde_json::error::Category;
 
 use super::bounded::PAST_LIMIT;
 use super::check::Check;
-use super::format::{MARK, VERSION, has_unknown_version};
+use super::format::{MARK, VERSION, count, has_unknown_version};
 use super::input::{EXPECTED, Input, MAX_FILE, too_large};
 use super::mesh::Mesh;
 use super::object::{Found, Limits, Object, ObjectParser};
-use super::summary::{Ending, Summary};
+use super::summary::{Ending, Summary, at_second};
 use crate::failure::Failure;
 
 /// The JSON parser's own limit.
@@ -38,8 +40,19 @@ pub struct Results {
     pub verdicts: Vec<SavedVerdict>,
     /// Whether it is one result from `--save`, and no log of several.
     pub is_saved_alone: bool,
+    /// The results from `--save` that it is made of.
+    pub parts: Vec<SavedPart>,
     /// About what was skipped.
     pub warnings: Vec<String>,
+}
+
+/// What one `--save` wrote.
+pub struct SavedPart {
+    pub label: Option<String>,
+    /// The places of its runs in the file.
+    pub runs: Range<usize>,
+    /// When it began, if it is of a suite.
+    pub suite_started: Option<SystemTime>,
 }
 
 pub struct SavedVerdict {
@@ -56,8 +69,9 @@ pub struct SavedVerdict {
 impl SavedVerdict {
     pub fn list(conclusions: &Value, run: usize) -> Vec<Self> {
         let verdict = |entry: &Value| {
+            let test = entry["test"].as_str().map_or(String::new(), |test| format!("{test}: "));
             Some(Self {
-                assertion: entry["assertion"].as_str()?.to_owned(),
+                assertion: test + entry["assertion"].as_str()?,
                 passed: entry["passed"].as_bool()?,
                 found: entry["found"].as_str().map(str::to_owned),
                 is_second: entry["bidir_reverse"] == true,
@@ -71,8 +85,14 @@ impl SavedVerdict {
 impl Results {
     /// Why the last run is no complete result, in words that follow the file's name.
     pub fn last_failure(&self) -> Option<String> {
+        let suite =
+            self.parts.last().filter(|part| part.suite_started.is_some() && part.runs.end == self.runs.len());
+        // A suite goes on after a test has failed, so its last run says nothing of the others.
+        let has_others =
+            suite.is_some_and(|part| self.runs[part.runs.clone()].iter().any(Summary::is_complete));
         match &self.runs.last()?.ending {
             Ending::Complete => None,
+            Ending::Failed(_) if has_others => None,
             Ending::Interrupted => Some("is from an interrupted run; let the test finish".to_owned()),
             Ending::Failed(reason) => Some(format!("is from a failed run ({reason}); run the test again")),
         }
@@ -104,6 +124,16 @@ pub fn read(path: &Path) -> Result<Results, Failure> {
     Ok(Results { warnings, ..results })
 }
 
+/// For a command that takes no mesh and no check.
+pub fn read_runs(path: &Path, command: &str) -> Result<Results, Failure> {
+    Some(read(path)?).filter(|file| !file.runs.is_empty()).ok_or_else(|| {
+        Failure::other(format_args!(
+            "'{}' is of a mesh or a check, which {command} does not take; give the result of a test or a suite",
+            path.display()
+        ))
+    })
+}
+
 #[cfg(any(test, feature = "internals"))]
 pub fn parse(bytes: &[u8]) -> Result<Results, String> {
     usable(find_runs(bytes).map_err(|cause| cause.to_string())?)
@@ -114,6 +144,7 @@ fn usable(log: Log) -> Result<Results, String> {
     log.found.last().ok_or_else(|| format!("holds no result: it is empty; {EXPECTED}"))?.as_ref()?;
     let mut results = Results {
         verdicts: log.verdicts,
+        parts: log.parts,
         is_saved_alone: log.last_saved == log.found.len(),
         ..Results::default()
     };
@@ -185,6 +216,39 @@ fn explain(
     })
 }
 
+/// What text outside any object has turned out to be.
+enum Stray {
+    Line,
+    /// Such as a key that the terminal echoed.
+    BeforeObject,
+    PartOfRun,
+}
+
+/// Skips the rest of a line, or up to an object that begins in it.
+fn skip_stray_text(input: &mut Input<'_, impl Read>) -> io::Result<Stray> {
+    let mut text = Vec::new();
+    // After a quote, a brace is more likely to be inside an object than to begin one.
+    let mut has_quote = false;
+    let mut has_end = false;
+    while let Some(&byte) = input.fill_buf()?.first() {
+        input.consume(1);
+        match byte {
+            b'\n' => break,
+            b'{' if !has_quote => {
+                if matches!(input.fill_buf()?.trim_ascii_start().first(), Some(b'"') | None) {
+                    input.step_back();
+                    return Ok(Stray::BeforeObject);
+                }
+            }
+            _ => {}
+        }
+        text.push(byte);
+        has_quote |= byte == b'"';
+        has_end |= text.ends_with(b"\"end\":");
+    }
+    Ok(if has_end { Stray::PartOfRun } else { Stray::Line })
+}
+
 const OTHER_JSON: &str = "JSON of another kind";
 
 /// What a file has held so far.
@@ -201,6 +265,7 @@ struct Log {
     readable: usize,
     /// How many of them the last saved result had.
     last_saved: usize,
+    parts: Vec<SavedPart>,
     verdicts: Vec<SavedVerdict>,
     /// How many of the last of them are problems.
     bad_runs: usize,
@@ -225,7 +290,7 @@ impl Log {
 
     /// Skips warnings and other text, and the brackets and commas of an array of runs. After damage, an
     /// indented brace is part of the damaged run. Returns whether an object follows.
-    fn skip_to_object(&mut self, input: &mut Input<'_, impl Read>, damaged: bool) -> io::Result<bool> {
+    fn skip_to_object(&mut self, input: &mut Input<'_, impl Read>, mut damaged: bool) -> io::Result<bool> {
         let mut depth = 0;
         while let Some(&byte) = input.fill_buf()?.first() {
             match byte {
@@ -239,10 +304,22 @@ impl Log {
                     self.other_content = self.other_content.or((byte == b'[').then_some(OTHER_JSON));
                     input.consume(1);
                 }
+                _ if damaged => drop(input.skip_until(b'\n')?),
                 _ => {
                     // The lines of iperf's text report start with a bracket too.
                     (depth, self.other_content) = (0, Some("not JSON, or not iperf3's"));
-                    input.skip_until(b'\n')?;
+                    let line = input.line;
+                    match skip_stray_text(input)? {
+                        Stray::Line => {}
+                        Stray::BeforeObject => return Ok(true),
+                        Stray::PartOfRun => {
+                            damaged = true;
+                            self.push(Err(format!(
+                                "has the end of a run at line {line}, but not its beginning; remove any text \
+                                 before its first brace, or copy the whole file"
+                            )));
+                        }
+                    }
                 }
             }
         }
@@ -269,9 +346,15 @@ impl Log {
             Some(_) if object.runs.is_empty() => self.push(Err("is damaged: it has no runs".to_owned())),
             Some(_) => {
                 self.last_saved = object.runs.len();
+                let first = self.readable;
                 for run in object.runs {
                     self.push(run);
                 }
+                self.parts.push(SavedPart {
+                    label: members["summary"]["label"].as_str().map(str::to_owned),
+                    runs: first..self.readable,
+                    suite_started: count(&members["summary"]["suite"], "timesecs").and_then(at_second),
+                });
                 self.verdicts
                     .extend(SavedVerdict::list(&members["summary"], self.readable.saturating_sub(1)));
             }
@@ -365,6 +448,22 @@ mod tests {
         // Nor may a run in UTF-16 be passed over at the end of a log in UTF-8.
         for bytes in [&little[2..], &[RUN.as_bytes(), &little].concat()] {
             assert!(rates(bytes).unwrap_err().contains("UTF-16 without a byte-order mark"));
+        }
+    }
+
+    #[test]
+    fn stray_text_before_a_run_is_skipped_or_named() {
+        let line = RUN.replace(['\n', '\t'], "");
+        let key = "-----BEGIN PUBLIC KEY-----\nMIIB+/==\n-----END PUBLIC KEY-----";
+        for stray in ["q", "^[[A", "\x1b[?2004l", "Password: ", "[1] 42 ", "f() {\n  g\n}\n", key] {
+            for run in [RUN, &line] {
+                assert_eq!(rates(format!("{stray}{run}").as_bytes()), Ok(vec![9e9]), "{stray}");
+                assert_eq!(rates(format!("{RUN}{stray}{run}").as_bytes()), Ok(vec![9e9; 2]), "{stray}");
+            }
+        }
+        for run in [&format!("\"{RUN}"), &format!("\"{line}"), &RUN[2..]] {
+            let problem = rates(format!("{RUN}{run}").as_bytes()).unwrap_err();
+            assert!(problem.contains("but not its beginning"), "{problem}");
         }
     }
 

@@ -65,11 +65,21 @@ impl SaveFile {
             .map_err(|cause| Failure::file("write", path, &cause))
     }
 
+    /// Whether both name one file, which need not exist yet.
+    pub fn is_same(&self, other: &Self) -> bool {
+        self.0.file_name() == other.0.file_name()
+            && self.folder().canonicalize().ok() == other.folder().canonicalize().ok()
+    }
+
+    fn folder(&self) -> &Path {
+        self.0.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+    }
+
     fn draft(&self) -> io::Result<NamedTempFile> {
-        let folder =
-            self.0.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
         // A plain `open` gives the permissions that any new file would have.
-        tempfile::Builder::new().prefix(".ringperf-").make_in(folder, |path| std::fs::File::create_new(path))
+        tempfile::Builder::new()
+            .prefix(".ringperf-")
+            .make_in(self.folder(), |path| std::fs::File::create_new(path))
     }
 
     pub fn write(&self, contents: &impl Contents) -> Result<(), Failure> {

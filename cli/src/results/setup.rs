@@ -23,7 +23,7 @@ const DEFAULT_DATAGRAMS: [&str; 15] = [
 ];
 
 /// Runs can be pooled if their setups are equal.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Setup {
     /// One for each of `SETTINGS`. It is `None` where the program that ran the test does not record it.
     values: Arc<[Option<String>]>,
@@ -192,6 +192,10 @@ impl Setup {
     pub(super) fn read(document: &Value) -> Self {
         let values = SETTINGS.iter().map(|Setting(_, _, read)| read(document)).collect();
         Self { values, real_iperf3: document["ringperf"].is_null() }
+    }
+
+    pub fn names() -> impl Iterator<Item = &'static str> {
+        SETTINGS.iter().map(|Setting(name, ..)| *name)
     }
 
     fn settings(&self) -> impl Iterator<Item = (&'static str, Option<&str>)> {

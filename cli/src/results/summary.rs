@@ -4,7 +4,7 @@
 use std::ops::Range;
 use std::time::{Duration, SystemTime};
 
-use ringperf_engine::{Direction, TestReport};
+use ringperf_engine::{Direction, Share, TestReport};
 use serde_json::Value;
 
 use super::format::{count, figure};
@@ -18,6 +18,7 @@ use crate::report::notes;
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Summary {
     pub setup: Setup,
+    /// From `-T`, or its name in a suite.
     pub title: Option<String>,
     /// In whole seconds.
     pub started: Option<SystemTime>,
@@ -27,6 +28,8 @@ pub struct Summary {
     /// The median round trip before the traffic, in milliseconds.
     pub idle_latency: Option<f64>,
     pub found: Option<Box<FoundRate>>,
+    /// How much worse than a baseline each figure may be, where its suite says so.
+    pub tolerances: Vec<(Metric, Share)>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -139,7 +142,7 @@ impl DirectionSummary {
     }
 }
 
-fn at_second(seconds: u64) -> Option<SystemTime> {
+pub(super) fn at_second(seconds: u64) -> Option<SystemTime> {
     SystemTime::UNIX_EPOCH.checked_add(Duration::from_secs(seconds))
 }
 
@@ -169,6 +172,7 @@ impl Summary {
                 .as_ref()
                 .and_then(|latency| Some(millis(latency.idle.filter(|idle| idle.count > 0)?.p50))),
             found: None,
+            tolerances: Vec::new(),
         }
     }
 
@@ -181,6 +185,8 @@ impl Summary {
         let direction = |(place, timeline)| DirectionSummary::read(&Saved { document, place }, timeline);
         let error = document.get("error").map(|error| error.as_str().unwrap_or("no reason given"));
         let found = FoundRate::read(&own["find_rate"]["results"][0]).map(Box::new);
+        let tolerance =
+            |metric: Metric| Some((metric, Share(figure(&own["tolerance_percent"], metric.name())? / 100.0)));
         Self {
             setup: Setup::read(document),
             title: document["title"].as_str().map(str::to_owned),
@@ -200,6 +206,7 @@ impl Summary {
                 .collect(),
             idle_latency: figure(&own["latency"]["idle"], "p50_ms"),
             found,
+            tolerances: Metric::all().filter_map(tolerance).collect(),
         }
     }
 
@@ -220,6 +227,26 @@ impl Summary {
             Evidence::NoRate => Some("the search found no rate"),
             Evidence::MayBeLuck => Some("the rate that the search found may be luck"),
         }
+    }
+
+    /// Why it does not show a working link.
+    pub fn fault(&self) -> Option<&str> {
+        let rates = || self.directions.iter().map(|direction| direction.value(Metric::Rate));
+        let no_reply = self.reading(Metric::Requests, 0).is_some_and(|requests| requests.value == 0.0);
+        match &self.ending {
+            Ending::Interrupted => Some("it was interrupted"),
+            Ending::Failed(reason) => Some(reason),
+            Ending::Complete if self.doubt().is_some() => self.doubt(),
+            Ending::Complete if rates().any(|rate| rate.is_none()) => Some("its receiver did not report"),
+            Ending::Complete if no_reply || rates().any(|rate| rate == Some(0.0)) => {
+                Some("nothing got through")
+            }
+            Ending::Complete => None,
+        }
+    }
+
+    pub fn tolerance(&self, metric: Metric) -> Option<Share> {
+        self.tolerances.iter().find(|(known, _)| *known == metric).map(|&(_, share)| share)
     }
 
     /// A one-way test with these figures and no others.

@@ -11,45 +11,86 @@ use super::{auto_streams, search, trials};
 use crate::console::Console;
 use crate::failure::{Failure, Status};
 use crate::gate::{self, Gate, Verdict};
-use crate::options::ClientOptions;
+use crate::options::{ClientOptions, Setting};
 use crate::report::{Json, json};
 use crate::results::{Ending, Metric, SaveFile, Summary, save_interrupted, saved_result};
 use crate::sys;
 
-const INTERRUPTED: &str = "interrupt - the test was stopped";
+pub const INTERRUPTED: &str = "interrupt - the test was stopped";
 
 /// What comes before the first run.
 enum Prelude {
     None {
         udp_if_refused: bool,
     },
+    /// Another test, which the server may still be closing.
+    Test,
     /// Those of `-P auto`, and what they chose.
     Trials(Value),
 }
 
+/// A test that has its server and its frame sizes.
+struct Ready {
+    /// Only a search has more than one.
+    plans: Vec<TestPlan>,
+    _server: Option<Loopback>,
+}
+
+impl Ready {
+    fn of(options: &ClientOptions) -> Result<Self, Failure> {
+        let ClientOptions { setting: Setting { style, .. }, loopback, frame_sizes, gate, .. } = options;
+        let mut plan = options.plan.clone();
+        let server = loopback.map(|port| Loopback::start(&mut plan, port, style)).transpose();
+        let server = server.map_err(|error| Failure::engine(&error, style.dialect))?;
+        let uses_sizes = gate.search.is_some() || frame_sizes.is_mix();
+        let plans = if uses_sizes { frame_sizes.plans(&plan, style.dialect)? } else { vec![plan] };
+        Ok(Self { plans, _server: server })
+    }
+
+    fn run(&self, runner: &mut Runner<'_>, gate: &Gate, prelude: Prelude, series: &mut Series) {
+        let mut plan = self.plans[0].clone();
+        match &gate.search {
+            Some(options) => search::run(runner, &self.plans, options, series),
+            None if gate.auto_streams => match auto_streams::choose(runner, &mut plan) {
+                Ok(choice) => repeat(runner, plan, gate.repeat, Prelude::Trials(choice), series),
+                Err(failure) => series.failure = Some(failure),
+            },
+            None => repeat(runner, plan, gate.repeat, prelude, series),
+        }
+        series.missed |= runner.saw_damage;
+    }
+}
+
+/// Runs one test among others, and leaves it to the caller to judge and to save.
+pub fn run_once(options: &ClientOptions, console: &mut Console, cancel: &Cancel) -> Series {
+    let mut series = Series::default();
+    let mut runner =
+        Runner { style: &options.setting.style, console, cancel, records: true, saw_damage: false };
+    match Ready::of(options) {
+        Ok(ready) => ready.run(&mut runner, &options.gate, Prelude::Test, &mut series),
+        Err(failure) => series.failure = Some(failure),
+    }
+    series.cancelled = cancel.is_cancelled();
+    series
+}
+
 pub fn client(options: ClientOptions) -> Result<Status, Failure> {
-    let ClientOptions { mut plan, setting, loopback, udp_if_refused, frame_sizes, gate } = options;
+    let ClientOptions { setting, udp_if_refused, gate, .. } = &options;
     let style = &setting.style;
     let mut console = Console::open(setting.program, setting.log.as_ref(), setting.timestamps.clone())?;
     setting.warnings.iter().for_each(|warning| console.note(&format!("warning: {warning}")));
     sys::make_room_for_descriptors();
     let (cancel, mut series) = (Cancel::new(), Series::default());
-    let mut plans = Vec::new();
     let mut prepare = || {
         let save = gate.save.as_deref().map(SaveFile::check).transpose()?;
         let pid_file =
             setting.pid_file.as_deref().map(|path| PidFile::create(path, setting.program)).transpose()?;
         sys::cancel_on_signal(&cancel, pid_file.as_ref().map(PidFile::remover))?;
-        let server = loopback.map(|port| Loopback::start(&mut plan, port, style)).transpose();
-        let server = server.map_err(|error| Failure::engine(&error, style.dialect))?;
-        if gate.search.is_some() || frame_sizes.is_mix() {
-            plans = frame_sizes.plans(&plan, style.dialect)?;
-            plan = plans[0].clone();
-        }
+        let ready = Ready::of(&options)?;
         if style.live {
             console.start_live(&cancel)?;
         }
-        Ok((save, pid_file, server))
+        Ok((save, pid_file, ready))
     };
     let prepared = prepare().inspect_err(|failure: &Failure| series.failure = Some(failure.clone())).ok();
     let wants_document = matches!(style.json, Some(Json::Document | Json::Stream { with_document: true }));
@@ -59,19 +100,12 @@ pub fn client(options: ClientOptions) -> Result<Status, Failure> {
         || gate.search.is_some()
         || !gate.assertions.is_empty();
     let mut runner = Runner { style, console: &mut console, cancel: &cancel, records, saw_damage: false };
-    match &gate.search {
-        _ if prepared.is_none() => {}
-        Some(options) => search::run(&mut runner, &plans, options, &mut series),
-        None if gate.auto_streams => match auto_streams::choose(&mut runner, &mut plan) {
-            Ok(choice) => repeat(&mut runner, plan, gate.repeat, Prelude::Trials(choice), &mut series),
-            Err(failure) => series.failure = Some(failure),
-        },
-        None => repeat(&mut runner, plan, gate.repeat, Prelude::None { udp_if_refused }, &mut series),
+    if let Some((.., ready)) = &prepared {
+        ready.run(&mut runner, gate, Prelude::None { udp_if_refused: *udp_if_refused }, &mut series);
     }
-    series.missed |= runner.saw_damage;
     console.end_live();
     series.cancelled = cancel.is_cancelled();
-    judge(&gate, &mut series, &mut console);
+    judge(gate, &mut series, &mut console);
     let saved = prepared
         .as_ref()
         .and_then(|(save, ..)| save.as_ref())
@@ -81,7 +115,7 @@ pub fn client(options: ClientOptions) -> Result<Status, Failure> {
         (None, Some(failure)) => console.error(failure),
         (None, None) => {}
     }
-    note_interrupt(&cancel, &setting, "client", &mut console);
+    note_interrupt(&cancel, setting, "client", &mut console);
     saved.transpose()?;
     let missed = if series.missed { Status::Missed } else { Status::Success };
     Ok(console.close(series.failure.map_or(missed, |failure| failure.status(setting.program))))
@@ -98,7 +132,7 @@ fn repeat(runner: &mut Runner<'_>, mut plan: TestPlan, times: u32, prelude: Prel
         }
         let mut result = match prelude {
             Prelude::None { .. } => runner.measure(&plan),
-            Prelude::Trials(_) => trials::follow(|| runner.measure(&plan)),
+            Prelude::Test | Prelude::Trials(_) => trials::follow(|| runner.measure(&plan)),
         };
         let udp_if_refused = matches!(prelude, Prelude::None { udp_if_refused: true });
         let refused = result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Refused);

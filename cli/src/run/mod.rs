@@ -10,5 +10,6 @@ mod series;
 mod server;
 pub mod trials;
 
-pub use client::client;
+pub use client::{INTERRUPTED, client, run_once};
+pub use series::Series;
 pub use server::server;

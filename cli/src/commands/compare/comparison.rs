@@ -36,6 +36,8 @@ pub struct Comparison {
     pub rows: Vec<Row>,
     pub warnings: Vec<String>,
     pub tolerance: Share,
+    /// Whether some figures were held to a tolerance of their own.
+    pub has_own_tolerances: bool,
     /// Whether what is unsettled or missing fails too.
     pub strict: bool,
     /// Why the files cannot be compared.
@@ -83,7 +85,10 @@ impl Comparison {
     }
 
     pub fn conclusion(&self) -> String {
-        let tolerance = format!("{}%", (self.tolerance.percent() * 1e6).round() / 1e6);
+        let tolerance = match self.has_own_tolerances {
+            true => "the tolerance".to_owned(),
+            false => format!("{}%", (self.tolerance.percent() * 1e6).round() / 1e6),
+        };
         let is_blind = |row: &Row| row.verdict == Verdict::Regression && row.margin.is_none();
         let noise = match self.rows.iter().any(is_blind) {
             true => ". The noise is not known for all of them",
@@ -95,7 +100,7 @@ impl Comparison {
             (
                 Verdict::Unsettled,
                 format!(
-                    "figure(s) over {tolerance} worse, but within the noise; more runs (--repeat) would settle it."
+                    "figure(s) worse by over {tolerance}, but within the noise; more runs (--repeat) would settle it."
                 ),
             ),
             (Verdict::Missing, "test(s) or figure(s) missing from one of the files.".to_owned()),

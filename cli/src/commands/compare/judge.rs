@@ -220,6 +220,7 @@ pub fn rows_of(tests: &[Test<'_>], tolerance: Share) -> Vec<Row> {
     let row = |(test, place, which, metric): (&Test<'_>, usize, &str, Metric)| {
         let (allowance, count) =
             if metric.higher_is_better() { (RATE_ALARMS, rates) } else { (OTHER_ALARMS, others) };
+        let tolerance = test.new.first().and_then(|run| run.tolerance(metric)).unwrap_or(tolerance);
         let standard = Standard { metric, tolerance, chance: Share(allowance.0 / count.max(1) as f64) };
         let name =
             format!("{}{}{}", test.label, metric.name(), if metric.has_direction() { which } else { "" });

@@ -1,13 +1,13 @@
 //! `compare`: tells a regression from noise.
 
 mod check;
-mod comparison;
+pub mod comparison;
 mod judge;
-mod junit;
+pub mod junit;
 mod mesh;
 mod pairing;
 pub mod runs;
-mod tables;
+pub mod tables;
 
 use std::path::{Path, PathBuf};
 
@@ -18,6 +18,8 @@ use crate::failure::{Failure, Status};
 use crate::flags::values;
 use crate::results::{self, Results};
 use crate::{Dialect, console};
+
+pub const DEFAULT_TOLERANCE: Share = Share(0.05);
 
 pub fn command() -> Command {
     let file = |name: &'static str, help: &'static str| {
@@ -32,9 +34,8 @@ pub fn command() -> Command {
             Arg::new("tolerance")
                 .long("tolerance")
                 .value_name("PERCENT")
-                .default_value("5%")
                 .value_parser(tolerance)
-                .help("How much worse a result may be and still pass"),
+                .help("How much worse a result may be and still pass [default: what the new result's suite says, or 5%]"),
         )
         .arg(
             Arg::new("strict")
@@ -62,13 +63,19 @@ pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
     let paths: [PathBuf; 2] = ["BASE", "NEW"].map(|name| matches.get_one(name).cloned().unwrap_or_default());
     let output: Option<&PathBuf> = matches.get_one("output");
     let file = output.map(|output| super::output::check_output(output, paths.iter())).transpose()?;
-    let (base, new) = (results::read(&paths[0])?, results::read(&paths[1])?);
+    let (base, mut new) = (results::read(&paths[0])?, results::read(&paths[1])?);
     let last_failure = |path: &Path, file: &Results| match file.last_failure() {
         Some(problem) => Err(Failure::other(format_args!("'{}' {problem}", path.display()))),
         None => Ok(()),
     };
     last_failure(&paths[0], &base)?;
-    let tolerance = matches.get_one("tolerance").copied().unwrap_or(Share(0.0));
+    let asked: Option<Share> = matches.get_one("tolerance").copied();
+    if asked.is_some() {
+        for run in &mut new.runs {
+            run.tolerances.clear();
+        }
+    }
+    let tolerance = asked.unwrap_or(DEFAULT_TOLERANCE);
     let mut comparison = check::compare(base.check.as_ref(), new.check.as_ref(), tolerance)
         .or_else(|| mesh::compare(base.mesh.as_ref(), new.mesh.as_ref(), tolerance))
         .unwrap_or_else(|| runs::compare(&base, &new, tolerance));

@@ -1,9 +1,9 @@
 //! Which runs of two files are compared with which.
 
-use crate::results::{Setup, Summary};
+use std::collections::HashSet;
 
-/// The runs of one test.
-type Runs<'a> = Vec<&'a Summary>;
+use crate::results::Summary;
+use crate::results::naming::{Runs, TestId, by_test};
 
 #[derive(Default)]
 pub struct Pairing<'a> {
@@ -16,26 +16,10 @@ pub struct Pairing<'a> {
     pub refusal: Option<String>,
 }
 
-pub fn label(setup: &Setup) -> String {
-    let [protocol, direction, streams, size] =
-        ["protocol", "direction", "streams", "block size"].map(|name| setup.get(name));
-    let goal = match setup.get("allowed loss") {
-        "unknown" | "0%" => String::new(),
-        loss => format!(", up to {loss} loss"),
-    };
-    format!("{protocol} {direction}, {streams} x {size} B{goal}")
-}
-
-/// The runs of each distinct test, in the order of their last appearance.
-fn by_test<'a>(runs: &[&'a Summary]) -> Vec<Runs<'a>> {
-    let mut tests: Vec<Runs<'a>> = Vec::new();
-    for run in runs {
-        let known = tests.iter().position(|test| test[0].setup == run.setup);
-        let mut same = known.map_or(Vec::new(), |index| tests.remove(index));
-        same.push(run);
-        tests.push(same);
-    }
-    tests
+/// Titles that the files do not share, such as dates or commits, do not name tests.
+fn share_a_title(base: &[&Summary], new: &[&Summary]) -> bool {
+    let titles: HashSet<&String> = base.iter().flat_map(|run| &run.title).collect();
+    new.iter().flat_map(|run| &run.title).any(|title| titles.contains(title))
 }
 
 /// How two tests differ, in all settings or in the essential ones.
@@ -48,10 +32,21 @@ fn differences(base: &Runs<'_>, new: &Runs<'_>, essential_only: bool) -> Vec<Str
 
 impl<'a> Pairing<'a> {
     pub fn of(base: &[&'a Summary], new: &[&'a Summary]) -> Self {
-        let (mut base, mut new, mut pairing) = (by_test(base), by_test(new), Self::default());
-        pairing.pair(&mut base, &mut new, |base, new| base[0].setup == new[0].setup);
-        pairing.pair(&mut base, &mut new, |base, new| differences(base, new, false).is_empty());
-        if let Some(last) = new.pop_if(|_| pairing.pairs.is_empty()) {
+        let by_title = share_a_title(base, new);
+        let [mut base, mut new] = [base, new].map(|runs| by_test(runs, by_title));
+        let mut pairing = Self::default();
+        let same_options: [fn(&Runs<'a>, &Runs<'a>) -> bool; 2] =
+            [|base, new| base[0].setup == new[0].setup, |base, new| differences(base, new, false).is_empty()];
+        for same in same_options {
+            pairing.pair(&mut base, &mut new, |base, new| base[0].title == new[0].title && same(base, new));
+        }
+        pairing.pair_changed(&mut base, &mut new);
+        let has_name = |test: &Runs<'_>| by_title && test[0].title.is_some();
+        for same in same_options {
+            pairing
+                .pair(&mut base, &mut new, |base, new| !(has_name(base) && has_name(new)) && same(base, new));
+        }
+        if let Some(last) = new.pop_if(|_| pairing.pairs.is_empty() && !by_title) {
             let Some(index) = base.iter().rposition(|base| differences(base, &last, true).is_empty()) else {
                 let reasons = base.last().map_or(Vec::new(), |base| differences(base, &last, true));
                 pairing.refusal = Some(format!("they are different tests ({})", reasons.join(", ")));
@@ -61,15 +56,20 @@ impl<'a> Pairing<'a> {
             pairing.warnings.push(format!("the files are from different tests: {settings}"));
             pairing.pairs.push((base.remove(index), last));
         }
-        for (tests, name) in [(&base, "base"), (&new, "new")] {
-            pairing.warnings.extend(tests.iter().map(|test| {
-                format!(
-                    "the files have different tests: {} is only in the {name} file, and was skipped",
-                    label(&test[0].setup)
-                )
-            }));
-        }
         Self { only_base: base, only_new: new, ..pairing }
+    }
+
+    /// Pairs the tests that have kept their name, and not all of their options.
+    fn pair_changed(&mut self, base: &mut Vec<Runs<'a>>, new: &mut Vec<Runs<'a>>) {
+        let paired = self.pairs.len();
+        self.pair(base, new, |base, new| {
+            let name = TestId::of(base[0]).name();
+            name.is_some() && name == TestId::of(new[0]).name() && differences(base, new, true).is_empty()
+        });
+        for (base, new) in &self.pairs[paired..] {
+            let name = TestId::of(new[0]).name().unwrap_or_default();
+            self.warnings.push(format!("{name} has changed: {}", differences(base, new, false).join(", ")));
+        }
     }
 
     /// Moves the tests that match out of `base` and `new`.
@@ -77,7 +77,7 @@ impl<'a> Pairing<'a> {
         &mut self,
         base: &mut Vec<Runs<'a>>,
         new: &mut Vec<Runs<'a>>,
-        matches: fn(&Runs<'a>, &Runs<'a>) -> bool,
+        matches: impl Fn(&Runs<'a>, &Runs<'a>) -> bool,
     ) {
         for test in std::mem::take(new) {
             match base.iter().rposition(|base| matches(base, &test)) {

@@ -3,10 +3,11 @@
 use ringperf_engine::printable;
 
 use super::comparison::{Comparison, Row, Verdict};
+use crate::commands::table::{self, escape_markdown};
 use crate::report::push_line;
 use crate::results::Metric;
 
-const HEADINGS: [&str; 6] = ["Figure", "Base", "New", "Change", "Noise", "Verdict"];
+pub const HEADINGS: [&str; 6] = ["Figure", "Base", "New", "Change", "Noise", "Verdict"];
 
 /// A longer table, such as a mesh's, shows only what has changed.
 const MAX_FULL_TABLE: usize = 60;
@@ -45,35 +46,16 @@ pub fn cells(row: &Row) -> [String; 6] {
 }
 
 pub fn text(comparison: &Comparison) -> String {
-    let (mut rows, conclusion) = shown(comparison);
-    rows.insert(0, HEADINGS.map(String::from));
-    let widths: [usize; 6] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
-    let mut out = String::new();
-    for row in &rows {
-        let padded: Vec<String> =
-            row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
-        push_line!(out, "{}", padded.join("  ").trim_end());
-    }
-    out + &conclusion + "\n"
-}
-
-fn escape(text: &str) -> String {
-    let escaped = |character: char| match character {
-        '<' => "&lt;".to_owned(),
-        '>' => "&gt;".to_owned(),
-        '&' => "&amp;".to_owned(),
-        '\\' | '|' | '*' | '_' | '`' | '[' | ']' | '~' | '@' | '#' | '$' => format!("\\{character}"),
-        _ => character.to_string(),
-    };
-    printable(text).chars().map(escaped).collect()
+    let (rows, conclusion) = shown(comparison);
+    table::text(HEADINGS, &rows) + &conclusion + "\n"
 }
 
 pub fn markdown(comparison: &Comparison) -> String {
-    let mut out = format!("| {} |\n|---|--:|--:|--:|--:|---|\n", HEADINGS.join(" | "));
     let (rows, conclusion) = shown(comparison);
-    rows.into_iter().for_each(|row| push_line!(out, "| {} |", row.map(|cell| escape(&cell)).join(" | ")));
+    let mut out = table::markdown(HEADINGS, 1..5, &rows);
     push_line!(out, "\n**{conclusion}**");
-    comparison.warnings.iter().for_each(|warning| push_line!(out, "\n> Warning: {}", escape(warning)));
+    for warning in &comparison.warnings {
+        push_line!(out, "\n> Warning: {}", escape_markdown(warning));
+    }
     out
 }

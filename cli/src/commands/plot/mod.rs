@@ -103,7 +103,7 @@ pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
     }
     let charts = if lines.is_empty() { String::new() } else { charts(&lines)? };
     let searches = frame_sizes::section(&searches).map_err(cannot_draw)?;
-    output.write(&page(&(headings + &searches + &charts))).map(|()| Status::Success)
+    output.write(&page("ringperf results", "", &(headings + &searches + &charts))).map(|()| Status::Success)
 }
 
 fn has_figures(run: &Summary) -> bool {
@@ -112,7 +112,7 @@ fn has_figures(run: &Summary) -> bool {
         || run.directions.iter().any(|direction| traces.iter().any(|&trace| direction.timeline.has(trace)))
 }
 
-fn cannot_draw(cause: Box<dyn std::error::Error>) -> Failure {
+pub fn cannot_draw(cause: Box<dyn std::error::Error>) -> Failure {
     Failure::other(format_args!("cannot draw a chart: {cause}"))
 }
 
@@ -158,11 +158,13 @@ fn table(lines: &[Line<'_>], out: &mut String) {
     push_line!(out, "</table></div>");
 }
 
-fn page(body: &str) -> String {
+/// `style` adds to that of the tables, charts and verdicts.
+pub fn page(title: &str, style: &str, body: &str) -> String {
+    let title = escape_markup(title);
     format!(
         "<!DOCTYPE html>\n<html lang=\"en\"><head><meta charset=\"utf-8\"><meta name=\"viewport\" content=\"width=device-width\">\n\
          <meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">\n\
-         <title>ringperf results</title><style>{STYLE}{}{}{}</style></head><body>\n<h1>ringperf results</h1>\n\
+         <title>{title}</title><style>{STYLE}{}{}{}{style}</style></head><body>\n<h1>{title}</h1>\n\
          {body}</body></html>\n",
         verdicts::STYLE,
         chart::STYLE,
