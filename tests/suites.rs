@@ -65,7 +65,7 @@ fn a_search_and_requests_are_tests_too() {
         "[[test]]\nname = 'search'\nflags = '--find-rate -b 2M -t 0.2 --frame-sizes 256,512'\nassert = 'rate>=1K'\n\
          [[test]]\nname = 'rpc'\nflags = '--bounceback --bounceback-period 0 -t 0.2'\nassert = 'requests>=1'\n",
     );
-    let output = run(RINGPERF3, &format!("suite {file} --loopback --save {}", scratch.path("new.json")));
+    let output = run(RINGPERF, &format!("suite {file} --loopback --save {}", scratch.path("new.json")));
     output
         .succeeded()
         .printed("search, 256 B frames")

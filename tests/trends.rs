@@ -109,7 +109,10 @@ fn an_export_has_each_figure_and_tells_of_a_failed_test() {
         };
         export(format).as_array().unwrap().iter().map(entry).collect()
     };
-    assert_eq!(entries("github-bigger"), ["a: rate 8000000 bit/s", "a: works 1 tests", "b: works 0 tests"]);
+    assert_eq!(
+        entries("github-bigger"),
+        ["a: rate 8000000 bit/s", "a: completed 1 tests", "b: completed 0 tests"]
+    );
     assert_eq!(
         entries("github-smaller"),
         ["a: loss 0 %", "a: jitter 0.5 ms", "a: failed 0 tests", "b: failed 1 tests"]
@@ -125,4 +128,15 @@ fn a_time_that_no_answer_gave_is_not_exported_as_a_number() {
     let output =
         run(RINGPERF, &format!("export {file} --format github-smaller")).exited(3).complained("no answer");
     assert!(!output.stdout.contains("null") && !output.stdout.contains("a: latency"), "{output}");
+    run(RINGPERF, &format!("trend {file}")).succeeded().printed("missing: latency has no value");
+}
+
+#[test]
+fn damage_fails_a_test() {
+    let mut damaged = udp("a", 9.0);
+    damaged["ringperf"]["damaged"] = 1.into();
+    let scratch = Scratch::new();
+    let file = scratch.write("new", result("c", &[damaged]));
+    run(RINGPERF, &format!("export {file} --format github-bigger")).exited(3).complained("damaged");
+    run(RINGPERF, &format!("trend {file}")).exited(3).printed("FAILED: data arrived damaged");
 }

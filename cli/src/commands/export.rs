@@ -11,7 +11,7 @@ use super::output::check_output;
 use crate::failure::{Failure, Status};
 use crate::gate::figures::{Figure, tests_of};
 use crate::report::json::{number, pretty};
-use crate::results::{self, Results};
+use crate::results::{self, Judged, Results};
 use crate::{Dialect, console};
 
 /// Neither format has a way to say that a test failed, and both pass over a figure that is absent. So each test
@@ -62,7 +62,12 @@ impl Export {
         let mut export = Self::default();
         for test in tests_of(&file.runs) {
             let figures = test.figures();
-            let fault = test.fault().map(str::to_owned).or_else(|| figures.iter().find_map(Figure::fault));
+            let unanswered = figures
+                .iter()
+                .find(|figure| figure.value.is_infinite() && figure.metric.judged() != Judged::OnlyShown);
+            let unanswered =
+                unanswered.map(|figure| format!("too many had no answer to give {} a time", figure.name()));
+            let fault = test.failure().map(str::to_owned).or(unanswered);
             // A search that fails has no rows, so they go by its title.
             export.add_fault(test.id.title.as_ref().unwrap_or(&test.label), fault);
             let measured = figures.into_iter().filter(|figure| figure.value.is_finite());
@@ -112,7 +117,7 @@ impl Export {
         };
         let status = |(name, fault): &(String, Option<String>)| {
             let (word, value) =
-                if higher_is_better { ("works", fault.is_none()) } else { ("failed", fault.is_some()) };
+                if higher_is_better { ("completed", fault.is_none()) } else { ("failed", fault.is_some()) };
             let mut entry =
                 json!({ "name": format!("{name}: {word}"), "unit": "tests", "value": u8::from(value) });
             if let Some(fault) = fault {

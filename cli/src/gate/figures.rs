@@ -3,7 +3,9 @@
 use super::pooling::Pool;
 use super::statistics::Median;
 use crate::results::naming::{Runs, TestId, by_test, labels};
-use crate::results::{Judged, Metric, Summary, Unit, directions};
+use crate::results::{Metric, Summary, Unit, directions};
+
+pub const DAMAGED: &str = "data arrived damaged";
 
 /// One figure over the runs of a test, as assertions judge it.
 #[derive(Clone, Copy, Debug)]
@@ -42,18 +44,19 @@ impl Figure {
     pub fn is_news(&self) -> bool {
         self.value > 0.0 || self.metric.unit() != Unit::Datagrams
     }
-
-    /// Why it has no value, where that counts against its test.
-    pub fn fault(&self) -> Option<String> {
-        (self.value.is_infinite() && self.metric.judged() != Judged::OnlyShown)
-            .then(|| format!("too many had no answer to give {} a time", self.name()))
-    }
 }
 
 impl TestRuns<'_> {
     /// Why it does not show a working link. One such run is enough.
     pub fn fault(&self) -> Option<&str> {
         self.runs.iter().find_map(|run| run.fault())
+    }
+
+    /// Its fault, or damage, which leaves its figures as they are.
+    pub fn failure(&self) -> Option<&str> {
+        let is_damaged =
+            |run: &&Summary| run.reading(Metric::Damaged, 0).is_some_and(|count| count.value > 0.0);
+        self.fault().or(self.runs.iter().any(is_damaged).then_some(DAMAGED))
     }
 
     /// None if it has a fault, since the runs that are left would flatter it.

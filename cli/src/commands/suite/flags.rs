@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 
-use ringperf_engine::{Client, Length};
+use ringperf_engine::{Client, Length, Payload};
 
 use crate::Dialect;
 use crate::failure::Failure;
@@ -96,7 +96,7 @@ impl SharedFlags {
             return Err(Failure::usage("the test has no server; give the suite -c HOST or --loopback"));
         };
         options.setting.warnings.extend(given.take_warnings());
-        if options.plan.length == Length::Endless {
+        if options.plan.length == Length::Endless && !matches!(options.plan.payload, Payload::File(_)) {
             return Err(Failure::usage("this test would never end; give -t a time"));
         }
         Client::new(options.plan.clone()).map_err(|error| Failure::engine(&error, dialect))?;

@@ -56,10 +56,13 @@ impl Report {
     /// A baseline that was asked for and says nothing is no pass.
     pub fn add_comparison(&mut self, comparison: Comparison) {
         match &comparison.refusal {
-            Some(reason) => {
-                let problem = format!("it cannot be compared with this suite: {reason}");
-                self.checks.push(Check::works("the baseline", Err(problem)));
-            }
+            Some(reason) => self.checks.push(Check {
+                test: "the baseline".to_owned(),
+                what: "can be compared".to_owned(),
+                passed: false,
+                found: reason.clone(),
+                json: None,
+            }),
             None => self.comparison = Some(comparison),
         }
     }

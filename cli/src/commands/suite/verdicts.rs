@@ -1,15 +1,15 @@
-//! Whether each test of a suite worked, and met its assertions.
+//! Whether each test of a suite completed, and met its assertions.
 
 use serde_json::Value;
 
 use super::file::Test;
 use super::record::Record;
-use crate::gate::figures::{Figure, TestRuns, tests_of};
+use crate::gate::figures::{DAMAGED, Figure, TestRuns, tests_of};
 
 /// One line of the report.
 pub struct Check {
     pub test: String,
-    /// The assertion, or `works`.
+    /// The assertion, or `completes`.
     pub what: String,
     pub passed: bool,
     pub found: String,
@@ -17,22 +17,17 @@ pub struct Check {
     pub json: Option<Value>,
 }
 
-impl Check {
-    pub fn works(test: &str, outcome: Result<String, String>) -> Self {
-        let passed = outcome.is_ok();
-        let (Ok(found) | Err(found)) = outcome;
-        Self { test: test.to_owned(), what: "works".to_owned(), passed, found, json: None }
+fn completes(test: &TestRuns<'_>, has_damage: bool) -> Check {
+    let failure = test.failure().or(has_damage.then_some(DAMAGED));
+    let shown = |figure: Figure| format!("{} {}", figure.name(), figure.metric.show(figure.value));
+    let figures = test.figures().into_iter().filter(Figure::is_news).map(shown);
+    Check {
+        test: test.label.clone(),
+        what: "completes".to_owned(),
+        passed: failure.is_none(),
+        found: failure.map(str::to_owned).into_iter().chain(figures).collect::<Vec<_>>().join(", "),
+        json: None,
     }
-}
-
-fn outcome(test: &TestRuns<'_>) -> Result<String, String> {
-    if let Some(fault) = test.fault() {
-        return Err(fault.to_owned());
-    }
-    let figures = test.figures();
-    let shown = |figure: &Figure| format!("{} {}", figure.name(), figure.metric.show(figure.value));
-    let all = figures.iter().filter(|figure| figure.is_news()).map(shown).collect::<Vec<_>>().join(", ");
-    figures.iter().find_map(Figure::fault).map_or(Ok(all), Err)
 }
 
 /// The rows of a search are different tests, so each must pass.
@@ -42,11 +37,7 @@ pub fn of(test: &Test, record: &Record) -> Vec<Check> {
     let has_damage = record.missed && record.runs.iter().all(|run| run.doubt().is_none());
     let mut checks = Vec::new();
     for row in &rows {
-        let outcome = outcome(row).and_then(|figures| match has_damage {
-            true => Err(format!("data arrived damaged; {figures}")),
-            false => Ok(figures),
-        });
-        checks.push(Check::works(&row.label, outcome));
+        checks.push(completes(row, has_damage));
         for assertion in &test.options.gate.assertions {
             let verdicts = match row.fault() {
                 Some(_) => vec![assertion.unproven("the test failed")],

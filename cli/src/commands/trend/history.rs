@@ -187,14 +187,16 @@ impl History {
                 }
             }
         }
-        for points in all {
+        for mut points in all {
             let (first, figure) = points[0];
-            let lacks_it = |result: &TestResult| {
-                result.fault.is_none() && !result.figures.iter().any(|other| is_same(other, &figure))
-            };
+            // A time is infinite where too many had no answer.
+            points.retain(|(_, figure)| figure.value.is_finite());
+            let is_value = |other: &Figure| is_same(other, &figure) && other.value.is_finite();
+            let lacks_it =
+                |result: &TestResult| result.fault.is_none() && !result.figures.iter().any(is_value);
             let lacking: Vec<usize> = track
                 .iter()
-                .filter(|(place, result)| *place > first && lacks_it(result))
+                .filter(|(place, result)| *place >= first && lacks_it(result))
                 .map(|&(place, _)| place)
                 .collect();
             self.gaps.extend(lacking.chunk_by(|first, second| first + 1 == *second).map(|streak| Gap {
@@ -203,6 +205,9 @@ impl History {
                 places: streak[0]..streak[0] + streak.len(),
                 fault: None,
             }));
+            if points.is_empty() {
+                continue;
+            }
             self.series.push(Series {
                 test: test.to_owned(),
                 figure: figure.name(),

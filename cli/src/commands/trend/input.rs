@@ -29,10 +29,8 @@ pub struct TestResult {
 impl Entry {
     fn of(label: String, runs: &[Summary]) -> Self {
         let tests = tests_of(runs).into_iter().map(|test| {
-            let mut figures = test.figures();
-            let fault = test.fault().map(str::to_owned).or_else(|| figures.iter().find_map(Figure::fault));
-            figures.retain(|figure| figure.value.is_finite());
-            figures.shrink_to_fit();
+            let figures = test.figures();
+            let fault = test.failure().map(str::to_owned);
             TestResult { id: test.id, label: test.label, figures, fault }
         });
         let started = runs.iter().filter_map(|run| run.started).min();

@@ -38,7 +38,7 @@ fn gap_cells(history: &History, gap: &Gap) -> [String; 3] {
     };
     let verdict = match (&gap.fault, &gap.figure) {
         (Some(fault), _) => format!("FAILED: {fault}"),
-        (None, Some(figure)) => format!("missing: it lacks {figure}"),
+        (None, Some(figure)) => format!("missing: {figure} has no value"),
         (None, None) => "missing".to_owned(),
     };
     [labels, gap.test.clone(), verdict]
