@@ -11,7 +11,7 @@ use super::output::check_output;
 use crate::failure::{Failure, Status};
 use crate::gate::figures::{Figure, tests_of};
 use crate::report::json::{number, pretty};
-use crate::results::{self, Judged, Results};
+use crate::results::{self, Detail, Judged, Results};
 use crate::{Dialect, console};
 
 /// Neither format has a way to say that a test failed, and both pass over a figure that is absent. So each test
@@ -137,7 +137,7 @@ pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
         .get_one::<PathBuf>("output")
         .map(|output| check_output(output, [&path].into_iter()))
         .transpose()?;
-    let file = results::read_runs(&path, "export")?;
+    let file = results::read_runs(&path, Detail::Totals, "export")?;
     let export = Export::of(&file);
     let text = pretty(&match matches.get_one::<String>("format").map(String::as_str) {
         Some("bencher") => export.bencher(),

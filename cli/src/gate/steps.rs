@@ -13,7 +13,7 @@ use super::statistics::{Median, critical_t};
 /// A level lasts for at least this many results.
 pub const SHORTEST_LEVEL: usize = 3;
 /// How often noise alone may show a step, in all the figures together.
-const FALSE_STEPS: Share = Share(0.02);
+const FALSE_STEPS: Share = Share(0.04);
 /// How often outliers may happen to follow each other for as long as a level.
 const FALSE_LEVELS: Share = Share(0.01);
 /// In standard deviations: an outlier's distance from its neighbours, and the least score of a proposed cut.
@@ -184,13 +184,15 @@ pub fn levels(values: &[f64], tolerance: Share, figures: usize) -> Vec<Level> {
     let outliers = values.iter().zip(&cleaned).filter(|(value, held)| value != held).count();
     let outlier_share = (outliers as f64 / length as f64).min(0.5);
     let allowance = |all: Share| all.0 / (length * figures) as f64;
+    // A level could begin at any place, and have a length on any scale.
+    let scales = (length as f64).ln();
     let sums = Sums::of(&cleaned);
     let standard = Standard {
         values: &values,
         sums: &sums,
         centre: mean(&cleaned),
         least_noise,
-        least_score: critical_t((length - 2) as f64, Share(allowance(FALSE_STEPS) / 2.0)),
+        least_score: critical_t((length - 2) as f64, Share(allowance(FALSE_STEPS) / scales / 2.0)),
         least_run: (allowance(FALSE_LEVELS).log(outlier_share).ceil() as usize).max(SHORTEST_LEVEL),
     };
     let is_large = |levels: [f64; 2]| {
@@ -249,7 +251,7 @@ mod tests {
 
     #[test]
     fn under_5_percent_of_flat_histories_have_a_step() {
-        for length in [6, 10, 20, 100, 300] {
+        for length in [6, 10, 20, 100, 1000] {
             let found = share(&format!("{length} flat"), |random| {
                 !steps(&history(random, length, |_| 1.0)).is_empty()
             });

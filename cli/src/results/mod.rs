@@ -21,6 +21,7 @@ mod timeline;
 pub use flat::Flat;
 pub use interrupted::save_interrupted;
 pub use metric::{Judged, Metric, Pooling, Unit};
+pub use object::Detail;
 #[cfg(feature = "internals")]
 pub use read::parse;
 pub use read::{Results, SavedPart, SavedVerdict, read, read_runs};

@@ -73,8 +73,17 @@ impl Quota {
     }
 }
 
+/// How much of each run is wanted.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Detail {
+    Intervals,
+    /// Most of a file is intervals, so this is faster.
+    Totals,
+}
+
 /// The limits on one file.
 pub struct Limits {
+    detail: Detail,
     pub allowance: Allowance,
     pub intervals: Quota,
     pub runs: Quota,
@@ -82,8 +91,9 @@ pub struct Limits {
 }
 
 impl Limits {
-    pub fn new() -> Self {
+    pub fn new(detail: Detail) -> Self {
         Self {
+            detail,
             allowance: Allowance::new(),
             intervals: Quota::new(2_000_000, "intervals"),
             runs: Quota::new(100_000, "runs"),
@@ -139,6 +149,12 @@ impl<'de> Visitor<'de> for ObjectParser<'_> {
                     allowance.widen();
                     map.next_value::<IgnoredAny>()?;
                     allowance.renew();
+                }
+                "intervals" if self.0.detail == Detail::Totals => {
+                    map.next_value_seed(List(PhantomData, |IgnoredAny| {
+                        allowance.renew();
+                        intervals.take()
+                    }))?
                 }
                 "intervals" => map.next_value_seed(List(PhantomData, |Item(interval)| {
                     if object.timelines.read(&interval) {

@@ -16,7 +16,7 @@ use super::check::Check;
 use super::format::{MARK, VERSION, count, has_unknown_version};
 use super::input::{EXPECTED, Input, MAX_FILE, too_large};
 use super::mesh::Mesh;
-use super::object::{Found, Limits, Object, ObjectParser};
+use super::object::{Detail, Found, Limits, Object, ObjectParser};
 use super::summary::{Ending, Summary, at_second};
 use crate::failure::Failure;
 
@@ -100,8 +100,13 @@ impl Results {
 }
 
 pub fn read(path: &Path) -> Result<Results, Failure> {
-    let search =
-        |file: File| if file.metadata()?.len() > MAX_FILE { Err(too_large()) } else { find_runs(file) };
+    read_in(path, Detail::Intervals)
+}
+
+fn read_in(path: &Path, detail: Detail) -> Result<Results, Failure> {
+    let search = |file: File| {
+        if file.metadata()?.len() > MAX_FILE { Err(too_large()) } else { find_runs(file, detail) }
+    };
     let mut log = File::open(path).and_then(search).map_err(|cause| Failure::file("read", path, &cause))?;
     if let Some(check) = log.check.take() {
         let only_last = format!(
@@ -125,8 +130,8 @@ pub fn read(path: &Path) -> Result<Results, Failure> {
 }
 
 /// For a command that takes no mesh and no check.
-pub fn read_runs(path: &Path, command: &str) -> Result<Results, Failure> {
-    Some(read(path)?).filter(|file| !file.runs.is_empty()).ok_or_else(|| {
+pub fn read_runs(path: &Path, detail: Detail, command: &str) -> Result<Results, Failure> {
+    Some(read_in(path, detail)?).filter(|file| !file.runs.is_empty()).ok_or_else(|| {
         Failure::other(format_args!(
             "'{}' is of a mesh or a check, which {command} does not take; give the result of a test or a suite",
             path.display()
@@ -136,7 +141,7 @@ pub fn read_runs(path: &Path, command: &str) -> Result<Results, Failure> {
 
 #[cfg(any(test, feature = "internals"))]
 pub fn parse(bytes: &[u8]) -> Result<Results, String> {
-    usable(find_runs(bytes).map_err(|cause| cause.to_string())?)
+    usable(find_runs(bytes, Detail::Intervals).map_err(|cause| cause.to_string())?)
 }
 
 fn usable(log: Log) -> Result<Results, String> {
@@ -161,8 +166,8 @@ fn too_deep(line: u64) -> String {
     format!("is nested too deep at line {line}: no result has {MAX_DEPTH} levels; {EXPECTED}")
 }
 
-fn find_runs(source: impl Read) -> io::Result<Log> {
-    let limits = Limits::new();
+fn find_runs(source: impl Read, detail: Detail) -> io::Result<Log> {
+    let limits = Limits::new(detail);
     let mut input = Input::new(source, MAX_FILE, &limits.allowance);
     let (mut log, mut damaged) = (Log::default(), false);
     while log.bad_runs < MAX_BAD_RUNS && log.skip_to_object(&mut input, damaged)? {

@@ -18,7 +18,7 @@ use super::compare::{self, DEFAULT_TOLERANCE};
 use super::output::check_output;
 use crate::console::Console;
 use crate::failure::{Failure, Status};
-use crate::results::{self, Results, SaveFile, save_interrupted, saved_result};
+use crate::results::{self, Detail, Results, SaveFile, save_interrupted, saved_result};
 use crate::run::{self, trials};
 use crate::{Dialect, sys};
 use file::Test;
@@ -28,7 +28,7 @@ use report::{Format, Report};
 pub use options::command;
 
 fn read_baseline(path: &Path) -> Result<Results, Failure> {
-    let baseline = results::read_runs(path, "--baseline")?;
+    let baseline = results::read_runs(path, Detail::Intervals, "--baseline")?;
     match baseline.last_failure() {
         Some(problem) => Err(Failure::other(format_args!("'{}' {problem}", path.display()))),
         None => Ok(baseline),

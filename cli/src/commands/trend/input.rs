@@ -7,7 +7,7 @@ use std::time::SystemTime;
 use crate::failure::Failure;
 use crate::gate::figures::{Figure, tests_of};
 use crate::results::naming::TestId;
-use crate::results::{self, SavedPart, Summary};
+use crate::results::{self, Detail, SavedPart, Summary};
 
 /// One result of a history, such as that of a commit.
 pub struct Entry {
@@ -40,7 +40,7 @@ impl Entry {
 
 /// Each saved result in a file is an entry. A log's runs are one entry, unless the log is the whole history.
 fn read_file(path: &Path, is_alone: bool) -> Result<Vec<Entry>, Failure> {
-    let file = results::read_runs(path, "trend")?;
+    let file = results::read_runs(path, Detail::Totals, "trend")?;
     let logged = |runs: Range<usize>| {
         file.runs[runs].chunks(if is_alone { 1 } else { usize::MAX }).map(|runs| (None, runs))
     };
