@@ -125,6 +125,14 @@ fn each_kind_of_request_has_a_rate_and_percentiles_that_can_be_asserted() {
 }
 
 #[test]
+fn a_request_that_outlasts_the_test_is_answered() {
+    for program in BOTH {
+        let flags = "--loopback -J --bounceback --bounceback-period 0 --bounceback-hold 400 -t 0.2";
+        assert_eq!(count(&json(run(program, flags).succeeded()), "ringperf.requests.answered"), 1);
+    }
+}
+
+#[test]
 fn a_late_reply_counts_against_the_requests_that_it_held_up() {
     // Each reply takes as long as five periods, so the wait grows throughout the test.
     let flags = "--loopback -J --bounceback=1 --bounceback-period 0.01 --bounceback-hold 50 -t 1";

@@ -107,6 +107,8 @@ impl Responder {
         let mut known = self.already_read.len();
         buffer[..known].copy_from_slice(&self.already_read);
         run.meter.counts.bytes += known as u64;
+        // The client sees its last request through, also past the planned end.
+        run.timeline.deadline = Moment::NEVER;
         loop {
             for piece in pieces(size, buffer.len()) {
                 let piece = &mut buffer[piece][std::mem::take(&mut known)..];
