@@ -19,6 +19,9 @@ spec:
     spec:
       nodeSelector:
         kubernetes.io/os: linux
+      # A tainted node has links too: the control plane's, those with GPUs, and one that is set aside as faulty.
+      tolerations:
+        - operator: Exists
       automountServiceAccountToken: false
       securityContext:
         runAsNonRoot: true

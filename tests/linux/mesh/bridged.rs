@@ -25,6 +25,18 @@ fn through_sshd_a_host_without_one_is_named_and_a_killed_controller_leaves_nothi
 }
 
 #[test]
+#[ignore = "needs root, sshd and busybox"]
+fn forty_hosts_arrive_through_one_jump_host() {
+    let fabric = Fabric::new(40);
+    let (daemons, ssh) = fabric.sshd(1);
+    // h1's sshd, with the default MaxStartups, is the jump host. It stands in for the others' too.
+    let jump = ssh.replace("{host}", "h1 nsenter --net=/run/netns/{host}");
+    let result = json(fabric.mesh(&jump, "-J --pattern ring -- -n 1K").finish().succeeded());
+    assert_eq!(figures(&result, "bytes"), [1024.0; 40]);
+    daemons[0].await_text("MaxStartups");
+}
+
+#[test]
 #[ignore = "needs root"]
 fn one_slow_host_in_eight_is_named() {
     let fabric = Fabric::new(8);

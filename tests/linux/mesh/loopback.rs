@@ -47,6 +47,68 @@ fn a_threshold_judges_every_pair() {
 }
 
 #[test]
+fn serial_takes_a_range_of_hosts_and_sums_up_their_groups() {
+    let hosts = "n[08-09] 127.0.0.[2-3]/8 left slots=4\nc 127.0.0.4 right\n";
+    let result = json(mesh(RINGPERF, hosts, HERE, "--pattern serial -J -- -n 10K").succeeded());
+    assert_eq!(ends(&result, "pairs"), ["c>n08", "c>n09", "n08>c", "n08>n09", "n09>c", "n09>n08"]);
+    assert_eq!(figures(&result, "round"), [1.0, 2.0, 3.0, 4.0, 5.0, 6.0]);
+    assert_eq!(ends(&result, "groups"), ["left>left", "left>right", "right>left"]);
+    assert_eq!(number(&result, "groups.0.highest"), figures(&result, "bits_per_second")[0].max(figures(&result, "bits_per_second")[2]));
+    let output = mesh(RINGPERF, hosts, HERE, "--pattern all -- -n 10K").succeeded();
+    output.printed("left -> right: 2 pair(s), lowest").printed(", together ");
+}
+
+#[test]
+fn the_list_itself_may_stand_for_the_file() {
+    let flags = format!("mesh 127.0.0.[2-3] --ringperf {RINGPERF} -J");
+    let mut command = Host::LOCAL.command(RINGPERF);
+    command.args(flags.split(' ')).args(["--via", HERE, "--", "-n", "1K"]);
+    let result = json(Process::start(command).finish().succeeded());
+    assert_eq!(ends(&result, "pairs"), ["127.0.0.2>127.0.0.3", "127.0.0.3>127.0.0.2"]);
+}
+
+#[test]
+fn requests_give_a_matrix_of_round_trips() {
+    let scratch = Scratch::new();
+    let [requests, bulk, page] = ["requests", "bulk", "page.html"].map(|name| scratch.path(name));
+    for (program, carrier) in [(RINGPERF, ""), (RINGPERF3, "-u"), (RINGPERF, "--reconnect")] {
+        let flags = format!("--pattern ring --save {requests} --assert p50<=5s -- --bounceback {carrier} -t 0.2");
+        mesh(program, HOSTS, HERE, &flags).succeeded().printed("Median round trip in ").printed("Highest p99");
+    }
+    run(RINGPERF, &format!("plot {requests} -o {page}")).succeeded();
+    assert!(std::fs::read_to_string(page).unwrap().contains("<h3>Median round trip"));
+    mesh(RINGPERF, HOSTS, HERE, &format!("--pattern ring --save {bulk} -- -n 10K")).succeeded();
+    run(RINGPERF, &format!("compare {requests} {bulk}")).exited(2).complained("different tests");
+}
+
+#[test]
+fn each_size_is_counted_and_verified() {
+    for (program, sizes) in [(RINGPERF, "--frame-sizes 64,1518"), (RINGPERF3, "-u --frame-sizes 64:1,1518:1")] {
+        let flags = format!("--pattern ring -J --assert damaged<=0 -- {sizes} --verify --blockcount 20");
+        let result = json(mesh(program, HOSTS, HERE, &flags).succeeded());
+        let size = |bytes| serde_json::json!({ "frame_bytes": bytes, "packets": 10, "lost_packets": 0 });
+        assert_eq!(at(&result, "pairs.2.frame_sizes").as_array().unwrap(), &[size(64), size(1518)]);
+        assert_eq!(figures(&result, "damaged"), [0.0; 3]);
+    }
+}
+
+#[test]
+fn a_login_that_is_turned_away_is_tried_again() {
+    let scratch = Scratch::new();
+    // b gets in at its third try, and c never.
+    let launcher = scratch.write(
+        "launcher",
+        r#"host=$1; shift; echo >>$0.$host
+        case $host$(wc -l <$0.$host) in b[12] | c*)
+            echo 'kex_exchange_identification: Connection closed by remote host' >&2; exit 255 ;;
+        esac
+        exec "$@""#,
+    );
+    let output = mesh(RINGPERF, HOSTS, &format!("sh {launcher} {{host}}"), "-J -- -n 1K").exited(1);
+    assert_eq!(ends(&json(output.complained("host c is unreachable")), "pairs"), ["a>b", "b>a"]);
+}
+
+#[test]
 fn hosts_that_cannot_take_part_are_named_and_the_rest_go_on() {
     let scratch = Scratch::new();
     let launcher = scratch.write(
@@ -96,7 +158,10 @@ fn wrong_usage_is_named_before_anything_starts() {
         ("", "env", "", "with {host} among its arguments"),
         ("", "{host} env", "", "with {host} among its arguments"),
         ("", HERE, "-- -R", "does not take -R"),
-        ("", HERE, "--assert rate>=1,p99<=1ms", "--bounceback, which a mesh does not take"),
+        ("", HERE, "--assert rate>=1,p99<=1ms", "--bounceback; change the client flags"),
+        ("", HERE, "-- --frame-sizes 64,1518 -l 100", "a mix of sizes or one size"),
+        ("", HERE, "-- --verify --bounceback", "--verify"),
+        (HOSTS, HERE, "--pattern ring --retests 3", "only --pattern pairs"),
         ("", HERE, "--assert loss<=1%", "UDP test (-u); change the client flags"),
         ("", HERE, "-- -t 0", "each round must end"),
         ("", HERE, "-- -c 127.0.0.1", "HOSTS names the addresses"),

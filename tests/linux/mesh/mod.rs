@@ -2,9 +2,11 @@
 
 mod bridged;
 mod fabric;
+mod faults;
 mod files;
 mod loopback;
 mod losses;
+mod racks;
 mod release;
 
 use crate::support::*;

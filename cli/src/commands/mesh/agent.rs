@@ -6,12 +6,13 @@ use std::net::{IpAddr, SocketAddr, ToSocketAddrs, UdpSocket};
 use std::sync::mpsc;
 use std::time::{Duration, Instant, SystemTime};
 
-use ringperf_engine::{Cancel, Client, Error, Event, Server, ServerPlan, TestPlan, Transport};
+use ringperf_engine::{Cancel, Client, Error, Event, Server, ServerPlan, SizeFigures, TestPlan, Transport};
 
 use super::client_flags;
 use super::messages::{self, Order, Reply, TestId, Tested, VERSION};
 use crate::failure::{Failure, Status};
-use crate::report::notes;
+use crate::report::{frame_headers, notes};
+use crate::results::mesh::FrameLoss;
 use crate::results::{Summary, Timelines};
 use crate::{Dialect, console, sys};
 
@@ -86,7 +87,7 @@ impl Agent {
         allowed: &[IpAddr],
     ) -> Result<(), Failure> {
         let failed = move |error: Error| Failure::engine(&error, dialect);
-        let mut plan = client_flags::read(dialect, flags)?.plan;
+        let mut plan = client_flags::plan_for(&client_flags::read(dialect, flags)?, address, dialect)?;
         // The tests must leave from the address that the other servers admit. Behind NAT they do so by themselves.
         let owns_address = UdpSocket::bind((address, 0)).is_ok();
         plan.local.host = owns_address.then(|| address.to_string());
@@ -161,5 +162,12 @@ fn run_test(
     let measured = Some(Summary::of(&report, timelines)).filter(Summary::has_totals);
     let measured = measured.ok_or(Failure::other("the receiver sent no figures"))?;
     let fallbacks = notes::fallbacks(&report.streams).into_iter().map(str::to_owned).collect();
-    Ok(Box::new(Tested { measured, ready, fallbacks }))
+    let frame_loss = |size: &SizeFigures| FrameLoss {
+        frame_bytes: (size.size + frame_headers(report.info.peer)).0,
+        packets: size.total,
+        lost_packets: size.lost,
+    };
+    let frame_sizes =
+        report.directions.iter().flat_map(|direction| &direction.sizes).map(frame_loss).collect();
+    Ok(Box::new(Tested { measured, ready, fallbacks, frame_sizes }))
 }

@@ -1,16 +1,19 @@
 //! The client's flags in a mesh. The controller and every agent read the same words to the same plan.
 
 use std::ffi::OsString;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
-use ringperf_engine::{ByteCount, Client, EngineOptions, Length, Protocol, TestPlan};
+use ringperf_engine::{ByteCount, Client, EngineOptions, Family, Length, Protocol, TestPlan};
 
 use crate::Dialect;
 use crate::failure::Failure;
 use crate::flags::Args;
-use crate::options::{self, ClientOptions, Invocation};
+use crate::options::{self, ClientOptions, FrameSizes, Invocation};
 use crate::results::Metric;
 
+/// How the refusal of a flag begins, in every release.
+pub const NOT_TAKEN: &str = "a mesh does not take";
 /// Stands for the server, until a test names it.
 const NO_HOST: &str = "mesh.invalid";
 /// A test's rate is sampled this often, so that `compare` knows its noise.
@@ -27,18 +30,8 @@ const REFUSED: [(&[&str], &str); 6] = [
     (&["username", "permit-key"], "its servers admit the hosts by their addresses"),
     (&["json-stream", "reportstyle", "help", "version"], "it prints a matrix, or JSON with -J"),
     (
-        &[
-            "find-rate",
-            "frame-sizes",
-            "verify",
-            "bounceback",
-            "connect-only",
-            "trip-times",
-            "stdin",
-            "fileinput",
-            "file",
-        ],
-        "it runs plain throughput tests",
+        &["find-rate", "connect-only", "trip-times", "stdin", "fileinput", "file"],
+        "it runs one plain test for each pair",
     ),
 ];
 
@@ -75,13 +68,44 @@ fn use_classic_wire(plan: &mut TestPlan) {
     };
 }
 
+/// The plan of a host at `address`, whose IP version decides what a frame has room for.
+pub fn plan_for(options: &ClientOptions, address: IpAddr, dialect: Dialect) -> Result<TestPlan, Failure> {
+    let mut plan = options.plan.clone();
+    plan.host = address.to_string();
+    // A plan needs a port to be valid, and each test names its own.
+    plan.port = plan.port.max(1);
+    let mut plan = options.frame_sizes.plans(&plan, dialect)?.swap_remove(0);
+    plan.port = options.plan.port;
+    Ok(plan)
+}
+
+/// Sizes need UDP. Without weights they have equal shares of one test, so that a mesh takes no longer for them.
+fn with_mix(args: &Args, flags: &[String]) -> Result<Option<Vec<String>>, Failure> {
+    let mix = match args.get("frame-sizes", FrameSizes::parse)? {
+        Some(FrameSizes::Each(sizes)) => {
+            let parts: Vec<String> = sizes.iter().map(|size| format!("{}:1", size.0)).collect();
+            Some(format!("--frame-sizes={}", parts.join(",")))
+        }
+        Some(_) => None,
+        None => return Ok(None),
+    };
+    let added: Vec<String> = mix.into_iter().chain((!args.has("udp")).then(|| "--udp".to_owned())).collect();
+    Ok((!added.is_empty()).then(|| [flags, &added].concat()))
+}
+
+fn parse(dialect: Dialect, flags: &[String]) -> Result<Args, Failure> {
+    let words = [dialect.program(), "-c", NO_HOST].into_iter().chain(flags.iter().map(String::as_str));
+    Args::parse(dialect.into(), &words.map(OsString::from).collect::<Vec<_>>(), &|_| None)
+}
+
 /// Variables such as `IPERF_TIME` are not read, since each host has its own.
 pub fn read(dialect: Dialect, flags: &[String]) -> Result<ClientOptions, Failure> {
-    let words = [dialect.program(), "-c", NO_HOST].into_iter().chain(flags.iter().map(String::as_str));
-    let args = Args::parse(dialect.into(), &words.map(OsString::from).collect::<Vec<_>>(), &|_| None)?;
-    let refuse = |flag: &str, reason: &str| {
-        Failure::usage(format_args!("a mesh does not take {flag}: {reason}; leave it out"))
-    };
+    let mut args = parse(dialect, flags)?;
+    if let Some(flags) = with_mix(&args, flags)? {
+        args = parse(dialect, &flags)?;
+    }
+    let refuse =
+        |flag: &str, reason: &str| Failure::usage(format_args!("{NOT_TAKEN} {flag}: {reason}; leave it out"));
     for (longs, reason) in REFUSED {
         longs
             .iter()
@@ -101,12 +125,7 @@ pub fn read(dialect: Dialect, flags: &[String]) -> Result<ClientOptions, Failure
     (plan.measure, plan.iperf3.server_output) = Default::default();
     use_classic_wire(plan);
     if let Some(doom) = options.gate.assertions.iter().find_map(|assertion| assertion.warning(plan)) {
-        let mut refused = REFUSED.iter().flat_map(|(longs, _)| *longs);
-        let advice = match refused.any(|long| doom.ends_with(&format!(" --{long}"))) {
-            true => ", which a mesh does not take; leave it out",
-            false => "; change the client flags, or leave it out",
-        };
-        return Err(Failure::usage(format_args!("{doom}{advice}")));
+        return Err(Failure::usage(format_args!("{doom}; change the client flags, or leave it out")));
     }
     // Marks come over the channel, and a test with a set start moves there only to time its outages.
     if options.gate.assertions.iter().any(|assertion| assertion.metric() == Metric::Remarked) {
@@ -123,10 +142,13 @@ pub fn read(dialect: Dialect, flags: &[String]) -> Result<ClientOptions, Failure
         _ => {}
     }
     // Backends and cores are for each host to check.
-    let mut anywhere = plan.clone();
-    anywhere.engine = EngineOptions::default();
-    Client::new(anywhere).map_err(|error| Failure::engine(&error, dialect))?;
+    let engine = std::mem::take::<EngineOptions>(&mut plan.engine);
+    // Nothing is sent to it.
+    let anyone: IpAddr =
+        if plan.family == Family::V6 { Ipv6Addr::LOCALHOST.into() } else { Ipv4Addr::LOCALHOST.into() };
+    Client::new(plan_for(&options, anyone, dialect)?).map_err(|error| Failure::engine(&error, dialect))?;
+    options.plan.engine = engine;
     // Any free port keeps clear of a server that already runs there.
-    plan.port = if has_port { plan.port } else { 0 };
+    options.plan.port = if has_port { options.plan.port } else { 0 };
     Ok(options)
 }

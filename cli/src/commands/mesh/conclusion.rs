@@ -1,38 +1,17 @@
-//! What a mesh's results come to: the total, the warnings and the verdicts.
+//! What a mesh's results come to: the warnings and the verdicts.
+
+use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
 use super::matrix::abridge;
+use super::suspects::holds;
 use crate::gate::Assertion;
-use crate::results::mesh::{Grid, Mesh, Pair};
-use crate::results::{DirectionSummary, Metric, Trace};
+use crate::results::Metric;
+use crate::results::mesh::{Grid, Mesh, Outcome, Outlier, Pair, some_names};
 
 /// Streams that start within this many milliseconds start together.
 const TOGETHER_MS: f64 = 20.0;
-
-/// The rate of tests that ran at once. Some take longer to drain, so their rates cannot simply be added. Each of
-/// the two ways here can only fall short: the first by a test that ends late, the second by data that is not yet
-/// acknowledged in order.
-fn rate_together(round: &[Pair]) -> f64 {
-    let tests = || round.iter().map(Pair::measured);
-    let longest = tests().map(|test| test.seconds).fold(0.0, f64::max);
-    let overall = tests().map(|test| test.bytes as f64 * 8.0).sum::<f64>() / longest;
-    // A UDP sender's intervals do not say what arrived.
-    let sampled = |test: &DirectionSummary| match test.reading(Metric::Loss) {
-        None => test.timeline.trace(Trace::Sent).count(),
-        Some(_) => 0,
-    };
-    let common = tests().map(sampled).min().unwrap_or(0);
-    let samples = tests().flat_map(|test| test.timeline.trace(Trace::Sent).take(common));
-    overall.max(samples.map(|sample| sample.value).sum::<f64>() / common.max(1) as f64)
-}
-
-/// The mean of the rounds.
-pub fn total_rate(mesh: &Mesh) -> Option<f64> {
-    let rates: Vec<f64> =
-        mesh.pairs.chunk_by(|first, second| first.round == second.round).map(rate_together).collect();
-    Some(rates.iter().sum::<f64>() / rates.len() as f64).filter(|rate| rate.is_finite())
-}
 
 pub fn warnings(mesh: &Mesh) -> Vec<String> {
     let late: Vec<f64> =
@@ -58,7 +37,16 @@ pub fn warnings(mesh: &Mesh) -> Vec<String> {
     let uncounted = mesh.pairs.iter().find(lacks_count).map(|pair| {
         format!("host {} does not count unanswered probes, so its latency leaves them out; upgrade ringperf there", pair.from)
     });
-    [late, unsure, short, uncounted].into_iter().flatten().collect()
+    let once = mesh.pairs.iter().filter(|pair| pair.retest == Some(Outcome::Once));
+    let once: Vec<String> = once.map(|pair| format!("{} -> {}", pair.from, pair.to)).collect();
+    let once = (!once.is_empty()).then(|| {
+        format!(
+            "{} test(s) did badly once, and well in two retests: {}; --repeat shows whether that recurs",
+            once.len(),
+            some_names(&once)
+        )
+    });
+    [late, unsure, short, uncounted, once].into_iter().flatten().collect()
 }
 
 pub struct Verdicts {
@@ -68,27 +56,47 @@ pub struct Verdicts {
 }
 
 /// Judges every pair, on all its repeats. One with a failed test never passes, and neither does part of a mesh.
-pub fn judge(assertions: &[Assertion], grid: &Grid<'_>, is_whole: bool) -> Verdicts {
+pub fn judge(assertions: &[Assertion], grid: &Grid<'_>, outliers: &[Outlier], is_whole: bool) -> Verdicts {
     let (mut lines, mut entries) = (Vec::new(), Vec::new());
     for assertion in assertions {
+        let text = assertion.text();
         let (mut missed, mut failures) = (Vec::new(), Vec::new());
-        for (&(from, to), cell) in &grid.cells {
-            let (from, to) = (grid.names[from], grid.names[to]);
-            let runs = if cell.error.is_some() { Vec::new() } else { cell.runs() };
-            for verdict in assertion.judge(&runs).into_iter().filter(|verdict| !verdict.passed) {
-                let failed = |error| format!("FAIL {}: its test failed: {error}", assertion.text());
-                missed.push(format!("{} ({from} -> {to})", cell.error.map_or(verdict.line, failed)));
-                failures.push(json!({ "from": from, "to": to, "measured": verdict.json["measured"] }));
+        let mut by_finding = BTreeMap::<usize, usize>::new();
+        let mut excused = 0;
+        for ([from, to], cell) in grid.named_cells() {
+            let runs = if cell.error.is_some() { Vec::new() } else { cell.evidence(assertion.metric()) };
+            let Some(verdict) = assertion.judge(&runs).into_iter().find(|verdict| !verdict.passed) else {
+                let missed_at_first =
+                    |pair: &&Pair| pair.retest == Some(Outcome::Shared) && !holds(assertion, pair.first());
+                excused += usize::from(cell.pairs.iter().any(missed_at_first));
+                continue;
+            };
+            failures.push(json!({ "from": from, "to": to, "measured": verdict.json["measured"] }));
+            let explains = matches!(assertion.metric(), Metric::Rate | Metric::Loss);
+            match (cell.error, cell.outlier().filter(|_| explains)) {
+                (Some(error), _) => {
+                    missed.push(format!("FAIL {text}: its test failed: {error} ({from} -> {to})"))
+                }
+                (None, Some(finding)) => *by_finding.entry(finding).or_default() += 1,
+                (None, None) => missed.push(format!("{} ({from} -> {to})", verdict.line)),
             }
         }
-        let text = assertion.text();
         let pairs = grid.cells.len();
-        let passed = is_whole && missed.is_empty() && pairs > 0;
+        let passed = is_whole && failures.is_empty() && pairs > 0;
         let outcome = if passed { "PASS" } else { "FAIL" };
+        let alone = match excused {
+            0 => String::new(),
+            count => format!(" ({count} of them only when they have the shared bottleneck to themselves)"),
+        };
         let rest = if is_whole { "" } else { ", but not all tests were run" };
-        let summary =
-            format!("{outcome} {text}: it holds for {} of {pairs} pairs{rest}", pairs - missed.len());
-        lines.extend(abridge(missed).into_iter().chain([summary]));
+        let shared = |(finding, count): (usize, usize)| {
+            format!("FAIL {text} for {count} pair(s): {}", outliers[finding].text)
+        };
+        lines.extend(abridge(by_finding.into_iter().map(shared).chain(missed).collect()));
+        lines.push(format!(
+            "{outcome} {text}: it holds for {} of {pairs} pairs{alone}{rest}",
+            pairs - failures.len()
+        ));
         entries.push(json!({ "assertion": text, "passed": passed, "failures": failures }));
     }
     Verdicts { lines, missed: entries.iter().any(|entry| entry["passed"] == false), json: entries.into() }
@@ -97,6 +105,7 @@ pub fn judge(assertions: &[Assertion], grid: &Grid<'_>, is_whole: bool) -> Verdi
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::results::mesh::total_rate;
 
     #[test]
     fn a_test_that_ends_late_does_not_dilute_the_others() {
@@ -109,6 +118,6 @@ mod tests {
             serde_json::from_value::<Pair>(pair).unwrap()
         };
         let mesh = Mesh { pairs: vec![pair(&[480, 480]), pair(&[80, 80, 0, 8])], ..Mesh::default() };
-        assert_eq!(total_rate(&mesh), Some(560.0));
+        assert_eq!(total_rate(&mesh.pairs), Some(560.0));
     }
 }

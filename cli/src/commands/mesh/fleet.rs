@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use ringperf_engine::Cancel;
 
+use super::client_flags::NOT_TAKEN;
 use super::clock::ClockReading;
 use super::hosts::HostLine;
 use super::launcher::{Heard, Launched, Launcher};
@@ -18,6 +19,11 @@ const HEARTBEAT: Duration = Duration::from_secs(1);
 const POLL: Duration = Duration::from_millis(50);
 /// Launchers that may be logging in at once.
 const LAUNCH_WINDOW: usize = 64;
+/// For those that were turned away. sshd lets 10 log in at once by default, and each further pass halves this.
+const RETRY_WINDOW: usize = 8;
+/// Passes in a row that may bring no host in, and the pause before each pass.
+const FRUITLESS_PASSES: u32 = 2;
+const RETRY_PAUSE: Duration = Duration::from_millis(300);
 const FIRST_CLOCK_READINGS: u32 = 8;
 /// How long the launchers get to end by themselves.
 const EXIT_WAIT: Duration = Duration::from_secs(3);
@@ -29,6 +35,8 @@ pub struct Member {
     /// Why it is out of the mesh, in words that follow its name.
     pub lost: Option<String>,
     launched: Option<Launched>,
+    /// Why it will be lost, unless another login succeeds.
+    turned_away: Option<String>,
     has_greeted: bool,
     clock_readings: u32,
     /// Counted in heartbeats, so that a controller which was suspended blames no one.
@@ -67,6 +75,7 @@ impl<'a> Fleet<'a> {
             clock: None,
             lost: None,
             launched: None,
+            turned_away: None,
             has_greeted: false,
             clock_readings: 0,
             silent_beats: 0,
@@ -109,7 +118,42 @@ impl<'a> Fleet<'a> {
         launcher: &Launcher,
         check: impl Fn(&Self) -> Result<(), Failure>,
     ) -> Result<(), Failure> {
-        let (mut next, count) = (0, self.members.len());
+        let mut waiting: Vec<usize> = (0..self.members.len()).collect();
+        let mut window = LAUNCH_WINDOW;
+        let mut fruitless = 0;
+        let outcome = loop {
+            let outcome = self.launch_pass(launcher, &waiting, window, &check);
+            let tried = waiting.len();
+            waiting.retain(|&host| self.members[host].turned_away.is_some());
+            fruitless = if window < LAUNCH_WINDOW && waiting.len() == tried { fruitless + 1 } else { 0 };
+            if outcome.is_err() || waiting.is_empty() || fruitless == FRUITLESS_PASSES {
+                break outcome;
+            }
+            window = (window / 2).clamp(1, RETRY_WINDOW);
+            let resume = Instant::now() + RETRY_PAUSE;
+            while Instant::now() < resume {
+                if self.next().is_none() {
+                    return Ok(());
+                }
+            }
+        };
+        for host in waiting {
+            if let Some(why) = self.members[host].turned_away.take() {
+                self.declare_lost(host, why);
+            }
+        }
+        outcome
+    }
+
+    /// Starts the agents of `hosts`, of which at most `window` log in at once.
+    fn launch_pass(
+        &mut self,
+        launcher: &Launcher,
+        hosts: &[usize],
+        window: usize,
+        check: &impl Fn(&Self) -> Result<(), Failure>,
+    ) -> Result<(), Failure> {
+        let (mut next, count) = (0, hosts.len());
         loop {
             let is_starting =
                 |member: &&Member| member.launched.is_some() && member.clock_readings < FIRST_CLOCK_READINGS;
@@ -124,8 +168,9 @@ impl<'a> Fleet<'a> {
                     count - next
                 )));
             }
-            if next < count && may_go_on && starting < LAUNCH_WINDOW && !self.cancel.is_cancelled() {
-                let launched = launcher.launch(next, &self.members[next].line.name, &self.heard.0);
+            if next < count && may_go_on && starting < window && !self.cancel.is_cancelled() {
+                let host = hosts[next];
+                let launched = launcher.launch(host, &self.members[host].line.name, &self.heard.0);
                 let failed = |cause: io::Error| {
                     let fix = match cause.kind() {
                         io::ErrorKind::NotFound | io::ErrorKind::PermissionDenied => "check --via",
@@ -135,7 +180,10 @@ impl<'a> Fleet<'a> {
                     };
                     Failure::other(format_args!("cannot run '{}': {cause}; {fix}", launcher.program()))
                 };
-                self.members[next].launched = Some(launched.map_err(failed)?);
+                let member = &mut self.members[host];
+                member.launched = Some(launched.map_err(failed)?);
+                member.turned_away = None;
+                member.silent_beats = 0;
                 next += 1;
             } else if starting == 0 {
                 return Ok(());
@@ -150,13 +198,17 @@ impl<'a> Fleet<'a> {
     }
 
     pub fn lose(&mut self, host: usize, why: String) {
-        let member = &mut self.members[host];
         // Ctrl-C reaches the launchers too, which is no fault of their hosts.
-        if !self.cancel.is_cancelled() && member.launched.take().is_some() {
-            self.console.note(&format!("host {} {why}", member.line.name));
-            member.lost = Some(why);
-            self.untold_losses.push(host);
+        if !self.cancel.is_cancelled() && self.members[host].launched.take().is_some() {
+            self.declare_lost(host, why);
         }
+    }
+
+    fn declare_lost(&mut self, host: usize, why: String) {
+        let member = &mut self.members[host];
+        self.console.note(&format!("host {} {why}", member.line.name));
+        member.lost = Some(why);
+        self.untold_losses.push(host);
     }
 
     /// Waits a moment for news. `None` once the mesh is cancelled.
@@ -217,6 +269,10 @@ impl<'a> Fleet<'a> {
                 (member.clock_readings < FIRST_CLOCK_READINGS).then(|| self.ping(host));
                 return News::Nothing;
             }
+            // This build took the same flags.
+            Some(Ok(Reply::Failed(why))) if why.starts_with(NOT_TAKEN) => {
+                format!("has an older ringperf ({why:.300}); copy this one there")
+            }
             Some(Ok(Reply::Failed(why))) => format!("failed: {why:.300}"),
             Some(Ok(Reply::Hello { .. } | Reply::Pong { .. })) => {
                 "answered out of turn; the launcher must start one process on one host".to_owned()
@@ -226,6 +282,11 @@ impl<'a> Fleet<'a> {
                 "sent a damaged message ({:.100}); the launcher must pass the output on as it is, without a terminal",
                 cause.to_string()
             ),
+            None if !member.has_greeted && launched.was_turned_away() => {
+                member.turned_away = Some(launched.explain_end(false, false));
+                member.launched = None;
+                return News::Nothing;
+            }
             None => launched.explain_end(member.has_greeted, member.clock.is_some()),
         };
         self.lose(host, why);

@@ -18,6 +18,10 @@ const THREAD_STACK: usize = 256 << 10;
 /// The shell's status for a command that it did not find.
 const NOT_FOUND: i32 = 127;
 
+/// What ssh says when sshd hangs up before the login, as it does past its `MaxStartups`.
+const TURNED_AWAY: [&str; 5] =
+    ["_exchange_identification", "Connection closed by", "Connection reset by", "Broken pipe", "MaxStartups"];
+
 /// The words of the command that starts an agent.
 #[derive(Clone, Debug)]
 pub struct Launcher {
@@ -108,6 +112,12 @@ impl Launched {
     pub fn last_words(&self) -> String {
         let lines = self.last_words.lock().map(|lines| lines.join(" / ")).unwrap_or_default();
         if lines.is_empty() { lines } else { format!(" ({lines})") }
+    }
+
+    /// Whether it may get in when fewer log in at once.
+    pub fn was_turned_away(&self) -> bool {
+        let said = self.last_words();
+        TURNED_AWAY.iter().any(|words| said.contains(words))
     }
 
     /// Why its output has ended, in words that follow the host's name. An agent greets unasked, and answers orders.

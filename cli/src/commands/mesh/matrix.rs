@@ -4,11 +4,12 @@ use std::collections::{BTreeMap, HashSet};
 
 use ringperf_engine::printable;
 
+use super::groups::{self, range_of, sorted_values};
 use super::outliers::LEAST_PEERS;
 use super::pattern::Pattern;
 use crate::gate::pooling::overall;
 use crate::report::{push_line, short_rate};
-use crate::results::mesh::{FailedPair, Grid, Mesh, commonest};
+use crate::results::mesh::{Cell, FailedPair, Finding, Grid, Mesh, TrialKind, commonest};
 use crate::results::{Metric, Tally};
 
 /// A larger matrix has a digit for each pair, and one that is larger still fits no terminal.
@@ -25,44 +26,66 @@ pub fn abridge(mut lines: Vec<String>) -> Vec<String> {
 
 pub fn render(mesh: &Mesh, grid: &Grid<'_>, pattern: Pattern) -> String {
     let (mut out, planned) = (String::new(), pattern.pairs(grid.names.len()));
-    let mut rates: Vec<f64> =
-        grid.cells.values().filter_map(|cell| overall(Metric::Rate, &cell.runs())).collect();
-    rates.sort_by(f64::total_cmp);
-    let (Some(&slowest), Some(&fastest)) = (rates.first(), rates.last()) else { return out };
-    table(grid, fastest, &mut out);
-    let median = rates[(rates.len() - 1) / 2].midpoint(rates[rates.len() / 2]);
-    let [slowest, median, fastest] = [slowest, median, fastest].map(short_rate);
+    let main = mesh.main_metric();
+    let values = sorted_values(grid.cells.values(), main);
+    let Some(figures) = range_of(&values) else { return out };
+    table(grid, main, &mut out);
+    if grid.cells.values().any(|cell| overall(Metric::LatencyMedian, &cell.runs()).is_some()) {
+        out.push('\n');
+        table(grid, Metric::LatencyMedian, &mut out);
+    }
+    groups::render(mesh, &mut out);
+    let [lowest, median, highest] = figures.map(|value| main.show(value));
     let limit = commonest(mesh.pairs.iter().map(|pair| pair.limit())).replace('_', " ");
+    let range = match main {
+        Metric::Rate => {
+            format!(
+                "slowest {lowest}, median {median}, fastest {highest}; usual limit: {}",
+                printable(&limit)
+            )
+        }
+        _ => format!("shortest round trip {lowest}, median {median}, longest {highest}"),
+    };
     push_line!(
         out,
-        "\n{} of {planned} pairs in {} round(s){}: slowest {slowest}, median {median}, fastest {fastest}; usual limit: {}",
-        rates.len(),
+        "\n{} of {planned} pairs in {} round(s){}: {range}",
+        values.len(),
         mesh.rounds,
         if mesh.error.is_some() { ", incomplete" } else { "" },
-        printable(&limit)
     );
+    let retested = mesh.pairs.iter().filter(|pair| pair.trial(TrialKind::Alone).is_some()).count();
+    if retested > 0 {
+        push_line!(out, "Retests: {retested} suspect(s) alone, in {} more round(s)", mesh.retest_rounds);
+    }
     mesh.total_bits_per_second.iter().for_each(|&rate| push_line!(out, "Together: {}", short_rate(rate)));
     let losses = mesh.pairs.iter().filter_map(|pair| pair.measured().reading(Metric::Loss)?.tally);
     if let Some(lost) = losses.reduce(Tally::plus).filter(|lost| lost.total > 0) {
         push_line!(
             out,
-            "Lost: {} of {} datagrams ({})",
+            "Lost: {} of {} {} ({})",
             lost.count,
             lost.total,
+            if main == Metric::Rate { "datagrams" } else { "requests" },
             Metric::Loss.show(lost.percent())
         );
     }
-    let latencies =
-        mesh.pairs.iter().filter_map(|pair| Some((pair.measured().value(Metric::Latency)?, pair)));
-    if let Some((time, pair)) = latencies.max_by(|first, second| first.0.total_cmp(&second.0)) {
-        let route = printable(&format!("{} -> {}", pair.from, pair.to));
-        push_line!(out, "Highest p99 latency under load: {} ({route})", Metric::Latency.show(time));
+    frame_sizes(mesh, &mut out);
+    for (metric, what) in [(Metric::Latency, "latency under load"), (Metric::P99, "round trip")] {
+        let times = mesh.pairs.iter().filter_map(|pair| Some((pair.measured().value(metric)?, pair)));
+        if let Some((time, pair)) = times.max_by(|first, second| first.0.total_cmp(&second.0)) {
+            let route = printable(&format!("{} -> {}", pair.from, pair.to));
+            push_line!(out, "Highest p99 {what}: {} ({route})", metric.show(time));
+        }
+    }
+    let verified = mesh.pairs.iter().filter(|pair| pair.measured().value(Metric::Damaged).is_some()).count();
+    if verified > 0 && mesh.outliers.iter().all(|found| found.kind != Finding::Damage) {
+        push_line!(out, "Verified: all that arrived in {verified} test(s) is intact");
     }
     let outliers = abridge(mesh.outliers.iter().map(|outlier| printable(&outlier.text)).collect());
     outliers.iter().for_each(|line| push_line!(out, "{line}"));
-    if outliers.is_empty() && rates.len() > LEAST_PEERS {
+    if outliers.is_empty() && values.len() > LEAST_PEERS {
         push_line!(out, "No measured host or link stands out.");
-    } else if !outliers.is_empty() && matches!(pattern, Pattern::All | Pattern::Incast(_)) {
+    } else if pattern.is_one_round() && mesh.outliers.iter().any(|found| found.kind == Finding::Outlier) {
         push_line!(
             out,
             "These tests share links, and may share them unevenly; confirm with --pattern pairs."
@@ -71,7 +94,35 @@ pub fn render(mesh: &Mesh, grid: &Grid<'_>, pattern: Pattern) -> String {
     out
 }
 
-fn table(grid: &Grid<'_>, fastest: f64, out: &mut String) {
+fn frame_sizes(mesh: &Mesh, out: &mut String) {
+    let mut sizes = BTreeMap::<u64, Tally>::new();
+    for size in mesh.pairs.iter().flat_map(|pair| &pair.frame_sizes) {
+        let lost = sizes.entry(size.frame_bytes).or_default();
+        *lost = lost.plus(Tally { count: size.lost_packets, total: size.packets });
+    }
+    for (size, lost) in sizes {
+        let share = Metric::Loss.show(lost.percent());
+        push_line!(out, "  frames of {size} bytes: {} of {} ({share})", lost.count, lost.total);
+    }
+}
+
+/// What a matrix's figures are divided by, and its title. `top` is the highest of them.
+fn scale_and_title(metric: Metric, top: f64, in_figures: bool) -> (f64, String) {
+    let (what, units): (&str, &[(f64, &str)]) = match metric {
+        Metric::Rate => ("Received", &[(1e9, "Gbit/s"), (1e6, "Mbit/s"), (1e3, "Kbit/s"), (1.0, "bit/s")]),
+        Metric::P50 => ("Median round trip", &[(1e3, "ms"), (1.0, "us")]),
+        _ => ("Median latency under load", &[(1.0, "ms")]),
+    };
+    let (scale, unit) = *units.iter().find(|&&(scale, _)| top >= scale).unwrap_or(&units[units.len() - 1]);
+    let title = match metric {
+        _ if !in_figures => format!("{what}, in whole tenths of {} (# is 9 or 10)", metric.show(top)),
+        Metric::Rate => format!("{unit} received"),
+        _ => format!("{what} in {unit}"),
+    };
+    (scale, title)
+}
+
+fn table(grid: &Grid<'_>, metric: Metric, out: &mut String) {
     let (hosts, in_figures) = (grid.names.len(), grid.names.len() <= MAX_HOSTS_IN_FIGURES);
     if hosts > MAX_HOSTS_IN_DIGITS {
         return push_line!(
@@ -79,26 +130,19 @@ fn table(grid: &Grid<'_>, fastest: f64, out: &mut String) {
             "{hosts} hosts are too many for a matrix here; use --save and `ringperf plot`."
         );
     }
-    let units = [(1e9, "G"), (1e6, "M"), (1e3, "K")];
-    let (scale, prefix) = units.into_iter().find(|&(scale, _)| fastest >= scale).unwrap_or((1.0, ""));
-    let unit = match in_figures {
-        true => format!("{prefix}bit/s received"),
-        false => format!("Received, in whole tenths of {} (# is 9 or 10)", short_rate(fastest)),
-    };
-    let failed = if grid.cells.values().any(|cell| cell.pairs.is_empty()) { "; x has no result" } else { "" };
-    push_line!(out, "{unit}, from the row's host to the column's{failed}");
-    let cell = |from: usize, to: usize| match grid
-        .cells
-        .get(&(from, to))
-        .map(|cell| overall(Metric::Rate, &cell.runs()))
-    {
+    let value = |cell: &Cell<'_>| overall(metric, &cell.runs()).filter(|value| value.is_finite());
+    let top = grid.cells.values().filter_map(value).fold(0.0, f64::max);
+    let (scale, title) = scale_and_title(metric, top, in_figures);
+    let failed = if grid.cells.values().any(|cell| value(cell).is_none()) { "; x has no result" } else { "" };
+    push_line!(out, "{title}, from the row's host to the column's{failed}");
+    let cell = |from: usize, to: usize| match grid.cells.get(&(from, to)).map(value) {
         None => "-".to_owned(),
         Some(None) => "x".to_owned(),
-        Some(Some(rate)) if in_figures => {
-            format!("{:.*}", 3 - ((rate / scale).max(1.0).log10() as usize).min(3), rate / scale)
+        Some(Some(value)) if in_figures => {
+            format!("{:.*}", 3 - ((value / scale).max(1.0).log10() as usize).min(3), value / scale)
         }
-        Some(Some(rate)) if rate > 0.0 && rate >= fastest * 0.9 => "#".to_owned(),
-        Some(Some(rate)) => ((rate / fastest * 10.0) as u8).to_string(),
+        Some(Some(value)) if value > 0.0 && value >= top * 0.9 => "#".to_owned(),
+        Some(Some(value)) => ((value / top * 10.0) as u8).to_string(),
     };
     // Columns are headed by the names where those are short, and else by the rows' numbers.
     let widest = grid.names.iter().map(|name| name.len()).max().unwrap_or(0);
@@ -172,7 +216,7 @@ mod tests {
         let hosts = names.map(|name| Host { name: name.into(), ..Host::default() }).into();
         let mut mesh =
             Mesh { hosts, pairs: names[1..].iter().zip(rates).map(pair).collect(), ..Mesh::default() };
-        mesh.outliers = outliers::find(&Grid::of(&mesh));
+        mesh.outliers = outliers::find(&Grid::of(&mesh), Metric::Rate);
         render(&mesh, &Grid::of(&mesh), pattern)
     }
 

@@ -8,6 +8,7 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::results::mesh::FrameLoss;
 use crate::results::{Flat, Summary};
 
 const MARK: &str = "ringperf-mesh ";
@@ -75,6 +76,8 @@ pub struct Tested {
     /// When its streams were connected, on the agent's clock.
     pub ready: Duration,
     pub fallbacks: Vec<String>,
+    #[serde(default)]
+    pub frame_sizes: Vec<FrameLoss>,
 }
 
 pub fn encode(message: &impl Serialize) -> String {

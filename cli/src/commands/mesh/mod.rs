@@ -5,32 +5,41 @@ mod agent;
 mod client_flags;
 mod clock;
 mod conclusion;
+mod cuts;
+mod findings;
 mod fleet;
+mod groups;
 mod hosts;
 mod launcher;
 mod matrix;
 mod messages;
 mod outliers;
 mod pattern;
+mod retest;
 mod rounds;
 mod servers;
+#[cfg(test)]
+mod simulator;
+mod suspects;
 
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
+use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
-use ringperf_engine::{Cancel, Length, TestPlan};
+use ringperf_engine::{Cancel, Length, Workload};
 use serde_json::{Value, json};
 
 use crate::console::Console;
 use crate::failure::{Failure, Status};
-use crate::options::ClientOptions;
+use crate::options::{ClientOptions, FrameSizes};
 use crate::report::json::{self, number};
-use crate::results::mesh::{Grid, Mesh};
+use crate::results::mesh::{Finding, Grid, Mesh, total_rate};
 use crate::{Dialect, results, sys};
 use fleet::Fleet;
 use launcher::Launcher;
 use pattern::Pattern;
+use rounds::Rounds;
 
 /// The client's flags that may also stand before the `--`.
 const GATE_FLAGS: [(&str, &str, &str); 3] = [
@@ -42,6 +51,9 @@ const GATE_FLAGS: [(&str, &str, &str); 3] = [
 const EXAMPLES: &str = "\
 Examples:
   ringperf mesh hosts.txt -- -t 2 -P 4
+  ringperf mesh 'node[01-06]' -- --bounceback -t 2
+  ringperf mesh hosts.txt -- --frame-sizes 64,1518,9018 -t 1
+  ringperf mesh \"$SLURM_JOB_NODELIST\" --via 'srun -N1 -n1 --ntasks-per-node=1 --whole --overlap -w {host}'
   ringperf mesh hosts.txt --pattern incast:node1 --save incast.json
   ringperf mesh pods.txt --via 'kubectl exec -i {host} --' --assert 'rate>=9G'";
 
@@ -56,13 +68,18 @@ pub fn command() -> Command {
             Arg::new("HOSTS")
                 .required_unless_present("agent")
                 .value_parser(value_parser!(PathBuf))
-                .help("A file with a line NAME [ADDRESS] for each host, or - for standard input"),
+                .help("A file with a line NAME [ADDRESS] [GROUP] for each host, - for standard input, or a list such as node[01-06],gpu1"),
         )
         .arg(
             valued(("via", "TEMPLATE", "The command that runs a command on {host}"))
                 .default_value("ssh {host}"),
         )
-        .arg(valued(("pattern", "PATTERN", "pairs, all, ring or incast:NAME")).default_value("pairs"))
+        .arg(valued(("pattern", "PATTERN", "pairs, serial, all, ring or incast:NAME")).default_value("pairs"))
+        .arg(
+            valued(("retests", "N", "Test at most N suspects of each run of pairs again, alone"))
+                .value_parser(value_parser!(u32))
+                .default_value("256"),
+        )
         .arg(valued(("ringperf", "PATH", "Where ringperf is on the hosts")).default_value("ringperf"))
         .arg(
             valued(("timeout", "SECONDS", "Give up a host that is silent for this long"))
@@ -103,6 +120,9 @@ pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
     let hosts = hosts::read(&matches.get_one::<PathBuf>("HOSTS").cloned().unwrap_or_default())?;
     let names: Vec<&str> = hosts.iter().map(|host| &host.name[..]).collect();
     let pattern = Pattern::parse(text("pattern"), &names).map_err(|allowed| invalid("pattern", allowed))?;
+    if pattern != Pattern::Pairs && matches.value_source("retests") == Some(ValueSource::CommandLine) {
+        return Err(Failure::usage("only --pattern pairs tests suspects again; leave --retests out"));
+    }
     let save = gate
         .save
         .as_deref()
@@ -114,17 +134,28 @@ pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
     let cancel = Cancel::new();
     sys::cancel_on_signal(&cancel, None::<fn()>)?;
 
-    let mut mesh = Mesh { start: start_of(plan, text("pattern")), ..Mesh::default() };
+    let mut mesh = Mesh { start: start_of(&options, text("pattern")), ..Mesh::default() };
     let timeout = Duration::from_secs(matches.get_one("timeout").copied().unwrap_or_default());
     let mut fleet = Fleet::new(hosts, timeout, &mut console, &cancel);
     let check_losses = |fleet: &Fleet<'_>| rounds::check_losses(fleet, pattern, gate.repeat);
     fleet.launch(&launcher, check_losses)?;
     let servers = servers::start(&mut fleet, dialect, &flags, plan.family);
     check_losses(&fleet)?;
-    rounds::run(&mut fleet, &servers, pattern, gate.repeat, &mut mesh);
+    let mut rounds = Rounds::new(&mut fleet, &servers);
+    let mut bottlenecks = Vec::new();
+    if rounds.run_pattern(&mut mesh, pattern, gate.repeat).is_some() && pattern == Pattern::Pairs {
+        let retests = matches.get_one::<u32>("retests").copied().unwrap_or_default();
+        let limit = retests.saturating_mul(gate.repeat) as usize;
+        bottlenecks = retest::run(&mut mesh, &mut rounds, &gate.assertions, limit);
+    }
+    for (host, member) in mesh.hosts.iter_mut().zip(&fleet.members) {
+        host.error.clone_from(&member.lost);
+    }
     drop(fleet);
 
-    mesh.total_bits_per_second = conclusion::total_rate(&mesh).filter(|_| pattern != Pattern::Pairs);
+    findings::add(&mut mesh, pattern, &bottlenecks);
+    mesh.total_bits_per_second = total_rate(&mesh.pairs).filter(|_| pattern.is_one_round());
+    mesh.groups = groups::sum_up(&mesh, pattern);
     let status = conclude(&mut mesh, pattern, &options, cancel.is_cancelled(), &mut console);
     match save {
         Some(_) if mesh.pairs.is_empty() => {
@@ -138,13 +169,14 @@ pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
 }
 
 /// The settings that all tests share, under iperf3's keys.
-fn start_of(plan: &TestPlan, pattern: &str) -> Value {
+fn start_of(options: &ClientOptions, pattern: &str) -> Value {
+    let plan = &options.plan;
     let rate = match plan.rate {
         Some(ringperf_engine::Rate::Bits(rate)) => json!(rate.0),
         Some(ringperf_engine::Rate::Packets(rate)) => json!(format!("{}pps", rate.0)),
         _ => json!(0),
     };
-    json!({
+    let mut start = json!({
         "pattern": pattern,
         "timestamp": { "time": json::http_time(SystemTime::now()) },
         "sock_bufsize": plan.socket.window.unwrap_or_default().0,
@@ -159,7 +191,18 @@ fn start_of(plan: &TestPlan, pattern: &str) -> Value {
             "tos": plan.socket.tos.unwrap_or(0),
             "target_bitrate": rate,
         },
-    })
+    });
+    if let Workload::Bounceback(requests) = plan.workload {
+        start["requests"] = json!({ "reconnect": requests.reconnect });
+    }
+    if let FrameSizes::Mix(parts) = &options.frame_sizes {
+        start["frame_sizes"] =
+            parts.iter().map(|(size, weight)| json!({ "frame_bytes": size.0, "weight": weight })).collect();
+    }
+    if plan.verify {
+        start["verify"] = true.into();
+    }
+    start
 }
 
 /// Completes the result with what follows from its pairs, and prints it.
@@ -171,10 +214,9 @@ fn conclude(
     console: &mut Console,
 ) -> Status {
     let grid = Grid::of(mesh);
-    let outliers = outliers::find(&grid);
     let planned = pattern.pairs(mesh.hosts.len()) * options.gate.repeat as usize;
     let is_whole = !cancelled && mesh.pairs.len() + mesh.failed_pairs.len() >= planned;
-    let verdicts = conclusion::judge(&options.gate.assertions, &grid, is_whole);
+    let verdicts = conclusion::judge(&options.gate.assertions, &grid, &mesh.outliers, is_whole);
     let lost: Vec<&str> =
         mesh.hosts.iter().filter(|host| host.error.is_some()).map(|host| &*host.name).collect();
     let lost = if lost.is_empty() { String::new() } else { format!("; lost host(s): {}", lost.join(", ")) };
@@ -183,7 +225,6 @@ fn conclude(
         0 if lost.is_empty() => None,
         failed => Some(format!("{failed} of {} tests have no result{lost}", failed + mesh.pairs.len())),
     };
-    mesh.outliers = outliers;
     mesh.ringperf = json!({ "version": env!("CARGO_PKG_VERSION"), "complete": mesh.error.is_none(), "assertions": verdicts.json });
     if options.setting.style.json.is_some() {
         json::print(&*mesh, console.document());
@@ -197,7 +238,9 @@ fn conclude(
             console.error(&Failure::other(error));
             Status::Failed
         }
-        None if verdicts.missed => Status::Missed,
+        None if verdicts.missed || mesh.outliers.iter().any(|found| found.kind == Finding::Damage) => {
+            Status::Missed
+        }
         None => Status::Success,
     }
 }

@@ -1,4 +1,4 @@
-//! The hosts and links that stand out from their peers, by a low rate or by loss.
+//! The hosts and links that stand out from their peers, by a low rate, by loss or by a long round trip.
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -12,6 +12,8 @@ const DEVIATIONS: f64 = 4.5;
 const RATE_SHORTFALL: (f64, f64) = (0.15, 0.5);
 /// In percentage points.
 const LEAST_EXTRA_LOSS: f64 = 0.5;
+/// In microseconds. A round trip must also be twice the usual one.
+const LEAST_EXTRA_DELAY: f64 = 100.0;
 /// Against a single other link, there is no telling which of the two is the usual one.
 pub const LEAST_PEERS: usize = 2;
 
@@ -32,16 +34,28 @@ fn median(metric: Metric, values: &mut [f64]) -> Option<f64> {
     }
 }
 
+/// The least by which a figure must be worse than `usual` to matter.
+fn least_slack(metric: Metric, usual: f64) -> f64 {
+    match metric {
+        Metric::Rate => usual * RATE_SHORTFALL.0,
+        Metric::Loss => LEAST_EXTRA_LOSS,
+        _ => usual.max(LEAST_EXTRA_DELAY),
+    }
+}
+
+/// Whether `value` is worse than `usual` by enough to matter.
+pub fn is_worse(metric: Metric, value: f64, usual: f64) -> bool {
+    Norm { metric, usual, slack: least_slack(metric, usual) }.is_missed_by(value)
+}
+
 impl Norm {
     fn of(metric: Metric, values: impl Iterator<Item = f64>) -> Option<Self> {
         let mut values: Vec<f64> = values.collect();
         let usual = median(metric, &mut values)?;
         values.iter_mut().for_each(|value| *value = (*value - usual).abs());
         let spread = DEVIATIONS * median(Metric::Loss, &mut values)?;
-        let slack = match metric {
-            Metric::Rate => spread.max(usual * RATE_SHORTFALL.0).min(usual * RATE_SHORTFALL.1),
-            _ => spread.max(LEAST_EXTRA_LOSS),
-        };
+        let most = if metric == Metric::Rate { usual * RATE_SHORTFALL.1 } else { f64::INFINITY };
+        let slack = spread.max(least_slack(metric, usual)).min(most);
         Some(Self { metric, usual, slack })
     }
 
@@ -58,30 +72,35 @@ impl Norm {
         let [shown, usual] = [value, self.usual].map(|value| self.metric.show(value));
         let finding = match self.metric {
             Metric::Rate => format!("{verb} {shown}"),
+            Metric::P50 if ends[0].is_none() => format!("answers in {shown}"),
+            Metric::P50 => format!("has a round trip of {shown}"),
             _ => format!("loses {shown} of what it {}", verb.replace("receives", "is sent")),
         };
         let [from, to] = ends.map(|name| name.map(str::to_owned));
+        let cause = match self.metric {
+            Metric::P50 => String::new(),
+            _ => format!("; limit: {}", limit.replace('_', " ")),
+        };
         Outlier {
-            text: format!(
-                "{subject} {finding}, against {usual} for its peers; limit: {}",
-                limit.replace('_', " ")
-            ),
+            text: format!("{subject} {finding}, against {usual} for its peers{cause}"),
             from,
             to,
             figure: self.metric.key().to_owned(),
             value,
             usual: self.usual,
             limit: limit.to_owned(),
+            ..Outlier::default()
         }
     }
 }
 
 /// Hosts first. A link is named only if neither of its hosts explains it, and nothing is named twice.
-pub fn find(grid: &Grid<'_>) -> Vec<Outlier> {
+pub fn find(grid: &Grid<'_>, main: Metric) -> Vec<Outlier> {
     let (mut found, mut named) = (Vec::new(), HashSet::new());
-    for metric in [Metric::Rate, Metric::Loss] {
+    for metric in [main, Metric::Loss] {
         let mut links: Vec<([usize; 2], f64, &Cell<'_>)> = (grid.cells.iter())
             .filter_map(|(&(from, to), cell)| Some(([from, to], overall(metric, &cell.runs())?, cell)))
+            .filter(|link| link.1.is_finite())
             .collect();
         let mut name = |norm: Norm, ends: [Option<usize>; 2], value: f64, limit: &str| {
             let names = ends.map(|end| end.map(|host| grid.names[host]));
@@ -138,16 +157,20 @@ pub fn find(grid: &Grid<'_>) -> Vec<Outlier> {
 
 /// A link that delivered nothing is a finding, whatever its peers and its other repeats did.
 fn dead_link([from, to]: [&str; 2], cell: &Cell<'_>) -> Option<Outlier> {
-    let rates = Pool::of(Metric::Rate, &cell.runs(), 0)?;
+    let rates = Pool::of(Metric::Rate, &cell.evidence(Metric::Rate), 0)?;
     let dead = rates.dead().len();
     (dead > 0).then(|| Outlier {
-        text: format!("link {from} -> {to} delivered nothing in {dead} of {} test(s)", cell.pairs.len()),
+        text: format!(
+            "link {from} -> {to} delivered nothing in {dead} of {} test(s)",
+            rates.readings().len()
+        ),
         from: Some(from.to_owned()),
         to: Some(to.to_owned()),
         figure: Metric::Rate.key().to_owned(),
         value: 0.0,
         usual: rates.overall().value,
         limit: cell.limit().to_owned(),
+        ..Outlier::default()
     })
 }
 
@@ -171,7 +194,7 @@ mod tests {
             Mesh { pairs: pattern.routes(hosts, 0).into_iter().map(pair).collect(), ..Mesh::default() };
         let words =
             |found: Outlier| format!("{}>{}", found.from.unwrap_or_default(), found.to.unwrap_or_default());
-        find(&Grid::of(&mesh)).into_iter().map(words).collect()
+        find(&Grid::of(&mesh), Metric::Rate).into_iter().map(words).collect()
     }
 
     fn slow_if(is_slow: bool) -> (f64, f64) {

@@ -6,6 +6,7 @@ pub type Route = (usize, usize);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pattern {
     Pairs,
+    Serial,
     All,
     Incast(usize),
     Ring,
@@ -15,21 +16,31 @@ impl Pattern {
     pub fn parse(text: &str, names: &[&str]) -> Result<Self, String> {
         match (text, text.strip_prefix("incast:")) {
             ("pairs", _) => Ok(Self::Pairs),
+            ("serial", _) => Ok(Self::Serial),
             ("all", _) => Ok(Self::All),
             ("ring", _) => Ok(Self::Ring),
             (_, Some(name)) => (names.iter().position(|known| *known == name).map(Self::Incast))
                 .ok_or_else(|| format!("a NAME from the list of hosts, which has no '{name}'")),
-            _ => Err("pairs, all, ring or incast:NAME".into()),
+            _ => Err("pairs, serial, all, ring or incast:NAME".into()),
         }
     }
 
     pub fn rounds(self, hosts: usize) -> usize {
-        if self == Self::Pairs { 2 * (hosts.next_multiple_of(2) - 1) } else { 1 }
+        match self {
+            Self::Pairs => 2 * (hosts.next_multiple_of(2) - 1),
+            Self::Serial => self.pairs(hosts),
+            _ => 1,
+        }
+    }
+
+    /// Whether its point is the load of all its tests together.
+    pub fn is_one_round(self) -> bool {
+        !matches!(self, Self::Pairs | Self::Serial)
     }
 
     pub fn pairs(self, hosts: usize) -> usize {
         match self {
-            Self::Pairs | Self::All => hosts * (hosts - 1),
+            Self::Pairs | Self::Serial | Self::All => hosts * (hosts - 1),
             Self::Incast(_) => hosts - 1,
             Self::Ring => hosts,
         }
@@ -39,7 +50,7 @@ impl Pattern {
     pub fn pairs_among(self, live: &[bool]) -> usize {
         let count = live.iter().filter(|&&live| live).count();
         match self {
-            Self::Pairs | Self::All => count * count.saturating_sub(1),
+            Self::Pairs | Self::Serial | Self::All => count * count.saturating_sub(1),
             _ => self.routes(live.len(), 0).into_iter().filter(|&(from, to)| live[from] && live[to]).count(),
         }
     }
@@ -50,6 +61,10 @@ impl Pattern {
             Self::All => (0..hosts).flat_map(|from| others(from).map(move |to| (from, to))).collect(),
             Self::Incast(to) => others(to).map(|from| (from, to)).collect(),
             Self::Ring => (0..hosts).map(|from| (from, (from + 1) % hosts)).collect(),
+            Self::Serial => {
+                let from = round / (hosts - 1);
+                others(from).nth(round % (hosts - 1)).map(|to| (from, to)).into_iter().collect()
+            }
             Self::Pairs => {
                 // A round-robin tournament: one host stays while the others rotate. Of an odd number, one rests.
                 let (circle, turn) = (hosts.next_multiple_of(2) - 1, round / 2);
@@ -80,6 +95,12 @@ mod tests {
             seen.sort_unstable();
             assert_eq!(seen, Pattern::All.routes(hosts, 0));
         }
+    }
+
+    #[test]
+    fn serial_has_every_ordered_pair_in_a_round_of_its_own() {
+        let rounds = (0..Pattern::Serial.rounds(5)).map(|round| Pattern::Serial.routes(5, round));
+        assert!(rounds.eq(Pattern::All.routes(5, 0).into_iter().map(|route| vec![route])));
     }
 
     #[test]

@@ -4,7 +4,7 @@ use crate::commands::output::escape_markup;
 use crate::gate::pooling::overall;
 use crate::report::push_line;
 use crate::results::Metric;
-use crate::results::mesh::{Cell, Grid, Mesh};
+use crate::results::mesh::{Cell, Grid, Mesh, Outcome};
 
 pub const STYLE: &str = ".mesh{overflow-x:auto;margin-bottom:32px}.mesh table{margin:8px 0 20px}\
 .mesh th,.mesh td{border:0;padding:0 6px;font-weight:400;white-space:nowrap;text-align:right}\
@@ -38,9 +38,18 @@ pub fn section(mesh: &Mesh) -> String {
     let findings = lost.chain(mesh.outliers.iter().map(|found| found.text.clone()));
     findings.take(MAX_ROWS).for_each(|line| push_line!(out, "<li>{}", escape_markup(&line)));
     push_line!(out, "</ul>");
-    for (metric, title) in
-        [(Metric::Rate, "Throughput"), (Metric::Loss, "Loss"), (Metric::Retransmits, "Retransmits")]
-    {
+    let main = match mesh.main_metric() {
+        Metric::Rate => (Metric::Rate, "Throughput"),
+        metric => (metric, "Median round trip"),
+    };
+    let others = [
+        (Metric::P99, "Round trip, 99th percentile"),
+        (Metric::LatencyMedian, "Median latency under load"),
+        (Metric::Loss, "Loss"),
+        (Metric::Retransmits, "Retransmits"),
+        (Metric::Damaged, "Damaged data"),
+    ];
+    for (metric, title) in [main].into_iter().chain(others) {
         map(&grid, metric, title, &mut out);
     }
     out + "</section>\n"
@@ -51,8 +60,10 @@ type Shown<'a> = ([&'a str; 2], Option<f64>, &'a Cell<'a>);
 
 fn map(grid: &Grid<'_>, metric: Metric, title: &str, out: &mut String) {
     let figures = || {
-        grid.named_cells()
-            .map(|(ends, cell)| (ends, overall(metric, &cell.runs()).filter(|_| cell.error.is_none()), cell))
+        grid.named_cells().map(|(ends, cell)| {
+            let value = overall(metric, &cell.evidence(metric));
+            (ends, value.filter(|value| value.is_finite() && cell.error.is_none()), cell)
+        })
     };
     let top = figures().filter_map(|(_, value, _)| value).fold(0.0, f64::max);
     if top <= 0.0 && metric != Metric::Rate {
@@ -98,7 +109,8 @@ fn map(grid: &Grid<'_>, metric: Metric, title: &str, out: &mut String) {
                 );
             };
             let (figure, ink) = (metric.show(value), if goodness(value) < 0.55 { "#fff" } else { "#000" });
-            let tip = tip(&format!("{figure}; limit: {}", cell.limit().replace('_', " ")));
+            let alone = if cell.has_outcome(Outcome::Shared) { " when tested alone" } else { "" };
+            let tip = tip(&format!("{figure}{alone}; limit: {}", cell.limit().replace('_', " ")));
             let text = if has_figures { &figure[..] } else { "" };
             format!("<td style=\"background:{};color:{ink}\" title=\"{tip}\">{text}", colour(goodness(value)))
         });
