@@ -137,13 +137,24 @@ impl Pair {
         }
     }
 
-    pub fn trial(&self, kind: TrialKind) -> Option<&Summary> {
-        self.trials.iter().find(|trial| trial.kind == kind).map(|trial| &trial.summary)
+    fn trials_of(&self, kind: TrialKind) -> impl Iterator<Item = &Summary> {
+        self.trials.iter().filter(move |trial| trial.kind == kind).map(|trial| &trial.summary)
     }
 
     /// As it ran in the pattern.
     pub fn first(&self) -> &Summary {
-        self.trial(TrialKind::First).unwrap_or(&self.summary)
+        self.trials_of(TrialKind::First).next().unwrap_or(&self.summary)
+    }
+
+    /// The middle one of its runs alone, or the worse of two.
+    pub fn alone(&self) -> Option<&Summary> {
+        let badness = |run: &Summary| {
+            let test = &run.directions[0];
+            test.value(Metric::P50).unwrap_or(-test.value(Metric::Rate).unwrap_or(0.0))
+        };
+        let mut runs: Vec<&Summary> = self.trials_of(TrialKind::Alone).collect();
+        runs.sort_by(|first, second| badness(first).total_cmp(&badness(second)));
+        runs.get(runs.len() / 2).copied()
     }
 
     pub fn add_trial(&mut self, trial: Trial) {
@@ -377,8 +388,9 @@ impl<'a> Cell<'a> {
                 _ if metric == Metric::Damaged => runs.extend(pair.every_run().map(|(_, run)| run)),
                 Some(Outcome::Once) => {
                     let kinds = [TrialKind::First, TrialKind::Alone, TrialKind::Replay];
-                    runs.extend(kinds.into_iter().filter_map(|kind| pair.trial(kind)));
+                    runs.extend(kinds.into_iter().flat_map(|kind| pair.trials_of(kind)));
                 }
+                Some(Outcome::Shared | Outcome::SameAlone) => runs.extend(pair.trials_of(TrialKind::Alone)),
                 _ => runs.push(&pair.summary),
             }
         }

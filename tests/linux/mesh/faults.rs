@@ -25,7 +25,7 @@ fn a_port_with_a_small_mtu_is_named_as_that() {
 fn a_host_that_damages_data_is_named_and_fails_the_mesh() {
     let fabric = Fabric::new(3);
     fabric.shell(
-        "ip netns exec h2 nft 'table ip t { chain in { type filter hook input priority 0; udp length 1008 @th,1664,32 set 0x12345678; }; }'",
+        "ip netns exec h2 nft 'table ip t { chain in { type filter hook input priority 0; udp length 1008 @th,1664,16 set 0x5555; }; }'",
     );
     let output = fabric.mesh(NETNS, "-- -u --verify --no-offload -l 1000 -b 5M --blockcount 10").finish();
     output.exited(3).printed("DAMAGED: 20 datagram(s) on every link to host h2");

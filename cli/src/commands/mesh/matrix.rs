@@ -9,7 +9,7 @@ use super::outliers::LEAST_PEERS;
 use super::pattern::Pattern;
 use crate::gate::pooling::overall;
 use crate::report::{push_line, short_rate};
-use crate::results::mesh::{Cell, FailedPair, Finding, Grid, Mesh, TrialKind, commonest};
+use crate::results::mesh::{Cell, FailedPair, Finding, Grid, Mesh, commonest};
 use crate::results::{Metric, Tally};
 
 /// A larger matrix has a digit for each pair, and one that is larger still fits no terminal.
@@ -53,7 +53,7 @@ pub fn render(mesh: &Mesh, grid: &Grid<'_>, pattern: Pattern) -> String {
         mesh.rounds,
         if mesh.error.is_some() { ", incomplete" } else { "" },
     );
-    let retested = mesh.pairs.iter().filter(|pair| pair.trial(TrialKind::Alone).is_some()).count();
+    let retested = mesh.pairs.iter().filter(|pair| pair.alone().is_some()).count();
     if retested > 0 {
         push_line!(out, "Retests: {retested} suspect(s) alone, in {} more round(s)", mesh.retest_rounds);
     }

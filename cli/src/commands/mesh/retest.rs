@@ -14,13 +14,15 @@ use crate::results::Metric;
 use crate::results::mesh::{Mesh, Outcome, Pair, Trial, TrialKind};
 
 /// The rounds that test one cut.
-const MAX_PROBES: usize = 4;
+const MAX_PROBES: usize = 6;
+const MAX_RUNS_ALONE: usize = 3;
 /// Cuts that may be tested, beside one for each two hosts.
 const SPARE_CUTS: usize = 8;
 /// TCP shares unevenly, but a test with less than this of an even share was starved.
 const STARVED: f64 = 0.1;
 /// In a replay, a test with less than this of its rate shows the fault to have moved, and not to have gone.
 const BADLY_SLOWED: f64 = 0.5;
+const PROBING: &str = "loading a shared bottleneck";
 
 pub trait Tester {
     /// Runs these tests at once, and lists in `mesh` those that fail. `None` once it is cancelled.
@@ -117,22 +119,38 @@ impl Retests<'_> {
                 return Some(());
             }
             limit -= count;
+            let bests = self.standard.bests(self.mesh, &self.routes);
             for (number, &place) in suspects[..count].iter().enumerate() {
                 let purpose = format!("suspect {} of {count}, alone", number + 1);
-                let has_result = !self.test(&[place], TrialKind::Alone, &purpose)?.is_empty();
-                if has_result && !self.standard.was_hindered(&self.mesh.pairs[place]) {
+                // A poor run may be chance too, until another agrees with it.
+                for _ in 0..MAX_RUNS_ALONE {
+                    let has_result = !self.test(&[place], TrialKind::Alone, &purpose)?.is_empty();
+                    if !has_result || self.is_clear(place, &bests) {
+                        break;
+                    }
+                }
+                let pair = &self.mesh.pairs[place];
+                if pair.alone().is_some() && !self.standard.was_hindered(pair) {
                     self.settle(place, Outcome::SameAlone);
                 }
             }
         }
     }
 
+    /// Whether the runs of a pair so far say how it does alone.
+    fn is_clear(&self, place: usize, bests: &[Bests; 2]) -> bool {
+        let differ = |one, other| self.standard.is_worse(one, other) || self.standard.is_worse(other, one);
+        match &self.mesh.pairs[place].trials[..] {
+            [_, only] if !self.standard.is_poor(&only.summary, self.routes[place], bests) => true,
+            [.., earlier, last] => !differ(&earlier.summary, &last.summary),
+            _ => true,
+        }
+    }
+
     fn settle(&mut self, place: usize, outcome: Outcome) {
         let pair = &mut self.mesh.pairs[place];
         pair.retest = Some(outcome);
-        // That nothing arrived is never set aside, unless `Cell::evidence` keeps it.
-        let keeps_first =
-            outcome == Outcome::Contention || (rate(pair.first()) == 0.0 && outcome != Outcome::Once);
+        let keeps_first = outcome == Outcome::Contention;
         pair.summary = if keeps_first { pair.first() } else { unhindered(pair) }.clone();
     }
 
@@ -140,7 +158,7 @@ impl Retests<'_> {
     fn unexplained(&self, round: usize) -> Vec<usize> {
         let is_unexplained = |&place: &usize| {
             let pair = &self.mesh.pairs[place];
-            pair.retest == Some(Outcome::Unconfirmed) && pair.trial(TrialKind::Alone).is_some()
+            pair.retest == Some(Outcome::Unconfirmed) && pair.alone().is_some()
         };
         self.rounds[round].iter().map(|flow| flow.pair).filter(is_unexplained).collect()
     }
@@ -159,10 +177,11 @@ impl Retests<'_> {
         let bests = Bests::of_pairs(Metric::Rate, self.mesh, &self.routes);
         self.rounds = vec![Vec::new(); self.mesh.rounds];
         for (place, (pair, &route)) in self.mesh.pairs.iter().zip(&self.routes).enumerate() {
-            let slowed = pair.retest == Some(Outcome::Unconfirmed);
             let own = rate(pair.first());
+            let slowed = pair.retest == Some(Outcome::Unconfirmed)
+                && (pair.alone().is_some() || bests.is_missed_by(route, own));
             let guess = bests.expected(route).filter(|_| slowed).unwrap_or(own);
-            let expected = pair.trial(TrialKind::Alone).map_or(guess, rate);
+            let expected = pair.alone().map_or(guess, rate);
             self.rounds[pair.round - 1].push(Flow {
                 route,
                 pair: place,
@@ -246,7 +265,7 @@ impl Retests<'_> {
             side.retain(|host| senders.contains(host));
         }
         let places: HashMap<Route, usize> = self.routes.iter().copied().zip(0..).collect();
-        let mut turns = vec![0; self.mesh.hosts.len()];
+        let mut turns = vec![[0; 2]; self.mesh.hosts.len()];
         let mut slowed = [false; 2];
         for probe in 0..MAX_PROBES {
             let lane = (first + probe) % 2;
@@ -254,7 +273,7 @@ impl Retests<'_> {
                 let [senders, mut receivers] = [lane, 1 - lane].map(|side| {
                     let mut idle = sides[side].clone();
                     idle.retain(|&host| routes.iter().all(|route| route.0 != host && route.1 != host));
-                    idle.sort_by_key(|&host| turns[host]);
+                    idle.sort_by_key(|&host| turns[host][lane]);
                     idle
                 });
                 receivers.truncate(senders.len());
@@ -262,20 +281,49 @@ impl Retests<'_> {
                 routes.extend(senders.into_iter().zip(receivers));
             }
             for &(from, to) in &routes {
-                turns[from] += 1;
-                turns[to] += 1;
+                turns[from][lane] += 1;
+                turns[to][lane] += 1;
             }
             let tests: Vec<usize> =
                 routes.drain(..).filter_map(|route| places.get(&route).copied()).collect();
-            let round = self.test_together(&tests, TrialKind::Probe, "loading a shared bottleneck")?;
+            let round = self.test_together(&tests, TrialKind::Probe, PROBING)?;
             slowed[lane] |= self.rounds[round].iter().any(|flow| flow.slowed);
             let is_refuted = !slowed[first] || cut.fit(&self.rounds)[first].explained == 0;
-            let all_had_a_turn = probe > 0 && sides.iter().flatten().all(|&host| turns[host] > 0);
+            let all_had_a_turn = sides.iter().flatten().all(|&host| !turns[host].contains(&0));
             if is_refuted || all_had_a_turn || *cut == Cut::Everything {
                 break;
             }
         }
+        for lane in (0..2).filter(|&lane| slowed[lane] && slowed[first]) {
+            let tests = self.avoiding_the_known(cut, lane);
+            if tests.len() > 1 && !self.bottlenecks.is_empty() {
+                self.test_together(&tests, TrialKind::Probe, PROBING)?;
+            }
+        }
         Some(slowed)
+    }
+
+    /// Tests across a cut of which no two share a known bottleneck, lest that one be taken for another.
+    fn avoiding_the_known(&self, cut: &Cut, lane: usize) -> Vec<usize> {
+        let mut busy = BTreeSet::new();
+        let mut used = BTreeSet::new();
+        let known = |route: Route| -> BTreeSet<(usize, usize)> {
+            let lanes = self.bottlenecks.iter().map(|found| found.cut.lane(route)).enumerate();
+            lanes.filter_map(|(found, lane)| Some((found, lane?))).collect()
+        };
+        let mut places: Vec<usize> =
+            (0..self.routes.len()).filter(|&place| cut.lane(self.routes[place]) == Some(lane)).collect();
+        places.sort_by_cached_key(|&place| known(self.routes[place]).len());
+        places.retain(|&place| {
+            let route @ (from, to) = self.routes[place];
+            let fits = !busy.contains(&from) && !busy.contains(&to) && known(route).is_disjoint(&used);
+            if fits {
+                busy.extend([from, to]);
+                used.extend(known(route));
+            }
+            fits
+        });
+        places
     }
 
     fn accept(&mut self, cut: &Cut, confirmed: [bool; 2]) {
@@ -309,11 +357,11 @@ impl Retests<'_> {
                 // A full queue can shut one stream of datagrams out almost wholly.
                 let least =
                     if value(pair.first(), Metric::Loss).is_some() { 0.0 } else { even_share * STARVED };
-                if !collapses && flow.rate <= least {
+                if flow.rate == 0.0 || (!collapses && flow.rate <= least) {
                     continue;
                 }
                 found.slowed.push(flow.pair);
-                if pair.trial(TrialKind::Alone).is_some() {
+                if pair.alone().is_some() {
                     self.settle(flow.pair, if collapses { Outcome::Contention } else { Outcome::Shared });
                 }
             }

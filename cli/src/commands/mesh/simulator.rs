@@ -276,6 +276,12 @@ fn a_passing_dip_names_no_one_but_its_loss_and_an_outage_count() {
 }
 
 #[test]
+fn one_poor_retest_names_no_one() {
+    let stall = two_racks(40.0).with_fault(|_, _, round, rate| if round == 12 { rate * 0.7 } else { rate });
+    assert_eq!(stall.pairs("rate>=25M"), outcome(&["Bottleneck 3,4,5"], true));
+}
+
+#[test]
 fn suspects_past_the_limit_are_neither_blamed_nor_passed() {
     let behind: Vec<usize> = (16..32).collect();
     let (found, passes) = Network::new(32, &[(&behind, 100.0)]).run(Pattern::Pairs, "rate>=25M", 20);

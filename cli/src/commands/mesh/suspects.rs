@@ -6,7 +6,7 @@ use super::findings::smallest_lost_frame;
 use super::outliers::{self, is_worse};
 use super::pattern::Route;
 use crate::gate::Assertion;
-use crate::results::mesh::{Grid, Mesh, Pair, TrialKind};
+use crate::results::mesh::{Grid, Mesh, Pair};
 use crate::results::{Metric, Summary};
 
 /// In a round where a test was held back, so may one have been that is this little below its best.
@@ -30,7 +30,7 @@ pub fn rate(run: &Summary) -> f64 {
 
 /// What is known of a pair that has the network to itself.
 pub fn unhindered(pair: &Pair) -> &Summary {
-    pair.trial(TrialKind::Alone).unwrap_or(&pair.summary)
+    pair.alone().unwrap_or(&pair.summary)
 }
 
 /// The route of each of a mesh's pairs.
@@ -75,6 +75,10 @@ impl Bests {
     }
 }
 
+fn is_behind(run: &Summary, route: Route, bests: &[Bests; 2]) -> bool {
+    bests.iter().any(|bests| value(run, bests.metric).is_some_and(|own| bests.is_missed_by(route, own)))
+}
+
 /// What makes one run of a pair worse than another.
 pub struct Standard<'a> {
     pub main: Metric,
@@ -96,14 +100,23 @@ impl Standard<'_> {
         by_figure || self.thresholds().any(|assertion| !holds(assertion, run) && holds(assertion, other))
     }
 
+    /// Whether a run would be held against its pair.
+    pub fn is_poor(&self, run: &Summary, route: Route, bests: &[Bests; 2]) -> bool {
+        is_behind(run, route, bests) || self.thresholds().any(|assertion| !holds(assertion, run))
+    }
+
+    pub fn bests(&self, mesh: &Mesh, routes: &[Route]) -> [Bests; 2] {
+        [self.main, Metric::Loss].map(|metric| Bests::of_pairs(metric, mesh, routes))
+    }
+
     /// Whether it did better alone than in its round.
     pub fn was_hindered(&self, pair: &Pair) -> bool {
-        pair.trial(TrialKind::Alone).is_some_and(|alone| self.is_worse(pair.first(), alone))
+        pair.alone().is_some_and(|alone| self.is_worse(pair.first(), alone))
     }
 
     /// The places in `mesh.pairs` of the suspects that have had no retest, with the most telling first.
     pub fn suspects(&self, mesh: &Mesh, routes: &[Route]) -> Vec<usize> {
-        let bests = [self.main, Metric::Loss].map(|metric| Bests::of_pairs(metric, mesh, routes));
+        let bests = self.bests(mesh, routes);
         let mut round_sizes = HashMap::<usize, usize>::new();
         for round in
             mesh.pairs.iter().map(|pair| pair.round).chain(mesh.failed_pairs.iter().map(|pair| pair.round))
@@ -120,13 +133,10 @@ impl Standard<'_> {
         };
         let is_suspect = |&place: &usize| {
             let pair = &mesh.pairs[place];
-            let is_behind = |bests: &Bests| {
-                value(&pair.summary, bests.metric).is_some_and(|own| bests.is_missed_by(routes[place], own))
-            };
             let is_slightly_slow = self.main == Metric::Rate
                 && crowded.contains(&pair.round)
                 && share(place).is_some_and(|share| share < SLIGHTLY_SLOW);
-            let stands_out = named.contains(&place) || bests.iter().any(is_behind) || is_slightly_slow;
+            let stands_out = named.contains(&place) || is_behind(&pair.summary, routes[place], &bests) || is_slightly_slow;
             let is_open = pair.retest.is_none() && round_sizes[&pair.round] > 1;
             is_open
                 && smallest_lost_frame(&[pair]).is_none()
