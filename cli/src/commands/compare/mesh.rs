@@ -1,17 +1,19 @@
 //! Two meshes, compared pair by pair.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use ringperf_engine::Share;
 
 use super::comparison::{Comparison, Row, Verdict};
 use super::judge::{Test, rows_of};
 use crate::gate::pooling::overall;
-use crate::results::mesh::{Finding, Grid, Mesh, Outcome, Outlier, some_names};
+use crate::results::mesh::{Cell, Finding, Grid, Mesh, Outcome, Outlier, some_names};
 use crate::results::{Metric, Summary};
 
 /// How much the rate of several tests together varies between runs, as a share of it.
 const PEAK_NOISE: f64 = 0.05;
+/// A link that a mesh has proven faulty is a regression if it has changed by this share, whatever its noise.
+const PROVEN_CHANGE: f64 = 0.15;
 
 /// Of two files' last results; `None` if neither is a mesh.
 pub fn compare(base: Option<&Mesh>, new: Option<&Mesh>, tolerance: Share) -> Option<Comparison> {
@@ -47,6 +49,7 @@ fn compare_pairs(base: &Mesh, new: &Mesh, comparison: &mut Comparison) -> Result
     let mut tests = Vec::new();
     // The finding of many pairs that accounts for a row, by the row's name.
     let mut causes = HashMap::new();
+    let mut proven = HashSet::new();
     let mut doubts = Vec::new();
     for (ends @ [from, to], cell) in new.named_cells() {
         let label = format!("{from} -> {to}: ");
@@ -59,8 +62,11 @@ fn compare_pairs(base: &Mesh, new: &Mesh, comparison: &mut Comparison) -> Result
                             .map(|metric| (format!("{label}{}", metric.name()), finding)),
                     );
                 }
+                if is_proven_faulty(ends, cell, findings) {
+                    proven.insert(format!("{label}{}", main.name()));
+                }
                 if cell.has_outcome(Outcome::Once) {
-                    let reason = "it did badly once, and well in two retests";
+                    let reason = "it did badly once, and well when tested again";
                     let row = Row::without_figures(format!("{label}first test"), Verdict::Unsettled, reason);
                     let first: Vec<_> = cell.pairs.iter().map(|pair| pair.first()).collect();
                     let worst = |runs: &[&Summary]| {
@@ -89,7 +95,14 @@ fn compare_pairs(base: &Mesh, new: &Mesh, comparison: &mut Comparison) -> Result
         return Err("they have no pair of hosts in common".to_owned());
     }
     let is_blind = |row: &Row| row.metric == Metric::Rate && row.new.is_some() && row.margin.is_none();
-    let of_pairs = rows_of(&tests, *tolerance);
+    let mut of_pairs = rows_of(&tests, *tolerance);
+    // A short test's intervals scatter widely, but its retests have shown that the fault is no chance.
+    for row in of_pairs.iter_mut().filter(|row| row.verdict == Verdict::Unsettled && proven.contains(&row.name)) {
+        if row.base.zip(row.new).is_some_and(|(base, new)| (new - base).abs() > base * PROVEN_CHANGE) {
+            row.verdict = Verdict::Regression;
+            row.reason = Some("the new mesh confirmed it as a finding".to_owned());
+        }
+    }
     if of_pairs.iter().any(is_blind) {
         warnings.push(
             "the tests are short, so their noise is unknown and only the tolerance applies; use --repeat"
@@ -104,6 +117,17 @@ fn compare_pairs(base: &Mesh, new: &Mesh, comparison: &mut Comparison) -> Result
         rows.push(Row { base: overall(Metric::Rate, &cell.runs()), ..row });
     }
     Ok(())
+}
+
+/// Whether it is one of the many links of a finding, or is named and was tested again.
+fn is_proven_faulty(ends: [&str; 2], cell: &Cell<'_>, findings: &[Outlier]) -> bool {
+    let names_it = |found: &Outlier| {
+        let named = [found.from.as_deref(), found.to.as_deref()];
+        found.kind == Finding::Outlier && (0..2).all(|end| named[end].is_none_or(|name| name == ends[end]))
+    };
+    let was_retested = cell.pairs.iter().any(|pair| pair.alone().is_some());
+    let is_faulty = cell.outlier().is_some() || (was_retested && findings.iter().any(names_it));
+    is_faulty && !cell.has_outcome(Outcome::Unconfirmed)
 }
 
 /// The regressions that one finding accounts for become one row, with the figures of the first.

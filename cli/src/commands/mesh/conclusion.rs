@@ -41,7 +41,7 @@ pub fn warnings(mesh: &Mesh) -> Vec<String> {
     let once: Vec<String> = once.map(|pair| format!("{} -> {}", pair.from, pair.to)).collect();
     let once = (!once.is_empty()).then(|| {
         format!(
-            "{} test(s) did badly once, and well in two retests: {}; --repeat shows whether that recurs",
+            "{} test(s) did badly once, and well when tested again: {}; --repeat shows whether that recurs",
             once.len(),
             some_names(&once)
         )

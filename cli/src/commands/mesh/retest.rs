@@ -15,12 +15,13 @@ use crate::results::mesh::{Mesh, Outcome, Pair, Trial, TrialKind};
 
 /// The rounds that test one cut.
 const MAX_PROBES: usize = 6;
-const MAX_RUNS_ALONE: usize = 3;
+/// One late retransmission costs a short test a fifth of its rate, so a mild shortfall must show this many times.
+const POOR_RUNS: usize = 3;
 /// Cuts that may be tested, beside one for each two hosts.
 const SPARE_CUTS: usize = 8;
 /// TCP shares unevenly, but a test with less than this of an even share was starved.
 const STARVED: f64 = 0.1;
-/// In a replay, a test with less than this of its rate shows the fault to have moved, and not to have gone.
+/// A test with less than this of its rate is not slow by chance.
 const BADLY_SLOWED: f64 = 0.5;
 const PROBING: &str = "loading a shared bottleneck";
 
@@ -48,8 +49,8 @@ struct Retests<'a> {
     routes: Vec<Route>,
     /// The pattern's rounds, and then those that were added.
     rounds: Vec<Vec<Flow>>,
-    /// For each of the pattern's rounds that was run again, the place of that in `rounds`.
-    replays: BTreeMap<usize, usize>,
+    /// For each of the pattern's rounds that was run again, the places of those runs in `rounds`.
+    replays: BTreeMap<usize, Vec<usize>>,
     bottlenecks: Vec<Bottleneck>,
 }
 
@@ -122,8 +123,7 @@ impl Retests<'_> {
             let bests = self.standard.bests(self.mesh, &self.routes);
             for (number, &place) in suspects[..count].iter().enumerate() {
                 let purpose = format!("suspect {} of {count}, alone", number + 1);
-                // A poor run may be chance too, until another agrees with it.
-                for _ in 0..MAX_RUNS_ALONE {
+                loop {
                     let has_result = !self.test(&[place], TrialKind::Alone, &purpose)?.is_empty();
                     if !has_result || self.is_clear(place, &bests) {
                         break;
@@ -139,12 +139,15 @@ impl Retests<'_> {
 
     /// Whether the runs of a pair so far say how it does alone.
     fn is_clear(&self, place: usize, bests: &[Bests; 2]) -> bool {
-        let differ = |one, other| self.standard.is_worse(one, other) || self.standard.is_worse(other, one);
-        match &self.mesh.pairs[place].trials[..] {
-            [_, only] if !self.standard.is_poor(&only.summary, self.routes[place], bests) => true,
-            [.., earlier, last] => !differ(&earlier.summary, &last.summary),
-            _ => true,
-        }
+        let route = self.routes[place];
+        let [first, alone @ ..] = &self.mesh.pairs[place].trials[..] else { return true };
+        let poor = alone.iter().filter(|trial| self.standard.is_poor(&trial.summary, route, bests)).count();
+        let earlier = &alone.iter().nth_back(1).unwrap_or(first).summary;
+        let last = &alone.last().unwrap_or(first).summary;
+        let agree = !self.standard.is_worse(earlier, last) && !self.standard.is_worse(last, earlier);
+        let is_far_behind = bests[0].share(route, last).is_some_and(|share| share < BADLY_SLOWED);
+        let is_mild = suspects::is_behind(last, route, bests) && !is_far_behind;
+        poor * 2 < alone.len() || poor == POOR_RUNS || (poor == alone.len() && agree && !is_mild)
     }
 
     fn settle(&mut self, place: usize, outcome: Outcome) {
@@ -163,14 +166,55 @@ impl Retests<'_> {
         self.rounds[round].iter().map(|flow| flow.pair).filter(is_unexplained).collect()
     }
 
-    fn replay(&mut self, round: usize) -> Option<usize> {
-        if !self.replays.contains_key(&round) {
+    /// The place in `rounds` of a round's replay with this number, from 0. Each is run once, for all its pairs.
+    fn replay(&mut self, round: usize, number: usize) -> Option<usize> {
+        if self.replays.entry(round).or_default().len() == number {
             let places: Vec<usize> = self.rounds[round].iter().map(|flow| flow.pair).collect();
-            let replay =
-                self.test_together(&places, TrialKind::Replay, &format!("round {} again", round + 1))?;
-            self.replays.insert(round, replay);
+            let replay = self.test_together(&places, TrialKind::Replay, &format!("round {} again", round + 1))?;
+            self.replays.entry(round).or_default().push(replay);
         }
-        Some(self.replays[&round])
+        Some(self.replays[&round][number])
+    }
+
+    /// Whether a flow of this round had its share of a sound bottleneck that was full.
+    fn had_its_share(&self, flow: &Flow, round: usize) -> bool {
+        self.bottlenecks.iter().filter(|found| !found.collapses).any(|Bottleneck { cut, lanes, .. }| {
+            let Some(lane) = cut.lane(flow.route).filter(|&lane| lanes[lane]) else { return false };
+            let fitted = &cut.fit(&self.rounds)[lane];
+            let sharing = self.rounds[round].iter().filter(|other| cut.lane(other.route) == Some(lane)).count();
+            fitted.full.contains(&round) && !self.is_starved(flow, fitted.capacity / sharing as f64)
+        })
+    }
+
+    fn is_starved(&self, flow: &Flow, even_share: f64) -> bool {
+        // A full queue can shut one stream of datagrams out almost wholly.
+        let is_udp = value(self.mesh.pairs[flow.pair].first(), Metric::Loss).is_some();
+        flow.rate <= if is_udp { 0.0 } else { even_share * STARVED }
+    }
+
+    /// Runs a pair's round again until it is clear why it did better alone. Without a result it stays unconfirmed.
+    fn judge_by_replays(&mut self, round: usize, place: usize) -> Option<Outcome> {
+        let mut poor = 0;
+        for number in 0.. {
+            let replay = self.replay(round, number)?;
+            let flows = &self.rounds[replay];
+            let Some(own) = flows.iter().find(|flow| flow.pair == place) else { break };
+            // A fault of contention may hit another test each time.
+            let is_badly_slowed = |flow: &Flow| flow.rate < flow.expected * BADLY_SLOWED && !self.had_its_share(flow, replay);
+            if flows.iter().any(is_badly_slowed) && (own.slowed || self.bottlenecks.is_empty()) {
+                return Some(Outcome::Contention);
+            }
+            if self.had_its_share(own, replay) && rate(self.mesh.pairs[place].first()) > 0.0 {
+                return Some(Outcome::Shared);
+            }
+            poor += usize::from(own.slowed);
+            if poor == POOR_RUNS {
+                return Some(Outcome::Contention);
+            } else if poor * 2 <= number {
+                return Some(Outcome::Once);
+            }
+        }
+        Some(Outcome::Unconfirmed)
     }
 
     fn explain(&mut self) -> Option<()> {
@@ -195,7 +239,7 @@ impl Retests<'_> {
         for round in 0..self.mesh.rounds {
             let is_lone = self.rounds[round].iter().filter(|flow| flow.open).count() == 1;
             if is_lone && !self.unexplained(round).is_empty() {
-                let replay = self.replay(round)?;
+                let replay = self.replay(round, 0)?;
                 let recurs = self.rounds[replay].iter().any(|flow| flow.slowed);
                 for flow in &mut self.rounds[round] {
                     flow.open &= recurs;
@@ -207,16 +251,9 @@ impl Retests<'_> {
         }
         for round in 0..self.mesh.rounds {
             for place in self.unexplained(round) {
-                let replay = self.replay(round)?;
-                let replay = &self.rounds[replay];
-                let has_moved = replay.iter().any(|flow| {
-                    let is_shared = self.bottlenecks.iter().any(|found| found.cut.lane(flow.route).is_some());
-                    flow.rate < flow.expected * BADLY_SLOWED && !is_shared
-                });
-                match replay.iter().find(|flow| flow.pair == place) {
-                    Some(flow) if flow.slowed || has_moved => self.settle(place, Outcome::Contention),
-                    Some(_) => self.settle(place, Outcome::Once),
-                    None => {}
+                match self.judge_by_replays(round, place)? {
+                    Outcome::Unconfirmed => {}
+                    outcome => self.settle(place, outcome),
                 }
             }
         }
@@ -353,15 +390,11 @@ impl Retests<'_> {
             found.alone = found.alone.max(alone);
             found.collapses |= collapses;
             for (flow, even_share) in shares {
-                let pair = &self.mesh.pairs[flow.pair];
-                // A full queue can shut one stream of datagrams out almost wholly.
-                let least =
-                    if value(pair.first(), Metric::Loss).is_some() { 0.0 } else { even_share * STARVED };
-                if flow.rate == 0.0 || (!collapses && flow.rate <= least) {
+                if self.is_starved(&flow, if collapses { 0.0 } else { even_share }) {
                     continue;
                 }
                 found.slowed.push(flow.pair);
-                if pair.alone().is_some() {
+                if self.mesh.pairs[flow.pair].alone().is_some() {
                     self.settle(flow.pair, if collapses { Outcome::Contention } else { Outcome::Shared });
                 }
             }

@@ -282,6 +282,19 @@ fn one_poor_retest_names_no_one() {
 }
 
 #[test]
+fn frequent_mild_dips_seldom_name_a_link() {
+    let is_right = |&seed: &u64| {
+        let dips = std::cell::RefCell::new(fastrand::Rng::with_seed(seed));
+        let dip = move |_, _: &[Route], _, rate| if dips.borrow_mut().f64() < 0.07 { rate * 0.79 } else { rate };
+        let found = two_racks(40.0).with_fault(dip).pairs("rate>=25M");
+        println!("seed {seed}: {found:?}");
+        found == outcome(&["Bottleneck 3,4,5"], true)
+    };
+    let right = (0..100).filter(is_right).count();
+    assert!(right >= 97, "{right}");
+}
+
+#[test]
 fn suspects_past_the_limit_are_neither_blamed_nor_passed() {
     let behind: Vec<usize> = (16..32).collect();
     let (found, passes) = Network::new(32, &[(&behind, 100.0)]).run(Pattern::Pairs, "rate>=25M", 20);

@@ -70,12 +70,18 @@ impl Bests {
         Some(worse(self.of_hosts[from][0]?, self.of_hosts[to][1]?))
     }
 
+    /// How much of the expected a run achieved: less than 1 if it is worse.
+    pub fn share(&self, route: Route, run: &Summary) -> Option<f64> {
+        let (own, expected) = (value(run, self.metric)?, self.expected(route)?);
+        Some(if self.metric.higher_is_better() { own / expected } else { expected / own })
+    }
+
     pub fn is_missed_by(&self, route: Route, value: f64) -> bool {
         self.expected(route).is_some_and(|expected| is_worse(self.metric, value, expected))
     }
 }
 
-fn is_behind(run: &Summary, route: Route, bests: &[Bests; 2]) -> bool {
+pub fn is_behind(run: &Summary, route: Route, bests: &[Bests; 2]) -> bool {
     bests.iter().any(|bests| value(run, bests.metric).is_some_and(|own| bests.is_missed_by(route, own)))
 }
 
@@ -126,11 +132,7 @@ impl Standard<'_> {
         let crowded: HashSet<usize> =
             mesh.pairs.iter().filter(|pair| self.was_hindered(pair)).map(|pair| pair.round).collect();
         let named = named_links(mesh, self.main);
-        let share = |place: usize| {
-            let (own, expected) =
-                (value(&mesh.pairs[place].summary, self.main)?, bests[0].expected(routes[place])?);
-            Some(if self.main.higher_is_better() { own / expected } else { expected / own })
-        };
+        let share = |place: usize| bests[0].share(routes[place], &mesh.pairs[place].summary);
         let is_suspect = |&place: &usize| {
             let pair = &mesh.pairs[place];
             let is_slightly_slow = self.main == Metric::Rate
