@@ -9,7 +9,8 @@ fn a_port_with_a_small_mtu_is_named_as_that() {
     let fabric = Fabric::new(4);
     // A batch would cross a veth pair whole, whatever its MTU.
     let flags = "-J -- --frame-sizes 64,1000,1518 --no-offload -b 5M --blockcount 30";
-    for (port, fix) in [("link set port3 mtu", ""), ("-n h3 link set eth0 mtu", "ip link set port3 mtu 1500")] {
+    for (port, fix) in [("link set port3 mtu", ""), ("-n h3 link set eth0 mtu", "ip link set port3 mtu 1500")]
+    {
         fabric.shell(&format!("ip {port} 1400; {fix}"));
         let result = json(fabric.mesh(NETNS, flags).finish().succeeded());
         let findings = at(&result, "outliers").as_array().unwrap();

@@ -53,7 +53,10 @@ fn serial_takes_a_range_of_hosts_and_sums_up_their_groups() {
     assert_eq!(ends(&result, "pairs"), ["c>n08", "c>n09", "n08>c", "n08>n09", "n09>c", "n09>n08"]);
     assert_eq!(figures(&result, "round"), [1.0, 2.0, 3.0, 4.0, 5.0, 6.0]);
     assert_eq!(ends(&result, "groups"), ["left>left", "left>right", "right>left"]);
-    assert_eq!(number(&result, "groups.0.highest"), figures(&result, "bits_per_second")[0].max(figures(&result, "bits_per_second")[2]));
+    assert_eq!(
+        number(&result, "groups.0.highest"),
+        figures(&result, "bits_per_second")[0].max(figures(&result, "bits_per_second")[2])
+    );
     let output = mesh(RINGPERF, hosts, HERE, "--pattern all -- -n 10K").succeeded();
     output.printed("left -> right: 2 pair(s), lowest").printed(", together ");
 }
@@ -72,8 +75,12 @@ fn requests_give_a_matrix_of_round_trips() {
     let scratch = Scratch::new();
     let [requests, bulk, page] = ["requests", "bulk", "page.html"].map(|name| scratch.path(name));
     for (program, carrier) in [(RINGPERF, ""), (RINGPERF3, "-u"), (RINGPERF, "--reconnect")] {
-        let flags = format!("--pattern ring --save {requests} --assert p50<=5s -- --bounceback {carrier} -t 0.2");
-        mesh(program, HOSTS, HERE, &flags).succeeded().printed("Median round trip in ").printed("Highest p99");
+        let flags =
+            format!("--pattern ring --save {requests} --assert p50<=5s -- --bounceback {carrier} -t 0.2");
+        mesh(program, HOSTS, HERE, &flags)
+            .succeeded()
+            .printed("Median round trip in ")
+            .printed("Highest p99");
     }
     run(RINGPERF, &format!("plot {requests} -o {page}")).succeeded();
     assert!(std::fs::read_to_string(page).unwrap().contains("<h3>Median round trip"));
@@ -83,7 +90,8 @@ fn requests_give_a_matrix_of_round_trips() {
 
 #[test]
 fn each_size_is_counted_and_verified() {
-    for (program, sizes) in [(RINGPERF, "--frame-sizes 64,1518"), (RINGPERF3, "-u --frame-sizes 64:1,1518:1")] {
+    for (program, sizes) in [(RINGPERF, "--frame-sizes 64,1518"), (RINGPERF3, "-u --frame-sizes 64:1,1518:1")]
+    {
         let flags = format!("--pattern ring -J --assert damaged<=0 -- {sizes} --verify --blockcount 20");
         let result = json(mesh(program, HOSTS, HERE, &flags).succeeded());
         let size = |bytes| serde_json::json!({ "frame_bytes": bytes, "packets": 10, "lost_packets": 0 });

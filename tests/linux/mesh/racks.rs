@@ -21,7 +21,9 @@ fn two_racks() -> Fabric {
 }
 
 fn set_trunk(fabric: &Fabric, rate: &str) {
-    fabric.shell(&format!("for n in 0 1; do tc qdisc replace dev trunk$n root tbf rate {rate} burst 64k latency 10ms; done"));
+    fabric.shell(&format!(
+        "for n in 0 1; do tc qdisc replace dev trunk$n root tbf rate {rate} burst 64k latency 10ms; done"
+    ));
 }
 
 fn has_the_trunk(result: &Value) -> bool {
@@ -34,13 +36,18 @@ fn has_the_trunk(result: &Value) -> bool {
 fn a_trunk_is_one_finding_and_hides_no_slow_link() {
     let fabric = two_racks();
     let [base, new] = ["base", "new"].map(|name| fabric.scratch.path(name));
-    let mesh = |file: &str| fabric.mesh(NETNS, &format!("-J --save {file} --assert rate>=24M -- -t 0.3")).finish();
+    let mesh =
+        |file: &str| fabric.mesh(NETNS, &format!("-J --save {file} --assert rate>=24M -- -t 0.3")).finish();
     set_trunk(&fabric, "40mbit");
     undisturbed(|| {
         let output = mesh(&base);
         assert_timing!(output.stderr.contains("PASS rate>=24M: it holds for 30 of 30 pairs ("), "{output}");
         let result = json(output.succeeded());
-        assert_timing!(has_the_trunk(&result) && ends(&result, "outliers") == [">"], "{}", result["outliers"]);
+        assert_timing!(
+            has_the_trunk(&result) && ends(&result, "outliers") == [">"],
+            "{}",
+            result["outliers"]
+        );
         let together = number(&result, "outliers.0.value");
         assert_timing!((34e6..43e6).contains(&together), "{together}");
     });
@@ -56,10 +63,17 @@ fn a_trunk_is_one_finding_and_hides_no_slow_link() {
         let output = mesh(&new);
         assert_timing!(output.stderr.contains("FAIL rate>=24M: it holds for 29 of 30 pairs"), "{output}");
         let result = json(output.exited(3).complained("(h2 -> h5)"));
-        assert_timing!(has_the_trunk(&result) && ends(&result, "outliers") == [">", "h2>h5"], "{}", result["outliers"]);
+        assert_timing!(
+            has_the_trunk(&result) && ends(&result, "outliers") == [">", "h2>h5"],
+            "{}",
+            result["outliers"]
+        );
     });
     let output = run(RINGPERF, &format!("compare {base} {new}")).exited(3);
     for row in ["bottleneck h1, h2, h3 -> h4, h5, h6: rate", "h2 -> h5: rate"] {
-        assert!(output.stdout.lines().any(|line| line.starts_with(row) && line.contains("REGRESSION")), "{output}");
+        assert!(
+            output.stdout.lines().any(|line| line.starts_with(row) && line.contains("REGRESSION")),
+            "{output}"
+        );
     }
 }

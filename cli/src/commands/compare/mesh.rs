@@ -74,7 +74,8 @@ fn compare_pairs(base: &Mesh, new: &Mesh, comparison: &mut Comparison) -> Result
                         values.reduce(if main.higher_is_better() { f64::min } else { f64::max })
                     };
                     let (base, new) = (worst(&base), worst(&first));
-                    let verdict = if new == Some(0.0) && base > new { Verdict::Regression } else { row.verdict };
+                    let verdict =
+                        if new == Some(0.0) && base > new { Verdict::Regression } else { row.verdict };
                     doubts.push(Row { metric: main, base, new, verdict, ..row });
                 }
                 tests.push(Test { label, base, new: cell.runs() });
@@ -97,7 +98,9 @@ fn compare_pairs(base: &Mesh, new: &Mesh, comparison: &mut Comparison) -> Result
     let is_blind = |row: &Row| row.metric == Metric::Rate && row.new.is_some() && row.margin.is_none();
     let mut of_pairs = rows_of(&tests, *tolerance);
     // A short test's intervals scatter widely, but its retests have shown that the fault is no chance.
-    for row in of_pairs.iter_mut().filter(|row| row.verdict == Verdict::Unsettled && proven.contains(&row.name)) {
+    for row in
+        of_pairs.iter_mut().filter(|row| row.verdict == Verdict::Unsettled && proven.contains(&row.name))
+    {
         if row.base.zip(row.new).is_some_and(|(base, new)| (new - base).abs() > base * PROVEN_CHANGE) {
             row.verdict = Verdict::Regression;
             row.reason = Some("the new mesh confirmed it as a finding".to_owned());

@@ -10,7 +10,7 @@ pub const FULL: f64 = 0.8;
 /// It must also carry this share of what any round got across with no test slowed.
 const FULL_OF_UNHINDERED: f64 = 0.95;
 /// Unless some round got less than this share of what its tests carry alone, no limit was reached.
-const OVERLOADED: f64 = 0.9;
+pub const OVERLOADED: f64 = 0.9;
 /// Of so few hosts every cut is tried.
 const MAX_HOSTS_FOR_ALL_CUTS: usize = 12;
 /// Of more hosts only the groups are, since the search takes the cube of their number.

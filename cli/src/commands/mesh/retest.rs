@@ -5,10 +5,10 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use super::cuts::{self, Cut, FULL, Flow};
+use super::cuts::{self, Cut, FULL, Flow, OVERLOADED};
 use super::groups::range_of;
 use super::pattern::Route;
-use super::suspects::{self, Bests, Standard, rate, unhindered, value};
+use super::suspects::{self, Bests, Standard, rate, unhindered};
 use crate::gate::Assertion;
 use crate::results::Metric;
 use crate::results::mesh::{Mesh, Outcome, Pair, Trial, TrialKind};
@@ -19,8 +19,8 @@ const MAX_PROBES: usize = 6;
 const POOR_RUNS: usize = 3;
 /// Cuts that may be tested, beside one for each two hosts.
 const SPARE_CUTS: usize = 8;
-/// TCP shares unevenly, but a test with less than this of an even share was starved.
-const STARVED: f64 = 0.1;
+/// TCP shares unevenly, but a test with less than this of an even share each time is starved.
+const STARVED: f64 = 0.45;
 /// A test with less than this of its rate is not slow by chance.
 const BADLY_SLOWED: f64 = 0.5;
 const PROBING: &str = "loading a shared bottleneck";
@@ -93,8 +93,9 @@ impl Retests<'_> {
     /// Adds a round of these pairs to what is known, and returns its place.
     fn test_together(&mut self, places: &[usize], kind: TrialKind, purpose: &str) -> Option<usize> {
         let tested = self.test(places, kind, purpose)?;
+        let wanted: BTreeSet<usize> = tested.iter().copied().collect();
         let first_flows: HashMap<usize, Flow> = (self.rounds[..self.mesh.rounds].iter().flatten())
-            .filter(|flow| tested.contains(&flow.pair))
+            .filter(|flow| wanted.contains(&flow.pair))
             .map(|&flow| (flow.pair, flow))
             .collect();
         let flow = |place: &usize| {
@@ -170,26 +171,28 @@ impl Retests<'_> {
     fn replay(&mut self, round: usize, number: usize) -> Option<usize> {
         if self.replays.entry(round).or_default().len() == number {
             let places: Vec<usize> = self.rounds[round].iter().map(|flow| flow.pair).collect();
-            let replay = self.test_together(&places, TrialKind::Replay, &format!("round {} again", round + 1))?;
+            let replay =
+                self.test_together(&places, TrialKind::Replay, &format!("round {} again", round + 1))?;
             self.replays.entry(round).or_default().push(replay);
         }
         Some(self.replays[&round][number])
     }
 
-    /// Whether a flow of this round had its share of a sound bottleneck that was full.
-    fn had_its_share(&self, flow: &Flow, round: usize) -> bool {
-        self.bottlenecks.iter().filter(|found| !found.collapses).any(|Bottleneck { cut, lanes, .. }| {
-            let Some(lane) = cut.lane(flow.route).filter(|&lane| lanes[lane]) else { return false };
-            let fitted = &cut.fit(&self.rounds)[lane];
-            let sharing = self.rounds[round].iter().filter(|other| cut.lane(other.route) == Some(lane)).count();
-            fitted.full.contains(&round) && !self.is_starved(flow, fitted.capacity / sharing as f64)
-        })
-    }
-
-    fn is_starved(&self, flow: &Flow, even_share: f64) -> bool {
-        // A full queue can shut one stream of datagrams out almost wholly.
-        let is_udp = value(self.mesh.pairs[flow.pair].first(), Metric::Loss).is_some();
-        flow.rate <= if is_udp { 0.0 } else { even_share * STARVED }
+    /// For each flow of a round that crossed a sound bottleneck which was full, by its pair: an even share of that.
+    fn even_shares(&self, round: usize) -> HashMap<usize, f64> {
+        let mut shares = HashMap::new();
+        for Bottleneck { cut, lanes, .. } in self.bottlenecks.iter().filter(|found| !found.collapses) {
+            let fitted = cut.fit(&self.rounds);
+            for lane in (0..2).filter(|&lane| lanes[lane] && fitted[lane].full.contains(&round)) {
+                let crossing = || self.rounds[round].iter().filter(|flow| cut.lane(flow.route) == Some(lane));
+                let even = fitted[lane].capacity / crossing().count() as f64;
+                for flow in crossing() {
+                    let share = shares.entry(flow.pair).or_insert(even);
+                    *share = even.min(*share);
+                }
+            }
+        }
+        shares
     }
 
     /// Runs a pair's round again until it is clear why it did better alone. Without a result it stays unconfirmed.
@@ -199,12 +202,15 @@ impl Retests<'_> {
             let replay = self.replay(round, number)?;
             let flows = &self.rounds[replay];
             let Some(own) = flows.iter().find(|flow| flow.pair == place) else { break };
+            let shares = self.even_shares(replay);
             // A fault of contention may hit another test each time.
-            let is_badly_slowed = |flow: &Flow| flow.rate < flow.expected * BADLY_SLOWED && !self.had_its_share(flow, replay);
+            let is_badly_slowed =
+                |flow: &Flow| flow.rate < flow.expected * BADLY_SLOWED && !shares.contains_key(&flow.pair);
             if flows.iter().any(is_badly_slowed) && (own.slowed || self.bottlenecks.is_empty()) {
                 return Some(Outcome::Contention);
             }
-            if self.had_its_share(own, replay) && rate(self.mesh.pairs[place].first()) > 0.0 {
+            let has_its_share = shares.get(&place).is_some_and(|even| own.rate > even * STARVED);
+            if has_its_share && rate(self.mesh.pairs[place].first()) > 0.0 {
                 return Some(Outcome::Shared);
             }
             poor += usize::from(own.slowed);
@@ -272,6 +278,7 @@ impl Retests<'_> {
         // Probes add to what is known, so a cut must be the best both before and after its own.
         while let Some(cut) = cuts::best(&candidates, &settled, &self.rounds) {
             if let Some(&lanes) = probed.get(&cut) {
+                let lanes = self.beyond_the_known(&cut, lanes)?;
                 self.accept(&cut, lanes);
                 settled.insert(cut);
             } else if probed.len() < most {
@@ -331,36 +338,66 @@ impl Retests<'_> {
                 break;
             }
         }
-        for lane in (0..2).filter(|&lane| slowed[lane] && slowed[first]) {
-            let tests = self.avoiding_the_known(cut, lane);
-            if tests.len() > 1 && !self.bottlenecks.is_empty() {
-                self.test_together(&tests, TrialKind::Probe, PROBING)?;
-            }
-        }
-        Some(slowed)
+        Some(if slowed[first] { slowed } else { [false; 2] })
     }
 
-    /// Tests across a cut of which no two share a known bottleneck, lest that one be taken for another.
-    fn avoiding_the_known(&self, cut: &Cut, lane: usize) -> Vec<usize> {
-        let mut busy = BTreeSet::new();
-        let mut used = BTreeSet::new();
-        let known = |route: Route| -> BTreeSet<(usize, usize)> {
-            let lanes = self.bottlenecks.iter().map(|found| found.cut.lane(route)).enumerate();
-            lanes.filter_map(|(found, lane)| Some((found, lane?))).collect()
-        };
-        let mut places: Vec<usize> =
-            (0..self.routes.len()).filter(|&place| cut.lane(self.routes[place]) == Some(lane)).collect();
-        places.sort_by_cached_key(|&place| known(self.routes[place]).len());
-        places.retain(|&place| {
-            let route @ (from, to) = self.routes[place];
-            let fits = !busy.contains(&from) && !busy.contains(&to) && known(route).is_disjoint(&used);
-            if fits {
-                busy.extend([from, to]);
-                used.extend(known(route));
+    /// The lanes that are overloaded by other tests too than those which were slowed, and with no known bottleneck
+    /// overloaded. Else one bad link, or a known bottleneck, would pass for this one.
+    fn beyond_the_known(&mut self, cut: &Cut, mut lanes: [bool; 2]) -> Option<[bool; 2]> {
+        for lane in 0..2 {
+            if lanes[lane] && cut.fit(&self.rounds)[lane].explained > 0 {
+                let tests = self.fresh_tests(cut, lane);
+                lanes[lane] = tests.len() > 1 && {
+                    let round = self.test_together(&tests, TrialKind::Probe, PROBING)?;
+                    let sum = |figure: fn(&Flow) -> f64| self.rounds[round].iter().map(figure).sum::<f64>();
+                    sum(|flow| flow.rate) < sum(|flow| flow.expected) * OVERLOADED
+                };
             }
-            fits
-        });
-        places
+        }
+        Some(lanes)
+    }
+
+    /// As many tests in a lane as fit the known bottlenecks. They leave out the one that was slowed the most.
+    fn fresh_tests(&self, cut: &Cut, lane: usize) -> Vec<usize> {
+        let mut room: Vec<[f64; 2]> = self
+            .bottlenecks
+            .iter()
+            .map(|found| found.cut.fit(&self.rounds).map(|lane| lane.capacity))
+            .collect();
+        let mut used = BTreeSet::new();
+        let known = |route: Route| {
+            let lanes = self.bottlenecks.iter().enumerate();
+            lanes.filter_map(move |(place, found)| {
+                Some((place, found.cut.lane(route).filter(|&lane| found.lanes[lane])?))
+            })
+        };
+        let mut flows: Vec<&Flow> = self.rounds[..self.mesh.rounds]
+            .iter()
+            .flatten()
+            .filter(|flow| cut.lane(flow.route) == Some(lane))
+            .collect();
+        let share = |flow: &&&Flow| flow.rate / flow.expected;
+        let worst =
+            flows.iter().filter(|flow| flow.open).min_by(|one, other| share(one).total_cmp(&share(other)));
+        let worst = worst.map(|flow| flow.route);
+        // The other hosts must not pair off so that only that one is left.
+        let is_free = |flow: &Flow| worst.is_none_or(|worst| flow.route.0 != worst.0);
+        flows.sort_by_cached_key(|flow| (known(flow.route).count(), is_free(flow), flow.open));
+        let mut busy = BTreeSet::new();
+        let mut tests = Vec::new();
+        for &Flow { route: route @ (from, to), pair, expected, .. } in flows {
+            let fits = known(route)
+                .all(|(found, lane)| !used.contains(&(found, lane)) || room[found][lane] >= expected);
+            if fits && Some(route) != worst && !busy.contains(&from) && !busy.contains(&to) {
+                busy.extend([from, to]);
+                for (found, lane) in known(route) {
+                    used.insert((found, lane));
+                    room[found][lane] -= expected;
+                }
+                tests.push(pair);
+            }
+        }
+        tests
     }
 
     fn accept(&mut self, cut: &Cut, confirmed: [bool; 2]) {
@@ -390,7 +427,7 @@ impl Retests<'_> {
             found.alone = found.alone.max(alone);
             found.collapses |= collapses;
             for (flow, even_share) in shares {
-                if self.is_starved(&flow, if collapses { 0.0 } else { even_share }) {
+                if flow.rate <= if collapses { 0.0 } else { even_share * STARVED } {
                     continue;
                 }
                 found.slowed.push(flow.pair);

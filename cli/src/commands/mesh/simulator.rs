@@ -237,13 +237,18 @@ fn a_trunk_that_collapses_under_contention_does_not_pass() {
 
 #[test]
 fn a_link_that_fails_only_beside_others_does_not_pass() {
-    for trunk in [100.0, 40.0] {
+    for (trunk, left) in [(100.0, 0.5), (100.0, 5.0), (100.0, 20.0), (40.0, 0.5), (40.0, 5.0)] {
         for weak in Pattern::All.routes(6, 0) {
-            let fault = move |route, routes: &[Route], _, rate| {
-                if route == weak && routes.len() > 1 { 0.5 } else { rate }
+            let fault = move |route, routes: &[Route], _, rate: f64| {
+                if route == weak && routes.len() > 1 { rate.min(left) } else { rate }
             };
             let (found, passes) = two_racks(trunk).with_fault(fault).pairs("rate>=25M");
-            assert!(!passes && !found.is_empty(), "{weak:?} beside a trunk of {trunk}: {found:?}");
+            let expected = &["Bottleneck 3,4,5", "Contention"][usize::from(trunk > 90.0)..];
+            assert_eq!(
+                (found, passes),
+                outcome(expected, false),
+                "{weak:?} at {left} beside a trunk of {trunk}"
+            );
         }
     }
 }
@@ -285,7 +290,8 @@ fn one_poor_retest_names_no_one() {
 fn frequent_mild_dips_seldom_name_a_link() {
     let is_right = |&seed: &u64| {
         let dips = std::cell::RefCell::new(fastrand::Rng::with_seed(seed));
-        let dip = move |_, _: &[Route], _, rate| if dips.borrow_mut().f64() < 0.07 { rate * 0.79 } else { rate };
+        let dip =
+            move |_, _: &[Route], _, rate| if dips.borrow_mut().f64() < 0.07 { rate * 0.79 } else { rate };
         let found = two_racks(40.0).with_fault(dip).pairs("rate>=25M");
         println!("seed {seed}: {found:?}");
         found == outcome(&["Bottleneck 3,4,5"], true)

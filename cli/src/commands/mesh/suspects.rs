@@ -138,7 +138,8 @@ impl Standard<'_> {
             let is_slightly_slow = self.main == Metric::Rate
                 && crowded.contains(&pair.round)
                 && share(place).is_some_and(|share| share < SLIGHTLY_SLOW);
-            let stands_out = named.contains(&place) || is_behind(&pair.summary, routes[place], &bests) || is_slightly_slow;
+            let stands_out =
+                named.contains(&place) || is_behind(&pair.summary, routes[place], &bests) || is_slightly_slow;
             let is_open = pair.retest.is_none() && round_sizes[&pair.round] > 1;
             is_open
                 && smallest_lost_frame(&[pair]).is_none()

@@ -127,7 +127,10 @@ fn row_of<'a>(words: &[&'a str]) -> Result<Row<'a>, String> {
             (row.addresses, row.group) = (Some(address), Some(group));
         }
         _ => {
-            return Err(format!("'{:.80}' has too many words; write NAME [ADDRESS] [GROUP]", words.join(" ")));
+            return Err(format!(
+                "'{:.80}' has too many words; write NAME [ADDRESS] [GROUP]",
+                words.join(" ")
+            ));
         }
     }
     Ok(row)
