@@ -11,7 +11,7 @@ use crate::results::mesh::{Cell, Finding, Grid, Mesh, Outcome, Outlier, some_nam
 use crate::results::{Metric, Summary};
 
 /// How much the rate of several tests together varies between runs, as a share of it.
-const PEAK_NOISE: f64 = 0.05;
+const PEAK_NOISE: f64 = 0.08;
 /// A link that a mesh has proven faulty is a regression if it has changed by this share, whatever its noise.
 const PROVEN_CHANGE: f64 = 0.15;
 
