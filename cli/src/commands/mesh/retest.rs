@@ -344,10 +344,10 @@ impl Retests<'_> {
     /// The lanes that are overloaded by other tests too than those which were slowed, and with no known bottleneck
     /// overloaded. Else one bad link, or a known bottleneck, would pass for this one.
     fn beyond_the_known(&mut self, cut: &Cut, mut lanes: [bool; 2]) -> Option<[bool; 2]> {
-        for lane in 0..2 {
-            if lanes[lane] && cut.fit(&self.rounds)[lane].explained > 0 {
+        for (lane, is_proven) in lanes.iter_mut().enumerate() {
+            if *is_proven && cut.fit(&self.rounds)[lane].explained > 0 {
                 let tests = self.fresh_tests(cut, lane);
-                lanes[lane] = tests.len() > 1 && {
+                *is_proven = tests.len() > 1 && {
                     let round = self.test_together(&tests, TrialKind::Probe, PROBING)?;
                     let sum = |figure: fn(&Flow) -> f64| self.rounds[round].iter().map(figure).sum::<f64>();
                     sum(|flow| flow.rate) < sum(|flow| flow.expected) * OVERLOADED

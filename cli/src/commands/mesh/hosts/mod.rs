@@ -218,6 +218,7 @@ mod tests {
             ("a,r1\nb,r1\nc,r2", "a/r1 b/r1 c/r2"),
             ("a;192.0.2.1;Rack 1\n;;\nb;192.0.2.2;Rack 2", "a=192.0.2.1/Rack 1 b=192.0.2.2/Rack 2"),
             ("Rack,Owner,Hostname,IP\n\"A, left\",x,a,192.0.2.1\nB,,b,", "a=192.0.2.1/A, left b/B"),
+            ("Inventory,\nhost,rack\na,r1\nb,r2", "a/r1 b/r2"),
             ("host rack\na r1\nb r2", "a/r1 b/r2"),
         ] {
             assert_eq!(read_as(text), hosts, "{text}");

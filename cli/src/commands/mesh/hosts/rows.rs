@@ -8,6 +8,8 @@ use super::ranges::{self, split, unbracketed};
 const NAME_HEADINGS: [&str; 7] = ["name", "host", "hostname", "host name", "node", "nodename", "server"];
 const ADDRESS_HEADINGS: [&str; 6] = ["address", "addr", "ip", "ip address", "ip_address", "internal-ip"];
 const GROUP_HEADINGS: [&str; 5] = ["group", "rack", "zone", "switch", "site"];
+/// A spreadsheet may have so many above its headings.
+const MAX_TITLE_LINES: usize = 4;
 /// What MPI's host files say of a host's processes.
 const MPI_KEYS: [&str; 5] = ["slots", "max_slots", "max-slots", "cpu", "count"];
 /// What `ansible` and `ansible-playbook` print around the hosts of `--list-hosts`.
@@ -62,7 +64,7 @@ fn words(line: &str) -> Vec<&str> {
     words
 }
 
-/// The columns that a first line names.
+/// The columns that a line of headings names.
 struct Header {
     /// `None` for blanks.
     separator: Option<char>,
@@ -188,8 +190,13 @@ pub fn rows(text: &str) -> Result<Vec<Row<'_>>, String> {
         .map(|(number, line)| (number, without_comment(line)))
         .filter(|(_, line)| !is_blank(line))
         .collect();
-    let header = lines.first().and_then(|(_, line)| Header::of(line));
-    lines.drain(..usize::from(header.is_some()));
+    let header = lines
+        .iter()
+        .take(MAX_TITLE_LINES + 1)
+        .enumerate()
+        .find_map(|(place, (_, line))| Some((place, Header::of(line)?)));
+    lines.drain(..header.as_ref().map_or(0, |(place, _)| place + 1));
+    let header = header.map(|(_, header)| header);
     let is_table = is_table(&lines);
     let mut rows = Vec::new();
     let mut group = None;
