@@ -46,14 +46,11 @@ fn one_slow_host_in_eight_is_named() {
     );
     let result = json(fabric.mesh(NETNS, "-J -- -t 0.25").finish().succeeded());
     assert_eq!(ends(&result, "pairs").len(), 56);
-    // A busy machine can slow a single test, which is then rightly named too.
-    let is_host = |ends: &String| ends.starts_with('>') || ends.ends_with('>');
-    assert_eq!(
-        ends(&result, "outliers").into_iter().filter(is_host).collect::<Vec<_>>(),
-        ["h5>"],
-        "{result}"
-    );
-    let line = at(&result, "outliers.0.text").as_str().unwrap();
+    // A busy machine can slow other tests, which are then rightly named too.
+    let is_host = |found: &&Value| found["from"].is_null() != found["to"].is_null();
+    let hosts: Vec<&Value> = at(&result, "outliers").as_array().unwrap().iter().filter(is_host).collect();
+    assert_eq!(hosts.len(), 1, "{}", result["outliers"]);
+    let line = hosts[0]["text"].as_str().unwrap();
     assert!(
         line.starts_with("host h5 sends") && line.contains("limit: ") && !line.contains("unknown"),
         "{line}"
@@ -128,7 +125,7 @@ fn the_hosts_look_names_up_and_a_firewall_is_named() {
 #[ignore = "needs root"]
 fn sixty_four_hosts_finish() {
     let fabric = Fabric::new(64);
-    let (mut controller, mut peak_kib) = (fabric.mesh(NETNS, "-J -- -n 1000 -b 1M"), 0);
+    let (mut controller, mut peak_kib) = (fabric.mesh(NETNS, "-J --retests 4 -- -n 1000 -b 1M"), 0);
     while let Some(kib) = controller.is_running().then(|| controller.status("VmHWM")).flatten() {
         peak_kib = kib;
         std::thread::sleep(std::time::Duration::from_millis(20));
