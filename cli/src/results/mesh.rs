@@ -15,6 +15,9 @@ use super::summary::{DirectionSummary, Summary};
 use super::timeline::Trace;
 use crate::report::json::write_pretty;
 
+/// A round that carries this share of the highest rate is near the peak.
+const NEAR_PEAK: f64 = 0.8;
+
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Mesh {
@@ -272,7 +275,8 @@ impl Mesh {
         if self.start["requests"].is_object() { Metric::P50 } else { Metric::Rate }
     }
 
-    /// The most that several tests from `senders` to `receivers` carried at once.
+    /// The most that several tests from `senders` to `receivers` carried at once. It is the median of the rounds
+    /// near the peak, since the highest may be one whose tests started apart.
     pub fn peak_rate(&self, senders: &[String], receivers: &[String]) -> Option<f64> {
         let [senders, receivers] =
             [senders, receivers].map(|names| names.iter().map(String::as_str).collect::<BTreeSet<_>>());
@@ -285,7 +289,10 @@ impl Mesh {
             }
         }
         let rates = rounds.values().filter(|tests| tests.len() > 1).map(|tests| rate_together(tests));
-        rates.filter(|rate| rate.is_finite()).reduce(f64::max)
+        let mut rates: Vec<f64> = rates.filter(|rate| rate.is_finite()).collect();
+        rates.sort_by(|first, second| second.total_cmp(first));
+        let near_peak = rates.iter().filter(|&&rate| rate >= rates[0] * NEAR_PEAK).count();
+        rates.get(near_peak / 2).copied()
     }
 }
 
