@@ -272,7 +272,9 @@ impl Retests<'_> {
         let members = |name: &String| hosts.iter().map(|host| host.group.as_ref() == Some(name)).collect();
         let candidates =
             cuts::candidates(hosts.len(), names.into_iter().map(members).collect(), &self.rounds);
-        let most = SPARE_CUTS + hosts.len() / 2;
+        // Few tests that were better alone warrant few probes, whatever the suspects that were not tested again.
+        let hindered = self.mesh.pairs.iter().filter(|pair| self.standard.was_hindered(pair)).count();
+        let most = (SPARE_CUTS + hosts.len() / 2).min(hindered * 2);
         let mut probed = BTreeMap::<Cut, [bool; 2]>::new();
         let mut settled = BTreeSet::new();
         // Probes add to what is known, so a cut must be the best both before and after its own.
