@@ -96,6 +96,23 @@ fn it_draws_follows_a_resize_and_leaves_the_terminal_with_the_summary() {
 }
 
 #[test]
+fn ctrl_z_gives_the_terminal_back_until_the_test_goes_on() {
+    let mut terminal = Terminal::start(RINGPERF, "--loopback -b 5M -t 60 --live");
+    terminal.await_text("received");
+    std::io::Write::write_all(&mut terminal.near, b"\x1a").unwrap();
+    let id = terminal.program.id();
+    let state = || std::fs::read_to_string(format!("/proc/{id}/status")).unwrap();
+    eventually("it stops", || state().contains("(stopped)"));
+    eventually("the screen is given back", || terminal.text().ends_with(&format!("{LEAVE}{SHOW_CURSOR}")));
+    terminal.shown.lock().unwrap().clear();
+    let process = rustix::process::Pid::from_child(&terminal.program);
+    rustix::process::kill_process(process, rustix::process::Signal::CONT).unwrap();
+    terminal.await_text("received");
+    std::io::Write::write_all(&mut terminal.near, b"\x03").unwrap();
+    terminal.finish("bits/sec");
+}
+
+#[test]
 fn a_test_that_runs_its_time_prints_its_verdicts_afterwards() {
     Terminal::start(RINGPERF, "--loopback -b 5M -t 0.6 --repeat 2 --assert rate>=1 --live")
         .finish("PASS rate");

@@ -95,6 +95,12 @@ pub fn assert_near(result: &Value, path: &str, expected: f64, factor: f64) {
 }
 
 const NARROW: &str = "ip route replace 198.18.0.1 dev port0 mtu lock 1371";
+/// Both directions go through `ifb0`.
+const ONE_MEDIUM: &str = "ip link add ifb0 up type ifb
+    for port in port0 port1; do
+        tc qdisc add dev $port ingress
+        tc filter add dev $port ingress u32 match u32 0 0 action mirred egress redirect dev ifb0
+    done";
 
 #[test]
 #[ignore = "needs network namespaces, nft and tc"]
@@ -111,6 +117,13 @@ fn faults_of_size_and_rate_are_named() {
     let own_shaper = Link::new();
     own_shaper.pair.client.shell("tc qdisc add dev link0 root tbf rate 4mbit burst 16k latency 5ms");
     let own_shaper = own_shaper.check("--rate 9M -t 2 --skip bufferbloat");
+    let tcp_black_hole =
+        Link::new().rule("oifname port1 meta l4proto tcp meta length > 1400 drop").check("-t 2");
+    let few_packets = Link::new()
+        .rule("oifname port1 limit rate over 1000/second burst 50 packets drop")
+        .check("--rate 9M -t 2");
+    let half_duplex =
+        Link::unshaped().with(ONE_MEDIUM).shaped("ifb0", "10mbit", "32k").check("--rate 9M -t 2");
 
     let result = healthy.finds(&[]);
     assert_near(&result, "link.forward.capacity_bits_per_second", 10e6, 1.1);
@@ -126,6 +139,12 @@ fn faults_of_size_and_rate_are_named() {
     // nft's bucket holds one second's worth.
     assert_near(&result, "findings.0.burst_bytes", 512e3, 1.6);
     assert_eq!(at(&own_shaper.finds(&["host_limit forward"]), "findings.0.limit"), "sender_queue");
+    assert_eq!(at(&tcp_black_hole.finds(&["mtu_black_hole forward"]), "findings.0.transport"), "tcp");
+    few_packets.finds(&["loss forward"]);
+    assert_eq!(
+        at(&half_duplex.finds(&["below_rate forward", "below_rate reverse"]), "findings.0.shared"),
+        true
+    );
 }
 
 #[test]
@@ -140,12 +159,22 @@ fn faults_of_flows_and_packets_are_named() {
     let marks = Link::new()
         .rule("oifname port1 ip dscp ef ip dscp set af11")
         .rule("oifname port1 ip dscp cs6 drop")
+        .rule("oifname port1 ip dscp af41 numgen inc mod 3 == 0 drop")
         .rule("oifname port0 ip ecn set not-ect")
         .check("-t 2");
     let damaging = Link::new()
         .rule("oifname port1 udp length > 1000 numgen inc mod 20 == 0 @th,4000,32 set 0")
         .check("-t 2");
+    let stalling = Link::new().rule("oifname port1 tcp sport & 2 == 2 meta length > 1000 drop").check("-t 2");
+    let against_tcp = Link::new()
+        .rule("oifname port1 meta l4proto tcp meta length > 1000 numgen inc mod 20 == 0 @th,4000,32 set 0")
+        .rule("oifname port0 meta l4proto tcp meta length > 1000 numgen inc mod 10 == 0 drop")
+        .check("-t 2");
     let cut = Link::new().check("-t 12");
+    let cut_in_tcp = Link::new().check("-t 2");
+    cut_in_tcp.client.await_text("TCP stream(s), forward");
+    let blackout = format!("sleep 1.2; {}; sleep 1; nft flush ruleset", rule_script("oifname port1 drop"));
+    cut_in_tcp.link.router.shell(&blackout);
     cut.client.await_text("watching for");
     cut.link
         .router
@@ -158,9 +187,14 @@ fn faults_of_flows_and_packets_are_named() {
     let ports = at(&result, "findings.0.ports").as_array().unwrap();
     assert!(ports.iter().all(|port| port.as_u64().unwrap() & 6 == 2), "{result:#}");
     let result = marks.finds(&["dscp_remarked forward", "dscp_dropped forward", "ecn_bleached reverse"]);
-    let classes = ["0.classes.0.dscp", "0.classes.0.became", "1.classes.0.dscp"];
-    assert_eq!(classes.map(|path| count(&result, &format!("findings.{path}"))), [46, 10, 48]);
+    let classes = ["0.classes.0.dscp", "0.classes.0.became", "1.classes.0.dscp", "1.classes.1.dscp"];
+    assert_eq!(classes.map(|path| count(&result, &format!("findings.{path}"))), [46, 10, 34, 48]);
     damaging.finds(&["damage forward"]);
+    let result = stalling.finds(&["bad_flows forward"]);
+    let ports = at(&result, "findings.0.ports").as_array().unwrap();
+    assert!(ports.iter().all(|port| port.as_u64().unwrap() & 2 == 2), "{result:#}");
+    against_tcp.finds(&["loss reverse", "damage forward"]);
+    cut_in_tcp.finds(&["outage forward"]);
     // A sender's own stalls are no part of an outage.
     let result = cut.finds(&["outage reverse"]);
     assert!(number(&result, "findings.0.total_ms") > 100.0, "{result:#}");

@@ -14,6 +14,7 @@ use ratatui::crossterm::terminal::{EnterAlternateScreen, LeaveAlternateScreen};
 use ratatui::crossterm::{cursor, execute};
 use ringperf_engine::{Cancel, Event};
 
+use crate::sys::Suspension;
 pub use picture::WINDOW;
 use picture::{Picture, Update};
 
@@ -48,8 +49,12 @@ impl Drop for SecondScreen {
 }
 
 fn show(updates: &mpsc::Receiver<Update>, cancel: &Cancel) -> io::Result<()> {
-    let _screen = SecondScreen::enter()?;
-    let mut terminal = Terminal::new(CrosstermBackend::new(BufWriter::new(io::stderr())))?;
+    let suspension = Suspension::hold()?;
+    let open = || {
+        let screen = SecondScreen::enter()?;
+        Terminal::new(CrosstermBackend::new(BufWriter::new(io::stderr()))).map(|terminal| (terminal, screen))
+    };
+    let mut shown = Some(open()?);
     let (began, mut picture) = (Instant::now(), Picture::default());
     let mut next_frame = began;
     while !cancel.is_cancelled() {
@@ -58,7 +63,11 @@ fn show(updates: &mpsc::Receiver<Update>, cancel: &Cancel) -> io::Result<()> {
             Err(RecvTimeoutError::Timeout) => {}
             Err(RecvTimeoutError::Disconnected) => break,
         }
-        if Instant::now() >= next_frame {
+        suspension.serve(|| shown = None)?;
+        if shown.is_none() && !suspension.is_in_background() {
+            shown = Some(open()?);
+        }
+        if let Some((terminal, _)) = shown.as_mut().filter(|_| Instant::now() >= next_frame) {
             terminal.draw(|frame| draw::draw(frame, &picture))?;
             next_frame = Instant::now() + FRAME;
         }

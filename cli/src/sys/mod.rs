@@ -3,6 +3,9 @@
 #[cfg_attr(unix, path = "unix.rs")]
 #[cfg_attr(windows, path = "windows.rs")]
 mod family;
+#[cfg_attr(unix, path = "suspend_unix.rs")]
+#[cfg_attr(windows, path = "suspend_windows.rs")]
+mod suspend;
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -10,6 +13,7 @@ use std::time::Duration;
 use ringperf_engine::{Cancel, host};
 
 pub use family::*;
+pub use suspend::Suspension;
 
 /// What this system's build can do, in the words of `iperf3 --version`.
 pub const IPERF3_FEATURES: &[&str] = if cfg!(target_os = "linux") {

@@ -251,7 +251,8 @@ pub struct TestPlan {
     pub groups: Vec<StreamGroup>,
     /// The streams are samples of a path that may be broken, and the test is to go on if it can. A reverse UDP stream
     /// that cannot be opened then sends nothing, paced UDP streams take turns instead of sending together, and the
-    /// control connection keeps to segments that any path takes. The server must be ringperf.
+    /// control connection keeps to segments that any path takes. Cancelling ends it at once, as a failure. The server
+    /// must be ringperf.
     pub survey: bool,
     /// Socket options.
     pub socket: SocketOptions,

@@ -1,5 +1,6 @@
 //! From a test's events and report to what the planner and the diagnosis work on.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
 use ringperf_engine::{
@@ -8,14 +9,25 @@ use ringperf_engine::{
 
 use super::plans::TCP_HEADER;
 use crate::gate::check::history::Terms;
-use crate::gate::check::trial::{FRAMING, FlowCounts, Leg, Marked, Observation, Outage, Slice, Tally, Trial};
+use crate::gate::check::trial::{
+    FRAMING, FlowCounts, Leg, Marked, Observation, Outage, Slice, Stream, Tally, Trial,
+};
 use crate::results::check::{End, Way};
 
 const USUAL_SEGMENT: ByteCount = ByteCount(1448);
+/// A stream that moves less than this has moved no full segment.
+const NO_PROGRESS: ByteCount = ByteCount(500);
 
 /// Gathers a test's intervals.
 #[derive(Default)]
 pub struct Observer {
+    /// Of the trial's time.
+    half: Duration,
+    /// What each stream had moved by then, by its id.
+    early: HashMap<u32, ByteCount>,
+    /// The sums of the client's senders.
+    sent: Vec<Figures>,
+    unanswered: Vec<Duration>,
     /// The receivers' sums, by [`Way`].
     received: [Vec<Figures>; 2],
     round_trips: Vec<(Duration, Duration)>,
@@ -91,25 +103,53 @@ pub fn ends(report: &TestReport) -> [End; 2] {
 }
 
 impl Observer {
+    pub fn new(trial: &Trial) -> Self {
+        Self { half: trial.time / 2, ..Self::default() }
+    }
+
+    pub fn longest_round_trip(&self) -> Duration {
+        self.round_trips.iter().map(|&(_, time)| time).max().unwrap_or_default()
+    }
+
     pub fn record(&mut self, event: Event) {
         match event {
             Event::Interval(_, streams) => {
+                for (stream, figures) in streams.iter().filter(|(_, figures)| figures.end <= self.half) {
+                    let early = self.early.entry(stream.id).or_default();
+                    *early = *early + figures.bytes;
+                }
+                let sent = streams.iter().filter(|(stream, _)| stream.flow == Flow::Sending);
+                self.sent.extend(Figures::sum(sent.map(|(_, figures)| figures)));
                 let received = streams.iter().filter(|(stream, _)| stream.flow == Flow::Receiving);
                 self.received[Way::Reverse as usize]
                     .extend(Figures::sum(received.map(|(_, figures)| figures)));
             }
             Event::Feedback(_, feedback) => {
                 self.round_trips.extend(median(feedback.round_trips).map(|time| (feedback.start, time)));
+                if feedback.round_trips.is_some_and(|trips| trips.count == 0 && trips.unanswered > 0) {
+                    self.unanswered.push(feedback.start);
+                }
                 self.received[Way::Forward as usize].extend(feedback.received);
             }
             _ => {}
         }
     }
 
+    /// One that has only had a pause goes on while the test's end is waited for.
+    fn stream(&self, report: &TestReport, stream: &StreamReport) -> Stream {
+        let was_waited_for = report.failure.is_some();
+        let early = self.early.get(&stream.info.id).filter(|_| was_waited_for).copied().unwrap_or_default();
+        Stream { port: stream.info.local.port(), is_stalled: stream.local.bytes < early + NO_PROGRESS }
+    }
+
     fn leg(&self, report: &TestReport, trial: &Trial, terms: &Terms, way: Way) -> Option<Leg> {
         let direction = direction(report, way)?;
-        let (sent, received) = direction.sender.as_ref().zip(direction.receiver.as_ref())?;
-        let intervals = &self.received[way as usize];
+        // Of a TCP test that was given up, the client alone knows what arrived.
+        let is_partial = report.failure.is_some();
+        let own = direction.sender.as_ref().or(direction.receiver.as_ref()).filter(|_| is_partial);
+        let (sent, received) = direction.sender.as_ref().or(own).zip(direction.receiver.as_ref().or(own))?;
+        let intervals =
+            if is_partial && way == Way::Forward { &self.sent } else { &self.received[way as usize] };
         let segment = sent.tcp.map(|tcp| tcp.mss).filter(|mss| mss.0 > 0).unwrap_or(USUAL_SEGMENT);
         let frames = |figures: &Figures| {
             let headers = match figures.datagrams {
@@ -152,6 +192,7 @@ impl Observer {
         let leg = Leg {
             sent: frames(sent).per(trial.time),
             flows: streams().filter_map(flow_counts).collect(),
+            streams: streams().filter(|_| trial.is_tcp()).map(|stream| self.stream(report, stream)).collect(),
             slices: intervals.iter().map(slice).collect(),
             limit: Some(direction.limit),
             dropped_by_sender: direction.loss.and_then(|loss| loss.sender).unwrap_or(0),
@@ -160,6 +201,7 @@ impl Observer {
             bad_checksums: direction.loss.and_then(|loss| loss.damaged).unwrap_or(0),
             first_altered: first_altered
                 .and_then(|number| Duration::try_from_secs_f64(number as f64 * gap).ok()),
+            segments: received.bytes.0 / segment.min(USUAL_SEGMENT).0,
             retransmits: sent.tcp.map_or(0, |tcp| tcp.retransmits),
             sizes: direction.sizes.iter().map(of_size).collect(),
             marks: groups.filter_map(|group| marked(group, way)).collect(),
@@ -170,7 +212,7 @@ impl Observer {
             interface_mtu: direction.sending_host.as_ref().and_then(|host| host.mtu),
         };
         // A rate is judged by its slices.
-        (!leg.slices.is_empty() || !trial.is_probed()).then_some(leg)
+        (!leg.slices.is_empty() || leg.hangs() || !trial.is_probed()).then_some(leg)
     }
 
     pub fn finish(self, report: &TestReport, trial: &Trial, terms: &Terms) -> Result<Observation, String> {
@@ -185,6 +227,7 @@ impl Observer {
             idle_round_trip: latency.and_then(|latency| median(latency.idle)),
             loaded_round_trip: latency.and_then(|latency| median(latency.loaded)),
             round_trips: self.round_trips,
+            unanswered: self.unanswered,
         })
     }
 }

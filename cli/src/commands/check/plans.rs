@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use ringperf_engine::{Direction, Error, Length, Rate, SizeMix, Spin, StreamGroup, TestPlan, Transport};
+use ringperf_engine::{
+    BitRate, Direction, Error, Length, Rate, SizeMix, Spin, StreamGroup, TestPlan, Transport,
+};
 
 use crate::gate::check::history::History;
 use crate::gate::check::trial::{FRAMING, Step, Trial, scaled};
@@ -16,6 +18,8 @@ const PATIENT_CONNECT_WAIT: Duration = Duration::from_millis(1300);
 /// A server that has answered once is worth more tries.
 const FIRST_RETRIES: u32 = 7;
 const LATER_RETRIES: u32 = 20;
+/// Up to this contracted rate, checking every byte does not slow TCP.
+const MOST_VERIFIED: BitRate = BitRate(1_000_000_000);
 /// TCP's header, with its timestamps.
 pub const TCP_HEADER: u64 = 32;
 
@@ -52,6 +56,7 @@ pub fn plan_of(trial: &Trial, route: &TestPlan, history: &History) -> Result<Tes
         plan.socket.mss = trial.largest_packet().map(|packet| terms.segment(packet));
         let frame = (trial.largest_packet().map_or(1500, |packet| packet.0) + FRAMING.0) as f64;
         plan.rate = each(1.0 - (terms.ip_header().0 + TCP_HEADER + FRAMING.0) as f64 / frame);
+        plan.verify = trial.rate.or(terms.rate).is_some_and(|rate| rate <= MOST_VERIFIED);
         return Ok(plan);
     }
 

@@ -13,12 +13,18 @@ use crate::failure::Failure;
 use crate::gate::check::history::{History, Record};
 use crate::gate::check::item::show_rate;
 use crate::gate::check::planner;
-use crate::gate::check::trial::{Step, Trial};
+use crate::gate::check::trial::{Observation, Step, Trial};
 use crate::results::check::{Check, End, Way};
 use crate::run::trials;
 
 /// A trial that runs this much longer than it should is given up.
 const PATIENCE: Duration = Duration::from_secs(12);
+/// TCP's streams get this long to end, and a few round trips. What they did until then still counts.
+const TCP_PATIENCE: Duration = Duration::from_secs(3);
+/// A test that fails this long after its planned end has waited for its streams.
+const WAITED: Duration = Duration::from_millis(1500);
+/// A test that takes this long to fail was not turned down, but stood still.
+const STANDSTILL: Duration = Duration::from_secs(5);
 const LOOK: Duration = Duration::from_millis(50);
 
 pub struct Runner<'a> {
@@ -36,7 +42,8 @@ fn label(trial: &Trial) -> String {
         Step::Idle => "the idle link".to_owned(),
         Step::Sizes => "packet sizes".to_owned(),
         Step::Tcp | Step::TcpBoth => format!("{} TCP stream(s)", trial.flows),
-        Step::Flood => format!("UDP at {rate}"),
+        Step::PacedTcp => format!("{} TCP stream(s) at {rate}", trial.flows),
+        Step::Flood | Step::Duplex => format!("UDP at {rate}"),
         Step::Spread => format!("{} flows at {rate}", trial.flows),
         Step::Alone => format!("port {} alone", trial.port.unwrap_or_default()),
         Step::Marks => "DSCP and ECN".to_owned(),
@@ -58,34 +65,72 @@ fn is_fatal(error: &Error, plan: &TestPlan, is_first: bool) -> bool {
     }
 }
 
+fn may_be_path(error: &Error) -> bool {
+    use ErrorKind::{Cancelled, PeerGone, TimedOut, Unreachable};
+    matches!(error.kind(), Unreachable | TimedOut | PeerGone | Cancelled)
+}
+
+/// Whether a TCP trial that was given up still tells something. Paced streams have no other reason to be late.
+fn is_telling(trial: &Trial, observation: &Observation) -> bool {
+    trial.step != Step::PacedTcp
+        || observation.legs.iter().flatten().any(|leg| leg.stalled().next().is_some())
+}
+
+/// Of the first trial.
+fn require_udp(observation: &Observation, port: u16) -> Result<(), Failure> {
+    let is_cut = |&way: &Way| observation.leg(way).is_none_or(|leg| leg.tally().arrived() == 0);
+    Way::BOTH.into_iter().find(is_cut).map_or(Ok(()), |way| {
+        Err(Failure::other(format_args!(
+            "no UDP gets through in the {} direction; open UDP port {port} in the firewall",
+            way.name()
+        )))
+    })
+}
+
 impl<'a> Runner<'a> {
     pub fn new(route: &'a TestPlan, cancel: &'a Cancel, dialect: Dialect) -> Self {
         Self { route, cancel, dialect, began: Instant::now(), ends: None }
     }
 
-    /// Ends the test when the user does, or at `limit`.
+    /// Ends the test when the user does, or at `deadline`. `on_event` may name another.
     fn run_test(
         &self,
         plan: &TestPlan,
-        limit: Duration,
-        on_event: impl FnMut(Event),
+        mut deadline: Instant,
+        mut on_event: impl FnMut(Event) -> Option<Instant>,
     ) -> Result<TestReport, Error> {
         let client = Client::new(plan.clone())?;
         let (stop, user) = (&Cancel::new(), self.cancel);
-        let deadline = Instant::now() + limit;
-        let (running, is_over) = mpsc::channel::<()>();
+        let (running, deadlines) = mpsc::channel::<Instant>();
         std::thread::scope(|scope| {
             scope.spawn(move || {
-                while is_over.recv_timeout(LOOK) == Err(RecvTimeoutError::Timeout) {
+                loop {
+                    match deadlines.recv_timeout(LOOK) {
+                        Ok(another) => deadline = another,
+                        Err(RecvTimeoutError::Timeout) => {}
+                        Err(RecvTimeoutError::Disconnected) => break,
+                    }
                     if user.is_cancelled() || Instant::now() > deadline {
                         stop.cancel();
                     }
                 }
             });
-            let report = client.run(stop, on_event);
-            drop(running);
-            report
+            client.run(stop, move |event| {
+                if let Some(another) = on_event(event) {
+                    // The watchdog outlives the test.
+                    let _ = running.send(another);
+                }
+            })
         })
+    }
+
+    fn failure(&self, error: &Error) -> Failure {
+        match error.kind() {
+            ErrorKind::WrongProtocol => Failure::other(format_args!(
+                "{error}; `check` needs ringperf there, so start `ringperf -s` in its place"
+            )),
+            _ => Failure::engine(error, self.dialect),
+        }
     }
 
     /// An error ends the check. A trial that only failed has a record that says so.
@@ -95,46 +140,66 @@ impl<'a> Runner<'a> {
         history: &History,
         progress: &mut Progress<'_>,
     ) -> Result<Record, Failure> {
-        let dialect = self.dialect;
-        let failure = |error: &Error| Failure::engine(error, dialect);
-        let plan = plan_of(&trial, self.route, history).map_err(|error| failure(&error))?;
+        let plan = plan_of(&trial, self.route, history).map_err(|error| self.failure(&error))?;
         let limit = trial.time + planner::overhead(history, &trial) + PATIENCE;
-        let mut observer = Observer::default();
+        let allowed = planner::time_allowed(history, &trial).unwrap_or(limit);
+        let opened = Instant::now();
+        let last_moment = opened + limit.min(allowed);
+        let mut observer = Observer::new(&trial);
+        let mut connected = None;
         let mut began = None;
-        let result = self.run_test(&plan, limit, |event| {
+        let result = self.run_test(&plan, last_moment, |event| {
             progress.event(&event);
-            if let Event::Interval(_, streams) = &event {
-                began = began
-                    .or(streams.first().map(|(_, first)| self.began.elapsed().saturating_sub(first.end)));
+            match &event {
+                Event::Connected(..) => connected = Some(Instant::now()),
+                Event::Interval(_, streams) => {
+                    began = began
+                        .or(streams.first().and_then(|(_, first)| Instant::now().checked_sub(first.end)));
+                }
+                _ => {}
             }
             observer.record(event);
+            let start = began.or(connected).filter(|_| trial.is_tcp())?;
+            let round_trip = observer.longest_round_trip().max(history.round_trip().unwrap_or_default());
+            Some(last_moment.min(start + trial.time + TCP_PATIENCE + round_trip * 6))
         });
         let is_first = self.ends.is_none();
-        let outcome = match result {
+        let has_waited = began.or(connected).is_some_and(|start| start.elapsed() > trial.time + WAITED);
+        let is_out_of_time = opened.elapsed() >= allowed;
+        let error = result.as_ref().map_or_else(Some, |report| report.failure.as_ref());
+        let may_be_path = error.is_some_and(may_be_path) && !is_out_of_time;
+        let reason = |error: &Error| match error.kind() {
+            ErrorKind::Cancelled => "it did not end in time".to_owned(),
+            _ => error.to_string(),
+        };
+        let outcome = match &result {
             _ if self.cancel.is_cancelled() => return Err(Failure::other(Check::INTERRUPTED)),
-            Err(error) if is_fatal(&error, &plan, is_first) => return Err(failure(&error)),
             Err(error) if error.kind() == ErrorKind::Cancelled => Err("it did not start in time".to_owned()),
-            Err(error) | Ok(TestReport { failure: Some(error), .. }) => Err(error.to_string()),
-            Ok(report) if report.cancelled => Err("it did not end in time".to_owned()),
+            Err(error) if is_fatal(error, &plan, is_first) => return Err(self.failure(error)),
+            Ok(report @ TestReport { failure: Some(error), .. })
+                if trial.is_tcp() && has_waited && !is_out_of_time =>
+            {
+                let observation = observer.finish(report, &trial, &history.terms).ok();
+                observation.filter(|seen| is_telling(&trial, seen)).ok_or_else(|| reason(error))
+            }
+            Err(error) | Ok(TestReport { failure: Some(error), .. }) => Err(reason(error)),
             Ok(report) => {
-                let observation = observer.finish(&report, &trial, &history.terms);
+                let observation = observer.finish(report, &trial, &history.terms);
                 if let (true, Ok(observation)) = (is_first, &observation) {
-                    let is_cut =
-                        |&way: &Way| observation.leg(way).is_none_or(|leg| leg.tally().arrived() == 0);
-                    if let Some(way) = Way::BOTH.into_iter().find(is_cut) {
-                        return Err(Failure::other(format_args!(
-                            "no UDP gets through in the {} direction; open UDP port {} in the firewall",
-                            way.name(),
-                            plan.port
-                        )));
-                    }
-                    self.ends = Some(observe::ends(&report));
+                    require_udp(observation, plan.port)?;
+                    self.ends = Some(observe::ends(report));
                 }
                 observation
             }
         };
         let ended = self.began.elapsed();
-        Ok(Record { trial, began: began.unwrap_or(ended), ended, outcome })
+        Ok(Record {
+            trial,
+            began: began.map_or(ended, |began| began - self.began),
+            ended,
+            outcome,
+            may_be_path,
+        })
     }
 
     /// An error says why the check ended early.
@@ -148,8 +213,15 @@ impl<'a> Runner<'a> {
             history.records.push(record);
         }
         match history.failures(Step::Idle, Way::Forward).last() {
-            Some(failure) if self.ends.is_none() => Err(Failure::other(failure)),
-            _ => Ok(()),
+            _ if self.ends.is_some() => Ok(()),
+            Some(failure) if history.elapsed() > STANDSTILL * history.records.len() as u32 => {
+                Err(Failure::other(format_args!(
+                    "the server takes a connection, but no test gets set up over it ({failure}); look for a firewall \
+                     or a tunnel that drops packets of some sizes, such as the 576 bytes that `ping -s 548` sends"
+                )))
+            }
+            Some(failure) => Err(Failure::other(failure)),
+            None => Ok(()),
         }
     }
 }

@@ -7,8 +7,8 @@ use serde_json::json;
 
 use super::history::{History, Seen};
 use super::item::{Fault, Item, Outcome, flags_of, millis, missing, show_time};
-use super::trial::{SLICE, Step, Trial, mean, rate_of, ratio, scaled};
-use super::{mtu, tcp};
+use super::trial::{Outage, SLICE, Step, Trial, mean, rate_of, ratio, scaled};
+use super::{gaps, mtu, tcp};
 use crate::results::check::{Kind, Way};
 
 /// The share of `--rate` that the link must carry.
@@ -73,10 +73,15 @@ fn carried(rates: &[BitRate], packet: ByteCount) -> BitRate {
     if sorted.is_empty() { level } else { mean(&sorted) }
 }
 
+/// What a UDP trial carried once it had settled.
+pub fn steady_rate(seen: Seen<'_>) -> BitRate {
+    carried(&steady_rates(seen), seen.trial.largest_packet().unwrap_or_default())
+}
+
 impl<'a> Flood<'a> {
     fn of(history: &History, seen: Seen<'a>, way: Way) -> Self {
         let Seen { trial, leg, .. } = seen;
-        let carried = carried(&steady_rates(seen), trial.largest_packet().unwrap_or_default());
+        let carried = steady_rate(seen);
 
         // A full queue can starve a flow too, so only a path known for dead flows has them.
         let useful = if history.dead_flows(way) > 0 { leg.live_tally() } else { leg.tally() };
@@ -149,7 +154,15 @@ impl<'a> Flood<'a> {
 }
 
 fn floods(history: &History, way: Way) -> Vec<Flood<'_>> {
-    history.seen(Step::Flood, way).map(|seen| Flood::of(history, seen, way)).collect()
+    // An outage that takes much of the steady half is no measure of the link. The first such flood is run again.
+    let is_spoilt = |seen: Seen<'_>| {
+        let half = seen.trial.time / 2;
+        let taken = |gap: &Outage| (gap.start + gap.length).saturating_sub(gap.start.max(half));
+        gaps::in_udp(seen).iter().map(taken).sum::<Duration>() > half / 4
+    };
+    let spoilt = history.seen(Step::Flood, way).position(is_spoilt);
+    let sound = history.seen(Step::Flood, way).enumerate().filter(|&(index, _)| Some(index) != spoilt);
+    sound.map(|(_, seen)| Flood::of(history, seen, way)).collect()
 }
 
 pub fn falls_short(history: &History, rate: BitRate) -> bool {
@@ -292,9 +305,12 @@ pub fn judge_queue(history: &History, way: Way) -> Item {
 fn queue_outcome(history: &History, way: Way) -> Outcome {
     let Some(flood) = best(history, way) else { return missing(history, Step::Flood, way) };
     if !flood.filled_queue() {
-        let why = if flood.holder == Holder::Cap { "-b kept" } else { "the hosts could not keep" };
-        let state = if flood.holder == Holder::Cap { "from filling" } else { "full" };
-        return Outcome::Untested(format!("{why} the link {state}"));
+        let why = match flood.holder {
+            Holder::Cap => "-b kept the link from filling",
+            Holder::Host(_) => "the hosts could not keep the link full",
+            Holder::Link | Holder::Nothing => "no test filled the link",
+        };
+        return Outcome::Untested(why.into());
     }
     let delayed = most_delayed(history, way).and_then(|seen| Some((seen, seen.leg.rise?)));
     let (seen, rise) = match delayed {

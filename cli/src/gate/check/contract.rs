@@ -49,6 +49,25 @@ pub fn note(history: &History, way: Way) -> Option<String> {
     Some(format!("The capacity is a lower bound: {cause}, and not the link, set the rate."))
 }
 
+/// That TCP and UDP differ widely, where no verdict says so. `found` are the faults of either direction.
+pub fn transports_note(history: &History, way: Way, found: &[Kind]) -> Option<String> {
+    let udp = capacity::best(history, way).filter(Flood::filled_queue)?.carried;
+    let seen = tcp::best(history, way).filter(|_| slowed_by(found).is_none())?;
+    let tcp = tcp::rate(seen);
+    let rates = format!("TCP reaches {} and UDP {}", show_rate(tcp), show_rate(udp));
+    if ratio(udp, tcp) < ENOUGH_TCP {
+        return Some(format!("{rates}: something on the path may hold UDP back, and the capacity is UDP's."));
+    }
+    let cause = match seen.leg.limit.filter(|&limit| is_hosts(limit)) {
+        Some(limit) => format!("{} held TCP back", host_cause(limit)),
+        None => match tcp::excuse(history, seen, udp) {
+            Some(excuse) => format!("that proves nothing of TCP, as {excuse}"),
+            None => "something on the path may hold TCP back, and --rate would judge that".to_owned(),
+        },
+    };
+    (history.terms.rate.is_none() && ratio(tcp, udp) < ENOUGH_TCP).then(|| format!("{rates}: {cause}."))
+}
+
 fn slowed_by(found: &[Kind]) -> Option<Kind> {
     SLOW_TCP.into_iter().find(|kind| found.contains(kind))
 }
@@ -64,7 +83,13 @@ pub fn next(history: &History, way: Way, found: &[Kind]) -> Option<Trial> {
 fn judge_tcp(history: &History, way: Way, capacity: BitRate, contracted: BitRate, found: &[Kind]) -> Outcome {
     let untested = |why: &str| Outcome::Untested(format!("UDP carries {}, but {why}", show_rate(capacity)));
     let Some(best) = tcp::best(history, way) else {
-        return slowed_by(found).map_or_else(|| missing(history, Step::Tcp, way), Outcome::Covered);
+        return match slowed_by(found) {
+            Some(cause) => Outcome::Covered(cause),
+            None if history.last(Step::Tcp, way).is_some() => {
+                Outcome::Missing("every TCP stream stalled".into())
+            }
+            None => missing(history, Step::Tcp, way),
+        };
     };
     let rate = tcp::rate(best);
     if ratio(rate, contracted) >= ENOUGH_TCP {
@@ -73,7 +98,7 @@ fn judge_tcp(history: &History, way: Way, capacity: BitRate, contracted: BitRate
     if let Some(cause) = slowed_by(found) {
         return Outcome::Covered(cause);
     }
-    let Some(second) = history.seen(Step::Tcp, way).nth(1) else {
+    let Some(second) = tcp::moving(history, way).nth(1) else {
         return untested(&format!("TCP's {} could not be tried again", show_rate(rate)));
     };
     if let Some(limit) = second.leg.limit.filter(|&limit| is_hosts(limit)) {

@@ -3,26 +3,48 @@
 use ringperf_engine::Share;
 
 use super::history::{History, Terms};
-use super::item::{Item, Outcome, millis, show_rate, show_share, show_time};
+use super::item::{Item, Outcome, amend, millis, show_rate, show_share, show_time};
 use super::trial::scaled;
-use super::{capacity, contract, flows, marks, mtu, tcp, watch};
+use super::{capacity, contract, duplex, flows, marks, mtu, streams, tcp, watch};
 use crate::results::check::{Check, Finding, Grade, Kind, Link, Remark, Verdict, Way, WayFigures};
 
-fn traffic_items(history: &History, way: Way) -> Vec<Item> {
+fn udp_items(history: &History, way: Way) -> Vec<Item> {
     [flows::judge(history, way), watch::judge(history, way)].concat()
+}
+
+fn failed(items: Vec<Item>) -> impl Iterator<Item = Kind> {
+    items.into_iter().filter(|item| matches!(item.1, Outcome::Failed(_))).map(|(kind, _)| kind)
+}
+
+/// The faults of lightly loaded UDP in either direction, which TCP meets too.
+pub fn found_by_udp(history: &History) -> Vec<Kind> {
+    Way::BOTH.into_iter().flat_map(|way| failed(udp_items(history, way))).collect()
+}
+
+/// The verdicts that need no full link.
+fn traffic_items(history: &History, way: Way) -> Vec<Item> {
+    let found = found_by_udp(history);
+    let mut items = [mtu::judge(history, way), udp_items(history, way)].concat();
+    amend(&mut items, streams::judge(history, way, &found));
+    if found.is_empty() {
+        amend(&mut items, watch::unexplained(history, way));
+    }
+    items
 }
 
 /// The faults of lightly loaded traffic that are reported, and so may stand for their effects.
 pub fn found_in_traffic(history: &History, way: Way) -> Vec<Kind> {
-    let failed = traffic_items(history, way).into_iter().filter(|item| matches!(item.1, Outcome::Failed(_)));
-    failed.map(|(kind, _)| kind).filter(|&kind| history.terms.wants(&[kind])).collect()
+    failed(traffic_items(history, way)).filter(|&kind| history.terms.wants(&[kind])).collect()
 }
 
-fn items(history: &History, way: Way) -> Vec<Item> {
+/// `found` are the faults of lightly loaded traffic, by [`Way`].
+fn items(history: &History, way: Way, found: &[Vec<Kind>; 2]) -> Vec<Item> {
     // A fault of either direction slows TCP, but only this one's takes from its capacity.
-    let found = Way::BOTH.map(|way| found_in_traffic(history, way));
-    let mut items = mtu::judge(history, way);
-    items.extend(contract::judge(history, way, &found[way as usize], &found.concat()));
+    let mut items = contract::judge(history, way, &found[way as usize], &found.concat());
+    amend(&mut items, duplex::judge(history, way));
+    if flows::has_loss_by_load(history, way) {
+        amend(&mut items, [(Kind::Policer, Outcome::Covered(Kind::Loss))]);
+    }
     items.push(capacity::judge_queue(history, way));
     items.extend(traffic_items(history, way));
     items.extend(marks::judge(history, way));
@@ -75,8 +97,9 @@ pub fn diagnose(history: &History, client: &str) -> Check {
         reverse: figures(history, Way::Reverse),
     };
     let mut check = Check { link, ..Check::default() };
+    let found = Way::BOTH.map(|way| found_in_traffic(history, way));
     for direction in Way::BOTH {
-        for (kind, outcome) in items(history, direction) {
+        for (kind, outcome) in items(history, direction, &found) {
             let (verdict, text) = match outcome {
                 _ if !terms.wants(&[kind]) => (Grade::Skipped, "left out with --skip".to_owned()),
                 Outcome::Passed(measured) => (Grade::Passed, measured),
@@ -94,7 +117,8 @@ pub fn diagnose(history: &History, client: &str) -> Check {
                     (Grade::Untested, reason)
                 }
                 Outcome::Failed(fault) => {
-                    let reverse = if direction == Way::Reverse { " -R" } else { "" };
+                    let is_reversed = direction == Way::Reverse && !fault.flags.ends_with("--bidir");
+                    let reverse = if is_reversed { " -R" } else { "" };
                     check.findings.push(Finding {
                         kind,
                         direction,
@@ -120,7 +144,17 @@ pub fn diagnose(history: &History, client: &str) -> Check {
             check.verdict(Kind::HostLimit, direction).is_some_and(|found| found.verdict == Grade::Failed);
         let note = contract::note(history, direction).filter(|_| !is_found);
         check.notes.extend(note.map(|text| Remark { kind: Kind::HostLimit, direction, text }));
+        let note = contract::transports_note(history, direction, &found.concat());
+        check.notes.extend(note.map(|text| Remark { kind: Kind::BelowRate, direction, text }));
     }
+    if let Some(text) = duplex::note(history) {
+        check.notes.extend(Way::BOTH.map(|direction| Remark {
+            kind: Kind::BelowRate,
+            direction,
+            text: text.clone(),
+        }));
+    }
+    check.notes.sort_by_key(|note| note.kind);
     check.findings.sort_by_key(|finding| finding.kind);
     // A link with a finding has its answer, whatever else that fault kept from being tested.
     check.error.take_if(|_| !check.findings.is_empty());

@@ -33,6 +33,8 @@ const FEW: u64 = 3;
 const MAX_SPREADS: usize = 3;
 /// A flow that loses this much may be on a slow member, which only the load of all its flows fills.
 const HEAVY: Share = Share(0.05);
+/// Loss that only the load of all flows brings on counts from this share of nearly each flow.
+const BY_LOAD: Share = Share(0.01);
 /// A slice that loses this share of its packets, beyond twice the usual, holds an outage.
 const SUDDEN: f64 = 0.15;
 
@@ -90,7 +92,7 @@ fn pooled<'a>(flows: impl IntoIterator<Item = &'a FlowCounts>) -> Tally {
 }
 
 /// Whether chance does not explain so much loss, on a path that loses `usual`.
-fn exceeds(tally: Tally, usual: Share, deviations: f64) -> bool {
+pub fn exceeds(tally: Tally, usual: Share, deviations: f64) -> bool {
     let expected = tally.sent as f64 * usual.0;
     tally.lost as f64 > expected + deviations * expected.sqrt()
 }
@@ -180,11 +182,24 @@ impl<'a> Survey<'a> {
         (again.lost >= 2 && again.loss().0 >= usual / 3.0 && !is_odd).then_some((seen, again))
     }
 
+    /// What the best flow lost by itself, if nearly all lose all the time, but only together. A limit on packets a
+    /// second does that. The trial's own bursts come only now and then.
+    fn loss_by_load(&self) -> Option<(Seen<'a>, Tally)> {
+        let leg = self.seen.leg;
+        let is_steady =
+            leg.slices.iter().filter(|slice| slice.tally.lost > 0).count() * 3 >= leg.slices.len() * 2;
+        let is_common = self.flows.get(self.flows.len() / 8)?.tally.loss() >= BY_LOAD;
+        let is_paths = !leg.overran_receiver() && !self.is_explained_by_damage();
+        self.alone(self.flows.first())
+            .filter(|_| is_steady && is_common && is_paths && self.common_loss().is_none())
+    }
+
     fn may_differ(&self) -> bool {
         let is_suspect = |flow: &FlowCounts| flow.tally.lost >= 2 && flow.tally.loss() >= WORSE;
         self.flows.len() > 1
             && self.flows.last().is_some_and(is_suspect)
             && !self.is_explained_by_damage()
+            && self.loss_by_load().is_none()
             && (self.is_uneven() || self.common_loss().is_none())
     }
 
@@ -235,7 +250,33 @@ impl<'a> Survey<'a> {
         let worse =
             self.flows.iter().filter(|flow| flow.tally.loss().0 >= least && exceeds(flow.tally, usual, 2.0));
         let worse: Vec<FlowCounts> = worse.copied().collect();
-        (is_worse && !worse.is_empty()).then_some((worse, seen, again))
+        // What all flows suffer is no fault of some.
+        (is_worse && (1..self.flows.len()).contains(&worse.len())).then_some((worse, seen, again))
+    }
+
+    fn loss_by_load_fault(&self, alone: Seen<'_>, again: Tally) -> Outcome {
+        let trial = self.seen.trial;
+        let tally = pooled(&self.flows);
+        let load = trial.rate.unwrap_or_default();
+        Outcome::Failed(Fault {
+            measured: format!("{} lost", show_share(tally.loss())),
+            text: format!(
+                "{} of the packets are lost at only {}, or {:.0} packets a second, on all flows. One flow of {:.0} \
+                 packets a second loses {}, so the path may limit the rate of packets.",
+                show_share(tally.loss()),
+                show_rate(load),
+                trial.packets_per_second(),
+                alone.trial.packets_per_second(),
+                show_share(again.loss())
+            ),
+            flags: flags_of(trial, &self.history.terms) + " -t 3",
+            figures: json!({
+                "lost_percent": number(tally.loss().percent()),
+                "lost_packets": tally.lost,
+                "packets": tally.sent,
+                "load_bits_per_second": load.0,
+            }),
+        })
     }
 
     fn loss_outcome(&self) -> Outcome {
@@ -257,12 +298,15 @@ impl<'a> Survey<'a> {
         if self.may_all_lose() && self.alone(self.flows.first()).is_none() {
             return missing(self.history, Step::Alone, self.way);
         }
+        if let Some((alone, again)) = self.loss_by_load() {
+            return self.loss_by_load_fault(alone, again);
+        }
         let Some((_, again)) = self.common_loss().filter(|_| self.may_all_lose()) else {
+            let reason = format!("{measured} on many flows, but one flow alone did not bear it out");
             let is_unexplained = self.may_all_lose() && tally.loss() >= LOSSY && tally.lost >= 3 * FEW;
             return match is_unexplained && worse.is_empty() {
-                true => Outcome::Untested(format!(
-                    "{measured} on many flows, but one flow alone did not bear it out"
-                )),
+                true if tally.loss() >= HEAVY => Outcome::Missing(reason),
+                true => Outcome::Untested(reason),
                 false => Outcome::Passed(measured),
             };
         };
@@ -398,6 +442,16 @@ pub fn spread(history: &History) -> Option<Trial> {
 
 pub fn best_port(history: &History, way: Way) -> Option<u16> {
     Some(Survey::of(history, way)?.flows.first()?.port)
+}
+
+pub fn has_loss_by_load(history: &History, way: Way) -> bool {
+    Survey::of(history, way).is_some_and(|survey| survey.loss_by_load().is_some())
+}
+
+/// What the worst of many unmarked flows lost.
+pub fn worst_loss(history: &History, way: Way) -> Share {
+    let worst = Survey::of(history, way).and_then(|survey| survey.flows.last().copied());
+    worst.map_or(history.idle_loss(way), |flow| flow.tally.loss())
 }
 
 pub fn retry_alone(history: &History, way: Way) -> Option<Trial> {

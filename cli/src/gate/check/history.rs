@@ -30,6 +30,8 @@ pub struct Record {
     pub ended: Duration,
     /// Or why it failed.
     pub outcome: Result<Observation, String>,
+    /// Whether the path can have made it fail, which it cannot where a host refused.
+    pub may_be_path: bool,
 }
 
 #[derive(Clone, Debug, Default)]

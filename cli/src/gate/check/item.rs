@@ -45,6 +45,23 @@ pub fn missing(history: &History, step: Step, way: Way) -> Outcome {
     }
 }
 
+/// Adds what another step saw. A pass never stands against it, and a finding replaces all but another.
+pub fn amend(items: &mut [Item], more: impl IntoIterator<Item = Item>) {
+    let weight = |outcome: &Outcome| match outcome {
+        Outcome::Passed(_) => 0,
+        Outcome::Untested(_) => 1,
+        Outcome::Covered(_) => 2,
+        Outcome::Missing(_) => 3,
+        Outcome::Failed(_) => 4,
+    };
+    for (kind, outcome) in more {
+        if let Some(item) = items.iter_mut().find(|item| item.0 == kind && weight(&item.1) < weight(&outcome))
+        {
+            item.1 = outcome;
+        }
+    }
+}
+
 pub fn all_alike(kinds: &[Kind], outcome: &Outcome) -> Vec<Item> {
     kinds.iter().map(|&kind| (kind, outcome.clone())).collect()
 }
@@ -86,7 +103,9 @@ fn rate_flag(rate: BitRate) -> String {
 pub fn flags_of(trial: &Trial, terms: &Terms) -> String {
     if trial.is_tcp() {
         let segment = trial.largest_packet().map(|packet| format!(" -M {}", terms.segment(packet).0));
-        return format!("-P {}{}", trial.flows, segment.unwrap_or_default());
+        let pace =
+            trial.rate.map(|rate| format!(" -b {}", rate_flag(scaled(rate, 1.0 / f64::from(trial.flows)))));
+        return format!("-P {}{}{}", trial.flows, segment.unwrap_or_default(), pace.unwrap_or_default());
     }
     let frame = trial.mean_frame();
     let headers = terms.udp_headers().0 as f64;

@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use ringperf_engine::{BitRate, ByteCount};
+use ringperf_engine::{BitRate, ByteCount, Share};
 use serde_json::{Value, json};
 
+use super::flows;
 use super::history::History;
-use super::item::{Fault, Item, Outcome, listed, missing};
+use super::item::{Fault, Item, Outcome, listed, missing, show_share};
 use super::trial::{Marked, Step, Trial};
 use crate::results::check::{Kind, Way};
 
@@ -44,14 +45,20 @@ const IN_ONE_TRIAL: usize = 12;
 const PACKET: ByteCount = ByteCount(100);
 const RATE: BitRate = BitRate(600_000);
 const PACKETS_PER_FLOW: f64 = 10.0;
+/// Of each marking that is tried again.
+const PACKETS_IN_DOUBT: f64 = 120.0;
 /// A marking of which this share arrives as another was changed.
 const CHANGED: f64 = 0.1;
+/// A marking loses clearly more than unmarked packets from this share on, and from three times theirs.
+const THINNED: Share = Share(0.08);
 
 enum Fate<'a> {
     Untried,
-    /// Its one flow got little through, which may be that flow's fault.
+    /// Its one flow lost more than unmarked ones, which may be chance or that flow's fault.
     Doubtful,
     Dropped,
+    /// Several of its flows lost clearly more than unmarked ones.
+    Thinned(&'a Marked),
     Arrived(&'a Marked),
 }
 
@@ -73,7 +80,18 @@ fn fate(history: &History, way: Way, tos: u8) -> Fate<'_> {
         // Where some flows are dead, any that arrives clears its marking.
         let least = if history.has_dead_flows() { 0.0 } else { control * 0.4 };
         if passed(marked) > least {
-            return Fate::Arrived(marked);
+            let lost = marked.tally.lost;
+            if lost == 0 || tos == 0 || history.has_dead_flows() {
+                return Fate::Arrived(marked);
+            }
+            let usual = Share(flows::worst_loss(history, way).0.max(1.0 - control));
+            let is_clear = lost >= 8 && marked.tally.loss().0 >= THINNED.0.max(3.0 * usual.0);
+            match (seen.trial.flows, flows::exceeds(marked.tally, usual, 3.0)) {
+                (1, true) => fate = Fate::Doubtful,
+                (_, true) if is_clear => return Fate::Thinned(marked),
+                _ => return Fate::Arrived(marked),
+            }
+            continue;
         }
         let is_proof = seen.trial.flows > 1 && control > 0.0 && marked.tally.sent > 0;
         fate = if is_proof { Fate::Dropped } else { Fate::Doubtful };
@@ -110,7 +128,8 @@ pub fn next(history: &History) -> Option<Trial> {
         markings,
         ..Trial::new(Step::Marks, &Way::BOTH, Duration::ZERO)
     };
-    let packets = PACKETS_PER_FLOW * f64::from(flows) * trial.markings.len() as f64;
+    let each = if flows == 1 { PACKETS_PER_FLOW } else { PACKETS_IN_DOUBT };
+    let packets = each * trial.markings.len() as f64;
     trial.time = Duration::from_secs_f64((packets / trial.packets_per_second()).clamp(0.4, 1.5));
     Some(trial)
 }
@@ -127,10 +146,10 @@ fn passed(history: &History, way: Way, markings: &[u8], needs_marks: bool, measu
     for &tos in markings {
         match fate(history, way, tos) {
             Fate::Untried | Fate::Doubtful => return missing(history, Step::Marks, way),
-            Fate::Arrived(marked) if needs_marks && marked.dscp.is_empty() => {
+            Fate::Arrived(marked) | Fate::Thinned(marked) if needs_marks && marked.dscp.is_empty() => {
                 return Outcome::Untested("the receiver's system does not tell a packet's marks".into());
             }
-            Fate::Arrived(_) | Fate::Dropped => {}
+            Fate::Arrived(_) | Fate::Thinned(_) | Fate::Dropped => {}
         }
     }
     Outcome::Passed(measured.to_owned())
@@ -142,7 +161,7 @@ fn flags(tos: u8) -> String {
 
 fn judge_remarked(history: &History, way: Way) -> Outcome {
     let became = |tos: u8| {
-        let Fate::Arrived(marked) = fate(history, way, tos) else { return None };
+        let (Fate::Arrived(marked) | Fate::Thinned(marked)) = fate(history, way, tos) else { return None };
         Some((tos >> 2, changed_to(marked.dscp.iter().copied(), |dscp| dscp != tos >> 2)?))
     };
     let changes: Vec<(u8, u8)> = class_markings().filter_map(became).collect();
@@ -168,17 +187,25 @@ fn judge_remarked(history: &History, way: Way) -> Outcome {
 }
 
 fn judge_dropped(history: &History, way: Way) -> Outcome {
-    let is_dropped = |&tos: &u8| matches!(fate(history, way, tos), Fate::Dropped);
-    let dropped: Vec<u8> = class_markings().filter(is_dropped).map(|tos| tos >> 2).collect();
-    let Some(&first) = dropped.first() else {
+    let loss = |tos: u8| match fate(history, way, tos) {
+        Fate::Dropped => Some((tos >> 2, None)),
+        Fate::Thinned(marked) => Some((tos >> 2, Some(marked.tally.loss()))),
+        _ => None,
+    };
+    let dropped: Vec<(u8, Option<Share>)> = class_markings().filter_map(loss).collect();
+    let Some(&(first, _)) = dropped.first() else {
         return passed(history, way, &Vec::from_iter(class_markings()), false, "23 classes arrive");
     };
-    let class = |&dscp: &u8| json!({ "dscp": dscp, "name": class_name(dscp) });
+    let name = |&(dscp, loss): &(u8, Option<Share>)| match loss {
+        Some(loss) => format!("{} ({} lost)", class_name(dscp), show_share(loss)),
+        None => class_name(dscp),
+    };
+    let class = |&(dscp, _): &(u8, Option<Share>)| json!({ "dscp": dscp, "name": class_name(dscp) });
     Outcome::Failed(Fault {
         measured: format!("{} of 23 classes", dropped.len()),
         text: format!(
             "The path drops packets of class {}, on several flows, while unmarked ones arrive.",
-            listed(dropped.iter().map(|&dscp| class_name(dscp)), 8)
+            listed(dropped.iter().map(name), 8)
         ),
         flags: flags(first << 2),
         figures: json!({ "classes": dropped.iter().map(class).collect::<Value>() }),
@@ -190,7 +217,7 @@ fn judge_ecn(history: &History, way: Way) -> Outcome {
     let became = |tos: u8| match fate(history, way, tos) {
         Fate::Arrived(marked) => changed_to((0..).zip(marked.ecn), |value| value != tos && value != 3)
             .map(|value| (tos, Some(value))),
-        Fate::Dropped => Some((tos, None)),
+        Fate::Dropped | Fate::Thinned(_) => Some((tos, None)),
         Fate::Untried | Fate::Doubtful => None,
     };
     let changes: Vec<(u8, Option<u8>)> = CAPABLE.into_iter().filter_map(became).collect();

@@ -6,7 +6,9 @@
 mod capacity;
 mod contract;
 mod diagnosis;
+mod duplex;
 mod flows;
+mod gaps;
 pub mod history;
 pub mod item;
 mod marks;
@@ -14,6 +16,7 @@ mod mtu;
 pub mod planner;
 #[cfg(test)]
 mod simulator;
+mod streams;
 mod tcp;
 pub mod trial;
 mod watch;

@@ -64,9 +64,14 @@ pub fn exact(history: &History, way: Way) -> Option<ByteCount> {
     (range.is_empty() || (range.end == range.start + 1 && rounds > 1)).then_some(ByteCount(range.start))
 }
 
+/// What every path of this IP version must take.
+pub fn least(history: &History) -> ByteCount {
+    ByteCount(if history.terms.ipv6 { 1280 } else { 576 })
+}
+
 /// The size for the other steps.
 pub fn passing(history: &History, ways: &[Way]) -> ByteCount {
-    let least = ByteCount(if history.terms.ipv6 { 1280 } else { 576 });
+    let least = least(history);
     ways.iter().map(|&way| largest_arrived(history, way).unwrap_or(least)).min().unwrap_or(least)
 }
 

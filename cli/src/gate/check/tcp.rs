@@ -18,27 +18,46 @@ const USUAL_WINDOW: ByteCount = ByteCount(512 << 10);
 /// A rate that grows by this much from one quarter of a trial to the next has not settled.
 const CLIMBING: f64 = 1.1;
 
-fn trial(history: &History, step: Step, ways: &[Way], time: Duration, most_streams: u32) -> Trial {
+/// As many streams as can connect in time.
+pub fn affordable(history: &History, ways: &[Way], most_streams: u32) -> u32 {
     let round_trip = history.round_trip().unwrap_or_default().max(Duration::from_millis(1));
     let connecting = CONNECTING * most_streams / 8 / ways.len() as u32;
-    let affordable = (connecting.div_duration_f64(round_trip) as u32).clamp(2, most_streams);
+    (connecting.div_duration_f64(round_trip) as u32).clamp(2, most_streams)
+}
+
+fn trial(history: &History, step: Step, ways: &[Way], time: Duration, most_streams: u32) -> Trial {
     // One stream that cannot connect fails the trial.
     let is_risky = history.has_dead_flows() || history.failures(step, ways[0]).next().is_some();
+    // Where all streams have hung, small packets may pass.
+    let has_hung = ways.iter().any(|&way| history.seen(Step::Tcp, way).any(|seen| seen.leg.hangs()));
+    let size = if has_hung { Some(mtu::least(history)) } else { mtu::tcp_limit(history, ways) };
     Trial {
-        flows: if is_risky { 1 } else { affordable },
+        flows: if is_risky { 1 } else { affordable(history, ways, most_streams) },
         rate: history.terms.room(),
-        packets: Vec::from_iter(mtu::tcp_limit(history, ways).map(|size| (size, 1))),
+        packets: Vec::from_iter(size.map(|size| (size, 1))),
         ..Trial::new(step, ways, time)
     }
 }
 
+/// The trials of every TCP step.
+pub fn all(history: &History, way: Way) -> impl Iterator<Item = Seen<'_>> {
+    [Step::Tcp, Step::PacedTcp, Step::TcpBoth].into_iter().flat_map(move |step| history.seen(step, way))
+}
+
+/// The trials of this direction alone that have a rate.
+pub fn moving(history: &History, way: Way) -> impl Iterator<Item = Seen<'_>> {
+    history.seen(Step::Tcp, way).filter(|seen| !seen.leg.hangs())
+}
+
 pub fn first(history: &History, way: Way) -> Option<Trial> {
-    history.last(Step::Tcp, way).is_none().then(|| trial(history, Step::Tcp, &[way], TIME, 8))
+    let is_due = moving(history, way).next().is_none() && history.seen(Step::Tcp, way).count() < 2;
+    is_due.then(|| trial(history, Step::Tcp, &[way], TIME, 8))
 }
 
 /// More streams for longer, where the first trial fell short.
 pub fn second(history: &History, way: Way) -> Option<Trial> {
-    (history.seen(Step::Tcp, way).count() == 1).then(|| trial(history, Step::Tcp, &[way], LONG_TIME, 24))
+    let is_due = moving(history, way).count() == 1 && history.seen(Step::Tcp, way).count() < 3;
+    is_due.then(|| trial(history, Step::Tcp, &[way], LONG_TIME, 24))
 }
 
 pub fn both_ways(history: &History) -> Option<Trial> {
@@ -52,7 +71,7 @@ pub fn rate(seen: Seen<'_>) -> BitRate {
 }
 
 pub fn best(history: &History, way: Way) -> Option<Seen<'_>> {
-    history.seen(Step::Tcp, way).max_by_key(|&seen| rate(seen))
+    moving(history, way).max_by_key(|&seen| rate(seen))
 }
 
 /// Whether a trial had the streams for more than it reached.

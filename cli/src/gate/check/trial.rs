@@ -20,8 +20,12 @@ pub enum Step {
     Tcp,
     /// TCP in both directions at once.
     TcpBoth,
+    /// TCP well under the capacity.
+    PacedTcp,
     /// More UDP than the link is thought to carry.
     Flood,
+    /// UDP in both directions at once, at what each carries alone.
+    Duplex,
     /// Many flows, well under the capacity.
     Spread,
     /// One of those flows by itself.
@@ -60,6 +64,8 @@ pub struct Observation {
     pub loaded_round_trip: Option<Duration>,
     /// The median of each slice, by its start.
     pub round_trips: Vec<(Duration, Duration)>,
+    /// The starts of the slices in which probes were sent, and none was answered.
+    pub unanswered: Vec<Duration>,
 }
 
 /// What became of one direction's traffic.
@@ -68,6 +74,8 @@ pub struct Leg {
     pub sent: BitRate,
     /// UDP's. One that could not be opened, and so sent nothing, is left out.
     pub flows: Vec<FlowCounts>,
+    /// TCP's.
+    pub streams: Vec<Stream>,
     /// At the receiver.
     pub slices: Vec<Slice>,
     /// The engine's verdict.
@@ -80,6 +88,8 @@ pub struct Leg {
     pub bad_checksums: u64,
     /// When the first altered one was sent.
     pub first_altered: Option<Duration>,
+    /// TCP's that arrived, and those that it sent again.
+    pub segments: u64,
     pub retransmits: u64,
     pub sizes: Vec<(ByteCount, Tally)>,
     pub marks: Vec<Marked>,
@@ -108,6 +118,14 @@ pub struct FlowCounts {
     pub tally: Tally,
     pub reordered: u64,
     pub duplicates: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Stream {
+    /// The client's.
+    pub port: u16,
+    /// It moved nothing from the middle of the trial on, however long it was waited for.
+    pub is_stalled: bool,
 }
 
 /// A short span of a trial. A packet is lost in the one in which a later packet shows that.
@@ -168,7 +186,7 @@ impl Trial {
     }
 
     pub fn is_tcp(&self) -> bool {
-        matches!(self.step, Step::Tcp | Step::TcpBoth)
+        matches!(self.step, Step::Tcp | Step::TcpBoth | Step::PacedTcp)
     }
 
     /// Whether the round trip is probed.
@@ -232,6 +250,16 @@ impl FlowCounts {
 impl Leg {
     pub fn live_flows(&self) -> impl Iterator<Item = &FlowCounts> + Clone {
         self.flows.iter().filter(|flow| !flow.is_dead())
+    }
+
+    /// The ports of the TCP streams that stalled.
+    pub fn stalled(&self) -> impl Iterator<Item = u16> {
+        self.streams.iter().filter(|stream| stream.is_stalled).map(|stream| stream.port)
+    }
+
+    /// Whether all of them did.
+    pub fn hangs(&self) -> bool {
+        !self.streams.is_empty() && self.stalled().count() == self.streams.len()
     }
 
     pub fn tally(&self) -> Tally {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ringperf_engine::Share;
+use ringperf_engine::{BitRate, Share};
 use serde_json::{Value, json};
 
 use super::flows::{self, SMALL_PACKET};
@@ -11,6 +11,7 @@ use super::item::{
     Fault, Item, Outcome, all_alike, flags_of, listed, millis, missing, seconds, show_share, show_time,
 };
 use super::trial::{FlowCounts, Outage, Slice, Step, Trial, rate_of, scaled};
+use super::{gaps, tcp};
 use crate::report::json::number;
 use crate::results::check::{Kind, Way};
 
@@ -23,12 +24,20 @@ pub const SHORTEST_OUTAGE: Duration = Duration::from_millis(20);
 const MOST_PACKETS_PER_SECOND: f64 = 4000.0;
 /// Not even heavy loss takes this many in a row by chance.
 const IN_A_ROW: f64 = 16.0;
-/// The trial of many flows tells an outage only by its slices.
-const SHORTEST_IN_SPREAD: Duration = Duration::from_millis(200);
+/// Longer than two of TCP's timeouts in a row.
+const TCP_PAUSE: Duration = Duration::from_millis(800);
 const LISTED_OUTAGES: usize = 1000;
 
 fn watched(history: &History, way: Way) -> Option<Seen<'_>> {
     history.seen(Step::Watch, way).rfind(|seen| seen.leg.live_flows().next().is_some())
+}
+
+fn trial(ways: &[Way], light_load: BitRate, time: Duration) -> Trial {
+    Trial {
+        rate: Some(scaled(light_load, 0.4).min(rate_of(MOST_PACKETS_PER_SECOND, SMALL_PACKET))),
+        packets: vec![(SMALL_PACKET, 1)],
+        ..Trial::new(Step::Watch, ways, time)
+    }
 }
 
 pub fn next(history: &History, time: Duration) -> Option<Trial> {
@@ -41,9 +50,7 @@ pub fn next(history: &History, time: Duration) -> Option<Trial> {
     let load = ways.iter().map(|&way| flows::light_load(history, way)).min()?;
     (earlier < 3).then(|| Trial {
         port: flows::best_port(history, first).filter(|_| is_choosy && earlier < 2),
-        rate: Some(scaled(load, 0.4).min(rate_of(MOST_PACKETS_PER_SECOND, SMALL_PACKET))),
-        packets: vec![(SMALL_PACKET, 1)],
-        ..Trial::new(Step::Watch, ways, if history.has_dead_flows() { time / 2 } else { time })
+        ..trial(ways, load, if history.has_dead_flows() { time / 2 } else { time })
     })
 }
 
@@ -146,23 +153,55 @@ fn judge_damage(history: &History, way: Way) -> Outcome {
     })
 }
 
-/// With their times from the start of the check, and those that overlap as one.
-fn outages(history: &History, way: Way, watched: Seen<'_>, shortest: Duration) -> Vec<Outage> {
-    let timed = watched.leg.outages.iter().flatten().filter(|outage| outage.length >= shortest);
-    let mut all: Vec<Outage> =
-        timed.map(|&outage| Outage { start: watched.began + outage.start, ..outage }).collect();
+fn from_start(seen: Seen<'_>, outages: impl IntoIterator<Item = Outage>) -> impl Iterator<Item = Outage> {
+    let began = seen.began;
+    outages.into_iter().map(move |outage| Outage { start: began + outage.start, ..outage })
+}
+
+/// The shortest outage that a watch can tell. A busy host may have sent fewer packets than it was to.
+fn shortest(watched: Seen<'_>) -> Duration {
+    let gap = watched.trial.time.as_secs_f64() / watched.leg.tally().sent.max(1) as f64;
+    Duration::from_secs_f64(gap * IN_A_ROW).max(SHORTEST_OUTAGE)
+}
+
+fn timed_outages(watched: Seen<'_>) -> Vec<Outage> {
+    let mut all = watched.leg.outages.clone().unwrap_or_default();
     if let Some(end) = watched.leg.outages_listed_until {
         let later = flows::sudden_losses(watched).into_iter().map(|(outage, _)| outage);
-        let later = later.filter(|outage| outage.start > end && outage.length >= shortest);
-        all.extend(later.map(|outage| Outage { start: watched.began + outage.start, ..outage }));
+        all.extend(later.filter(|outage| outage.start > end));
     }
+    let shortest = shortest(watched);
+    from_start(watched, all).filter(|outage| outage.length >= shortest).collect()
+}
+
+/// Those of every UDP step.
+fn udp_outages(history: &History, way: Way) -> Vec<Outage> {
+    let watched = watched(history, way).filter(|seen| !seen.leg.overran_receiver());
+    let mut all = watched.map(timed_outages).unwrap_or_default();
     for seen in
         light(history, way).filter(|seen| seen.trial.step != Step::Watch && !seen.leg.overran_receiver())
     {
         let sudden = flows::sudden_losses(seen).into_iter().map(|(outage, _)| outage);
-        let long = sudden.filter(|outage| outage.length >= SHORTEST_IN_SPREAD);
-        all.extend(long.map(|outage| Outage { start: seen.began + outage.start, ..outage }));
+        all.extend(from_start(seen, sudden).filter(|outage| outage.length >= gaps::SHORTEST));
     }
+    for seen in [Step::Idle, Step::Flood, Step::Duplex].into_iter().flat_map(|step| history.seen(step, way)) {
+        all.extend(from_start(seen, gaps::in_udp(seen)));
+    }
+    all
+}
+
+/// Either direction's outage stops TCP, so these count only where UDP has not shown the other's.
+fn tcp_outages(history: &History, way: Way) -> Vec<Outage> {
+    if Way::BOTH.into_iter().any(|other| other != way && !udp_outages(history, other).is_empty()) {
+        return Vec::new();
+    }
+    let own = tcp::all(history, way).filter(|seen| seen.trial.ways[0] == way);
+    own.flat_map(|seen| from_start(seen, gaps::in_tcp(seen))).collect()
+}
+
+/// With their times from the start of the check, and those that overlap as one.
+fn outages(history: &History, way: Way) -> Vec<Outage> {
+    let mut all = [udp_outages(history, way), tcp_outages(history, way)].concat();
     all.sort_by_key(|outage| outage.start);
     all.dedup_by(|later, earlier| {
         let overlaps = later.start < earlier.start + earlier.length;
@@ -172,25 +211,55 @@ fn outages(history: &History, way: Way, watched: Seen<'_>, shortest: Duration) -
     all
 }
 
-fn judge_outages(history: &History, way: Way, watched: Seen<'_>) -> Outcome {
-    let Seen { trial, leg, .. } = watched;
-    // A busy host may have sent fewer than it was to.
-    let gap = trial.time.as_secs_f64() / leg.tally().sent.max(1) as f64;
-    let shortest = Duration::from_secs_f64(gap * IN_A_ROW).max(SHORTEST_OUTAGE);
-    let outages = outages(history, way, watched, shortest);
-    let Some(longest) = outages.iter().map(|outage| outage.length).max() else {
-        return match leg.outages {
-            Some(_) => Outcome::Passed(format!(
-                "none over {} in {:.0} s",
-                show_time(shortest),
-                trial.time.as_secs_f64()
-            )),
-            None => Outcome::Untested("the receiver did not time them".into()),
-        };
-    };
-    if leg.overran_receiver() {
+fn no_outage(history: &History, way: Way) -> Outcome {
+    let Some(watched) = watched(history, way) else { return missing(history, Step::Watch, way) };
+    if watched.leg.outages.is_none() {
+        return Outcome::Untested("the receiver did not time them".into());
+    }
+    if !timed_outages(watched).is_empty() {
         return Outcome::Untested("the receiving host stalled, and dropped packets itself".into());
     }
+    let time = watched.trial.time.as_secs_f64();
+    Outcome::Passed(format!("none over {} in {time:.0} s", show_time(shortest(watched))))
+}
+
+/// What other steps saw of loss and outages, for when no finding explains it.
+pub fn unexplained(history: &History, way: Way) -> Vec<Item> {
+    let mut items = Vec::new();
+    for seen in history.seen(Step::Idle, way).chain(history.seen(Step::Watch, way)) {
+        let tally = seen.leg.live_tally();
+        if tally.lost >= 10 && tally.loss() >= flows::WORSE {
+            let (lost, sent, at) = (tally.lost, tally.sent, seen.began.as_secs_f64());
+            let reason =
+                format!("{lost} of {sent} small packets were lost from {at:.1} s on, but not on many flows");
+            items.push((Kind::Loss, Outcome::Untested(reason)));
+        }
+    }
+    let usual = TCP_PAUSE + history.round_trip().unwrap_or_default() * 4;
+    for seen in tcp::all(history, way).filter(|seen| !seen.leg.hangs()) {
+        for pause in from_start(seen, gaps::longest_pause(seen)).filter(|pause| pause.length >= usual) {
+            let (length, at) = (show_time(pause.length), pause.start.as_secs_f64());
+            let reason =
+                format!("all TCP streams stood still for {length} at {at:.1} s, and UDP showed no outage");
+            items.push((Kind::Outage, Outcome::Untested(reason)));
+        }
+    }
+    items
+}
+
+fn judge_outages(history: &History, way: Way) -> Outcome {
+    let outages = outages(history, way);
+    let Some(longest) = outages.iter().map(|outage| outage.length).max() else {
+        return no_outage(history, way);
+    };
+    let doubt = match udp_outages(history, way).is_empty() {
+        true => " Only TCP and the latency probes met that, so it may have been the other direction's.",
+        false => "",
+    };
+    let shown = match watched(history, way) {
+        Some(watched) => Trial { flows: 1, ..watched.trial.clone() },
+        None => trial(&[way], flows::light_load(history, way), Duration::ZERO),
+    };
     let total: Duration = outages.iter().map(|outage| outage.length).sum();
     let each = outages
         .iter()
@@ -200,11 +269,11 @@ fn judge_outages(history: &History, way: Way, watched: Seen<'_>) -> Outcome {
     Outcome::Failed(Fault {
         measured: format!("{}, up to {}", outages.len(), show_time(longest)),
         text: format!(
-            "Nothing gets through {} time(s) during the check: for {}.",
+            "Nothing gets through {} time(s) during the check: for {}.{doubt}",
             outages.len(),
             listed(each, 4)
         ),
-        flags: flags_of(&Trial { flows: 1, ..trial.clone() }, &history.terms) + " -t 30 --outages",
+        flags: flags_of(&shown, &history.terms) + " -t 30 --outages",
         figures: json!({
             "count": outages.len(),
             "longest_ms": millis(longest),
@@ -215,18 +284,18 @@ fn judge_outages(history: &History, way: Way, watched: Seen<'_>) -> Outcome {
 }
 
 pub fn judge(history: &History, way: Way) -> Vec<Item> {
-    let watched = watched(history, way);
-    let Some(steady) =
-        watched.or(history.last(Step::Spread, way)).filter(|seen| seen.leg.tally().arrived() > 0)
-    else {
-        return all_alike(&KINDS, &missing(history, Step::Watch, way));
+    let steady = watched(history, way).or(history.last(Step::Spread, way));
+    let mut items = match steady.filter(|seen| seen.leg.tally().arrived() > 0) {
+        Some(steady) => vec![
+            (Kind::Reordering, REORDERING.judge(history, way, steady)),
+            (Kind::Duplicates, DUPLICATES.judge(history, way, steady)),
+            (Kind::Damage, judge_damage(history, way)),
+        ],
+        None => all_alike(
+            &[Kind::Reordering, Kind::Duplicates, Kind::Damage],
+            &missing(history, Step::Watch, way),
+        ),
     };
-    let outages =
-        watched.map_or_else(|| missing(history, Step::Watch, way), |seen| judge_outages(history, way, seen));
-    vec![
-        (Kind::Reordering, REORDERING.judge(history, way, steady)),
-        (Kind::Duplicates, DUPLICATES.judge(history, way, steady)),
-        (Kind::Damage, judge_damage(history, way)),
-        (Kind::Outage, outages),
-    ]
+    items.push((Kind::Outage, judge_outages(history, way)));
+    items
 }

@@ -535,7 +535,10 @@ impl Client {
     /// The next phase, if this one is over.
     fn advance(&mut self, session: &mut Session) -> Result<Option<Phase>> {
         match (self.phase, &session.failure) {
-            _ if session.cancel_asked && !self.started => Err(Error::cancelled()),
+            // A survey is cancelled when its time is up, and cannot wait for streams that may never drain.
+            _ if session.cancel_asked && (!self.started || self.context.plan.survey) => {
+                Err(Error::cancelled())
+            }
             (Phase::Greeting, _) => self.await_greeting(session),
             (Phase::Answer, _) => self.await_answer(session),
             (_, Some(error)) if !self.started => Err(error.clone()),

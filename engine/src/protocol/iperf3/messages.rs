@@ -45,6 +45,7 @@ pub(crate) mod code {
             BUFFER_SIZE | 124 | 130 => "it cannot set the socket buffer size",
             RATE => "the rate is above its limit",
             UDP_FILE => "it serves a file, which needs TCP",
+            INIT => "it could not set the test up",
             PARAMETERS => "it could not read the test's parameters",
             123 => "it cannot set the segment size",
             AFFINITY => "it cannot use that core",

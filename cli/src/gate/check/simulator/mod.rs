@@ -92,7 +92,13 @@ fn run_trial(path: &Path, trial: Trial, now: Duration, random: &mut Rng) -> Reco
     let (setting_up, succeeds) = set_up(path, &trial, random);
     let began = now + Duration::from_secs_f64(setting_up);
     if !succeeds {
-        return Record { trial, began, ended: began, outcome: Err("no answer".to_owned()) };
+        return Record {
+            trial,
+            began,
+            ended: began,
+            outcome: Err("no answer".to_owned()),
+            may_be_path: true,
+        };
     }
     let noise = |random: &mut Rng| random.f64() * if path.is_busy { 4e-3 } else { 1e-4 };
     let idle = path.round_trip + noise(random);
@@ -112,6 +118,12 @@ fn run_trial(path: &Path, trial: Trial, now: Duration, random: &mut Rng) -> Reco
         observation.loaded_round_trip = Some(Duration::from_secs_f64(loaded));
     }
     let mut ended = (began + trial.time).as_secs_f64() + 0.06 + loaded + 2.0 * path.round_trip;
+    if observation.legs.iter().flatten().any(|leg| leg.stalled().next().is_some()) {
+        ended += 3.0 + 4.0 * loaded;
+    }
+    let starts = (0..trial.time.div_duration_f64(trial.slice()) as u32).map(|index| trial.slice() * index);
+    let is_out = |time: Duration| path.routes.iter().any(|route| route.is_out((began + time).as_secs_f64()));
+    observation.unanswered = starts.filter(|&start| is_out(start) && is_out(start + trial.slice())).collect();
     // The control connection sends again what was lost.
     for way in Way::BOTH {
         let route = path.route(way);
@@ -119,13 +131,23 @@ fn run_trial(path: &Path, trial: Trial, now: Duration, random: &mut Rng) -> Reco
             ended += 0.2 + path.round_trip + route.outages.map_or(0.0, |outages| outages.length);
         }
     }
-    Record { trial, began, ended: Duration::from_secs_f64(ended), outcome: Ok(observation) }
+    Record {
+        trial,
+        began,
+        ended: Duration::from_secs_f64(ended),
+        outcome: Ok(observation),
+        may_be_path: false,
+    }
 }
 
 fn simulate(path: &Path, terms: Terms, random: &mut Rng) -> (Check, History) {
     let mut history = History { terms, records: Vec::new() };
     while let Some(trial) = planner::next(&history) {
-        let record = run_trial(path, trial, history.elapsed(), random);
+        let last_moment = planner::time_allowed(&history, &trial).map(|time| history.elapsed() + time);
+        let mut record = run_trial(path, trial, history.elapsed(), random);
+        if let Some(ended) = last_moment.filter(|&moment| moment < record.ended) {
+            record = Record { ended, outcome: Err("too late".to_owned()), may_be_path: false, ..record };
+        }
         history.records.push(record);
     }
     (diagnose(&history, "ringperf3 -c HOST"), history)

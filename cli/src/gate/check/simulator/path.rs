@@ -14,6 +14,8 @@ pub struct Path {
     pub interface_mtu: u64,
     /// Other work takes the hosts' cores now and then.
     pub is_busy: bool,
+    /// Both directions take turns on one medium.
+    pub is_half_duplex: bool,
 }
 
 /// One direction.
@@ -31,6 +33,13 @@ pub struct Route {
     pub policer: Option<(f64, f64)>,
     /// A box that holds only TCP to this rate.
     pub tcp_throttle: Option<f64>,
+    /// What befalls only TCP: the share of its streams that stall, the size above which all do, loss and damage.
+    pub tcp_stalls: f64,
+    pub tcp_mtu: Option<u64>,
+    pub tcp_loss: f64,
+    pub tcp_damage: f64,
+    /// A policer of packets a second.
+    pub most_packets: Option<f64>,
     pub sender_most: f64,
     pub receiver_most: f64,
     pub mtu: u64,
@@ -45,6 +54,8 @@ pub struct Route {
     /// Code points, each with what it becomes.
     pub remarked: Vec<(u8, u8)>,
     pub dropped_classes: Vec<u8>,
+    /// A code point, and the share of it that is lost.
+    pub lossy_class: Option<(u8, f64)>,
     pub bleaches_ecn: bool,
 }
 
@@ -115,6 +126,7 @@ impl Path {
             round_trip: log_uniform(random, 0.1e-3, 200e-3),
             interface_mtu,
             is_busy: random.f64() < 0.4,
+            is_half_duplex: false,
         }
     }
 

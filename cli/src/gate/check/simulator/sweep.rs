@@ -7,9 +7,10 @@ use fastrand::Rng;
 use ringperf_engine::BitRate;
 
 use super::faults::{can_coexist, plant};
-use super::path::Path;
+use super::path::{Outages, Path};
 use super::{log_uniform, simulate, uniform};
 use crate::gate::check::history::{History, Terms};
+use crate::gate::check::trial::Step;
 use crate::results::check::{Check, Grade, Kind, Way};
 
 type Faults = BTreeSet<(Kind, Way)>;
@@ -74,7 +75,15 @@ fn share_right(cases: impl Iterator<Item = Case>) -> f64 {
     for case in cases {
         all += 1;
         right += u32::from(case.is_right());
-        incomplete += u32::from(case.check.error.is_some());
+        // The model fails some trials for no reason, and one of TCP's must leave the check incomplete.
+        let tcp_failed =
+            case.history.records.iter().any(|record| record.trial.is_tcp() && record.may_be_path);
+        assert!(
+            !tcp_failed || case.check.error.is_some() || !case.check.findings.is_empty(),
+            "{}",
+            case.seed
+        );
+        incomplete += u32::from(case.check.error.is_some() && !tcp_failed);
         longest = longest.max(case.history.elapsed());
         if !case.is_right() || case.check.error.is_some() {
             let Case { seed, path, planted, check, history } = &case;
@@ -122,6 +131,85 @@ fn a_box_that_slows_only_tcp_is_found_and_never_passes() {
         !grades.contains(&Grade::Passed)
             && grades.iter().filter(|&&grade| grade == Grade::Failed).count() >= 36
     );
+}
+
+/// Of 60 paths with this fault in the forward direction: the share that are given just the `expected` findings.
+fn share_named(expected: &[(Kind, Way)], plant: impl Fn(&mut Path, f64)) -> f64 {
+    let with_fault = |seed| {
+        let planted = |path: &mut Path, terms: &mut Terms, rate: f64| {
+            terms.rate = Some(BitRate(rate as u64));
+            plant(path, rate);
+        };
+        Case { planted: expected.iter().copied().collect(), ..case(seed, &[], planted) }
+    };
+    share_right((8000..8060).map(with_fault))
+}
+
+#[test]
+fn faults_that_only_tcp_meets_are_named() {
+    let forward = |kind| [(kind, Way::Forward)];
+    let shares = [
+        share_named(&forward(Kind::BadFlows), |path, _| path.routes[0].tcp_stalls = 0.25),
+        share_named(&forward(Kind::MtuBlackHole), |path, _| path.routes[0].tcp_mtu = Some(1400)),
+        share_named(&forward(Kind::Loss), |path, _| path.routes[0].tcp_loss = 0.1),
+        share_named(&forward(Kind::Damage), |path, _| path.routes[0].tcp_damage = 0.02),
+    ];
+    assert!(shares.iter().all(|&share| share >= 0.9), "{shares:?}");
+}
+
+#[test]
+fn a_lossy_class_a_packet_policer_and_a_shared_rate_are_named() {
+    let lossy_class = |path: &mut Path, _| path.routes[0].lossy_class = Some((46, 0.3));
+    // Full packets pass at the link's rate, which must be low for the check to send smaller ones.
+    let packet_policer = |path: &mut Path, _| {
+        for route in &mut path.routes {
+            route.divide(10e6, 1);
+            (route.sender_most, route.receiver_most) = (1e9, 1e9);
+        }
+        path.routes[0].most_packets = Some(1000.0);
+    };
+    let policed = (8000..8060).map(|seed| {
+        let planted = |path: &mut Path, terms: &mut Terms, rate| {
+            terms.rate = Some(BitRate(9_000_000));
+            packet_policer(path, rate);
+        };
+        Case { planted: [(Kind::Loss, Way::Forward)].into(), ..case(seed, &[], planted) }
+    });
+    let shares = [
+        share_named(&[(Kind::DscpDropped, Way::Forward)], lossy_class),
+        share_right(policed),
+        share_named(&Way::BOTH.map(|way| (Kind::BelowRate, way)), |path, _| {
+            path.routes[1] = path.routes[0].clone();
+            path.is_half_duplex = true;
+        }),
+    ];
+    assert!(shares.iter().all(|&share| share >= 0.9), "{shares:?}");
+}
+
+#[test]
+fn without_a_rate_a_note_tells_of_a_box_that_slows_only_tcp() {
+    for seed in 3000..3020 {
+        let Case { check, .. } = case(seed, &[], |path, terms, rate| {
+            path.routes[0].tcp_throttle = Some(rate * 0.1);
+            terms.rate = None;
+        });
+        let is_noted =
+            check.notes.iter().any(|note| note.kind == Kind::BelowRate && note.direction == Way::Forward);
+        assert!(is_noted || check.link.forward.capacity_is_lower_bound, "seed {seed}");
+    }
+}
+
+#[test]
+fn one_blackout_in_a_step_of_tcp_or_a_flood_is_an_outage() {
+    for (seed, step) in (9000..9040).zip([Step::Tcp, Step::Flood].into_iter().cycle()) {
+        let healthy = case(seed, &[], |_, _, _| {});
+        let seen = healthy.history.seen(step, Way::Forward).next().unwrap();
+        let first = (seen.began + seen.trial.time / 4).as_secs_f64();
+        let Case { check, .. } = case(seed, &[], |path, _, _| {
+            path.routes[0].outages = Some(Outages { first, period: 1000.0, length: 0.7 });
+        });
+        assert_eq!(found(&check), [(Kind::Outage, Way::Forward)].into(), "seed {seed}");
+    }
 }
 
 #[test]

@@ -4,8 +4,8 @@ use fastrand::Rng;
 use ringperf_engine::{BitRate, Limit};
 
 use super::path::Path;
-use super::{Passage, TICK, uniform};
-use crate::gate::check::trial::{Leg, Slice, Trial};
+use super::{Passage, TICK, binomial, uniform};
+use crate::gate::check::trial::{self, Leg, Slice, Step, Trial};
 use crate::results::check::Way;
 
 const MOST_WINDOW: f64 = 3e6 * 8.0;
@@ -23,10 +23,12 @@ pub fn pass(path: &Path, way: Way, trial: &Trial, began: f64, random: &mut Rng) 
     let route = path.route(way);
     let packet = trial.largest_packet().map_or(path.interface_mtu, |size| size.0);
     let segment = packet.min(route.mtu) as f64 * 8.0;
-    let hangs = packet > route.mtu && !route.sends_icmp;
+    let hangs = (packet > route.mtu && !route.sends_icmp) || route.tcp_mtu.is_some_and(|mtu| packet > mtu);
     let new_stream = |_| {
         let member = route.member_of(random.u16(32768..));
-        let loss = route.loss + route.members[member].loss + route.damage + route.reordering / 20.0;
+        let loss =
+            route.loss + route.members[member].loss + route.damage + route.reordering / 20.0 + route.tcp_loss;
+        let hangs = hangs || (route.tcp_stalls > 0.0 && random.f64() < route.tcp_stalls);
         let most = if hangs { 0.0 } else { (1.22 / loss.sqrt() * segment).min(MOST_WINDOW) };
         Stream { member, window: (10.0 * segment).min(most), most, age: None }
     };
@@ -77,6 +79,15 @@ pub fn pass(path: &Path, way: Way, trial: &Trial, began: f64, random: &mut Rng) 
     for (part, index) in rates.chunks((span.as_secs_f64() / TICK).round() as usize).zip(0..) {
         let rate = BitRate((part.iter().sum::<f64>() / part.len() as f64) as u64);
         leg.slices.push(Slice { start: span * index, end: span * (index + 1), rate, ..Slice::default() });
+    }
+    let stream = |(stream, port): (&Stream, u16)| trial::Stream { port, is_stalled: stream.most == 0.0 };
+    leg.streams = streams.iter().zip(40_000..).map(stream).collect();
+    leg.segments = (rates.iter().sum::<f64>() * TICK / segment) as u64;
+    if trial.step == Step::PacedTcp {
+        // Paced streams fill no queue. They also send again what a stalled host acknowledges late.
+        let needless = if path.is_busy { 2e-3 } else { 0.0 } + route.reordering / 20.0;
+        leg.retransmits = binomial(random, leg.segments, route.loss + route.tcp_loss + needless);
+        leg.altered = binomial(random, leg.segments, route.tcp_damage);
     }
     leg.limit = Some(if rates.iter().any(|&rate| rate >= host) {
         Limit::SenderCore

@@ -59,6 +59,10 @@ fn flow(path: &Path, route: &Route, trial: &Trial, shares: &[f64], began: f64, r
 
         let is_out = route.is_out(began + tick as f64 * TICK);
         let mut admitted = if is_out { 0.0 } else { sent };
+        admitted = admitted.min(route.most_packets.map_or(f64::MAX, |most| most * TICK));
+        if path.is_half_duplex && trial.ways.len() > 1 {
+            admitted = admitted.min(route.rate() / 2.0 / bits * TICK);
+        }
         if let Some((rate, depth)) = route.policer {
             admitted = admitted.min(tokens + rate / bits * TICK);
             tokens = (tokens + rate / bits * TICK - admitted).min(depth / bits);
@@ -167,6 +171,8 @@ fn pass_marks(path: &Path, way: Way, trial: &Trial, began: f64, random: &mut Rng
     let mut leg = Leg::default();
     for &tos in &trial.markings {
         let passes = !route.dropped_classes.contains(&(tos >> 2));
+        let out =
+            route.lossy_class.filter(|&(dscp, _)| dscp == tos >> 2).map_or(out, |(_, loss)| loss.max(out));
         let ports = ports(path, way, trial, random);
         let tally: Tally =
             ports.iter().map(|&port| trickle(route, port, each as u64, passes, out, random).tally).sum();
