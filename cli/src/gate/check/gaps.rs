@@ -9,7 +9,7 @@ use super::trial::{Outage, Slice};
 /// Slices are too coarse for less.
 pub const SHORTEST: Duration = Duration::from_millis(200);
 
-/// The runs of such slices within the trial's time, each with the slice that follows it.
+/// The runs of such slices within the trial's time, each up to the next slice of another kind.
 fn runs<'a>(seen: Seen<'a>, is_empty: impl Fn(&Slice) -> bool) -> Vec<(Outage, &'a [Slice])> {
     let is_gap = |slice: &Slice| slice.end <= seen.trial.time && is_empty(slice);
     let slices = &seen.leg.slices[..];
@@ -18,7 +18,8 @@ fn runs<'a>(seen: Seen<'a>, is_empty: impl Fn(&Slice) -> bool) -> Vec<(Outage, &
     for run in slices.chunk_by(|one, next| is_gap(one) == is_gap(next)) {
         let length = run[run.len() - 1].end.saturating_sub(run[0].start);
         if is_gap(&run[0]) && length >= SHORTEST {
-            let with_next = &slices[first..slices.len().min(first + run.len() + 1)];
+            let empty = slices[first..].iter().take_while(|slice| is_empty(slice)).count();
+            let with_next = &slices[first..slices.len().min(first + empty + 1)];
             runs.push((Outage { start: run[0].start, length }, with_next));
         }
         first += run.len();
@@ -28,7 +29,10 @@ fn runs<'a>(seen: Seen<'a>, is_empty: impl Fn(&Slice) -> bool) -> Vec<(Outage, &
 
 /// Nothing arrived, though the packets' numbers show that the sender went on, and the receiver dropped few.
 pub fn in_udp(seen: Seen<'_>) -> Vec<Outage> {
-    let pace = seen.trial.packets_per_second();
+    // A sender at its limit keeps a lower pace than it was given.
+    let offered = seen.trial.packets_per_second();
+    let sent = seen.leg.tally().sent as f64 / seen.trial.time.as_secs_f64();
+    let pace = sent.clamp(offered * 0.7, offered);
     let is_lost = |(outage, slices): &(Outage, &[Slice])| {
         let missed = pace * outage.length.as_secs_f64();
         let sent: f64 = slices.iter().map(|slice| slice.tally.sent as f64).sum();
