@@ -98,7 +98,7 @@ fn it_draws_follows_a_resize_and_leaves_the_terminal_with_the_summary() {
 #[test]
 fn ctrl_z_gives_the_terminal_back_until_the_test_goes_on() {
     let mut terminal = Terminal::start(RINGPERF, "--loopback -b 5M -t 60 --live");
-    terminal.await_text("received");
+    terminal.await_text("sent");
     std::io::Write::write_all(&mut terminal.near, b"\x1a").unwrap();
     let id = terminal.program.id();
     let state = || std::fs::read_to_string(format!("/proc/{id}/status")).unwrap();
@@ -107,7 +107,7 @@ fn ctrl_z_gives_the_terminal_back_until_the_test_goes_on() {
     terminal.shown.lock().unwrap().clear();
     let process = rustix::process::Pid::from_child(&terminal.program);
     rustix::process::kill_process(process, rustix::process::Signal::CONT).unwrap();
-    terminal.await_text("received");
+    terminal.await_text("sent");
     std::io::Write::write_all(&mut terminal.near, b"\x03").unwrap();
     terminal.finish("bits/sec");
 }

@@ -171,10 +171,11 @@ fn faults_of_flows_and_packets_are_named() {
         .rule("oifname port0 meta l4proto tcp meta length > 1000 numgen inc mod 10 == 0 drop")
         .check("-t 2");
     let cut = Link::new().check("-t 12");
-    let cut_in_tcp = Link::new().check("-t 2");
-    cut_in_tcp.client.await_text("TCP stream(s), forward");
-    let blackout = format!("sleep 1.2; {}; sleep 1; nft flush ruleset", rule_script("oifname port1 drop"));
-    cut_in_tcp.link.router.shell(&blackout);
+    let cut_in_tcp = Link::new()
+        .with("nft 'add table inet t; add set inet t cut { type ipv4_addr; flags dynamic, timeout; }'")
+        .rule("oifname port1 ip protocol tcp quota over 1200 kbytes numgen inc mod 1000000 == 0 add @cut { ip daddr timeout 1s }")
+        .rule("ip daddr @cut drop")
+        .check("-t 2");
     cut.client.await_text("watching for");
     cut.link
         .router
