@@ -35,6 +35,20 @@ pub struct Interface {
     pub cores: Vec<usize>,
 }
 
+/// What a card offers the XDP backend.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct XdpSupport {
+    /// Whether its driver runs XDP programs, where the kernel tells.
+    pub in_driver: Option<bool>,
+    /// Whether it sends frames without a copy, where the kernel tells.
+    pub zero_copy: Option<bool>,
+    /// Its transmit queues. Each sending stream takes one.
+    pub queues: Option<u32>,
+    /// Whether it has an XDP program already.
+    pub has_program: bool,
+}
+
 impl Interface {
     fn new(name: &str, loopback: bool, cards: &[Card]) -> Self {
         let node = cards.first().and_then(|card| card.node);
@@ -73,6 +87,12 @@ pub fn interfaces(peer: Option<&str>) -> Result<Vec<Interface>> {
 /// Whether a backend can run here, and if not, why.
 pub fn check_backend(kind: BackendKind) -> Result<()> {
     backend::probe(kind).map_err(|cause| backend::cannot_run(kind, &cause))
+}
+
+/// What an interface's card offers the XDP backend; `None` without an Ethernet card, or in a build without the
+/// backend. It attaches nothing.
+pub fn xdp_support(interface: &str) -> Option<XdpSupport> {
+    backend::xdp::support(interface)
 }
 
 /// The clock that streams use: `tsc`, `cntvct` or `monotonic`.

@@ -85,7 +85,8 @@ pub use units::{BitRate, ByteCount, PacketRate, ParseQuantityError, Seconds, Sha
 #[doc(hidden)]
 pub mod internals {
     pub use crate::backend::{
-        Backend, BackendUser, Footprint, Message, Opened, Rejected, Work, payload_file,
+        Backend, BackendUser, ByteBackend, Capabilities, DatagramBackend, Footprint, Message, Opened,
+        Rejected, Work, payload_file,
     };
     pub use crate::pacer::Pacer;
     pub use crate::protocol::{arrival, classic, iperf3, packed};

@@ -50,7 +50,8 @@ pub(crate) fn preferred_backend(job: &Job, facts: Facts) -> BackendKind {
 pub(crate) fn choose(task: &Task, facts: Facts) -> Tuning {
     let (engine, own_socket) = (&task.engine, !facts.shared_socket);
     let uses_mmsg = facts.fast_path && engine.backend.is_none_or(|kind| kind == BackendKind::Mmsg);
-    let batches = facts.fast_path && own_socket && engine.backend != Some(BackendKind::Poll);
+    let bypasses = engine.backend == Some(BackendKind::Xdp);
+    let batches = facts.fast_path && own_socket && !bypasses && engine.backend != Some(BackendKind::Poll);
     let is_built_in = |payload: &Payload| matches!(payload, Payload::Digits | Payload::Random);
     let few = facts.threads_per_core <= FEW_THREADS_PER_CORE;
     let may_read_late = |job: &ByteReceiver| {
@@ -74,7 +75,7 @@ pub(crate) fn choose(task: &Task, facts: Facts) -> Tuning {
         (Technique::Turns, Job::ReceiveBytes(job)) => may_read_late(job) && !few && !engine.realtime,
         (Technique::Rcvlowat, Job::ReceiveBytes(job)) => reads_in_bulk(job) && !tcp_naps,
         (Technique::Naps, Job::ReceiveBytes(job)) => reads_in_bulk(job) && tcp_naps,
-        (Technique::Sndbuf, Job::SendDatagrams(_)) => facts.fast_path && own_socket,
+        (Technique::Sndbuf, Job::SendDatagrams(_)) => facts.fast_path && own_socket && !bypasses,
         (Technique::Cork, Job::SendDatagrams(job)) => {
             let precise = facts.has_own_core && engine.spin != Spin::Never;
             let paced = matches!(job.load.pace, Pace::Steady { .. });
@@ -83,7 +84,7 @@ pub(crate) fn choose(task: &Task, facts: Facts) -> Tuning {
         }
         (Technique::Naps, Job::ReceiveDatagrams(job)) => {
             // Threads that share a core and nap keep it from the traffic.
-            let has_room = facts.receive_buffer >= SMALLEST_BUFFER_FOR_NAPS && few;
+            let has_room = (facts.receive_buffer >= SMALLEST_BUFFER_FOR_NAPS || bypasses) && few;
             own_socket && has_room && !engine.busy_poll && job.replies.is_none()
         }
         (Technique::Truncate, Job::ReceiveDatagrams(job)) => {

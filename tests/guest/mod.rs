@@ -9,6 +9,8 @@ mod diagnosis;
 mod paths;
 mod quota;
 mod sweep;
+#[cfg(all(feature = "xdp", not(feature = "portable")))]
+mod xdp;
 mod zerocopy;
 
 use ringperf_testbed::{Driver, Guest, Pair};
@@ -17,7 +19,7 @@ use crate::linux::{across, start_through};
 use crate::support::*;
 
 /// The cards are on the node of cores 4 to 7.
-const TWO_NODES: Guest = Guest { cores: 8, nodes: 2, kernel_flags: "isolcpus=2" };
+const TWO_NODES: Guest = Guest { cores: 8, nodes: 2, kernel_flags: "isolcpus=2", ..Guest::SMALL };
 
 /// The core of each thread that may run on only one, and how often the thread has slept.
 fn pinned_threads(process: &Process) -> Vec<(u64, u64)> {

@@ -31,6 +31,8 @@ mod system_calls;
 #[cfg(not(feature = "portable"))]
 mod tuning;
 mod verdicts;
+#[cfg(all(feature = "xdp", not(feature = "portable")))]
+pub mod xdp;
 
 use ringperf_testbed::Pair;
 

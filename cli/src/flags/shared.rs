@@ -15,7 +15,7 @@ pub const JSON_STREAM: Flag = flag("json-stream", "Print JSON as the test runs, 
 pub const ENGINE: Group = (
     "Performance",
     &[
-        flag("backend", "The system calls to use: uring (io_uring), mmsg (sendmmsg and recvmmsg), poll, or auto (the default)").takes("NAME"),
+        flag("backend", "The system calls to use: uring (io_uring), mmsg (sendmmsg and recvmmsg), poll, xdp (UDP past the sockets and the firewall; needs root), or auto (the default, and never xdp)").takes("NAME"),
         flag("no-offload", "Do not use UDP segmentation and receive offload (GSO and GRO)"),
         flag("no-pin", "Do not pin threads to CPUs"),
         flag("busy-poll", "Receive by busy polling instead of sleeping, which uses a whole CPU"),

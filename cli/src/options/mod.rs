@@ -74,7 +74,8 @@ fn version(program: Program, generation: &Generation) -> String {
     }
     let threads = if cfg!(windows) { "win32 threads" } else { "pthreads" };
     let compatible = if dialect == Dialect::Classic { "iperf 1.7 and 2" } else { "iperf 3.21" };
-    let usable = BackendKind::ALL.iter().filter(|&&kind| host::check_backend(kind).is_ok());
+    let usable =
+        BackendKind::ALL.iter().chain([&BackendKind::Xdp]).filter(|&&kind| host::check_backend(kind).is_ok());
     let backends: Vec<_> = usable.map(|kind| kind.name()).collect();
     format!(
         "{} version {} (compatible with {compatible}) {threads}, one for each stream\nbackends: {}; clock: {}; authentication: {}\n",

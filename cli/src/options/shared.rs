@@ -20,8 +20,8 @@ use crate::report::Json;
 const TRIAL_TIME: Duration = Duration::from_secs(2);
 
 fn backend(text: &str) -> Result<Option<BackendKind>, Allowed> {
-    match BackendKind::ALL.iter().find(|kind| kind.name() == text) {
-        None if text != "auto" => Err("auto, uring, mmsg or poll".into()),
+    match BackendKind::ALL.iter().chain([&BackendKind::Xdp]).find(|kind| kind.name() == text) {
+        None if text != "auto" => Err("auto, uring, mmsg, poll or xdp".into()),
         found => Ok(found.copied()),
     }
 }

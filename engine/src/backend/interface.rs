@@ -3,7 +3,8 @@
 use std::io;
 use std::time::Duration;
 
-use crate::report::EngineReport;
+use super::stream_io::StreamSocket;
+use crate::report::{Bypassed, EngineReport};
 use crate::sys::Ancillary;
 
 /// Room for any datagram, and for any batch that the kernel joins.
@@ -101,9 +102,25 @@ pub struct Rejected {
     pub datagrams: usize,
 }
 
+/// What a datagram backend can do besides sending and receiving.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Capabilities {
+    /// It has [`DatagramBackend::cork`].
+    pub corks: bool,
+    /// It gains from datagrams that the kernel has joined (GRO).
+    pub takes_joined: bool,
+    /// The bytes of the queue in which datagrams wait to be read, where that is its own and not the socket's.
+    pub own_buffer: Option<usize>,
+}
+
+/// A socket's backend, which moves both.
+pub trait Backend: ByteBackend + DatagramBackend {}
+
+impl<B: ByteBackend + DatagramBackend> Backend for B {}
+
 /// Moves bytes over one socket. A call that runs out of `timeout` fails with `WouldBlock`.
 /// No buffer of the caller is in use once a call returns.
-pub trait Backend {
+pub trait ByteBackend {
     fn write(&mut self, bytes: &[u8], timeout: Duration) -> io::Result<usize>;
 
     /// Writes copy from now on.
@@ -113,8 +130,15 @@ pub trait Backend {
 
     /// Reads up to `length` bytes that no one wants to see.
     fn discard(&mut self, length: usize, timeout: Duration) -> io::Result<usize>;
+}
 
-    /// The most datagrams that one [`Backend::send_batch`] takes.
+/// Moves one socket's datagrams, through the socket or past it. It may own the buffers that they leave from and
+/// arrive in. A call that runs out of `timeout` fails with `WouldBlock`, and no buffer of the caller is in use once a
+/// call returns.
+pub trait DatagramBackend {
+    fn capabilities(&self) -> Capabilities;
+
+    /// The most datagrams that one [`DatagramBackend::send_batch`] takes.
     fn batch_limit(&self) -> usize;
 
     /// The most that the kernel takes as one message.
@@ -129,8 +153,9 @@ pub trait Backend {
     /// Returns how many the kernel accepted, from the first on.
     fn send_batch(&mut self, batch: &[u8], size: usize) -> Result<usize, Rejected>;
 
-    fn can_cork(&self) -> bool {
-        false
+    /// Waits after a send that failed with `WouldBlock`.
+    fn wait_for_room(&mut self, socket: StreamSocket<'_>, timeout: Duration) -> io::Result<()> {
+        socket.wait_for_room(timeout).map(drop)
     }
 
     /// Adds to a datagram that the kernel holds until an empty batch is sent. A failure discards all of it.
@@ -140,6 +165,22 @@ pub trait Backend {
 
     /// Hands over what has arrived, and says whether more may be queued.
     fn receive_batch(&mut self, timeout: Duration, each: impl FnMut(Message<'_>)) -> io::Result<bool>;
+
+    /// The datagrams that its own queues have dropped since the last call. A sender's had been accepted.
+    #[inline]
+    fn take_drops(&mut self) -> u64 {
+        0
+    }
+
+    /// Ends the stream: what it has accepted leaves before anything that the socket sends next. Returns the last drops.
+    fn finish(&mut self) -> u64 {
+        0
+    }
+
+    /// What it has received that the host's IP layer never saw.
+    fn bypassed(&self) -> Option<Bypassed> {
+        None
+    }
 
     /// Whether sends are segmented by the kernel; an error if they were meant to be.
     fn segmentation(&self) -> Result<bool, String> {

@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::OnceLock;
 
-use super::interface::{Footprint, Rejected, Work};
+use super::interface::{Capabilities, Footprint, Rejected, Work};
 use crate::plan::MAX_BLOCK;
 use crate::sys::{PeerSocket, cmsg, empty_message, fast};
 
@@ -32,7 +32,7 @@ pub(super) struct Messages {
     wanted_segments: usize,
     batch_bytes: usize,
     /// A sandbox that only imitates Linux has no GSO, and may send a corked datagram at once.
-    pub can_cork: bool,
+    can_cork: bool,
     refusal: Option<String>,
     control: cmsg::Buffer,
     pieces: Vec<libc::iovec>,
@@ -59,6 +59,10 @@ impl Messages {
             pieces: Vec::with_capacity(room),
             headers: Vec::with_capacity(room),
         }
+    }
+
+    pub fn capabilities(&self) -> Capabilities {
+        Capabilities { corks: self.can_cork, takes_joined: true, own_buffer: None }
     }
 
     pub fn batch_limit(&self) -> usize {

@@ -4,7 +4,9 @@ use std::io::{self, Read};
 use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 
-use super::interface::{Backend, Footprint, Message, Rejected, SLOT_BYTES, Work};
+use super::interface::{
+    ByteBackend, Capabilities, DatagramBackend, Footprint, Message, Rejected, SLOT_BYTES, Work,
+};
 use super::messages::{self, Messages};
 use super::poll::Poll;
 use crate::plan::{BackendKind, MAX_BLOCK};
@@ -71,7 +73,7 @@ impl Mmsg {
     }
 }
 
-impl Backend for Mmsg {
+impl ByteBackend for Mmsg {
     fn write(&mut self, bytes: &[u8], timeout: Duration) -> io::Result<usize> {
         if self.reads_block {
             return self
@@ -107,6 +109,12 @@ impl Backend for Mmsg {
             check(read).map(|read| read as usize)
         })
     }
+}
+
+impl DatagramBackend for Mmsg {
+    fn capabilities(&self) -> Capabilities {
+        self.outgoing.capabilities()
+    }
 
     fn batch_limit(&self) -> usize {
         self.outgoing.batch_limit()
@@ -130,10 +138,6 @@ impl Backend for Mmsg {
             check(unsafe { libc::sendmmsg(socket, headers.as_mut_ptr(), headers.len() as _, 0) })
                 .map(|sent| sent as usize)
         })
-    }
-
-    fn can_cork(&self) -> bool {
-        self.outgoing.can_cork
     }
 
     fn cork(&mut self, bytes: &[u8]) -> io::Result<()> {

@@ -1,4 +1,4 @@
-//! Three ways to move batches of bytes. They know no protocol.
+//! The ways to move batches of bytes. They know no protocol.
 
 mod interface;
 #[cfg(fast_path)]
@@ -10,15 +10,21 @@ mod poll;
 pub(crate) mod stream_io;
 #[cfg(uring)]
 mod uring;
+#[cfg_attr(not(xdp), path = "without_xdp.rs")]
+pub(crate) mod xdp;
 
 use std::io;
 
+use crate::cancel::Cancel;
 use crate::error::{Error, ErrorKind, Operation};
 use crate::plan::BackendKind;
+use crate::printable;
 use crate::sys::PeerSocket;
 
 pub(crate) use interface::MAX_MESSAGE;
-pub use interface::{Backend, Footprint, Message, Rejected, Work};
+pub use interface::{
+    Backend, ByteBackend, Capabilities, DatagramBackend, Footprint, Message, Rejected, Work,
+};
 #[cfg(feature = "internals")]
 pub use payload_file::payload_file;
 
@@ -26,6 +32,14 @@ pub use payload_file::payload_file;
 pub trait BackendUser {
     type Output;
     fn run(self, backend: impl Backend, kind: BackendKind) -> Self::Output;
+
+    /// The same with one that moves only datagrams, which is opened only for such work.
+    fn run_datagrams(self, _backend: impl DatagramBackend) -> Self::Output
+    where
+        Self: Sized,
+    {
+        unreachable!("the backend was opened for other work")
+    }
 }
 
 /// A backend that is ready for its work, on the thread that opened it.
@@ -35,6 +49,8 @@ pub enum Opened {
     #[cfg(fast_path)]
     Mmsg(Box<mmsg::Mmsg>),
     Poll(poll::Poll),
+    #[cfg(xdp)]
+    Xdp(Box<xdp::Xdp>),
 }
 
 impl Opened {
@@ -42,6 +58,7 @@ impl Opened {
         let lacking = |why: &str| Err(io::Error::new(io::ErrorKind::Unsupported, why));
         match kind {
             BackendKind::Poll => Ok(Self::Poll(poll::Poll::new(socket.clone(), work, footprint))),
+            BackendKind::Xdp => lacking("it needs an attached program"),
             _ if socket.route.is_some() => lacking("it needs a socket of its own"),
             #[cfg(uring)]
             BackendKind::Uring => {
@@ -54,6 +71,18 @@ impl Opened {
         }
     }
 
+    pub(crate) fn capabilities(&self) -> Capabilities {
+        match self {
+            #[cfg(uring)]
+            Self::Uring(backend) => backend.capabilities(),
+            #[cfg(fast_path)]
+            Self::Mmsg(backend) => backend.capabilities(),
+            Self::Poll(backend) => backend.capabilities(),
+            #[cfg(xdp)]
+            Self::Xdp(backend) => backend.capabilities(),
+        }
+    }
+
     pub fn hand_to<U: BackendUser>(self, user: U) -> U::Output {
         match self {
             #[cfg(uring)]
@@ -61,6 +90,8 @@ impl Opened {
             #[cfg(fast_path)]
             Self::Mmsg(backend) => user.run(*backend, BackendKind::Mmsg),
             Self::Poll(backend) => user.run(backend, BackendKind::Poll),
+            #[cfg(xdp)]
+            Self::Xdp(backend) => user.run_datagrams(*backend),
         }
     }
 }
@@ -85,12 +116,14 @@ pub(crate) fn is_built(kind: BackendKind) -> bool {
         BackendKind::Uring => cfg!(uring),
         BackendKind::Mmsg => cfg!(fast_path),
         BackendKind::Poll => true,
+        BackendKind::Xdp => cfg!(xdp),
     }
 }
 
 /// Whether the backend can run here, and if not, why.
 pub(crate) fn probe(kind: BackendKind) -> io::Result<()> {
     match kind {
+        BackendKind::Xdp => xdp::probe(),
         _ if !is_built(kind) => {
             let why = if cfg!(fast_path) {
                 "the build for this processor lacks it"
@@ -102,5 +135,35 @@ pub(crate) fn probe(kind: BackendKind) -> io::Result<()> {
         #[cfg(uring)]
         BackendKind::Uring => uring::probe(),
         _ => Ok(()),
+    }
+}
+
+pub(crate) fn xdp_result<T>(result: io::Result<T>) -> Result<T, Error> {
+    result.map_err(|cause| cannot_run(BackendKind::Xdp, &cause))
+}
+
+/// Says that attaching has restarted a link, if it has, and waits for it.
+pub(crate) fn await_link(
+    restart: Option<xdp::Restart>,
+    cancel: &Cancel,
+    say: impl FnOnce(String),
+) -> Result<(), Error> {
+    let Some(restart) = restart else { return Ok(()) };
+    say(printable(&restart.notice()));
+    xdp_result(restart.wait(cancel))
+}
+
+/// What is attached is no part of what a plan asks for.
+impl PartialEq for xdp::Attachments {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl Eq for xdp::Attachments {}
+
+impl std::fmt::Debug for xdp::Attachments {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.debug_struct("Attachments").finish_non_exhaustive()
     }
 }

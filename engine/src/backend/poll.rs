@@ -3,7 +3,9 @@
 use std::io;
 use std::time::Duration;
 
-use super::interface::{Backend, Footprint, MAX_MESSAGE, Message, Rejected, Work, is_refusal};
+use super::interface::{
+    ByteBackend, Capabilities, DatagramBackend, Footprint, MAX_MESSAGE, Message, Rejected, Work, is_refusal,
+};
 use super::payload_file::PayloadFile;
 use crate::plan::BackendKind;
 use crate::report::EngineReport;
@@ -42,7 +44,7 @@ impl Poll {
     }
 }
 
-impl Backend for Poll {
+impl ByteBackend for Poll {
     fn write(&mut self, bytes: &[u8], timeout: Duration) -> io::Result<usize> {
         match self.write_once(bytes) {
             Err(error) if sys::is_transient(&error) && self.socket.wait(Interest::Write, timeout)? => {
@@ -63,6 +65,12 @@ impl Backend for Poll {
     fn discard(&mut self, length: usize, timeout: Duration) -> io::Result<usize> {
         let length = length.min(self.scratch.len());
         self.socket.with_timeout(Interest::Read, timeout, || self.socket.receive(&mut self.scratch[..length]))
+    }
+}
+
+impl DatagramBackend for Poll {
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::default()
     }
 
     fn batch_limit(&self) -> usize {

@@ -11,7 +11,7 @@ use crate::cancel::Cancel;
 use crate::driver::listen::{ArrivalQueue, Listener};
 use crate::driver::{Connection, Driver, Outbox};
 use crate::error::{Context, Error, ErrorKind, Result};
-use crate::plan::{Dial, Protocol, ServerPlan, TestPlan, Transport, Workload};
+use crate::plan::{BackendKind, Dial, Protocol, ServerPlan, TestPlan, Transport, Workload};
 use crate::protocol::context::ClientContext;
 use crate::protocol::endpoints;
 use crate::protocol::io::{SocketId, SocketInfo};
@@ -21,7 +21,7 @@ use crate::report::{Event, TestReport};
 use crate::stream::Source;
 use crate::sys::clock;
 use crate::units::{ByteCount, Moment};
-use crate::{files, host, net};
+use crate::{backend, files, host, net};
 
 /// How long before a timed start the client connects.
 const CONNECT_LEAD: Duration = Duration::from_secs(1);
@@ -61,6 +61,7 @@ impl Client {
     /// Checks the plan, its files and its backend. It sends nothing.
     pub fn new(plan: TestPlan) -> Result<Self> {
         plan.validate()?;
+        plan.validate_backend()?;
         crate::stream::memory::check_plan(&plan)?;
         host::check_engine(&plan.engine)?;
         Source::check(&plan.payload)?;
@@ -82,6 +83,11 @@ impl Client {
 
     fn drive(&self, cancel: &Cancel, outbox: Outbox) -> Result<TestReport> {
         clock::Clock::calibrate();
+        let plan = &self.plan;
+        if plan.engine.backend == Some(BackendKind::Xdp) {
+            let restart = backend::xdp_result(plan.engine.attachments.attach_client(&net::dials(plan)?))?;
+            backend::await_link(restart, cancel, |line| outbox.post(Event::Notice(line)))?;
+        }
         self.approach(cancel, outbox)
     }
 

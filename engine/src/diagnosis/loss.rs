@@ -90,7 +90,8 @@ pub(super) fn split(senders: &Side<'_>, receivers: &Side<'_>) -> Option<LossSpli
     let receiver = receiver_claim(receivers, refused_by_backlog.unwrap_or(0.0));
     let damaged = receivers.host.map(|host| {
         let count = [Cause::BadFrame, Cause::BadHeader, Cause::BadChecksum].map(|cause| host.count(cause));
-        Claim { certain: 0, likely: count.iter().sum::<u64>() as f64 }
+        let certain = receivers.bypassed().damaged;
+        Claim { certain, likely: count.iter().sum::<u64>() as f64 + certain as f64 }
     });
 
     let mut unexplained = lost;

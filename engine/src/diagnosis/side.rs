@@ -1,6 +1,6 @@
 //! The senders of a direction, or its receivers, as one.
 
-use crate::report::{Cause, DatagramFigures, End, Evidence, Figures, Flow, HostReport};
+use crate::report::{Bypassed, Cause, DatagramFigures, End, Evidence, Figures, Flow, HostReport};
 use crate::units::Share;
 
 pub(super) struct Side<'a> {
@@ -29,7 +29,18 @@ impl<'a> Side<'a> {
 
     /// How far the host's counter of this moved.
     pub fn count(&self, cause: Cause) -> u64 {
-        self.host.map_or(0, |host| host.count(cause))
+        let count = self.host.map_or(0, |host| host.count(cause));
+        // Some drivers count each frame that an XDP program takes as dropped.
+        let taken = if cause == Cause::Receive { self.bypassed().frames } else { 0 };
+        count.checked_sub(taken).unwrap_or(count)
+    }
+
+    pub fn bypassed(&self) -> Bypassed {
+        let each = self.evidence().filter_map(|evidence| evidence.bypassed);
+        each.fold(Bypassed::default(), |sum, one| Bypassed {
+            frames: sum.frames.saturating_add(one.frames),
+            damaged: sum.damaged.saturating_add(one.damaged),
+        })
     }
 
     /// The sum over the streams, if each has a figure.

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use super::options::BackendKind;
 use super::test_plan::{Direction, Length, Payload, Protocol, TestPlan, Transport, Workload};
 use super::tuning::Technique;
 use crate::units::ByteCount;
@@ -45,7 +46,10 @@ impl TestPlan {
     pub(crate) fn prefers_channel(&self) -> bool {
         // A TCP sender counts what was acknowledged, so it already sees what its receiver does.
         let is_blind = self.transport == Transport::Udp && self.direction.client_sends();
-        let gains = self.latency || self.iperf3.title.is_some() || (self.follow_receiver && is_blind);
+        // There the receivers are ready before the first frame leaves.
+        let bypasses = self.engine.backend == Some(BackendKind::Xdp);
+        let gains =
+            bypasses || self.latency || self.iperf3.title.is_some() || (self.follow_receiver && is_blind);
         gains && self.may_move_to_channel()
     }
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::tuning::{Spin, Tuning};
+use crate::backend::xdp::Attachments;
 use crate::units::{BitRate, ByteCount};
 
 /// The IP version to use.
@@ -93,6 +94,8 @@ pub enum BackendKind {
     Mmsg,
     /// What every system has.
     Poll,
+    /// Linux's AF_XDP and XDP, for UDP. It attaches a program to a card, so it is used only where it is named.
+    Xdp,
 }
 
 /// How the streams run.
@@ -122,6 +125,8 @@ pub struct EngineOptions {
     pub spin: Spin,
     /// The techniques that may be used. One that either end leaves out is used by neither.
     pub tuning: Tuning,
+    #[serde(skip)]
+    pub(crate) attachments: Attachments,
 }
 
 /// What to measure besides the totals.
@@ -151,15 +156,16 @@ pub struct HistogramShape {
 }
 
 impl BackendKind {
-    /// Every backend, the usually fastest first.
+    /// Every backend that works through a socket, the usually fastest first.
     pub const ALL: &[Self] = &[Self::Uring, Self::Mmsg, Self::Poll];
 
-    /// `uring`, `mmsg` or `poll`.
+    /// `uring`, `mmsg`, `poll` or `xdp`.
     pub fn name(self) -> &'static str {
         match self {
             Self::Uring => "uring",
             Self::Mmsg => "mmsg",
             Self::Poll => "poll",
+            Self::Xdp => "xdp",
         }
     }
 }
@@ -223,6 +229,7 @@ impl Default for EngineOptions {
             realtime: false,
             spin: Spin::Auto,
             tuning: Tuning::AUTO,
+            attachments: Attachments::default(),
         }
     }
 }

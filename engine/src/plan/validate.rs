@@ -254,6 +254,20 @@ impl TestPlan {
         ])
     }
 
+    /// A server leaves to its sockets what XDP cannot carry, but a client's own test has to suit it.
+    pub(crate) fn validate_backend(&self) -> Result<()> {
+        let xdp = self.engine.backend == Some(BackendKind::Xdp);
+        let has_udp = self.transport == Transport::Udp
+            || self.groups.iter().any(|group| group.transport == Transport::Udp);
+        first_broken(&[
+            (xdp && !has_udp, "the xdp backend carries only UDP; add -u"),
+            (
+                xdp && matches!(self.workload, Workload::Bounceback(_)),
+                "the xdp backend carries no requests; choose another backend",
+            ),
+        ])
+    }
+
     pub(crate) fn validate_peer(&self, peer: IpAddr) -> Result<()> {
         let group = peer.is_multicast();
         first_broken(&[

@@ -36,6 +36,17 @@ pub(crate) struct Evidence {
     /// The NAPI id of the queue that a receiver's packets came from.
     pub receive_queue: Option<u64>,
     pub tuning: Option<Tuning>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bypassed: Option<Bypassed>,
+}
+
+/// The frames that a receiver took in the driver, before its host's IP layer could count or check them.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Bypassed {
+    pub(crate) frames: u64,
+    /// Those with a wrong length or checksum.
+    pub(crate) damaged: u64,
 }
 
 /// One end's totals, with its evidence.

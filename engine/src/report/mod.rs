@@ -21,7 +21,7 @@ use crate::plan::{
 use crate::units::{BitRate, ByteCount, Share};
 
 pub use counters::{Cause, Counter};
-pub(crate) use evidence::{End, Evidence};
+pub(crate) use evidence::{Bypassed, End, Evidence};
 pub(crate) use extras::SizeCounts;
 pub use extras::{Damage, DamagedAt, Requests, ResponseTimes, SizeFigures};
 pub use figures::{DatagramFigures, Figures, FrameFigures, TcpFigures};

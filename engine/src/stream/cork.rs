@@ -3,7 +3,7 @@
 use std::io;
 use std::time::Duration;
 
-use crate::backend::Backend;
+use crate::backend::DatagramBackend;
 use crate::backend::stream_io::{StreamIo, StreamSocket};
 use crate::units::Moment;
 
@@ -38,7 +38,7 @@ impl Cork {
     }
 
     #[inline]
-    pub fn hold(&mut self, io: &mut StreamIo<'_, impl Backend>, datagram: &[u8]) -> io::Result<()> {
+    pub fn hold(&mut self, io: &mut StreamIo<'_, impl DatagramBackend>, datagram: &[u8]) -> io::Result<()> {
         let began = io.clock.now();
         io.backend.cork(datagram)?;
         self.cost = (self.cost * 7 + io.clock.now().since(began).min(LONGEST_LEAD)) / 8;
@@ -48,7 +48,7 @@ impl Cork {
 
     /// Spins until `due`, and returns the time.
     #[inline]
-    pub fn wait(&mut self, io: &mut StreamIo<'_, impl Backend>, due: Moment) -> Moment {
+    pub fn wait(&mut self, io: &mut StreamIo<'_, impl DatagramBackend>, due: Moment) -> Moment {
         let from = io.clock.now();
         let now = io.clock.spin(from, due);
         if now.since(due) > STALE && self.release() {
@@ -67,7 +67,7 @@ impl Cork {
 
 /// The only way to discard a corked datagram is to make it too long.
 #[cold]
-fn take_back(backend: &mut impl Backend, socket: StreamSocket<'_>) {
+fn take_back(backend: &mut impl DatagramBackend, socket: StreamSocket<'_>) {
     static TOO_LONG: [u8; u16::MAX as usize] = [0; u16::MAX as usize];
     let _ = backend.cork(&TOO_LONG);
     // An ICMP error that goes with the one just queued comes again for the next datagram.
@@ -77,7 +77,7 @@ fn take_back(backend: &mut impl Backend, socket: StreamSocket<'_>) {
 #[cfg(all(test, uring))]
 mod tests {
     use super::*;
-    use crate::backend::{BackendUser, Footprint, Opened, Work};
+    use crate::backend::{Backend, BackendUser, Footprint, Opened, Work};
     use crate::plan::BackendKind;
     use std::net::UdpSocket;
 
@@ -87,7 +87,7 @@ mod tests {
         type Output = ();
 
         fn run(self, mut backend: impl Backend, _: BackendKind) {
-            assert!(backend.can_cork());
+            assert!(backend.capabilities().corks);
             backend.cork(b"stale").unwrap();
             take_back(&mut backend, self.0);
             backend.cork(b"corked").unwrap();

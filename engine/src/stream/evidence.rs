@@ -83,6 +83,7 @@ pub(super) fn conclude(
             .filter(|_| kind == Kind::UdpSender)
             .map(|drops| outcome.local.figures.write_errors.saturating_sub(drops)),
         drop_weight: known.drop_weight,
+        bypassed: known.bypassed,
         fixed_buffer: buffer.ok().filter(|_| fixed_buffer).map(|size| ByteCount(size as u64)),
         window_limited: limited.and_then(|times| share(times.by_window)),
         buffer_limited: limited.and_then(|times| share(times.by_buffer)),

@@ -9,7 +9,7 @@ use super::meter::Meter;
 use super::payload;
 use super::run::{Run, broken};
 use super::verify::ByteVerifier;
-use crate::backend::Backend;
+use crate::backend::ByteBackend;
 use crate::backend::stream_io::{StreamIo, is_transient};
 use crate::error::{Error, ErrorKind, Result};
 use crate::plan::Technique;
@@ -57,7 +57,7 @@ impl Bursts {
         Ok(())
     }
 
-    fn read(&mut self, backend: &mut impl Backend, size: usize, timeout: Duration) -> io::Result<usize> {
+    fn read(&mut self, backend: &mut impl ByteBackend, size: usize, timeout: Duration) -> io::Result<usize> {
         if self.header_read < BURST_HEADER_LEN {
             return backend.read(&mut self.header[self.header_read..], timeout);
         }
@@ -94,7 +94,7 @@ impl Bursts {
 impl ByteReceiver {
     pub(super) fn run(
         self,
-        io: &mut StreamIo<'_, impl Backend>,
+        io: &mut StreamIo<'_, impl ByteBackend>,
         run: &mut Run<'_>,
         output: Option<File>,
         start: &Start,
@@ -128,7 +128,7 @@ impl ByteReceiver {
 
     fn receive(
         self,
-        io: &mut StreamIo<'_, impl Backend>,
+        io: &mut StreamIo<'_, impl ByteBackend>,
         run: &mut Run<'_>,
         Reads { size, mut bursts, mut output, mut verifier }: Reads<'_>,
         lengths: &mut [u32],

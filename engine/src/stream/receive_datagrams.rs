@@ -7,7 +7,7 @@ use super::control::Order;
 use super::inbox::Inbox;
 use super::receive_accounting::ReceiveAccounting;
 use super::run::Run;
-use crate::backend::Backend;
+use crate::backend::DatagramBackend;
 use crate::backend::stream_io::{ArrivalClock, StreamIo, StreamSocket, is_too_long, is_transient};
 use crate::error::{Error, ErrorKind, Result};
 use crate::plan::Technique;
@@ -29,7 +29,7 @@ const SHORTEST_ABSENCE: Duration = Duration::from_millis(10);
 impl DatagramReceiver {
     pub(super) fn run(
         self,
-        io: &mut StreamIo<'_, impl Backend>,
+        io: &mut StreamIo<'_, impl DatagramBackend>,
         run: &mut Run<'_>,
         inbox: Option<&Inbox>,
         notify: &dyn Fn(Note),
@@ -42,8 +42,10 @@ impl DatagramReceiver {
         let has_marks = io.socket.report_marks();
         let counts_drops = self.outages && !io.socket.is_shared() && io.socket.report_overflows();
         let result = self.receive(io, run, &mut accounting, inbox, stamped, counts_drops);
+        run.meter.counts.drops += io.backend.finish();
         if let Some(drops) = io.socket.drops().filter(|_| counts_drops) {
-            accounting.note_drops(drops as u32);
+            // So far the meter holds only the backend's own.
+            accounting.note_drops((drops + run.meter.counts.drops) as u32);
         }
         accounting.conclude(run, outcome, io.clock.now());
         if has_marks {
@@ -53,13 +55,14 @@ impl DatagramReceiver {
         let ReceiveAccounting { datagrams, messages, .. } = accounting;
         let evidence = &mut outcome.local.evidence;
         evidence.drops = io.socket.drops().filter(|_| !io.socket.is_shared()).map(|_| 0);
+        evidence.bypassed = io.backend.bypassed();
         evidence.drop_weight = (datagrams > messages).then(|| datagrams as f64 / messages.max(1) as f64);
         result
     }
 
     fn receive(
         &self,
-        io: &mut StreamIo<'_, impl Backend>,
+        io: &mut StreamIo<'_, impl DatagramBackend>,
         run: &mut Run<'_>,
         accounting: &mut ReceiveAccounting<'_, StreamSocket<'_>>,
         inbox: Option<&Inbox>,
@@ -67,8 +70,9 @@ impl DatagramReceiver {
         counts_drops: bool,
     ) -> Result<()> {
         let mut arrivals = ArrivalClock::new();
-        let nap =
-            Duration::from_micros(io.socket.receive_buffer().0 / BUFFER_FOR_A_MICROSECOND).min(LONGEST_NAP);
+        let buffer =
+            io.backend.capabilities().own_buffer.map_or(io.socket.receive_buffer().0, |own| own as u64);
+        let nap = Duration::from_micros(buffer / BUFFER_FOR_A_MICROSECOND).min(LONGEST_NAP);
         let naps = stamped && run.tuning.has(Technique::Naps);
         let (mut now, mut hot) = (io.clock.now(), false);
         loop {
@@ -84,6 +88,7 @@ impl DatagramReceiver {
             };
             now = io.clock.now();
             note_absence(accounting, back_by, now);
+            run.meter.counts.drops += io.backend.take_drops();
             accounting.publish(run);
             if accounting.is_over(run, (!more).then_some(before)) {
                 return Ok(());
@@ -119,7 +124,7 @@ impl DatagramReceiver {
     /// Accounts for what has arrived, and says whether more may be queued.
     #[inline]
     fn read(
-        io: &mut StreamIo<'_, impl Backend>,
+        io: &mut StreamIo<'_, impl DatagramBackend>,
         run: &mut Run<'_>,
         accounting: &mut ReceiveAccounting<'_, StreamSocket<'_>>,
         inbox: Option<&Inbox>,

@@ -8,7 +8,7 @@ use super::payload::Source;
 use super::run::{Run, broken};
 use super::send_schedule::SendSchedule;
 use super::write::Writer;
-use crate::backend::Backend;
+use crate::backend::ByteBackend;
 use crate::backend::stream_io::StreamIo;
 use crate::error::Result;
 use crate::plan::Technique;
@@ -29,7 +29,7 @@ const LONGEST_SEGMENT_GAP: Duration = Duration::from_secs(1);
 impl ByteSender {
     pub(super) fn run(
         mut self,
-        io: &mut StreamIo<'_, impl Backend>,
+        io: &mut StreamIo<'_, impl ByteBackend>,
         run: &mut Run<'_>,
         mut source: Source,
     ) -> Result<()> {
@@ -62,7 +62,7 @@ impl ByteSender {
     /// Ends a timed stream on a whole block of the peer's, unless that would show in its time or its pace.
     fn complete_block(
         &self,
-        io: &mut StreamIo<'_, impl Backend>,
+        io: &mut StreamIo<'_, impl ByteBackend>,
         run: &mut Run<'_>,
         writer: &mut Writer,
         source: &Source,
@@ -84,7 +84,7 @@ impl ByteSender {
 
     fn send(
         &self,
-        io: &mut StreamIo<'_, impl Backend>,
+        io: &mut StreamIo<'_, impl ByteBackend>,
         run: &mut Run<'_>,
         writer: &mut Writer,
         source: &mut Source,

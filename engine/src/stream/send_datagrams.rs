@@ -13,7 +13,7 @@ use super::waiter::Waiter;
 use crate::backend::stream_io::{
     OUT_OF_BUFFERS_IS_A_DROP, StreamIo, describe_error, is_out_of_buffers, is_too_long, is_transient,
 };
-use crate::backend::{Backend, Rejected};
+use crate::backend::{DatagramBackend, Rejected};
 use crate::error::{Error, ErrorKind, Result};
 use crate::plan::{MixOrder, SizeMix, Technique};
 use crate::task::{DatagramSender, Entry, Fin, Outcome, Pace};
@@ -91,7 +91,7 @@ struct Sending<'a> {
 impl DatagramSender {
     pub(super) fn run(
         self,
-        io: &mut StreamIo<'_, impl Backend>,
+        io: &mut StreamIo<'_, impl DatagramBackend>,
         run: &mut Run<'_>,
         outcome: &mut Outcome,
         mut source: Source,
@@ -128,6 +128,7 @@ impl DatagramSender {
         io.socket.report_local_drops(false);
         outcome.engine.fallbacks.extend(sending.queue.finish());
         let end = *run.timeline.end.get_or_insert(io.clock.now());
+        count_late_drops(run, io.backend.finish());
         if sending.queue.holds_back() && self.load.amount.is_none() {
             let times = [run.timeline.start, run.timeline.start + run.timeline.timing.omit, end];
             let unrated = sending.refusals.unrated(sending.sequence, times);
@@ -159,7 +160,7 @@ impl DatagramSender {
 
     fn send(
         &self,
-        io: &mut StreamIo<'_, impl Backend>,
+        io: &mut StreamIo<'_, impl DatagramBackend>,
         run: &mut Run<'_>,
         sending: &mut Sending<'_>,
         source: &mut Source,
@@ -170,7 +171,7 @@ impl DatagramSender {
         let mut mixed = self.load.mix.map(|mix| self.lay_out_mix(&mix, source, run.footprint.mix_bytes()));
         let mut schedule = SendSchedule::new(io.clock, run, self.load, true, room, self.smallest);
         let mut holds = self.entry.into_iter().flat_map(|entry| [entry.hold; 2]);
-        let corks = run.tuning.has(Technique::Cork) && io.backend.can_cork();
+        let corks = run.tuning.has(Technique::Cork) && io.backend.capabilities().corks;
         loop {
             let (hold, backend) = (holds.next(), &io.backend);
             let batch = if self.trip_times { backend.message_limit() } else { backend.batch_limit() };
@@ -260,6 +261,13 @@ impl DatagramSender {
     }
 }
 
+/// Counts datagrams that the backend had accepted, and that the host then dropped.
+#[inline]
+fn count_late_drops(run: &mut Run<'_>, datagrams: u64) {
+    run.meter.counts.drops += datagrams;
+    run.meter.counts.write_errors += datagrams;
+}
+
 /// Fills datagrams from the input, behind their headers. Returns the batch's length, or `None` at the end.
 fn fill(
     input: &mut Input,
@@ -306,7 +314,7 @@ impl Sending<'_> {
     #[inline]
     fn await_turn(
         &mut self,
-        io: &mut StreamIo<'_, impl Backend>,
+        io: &mut StreamIo<'_, impl DatagramBackend>,
         run: &mut Run<'_>,
         datagram: &mut [u8],
         due: Moment,
@@ -325,7 +333,7 @@ impl Sending<'_> {
     #[inline]
     fn flush(
         &mut self,
-        io: &mut StreamIo<'_, impl Backend>,
+        io: &mut StreamIo<'_, impl DatagramBackend>,
         run: &mut Run<'_>,
         mut batch: &mut [u8],
         size: usize,
@@ -351,6 +359,7 @@ impl Sending<'_> {
                 Ok(sent) => {
                     run.count(now, limit.min(sent * size), sent);
                     self.queue.sent(sent);
+                    count_late_drops(run, io.backend.take_drops());
                     // The error that cut a batch short is not returned; an ICMP error's copy is in the queue.
                     if sent * size < limit {
                         self.judge_queued_error(io, run)?;
@@ -386,7 +395,7 @@ impl Sending<'_> {
     #[cold]
     fn recover(
         &mut self,
-        io: &mut StreamIo<'_, impl Backend>,
+        io: &mut StreamIo<'_, impl DatagramBackend>,
         run: &mut Run<'_>,
         Rejected { error, datagrams }: Rejected,
         now: Moment,
@@ -408,8 +417,8 @@ impl Sending<'_> {
             }
             io.clock.sleep(NO_BUFFERS_PAUSE);
         } else if is_transient(&error) {
-            io.socket
-                .wait_for_room(run.timeout(io.clock, now))
+            io.backend
+                .wait_for_room(io.socket, run.timeout(io.clock, now))
                 .map_err(|error| Error::io("cannot wait to send", &error))?;
             self.queue.filled(now);
             self.judge_queued_error(io, run)?;
@@ -433,7 +442,7 @@ impl Sending<'_> {
     #[cold]
     fn lose(
         &mut self,
-        io: &mut StreamIo<'_, impl Backend>,
+        io: &mut StreamIo<'_, impl DatagramBackend>,
         run: &mut Run<'_>,
         count: u64,
         now: Moment,
@@ -449,7 +458,11 @@ impl Sending<'_> {
         true
     }
 
-    fn judge_queued_error(&mut self, io: &mut StreamIo<'_, impl Backend>, run: &mut Run<'_>) -> Result<()> {
+    fn judge_queued_error(
+        &mut self,
+        io: &mut StreamIo<'_, impl DatagramBackend>,
+        run: &mut Run<'_>,
+    ) -> Result<()> {
         let Some(error) = io.socket.take_queued_error() else { return Ok(()) };
         run.meter.counts.write_errors += 1;
         self.judge(io, run, &error, true)
@@ -458,7 +471,7 @@ impl Sending<'_> {
     /// Passes over an error that may go away, such as a link that is down.
     fn judge(
         &mut self,
-        io: &mut StreamIo<'_, impl Backend>,
+        io: &mut StreamIo<'_, impl DatagramBackend>,
         run: &Run<'_>,
         cause: &io::Error,
         from_icmp: bool,

@@ -17,7 +17,8 @@ use super::request_datagrams::Datagrams;
 use super::run::Run;
 use super::start_barrier::StartBarrier;
 use crate::backend::stream_io::{StreamClock, StreamIo, StreamSocket};
-use crate::backend::{self, Backend, BackendUser, Footprint, Opened, Work, cannot_run};
+use crate::backend::xdp::Bypass;
+use crate::backend::{self, Backend, BackendUser, DatagramBackend, Footprint, Opened, Work, cannot_run};
 use crate::error::{Context, Error, Result};
 use crate::files;
 use crate::plan::{BackendKind, Spin, Technique};
@@ -78,6 +79,20 @@ fn open_backend(
     open(BackendKind::Poll).map_err(|cause| cannot_run(BackendKind::Poll, &cause))
 }
 
+/// The way past its socket, for a stream that is to use XDP. One that has none is left to the socket backends.
+fn find_bypass(task: &mut Task, socket: &PeerSocket, skipped: &mut Option<Error>) -> Option<Bypass> {
+    let asked = task.engine.backend.take_if(|&mut kind| kind == BackendKind::Xdp)?;
+    let sends = match &task.job {
+        Job::SendDatagrams(_) => true,
+        Job::ReceiveDatagrams(job) if job.replies.is_none() => false,
+        _ => return None,
+    };
+    let found = Bypass::find(&task.engine.attachments, socket, sends);
+    let bypass = found.map_err(|cause| *skipped = Some(cannot_run(asked, &cause))).ok()?;
+    task.engine.backend = Some(asked);
+    Some(bypass)
+}
+
 struct Loop<'a, 'b> {
     job: Job,
     source: Source,
@@ -116,6 +131,18 @@ impl BackendUser for Loop<'_, '_> {
             },
             Job::CountRequests(stream) => count_requests(&stream, io, run),
             Job::Respond(job) => job.run(io, run),
+        };
+        io.backend.describe(&mut outcome.engine);
+        result
+    }
+
+    fn run_datagrams(self, backend: impl DatagramBackend) -> Result<()> {
+        let Self { run, outcome, socket, clock, fixed_buffer, .. } = self;
+        let io = &mut StreamIo { backend, socket: StreamSocket::new(socket), clock };
+        let result = match self.job {
+            Job::SendDatagrams(job) => job.run(io, run, outcome, self.source, fixed_buffer),
+            Job::ReceiveDatagrams(job) => job.run(io, run, self.inbox.as_ref(), self.notify, outcome),
+            _ => unreachable!("only these jobs get a bypass"),
         };
         io.backend.describe(&mut outcome.engine);
         result
@@ -174,7 +201,9 @@ impl Worker {
 
     /// An error means that the stream never began.
     fn work(self, notify: &dyn Fn(Note)) -> Result<Outcome> {
-        let Self { task, socket, inbox, cpu, buffers, control, barrier, peer_is_local } = self;
+        let Self { mut task, socket, inbox, cpu, buffers, control, barrier, peer_is_local } = self;
+        let mut skipped = None;
+        let bypass = find_bypass(&mut task, &socket, &mut skipped);
         let facts = Facts {
             fast_path: backend::is_built(BackendKind::Mmsg),
             threads_per_core: cpu.threads_per_core,
@@ -235,13 +264,19 @@ impl Worker {
         if engine.realtime {
             sys::make_thread_realtime().doing("cannot run in real time")?;
         }
-        let open = |kind| Opened::new(kind, &socket, work, footprint);
+        if let Some(cause) = skipped {
+            skip(&mut report, cause);
+        }
+        let open = |kind| match &bypass {
+            Some(bypass) if kind == BackendKind::Xdp => bypass.open(&socket, work, footprint, fixed_buffer),
+            _ => Opened::new(kind, &socket, work, footprint),
+        };
         let opened = open_backend(engine.backend, preferred, open, &mut report)?;
         // Before any data comes: a batch that was joined earlier would be read as one datagram once GRO is off.
         if kind == Kind::UdpReceiver {
             // What waits for the loop to begin keeps its time of arrival.
             sys::stamp_arrivals(&socket.raw);
-            let wanted = engine.offload && !matches!(opened, Opened::Poll(_));
+            let wanted = engine.offload && opened.capabilities().takes_joined;
             report.offload = socket.route.is_none() && fast::set_udp_gro(&socket.raw, wanted);
             if wanted && !report.offload {
                 report.fallbacks.push("GRO is off: this kernel has no UDP GRO".to_owned());

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::run::{Run, broken};
 use super::unsent::UnsentLimit;
-use crate::backend::Backend;
+use crate::backend::ByteBackend;
 use crate::backend::stream_io::{StreamIo, StreamSocket, may_write_again};
 use crate::error::Result;
 use crate::plan::Technique;
@@ -42,7 +42,7 @@ impl Writer {
     #[inline]
     fn write_once(
         &self,
-        io: &mut StreamIo<'_, impl Backend>,
+        io: &mut StreamIo<'_, impl ByteBackend>,
         run: &Run<'_>,
         piece: &[u8],
         timeout: Duration,
@@ -58,7 +58,7 @@ impl Writer {
     #[inline]
     pub fn write_all(
         &mut self,
-        io: &mut StreamIo<'_, impl Backend>,
+        io: &mut StreamIo<'_, impl ByteBackend>,
         run: &mut Run<'_>,
         mut bytes: &[u8],
         mut now: Moment,

@@ -18,12 +18,12 @@ pub(crate) fn stamp_of(time: SystemTime) -> Stamp {
     Stamp(nanos(time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()))
 }
 
-fn wall() -> Stamp {
+pub(crate) fn wall() -> Stamp {
     stamp_of(SystemTime::now())
 }
 
 /// Reads `other` between two readings of `clock`, and takes the tightest of a few tries.
-fn simultaneous<T: Copy>(mut clock: impl FnMut() -> i64, other: impl Fn() -> T) -> (i64, T) {
+pub(crate) fn simultaneous<T: Copy>(mut clock: impl FnMut() -> i64, other: impl Fn() -> T) -> (i64, T) {
     let tries: [(i64, T, i64); 3] = std::array::from_fn(|_| (clock(), other(), clock()));
     let tightest = tries.into_iter().min_by_key(|&(before, _, after)| after.wrapping_sub(before));
     let (before, value, after) = tightest.unwrap_or(tries[0]);

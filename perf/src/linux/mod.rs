@@ -7,6 +7,7 @@ mod contender;
 mod delay;
 mod filter;
 mod guard;
+mod instructions;
 mod links;
 mod measure;
 mod neighbours;
@@ -16,6 +17,7 @@ mod samples;
 mod soak;
 mod targets;
 mod works;
+mod xdp_ceiling;
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -85,6 +87,17 @@ enum Action {
         #[arg(long, value_name = "FILE")]
         ringperf: Option<PathBuf>,
     },
+    /// Counts the instructions for a small frame in an emulated machine, and exits 3 if XDP misses a target
+    Instructions {
+        #[arg(long, value_name = "FILE")]
+        ringperf: Option<PathBuf>,
+    },
+    /// The part of `instructions` that runs in the machine
+    #[command(hide = true)]
+    CountInstructions { ringperf: PathBuf },
+    /// One end of the bare XDP loops; `instructions` runs this itself
+    #[command(hide = true)]
+    XdpCeiling(xdp_ceiling::Arguments),
     /// One end of the bare loops; the comparison runs this itself
     #[command(hide = true)]
     Ceiling(ceiling::Arguments),
@@ -161,6 +174,13 @@ pub fn main() -> ExitCode {
         Some(Action::Guard { base, new, selection }) => guard::run(base, new, &selection),
         Some(Action::Soak { short, ringperf }) => {
             ringperf_or_build(ringperf).and_then(|ringperf| soak::run(&ringperf, short))
+        }
+        Some(Action::Instructions { ringperf }) => {
+            ringperf_or_build(ringperf).and_then(|ringperf| instructions::run(&ringperf))
+        }
+        Some(Action::CountInstructions { ringperf }) => instructions::count(&ringperf),
+        Some(Action::XdpCeiling(arguments)) => {
+            xdp_ceiling::run(&arguments).map(|()| true).map_err(Into::into)
         }
         Some(Action::Ceiling(arguments)) => ceiling::run(&arguments).map(|()| true).map_err(Into::into),
         Some(Action::Delay { micros }) => {

@@ -20,6 +20,18 @@ pub struct Guest {
     /// NUMA nodes, which share the cores out in order. The cards are on the last.
     pub nodes: usize,
     pub kernel_flags: &'static str,
+    pub model: Model,
+}
+
+/// A machine's kernel and cards.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Model {
+    /// Debian's standard kernel, with virtio-net and e1000e.
+    Standard,
+    /// Debian's newest kernel, with igb. It has one NUMA node.
+    Igb,
+    /// The same, and each instruction takes 1 ns of its time. It has one core.
+    Counting,
 }
 
 /// The driver of a pair of cards.
@@ -28,10 +40,19 @@ pub enum Driver {
     /// Without offloads.
     VirtioNet,
     E1000e,
+    /// It has XDP, and AF_XDP without a copy.
+    Igb,
 }
 
 impl Guest {
-    pub const SMALL: Self = Self { cores: 2, nodes: 1, kernel_flags: "" };
+    pub const SMALL: Self = Self { cores: 2, nodes: 1, kernel_flags: "", model: Model::Standard };
+    pub const IGB: Self = Self { model: Model::Igb, ..Self::SMALL };
+    pub const COUNTING: Self = Self { cores: 1, model: Model::Counting, ..Self::SMALL };
+
+    /// Boots the machine for one shell command, and returns whether that succeeded and what it printed.
+    pub fn execute(self, command: &str) -> (bool, String) {
+        Console::boot(self).run(command)
+    }
 
     /// Starts the calling test again inside the guest, where `test` runs, and passes on its output and its failure.
     /// So it must be the whole body of a `#[test]`. What the test sets in `net.core` is undone afterwards.
@@ -72,6 +93,7 @@ impl Console {
         let (reader, writer) = std::io::pipe().unwrap();
         let emulator: Child = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/guest/boot"))
             .args([&guest.cores.to_string(), &guest.nodes.to_string(), guest.kernel_flags])
+            .arg(format!("{:?}", guest.model).to_lowercase())
             .stdin(Stdio::piped())
             .stdout(writer.try_clone().unwrap())
             .stderr(writer)
@@ -122,6 +144,7 @@ impl Pair {
         let (module, pci_id): (&str, &str) = match driver {
             Driver::VirtioNet => ("virtio_net", "0x1000"),
             Driver::E1000e => ("e1000e", "0x10d3"),
+            Driver::Igb => ("igb", "0x10c9"),
         };
         let (client, server) = (Host::with_own_sysfs(), Host::with_own_sysfs());
         Host::LOCAL.shell(&format!(
@@ -143,6 +166,11 @@ impl Pair {
             client.id(),
             server.id()
         ));
-        Self::addressed(client, server)
+        let pair: Self = Self::addressed(client, server);
+        if driver == Driver::Igb {
+            // qemu's igb would turn a batch into IP fragments.
+            pair.make_datagrams_cross_alone(true);
+        }
+        pair
     }
 }

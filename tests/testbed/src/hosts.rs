@@ -203,7 +203,7 @@ impl Pair {
     }
 
     /// Brings up the link that both hosts have.
-    pub(crate) fn addressed(client: Host, server: Host) -> Self {
+    pub fn addressed(client: Host, server: Host) -> Self {
         for (host, own, other) in [(&client, 1, 2), (&server, 2, 1)] {
             // Fixed neighbours, so that no datagram waits for an address to be resolved.
             host.shell(&format!(
@@ -217,7 +217,7 @@ impl Pair {
             ));
         }
         for host in [&client, &server] {
-            host.shell("for try in $(seq 300); do ip link show link0 | grep -q 'state UP' && exit; sleep 0.01; done; false");
+            host.shell("for try in $(seq 3000); do ip link show link0 | grep -q 'state UP' && exit; sleep 0.01; done; false");
         }
         Self { client, server }
     }

@@ -9,7 +9,7 @@ mod process;
 mod steal;
 
 pub use cgroup::Cgroup;
-pub use guest::{Driver, Guest};
+pub use guest::{Driver, Guest, Model};
 pub use hosts::{Host, Pair};
 pub use process::{Output, Process};
 pub use steal::{TIMING_FAILURE, Ticks, undisturbed};

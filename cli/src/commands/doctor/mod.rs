@@ -1,6 +1,7 @@
 //! `doctor`: checks this host for line rate. It reads settings, and changes none.
 
 mod checks;
+mod xdp;
 
 use std::collections::HashSet;
 
@@ -38,6 +39,14 @@ pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
         .iter()
         .flat_map(|interface| checks::interface(interface, host::cores(), &Kernel))
         .collect();
+    let usable = host::check_backend(BackendKind::Xdp).map_err(|error| error.to_string());
+    for interface in &interfaces {
+        let cards =
+            if interface.lower.is_empty() { std::slice::from_ref(interface) } else { &interface.lower };
+        let finding =
+            |card: &host::Interface| Some(xdp::finding(&card.name, host::xdp_support(&card.name)?, &usable));
+        findings.extend(cards.iter().filter_map(finding));
+    }
     findings.extend(checks::system(
         host::cores(),
         host::cpu_quota(),

@@ -9,7 +9,9 @@ use std::time::Duration;
 
 use io_uring::{opcode, squeue};
 
-use super::interface::{Backend, Footprint, Message, Rejected, Work, is_refusal};
+use super::interface::{
+    ByteBackend, Capabilities, DatagramBackend, Footprint, Message, Rejected, Work, is_refusal,
+};
 use super::messages::{self, MAX_MESSAGES, Messages};
 use super::mmsg::Mmsg;
 use crate::plan::{BackendKind, MAX_BLOCK};
@@ -185,7 +187,7 @@ impl Uring {
     }
 }
 
-impl Backend for Uring {
+impl ByteBackend for Uring {
     fn write(&mut self, bytes: &[u8], timeout: Duration) -> io::Result<usize> {
         let request = if self.zerocopy.is_some() { "a zero-copy send" } else { "a send" };
         self.either(
@@ -211,6 +213,12 @@ impl Backend for Uring {
         // SAFETY: the sink is `MAX_BLOCK` long, lives for ever, and no Rust code reads it.
         let on_ring = |this: &mut Self, (): &mut ()| unsafe { this.transfer(Interest::Read, timeout, build) };
         self.either("a receive", (), on_ring, |plain, ()| plain.discard(length, timeout))
+    }
+}
+
+impl DatagramBackend for Uring {
+    fn capabilities(&self) -> Capabilities {
+        self.outgoing.capabilities()
     }
 
     fn batch_limit(&self) -> usize {
@@ -241,10 +249,6 @@ impl Backend for Uring {
                 result
             }
         }
-    }
-
-    fn can_cork(&self) -> bool {
-        self.outgoing.can_cork
     }
 
     fn cork(&mut self, bytes: &[u8]) -> io::Result<()> {

@@ -302,6 +302,7 @@ impl End {
             ..Figures::default()
         };
         let evidence = Evidence {
+            bypassed: None,
             busy: share(Entry::Busy),
             blocked: share(Entry::Blocked),
             drops: peer_stats.get(Entry::Drops),

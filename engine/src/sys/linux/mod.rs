@@ -3,6 +3,8 @@
 mod cgroup;
 mod counters;
 mod netlink;
+#[cfg(xdp)]
+pub(crate) mod next_hop;
 mod nic;
 mod waiting;
 mod zerocopy;
@@ -24,6 +26,8 @@ pub(crate) use counters::{
     CounterSource, move_off_this_core, pacing_rate, reassembled_datagrams, receive_queue,
 };
 pub(crate) use nic::query_nic;
+#[cfg(xdp)]
+pub(crate) use nic::{is_running, transmit_queues};
 pub(crate) use waiting::time_waiting_for_core;
 pub(crate) use zerocopy::{anonymous_file, current_core, send_file, sendfile_shrinks_packets};
 

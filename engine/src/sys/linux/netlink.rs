@@ -11,8 +11,8 @@ use crate::sys::counters::{Device, Qdisc, Traffic};
 use crate::units::ByteCount;
 
 /// The lengths of `rtmsg`, `ifinfomsg` and `tcmsg`, which the attributes follow.
-const ROUTE_LEN: usize = 12;
-const LINK_LEN: usize = 16;
+pub(super) const ROUTE_LEN: usize = 12;
+pub(super) const LINK_LEN: usize = 16;
 const QDISC_LEN: usize = 20;
 const IFLA_GSO_IPV4_MAX_SIZE: u16 = 63;
 const TC_H_ROOT: u32 = 0xFFFF_FFFF;
@@ -51,7 +51,7 @@ pub(super) struct NetDevice {
     pub packet_limits: Option<(ByteCount, ByteCount)>,
 }
 
-fn u32_at(bytes: &[u8], offset: usize) -> Option<u32> {
+pub(super) fn u32_at(bytes: &[u8], offset: usize) -> Option<u32> {
     bytes.get(offset..)?.first_chunk().copied().map(u32::from_ne_bytes)
 }
 
@@ -59,15 +59,15 @@ fn u64_at(bytes: &[u8], offset: usize) -> Option<u64> {
     bytes.get(offset..)?.first_chunk().copied().map(u64::from_ne_bytes)
 }
 
-fn attribute(attributes: &[u8], kind: u16) -> Option<&[u8]> {
+pub(super) fn attribute(attributes: &[u8], kind: u16) -> Option<&[u8]> {
     NlasIterator::new(attributes).ok()?.find(|found| found.kind_bare() == kind).map(|found| found.value())
 }
 
-fn text(bytes: &[u8]) -> String {
+pub(super) fn text(bytes: &[u8]) -> String {
     String::from_utf8_lossy(bytes).trim_end_matches('\0').into()
 }
 
-fn octets(address: IpAddr) -> Vec<u8> {
+pub(super) fn octets(address: IpAddr) -> Vec<u8> {
     match address {
         IpAddr::V4(address) => address.octets().into(),
         IpAddr::V6(address) => address.octets().into(),
@@ -84,8 +84,25 @@ impl Netlink {
     }
 
     /// The payload of each answer.
-    fn ask(&self, kind: u16, dump: bool, header: &[u8], attributes: &[DefaultNla]) -> Option<Vec<Vec<u8>>> {
-        let flags = libc::NLM_F_REQUEST | if dump { libc::NLM_F_DUMP } else { 0 };
+    pub fn ask(
+        &self,
+        kind: u16,
+        dump: bool,
+        header: &[u8],
+        attributes: &[DefaultNla],
+    ) -> Option<Vec<Vec<u8>>> {
+        self.request(kind, if dump { libc::NLM_F_DUMP } else { 0 }, header, attributes)
+    }
+
+    pub fn request(
+        &self,
+        kind: u16,
+        flags: i32,
+        header: &[u8],
+        attributes: &[DefaultNla],
+    ) -> Option<Vec<Vec<u8>>> {
+        let dump = flags == libc::NLM_F_DUMP;
+        let flags = flags | libc::NLM_F_REQUEST;
         let mut body = header.to_vec();
         attributes.emit(&mut body).ok()?;
         let mut request = Vec::new();

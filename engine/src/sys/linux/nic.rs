@@ -106,6 +106,24 @@ pub(super) fn speed(name: &str) -> Option<BitRate> {
     (1..0xFFFF_FFFF).contains(&megabits).then(|| BitRate(megabits * 1_000_000))
 }
 
+/// Whether the interface is up and has a carrier, or else will not say.
+#[cfg(xdp)]
+pub(crate) fn is_running(socket: &Socket, name: &str) -> bool {
+    let mut request = request_for(name);
+    // SAFETY: this request fills the flags member of `request`, which is then the one to read.
+    unsafe {
+        libc::ioctl(socket.as_raw_fd(), libc::SIOCGIFFLAGS as _, &raw mut request) != 0
+            || libc::c_int::from(request.ifr_ifru.ifru_flags) & libc::IFF_RUNNING != 0
+    }
+}
+
+/// Those of `ethtool -l` that send: alone, or combined with a receive queue.
+#[cfg(xdp)]
+pub(crate) fn transmit_queues(name: &str) -> Option<u32> {
+    const GET_CHANNELS: u32 = 0x3C;
+    ethtool(&any_socket()?, name, GET_CHANNELS).map(|words| words[6] + words[8])
+}
+
 pub(crate) fn query_nic(name: &str) -> NicState {
     let Some(socket) = any_socket() else { return NicState::default() };
     let mut request = request_for(name);
