@@ -40,21 +40,10 @@ pub fn assert_valid_frames(host: &Host, filter: &str, expected: &[&str], send: i
     }
 }
 
-fn pair_with_queues(queues: u32) -> Pair {
-    let pair = Pair::new();
-    pair.client.shell(&format!(
-        "ip link delete link0
-         ip link add link0 numtxqueues {queues} numrxqueues {queues} type veth \
-             peer name link0 numtxqueues {queues} numrxqueues {queues} netns {}",
-        pair.server.id()
-    ));
-    Pair::addressed(pair.client, pair.server)
-}
-
 #[test]
 #[ignore = "needs root, and a kernel with XDP"]
 fn each_kind_of_udp_test_counts_every_datagram() {
-    let pair = pair_with_queues(3);
+    let pair = Pair::with_queues(3);
     let server = Server::on(&pair.server, RINGPERF, &format!("--any -J {XDP}"));
     let cases = [
         (RINGPERF, Pair::SERVER, "-b 400K -l 18", 1),
@@ -121,37 +110,52 @@ fn real_iperf_is_counted_and_counts_frames_that_are_valid() {
 }
 
 #[test]
-#[ignore = "needs root, a kernel with XDP, nft and tc"]
-fn what_a_router_drops_repeats_or_damages_is_counted_exactly() {
+#[ignore = "needs root, a kernel with XDP, and nft"]
+fn what_a_router_does_to_the_smallest_frames_is_counted_exactly() {
     let (pair, router) = Pair::routed();
-    // Only the gateway's address leads to the server.
+    // Only the gateway's address leads to the server. A veth would leave the sockets' checksums unfinished.
     pair.client.shell(
-        "ip neighbour flush dev link0 nud all; ip route add 198.18.0.2 via 198.18.0.254 dev link0 onlink",
+        "ip neighbour flush dev link0 nud all; ip route add 198.18.0.2 via 198.18.0.254 dev link0 onlink
+         ethtool -K link0 tx off",
     );
     let server = Server::on(&pair.server, RINGPERF, &format!("--any {XDP}"));
-    let through = |rule: &str, status: i32, flags: &str| {
-        router.shell(&format!(
+    let through = |rules: &[&str], flags: &str| {
+        router.shell(
             "nft flush ruleset; nft add table netdev t
-             nft 'add chain netdev t in {{ type filter hook ingress device port0 priority 0; }}'
-             nft 'add rule netdev t in udp length 108 numgen inc {rule}'"
-        ));
-        let flags = format!("-J -u -b 2M -l 100 -k 500 {flags} {XDP}");
-        json(across(&pair, &server, RINGPERF3, &flags).exited(status))
+             nft 'add chain netdev t in { type filter hook ingress device port0 priority 0; }'",
+        );
+        for rule in rules {
+            router.shell(&format!("nft 'add rule netdev t in udp length 26 {rule}'"));
+        }
+        json(across(&pair, &server, RINGPERF3, &format!("-J -u -l 18 -k 500 {flags}")).succeeded())
     };
+    // It gives a datagram another one's number, and takes its checksum away.
+    let renumber =
+        |from: u32, to: u32| format!("@nh,288,32 {from} @nh,288,32 set {to} @nh,208,16 set 0 accept");
+    let faults = [
+        "@nh,288,32 { 1, 2, 200-209, 496-500 } drop",
+        "@nh,288,32 { 30, 31, 400 } dup to port1",
+        &renumber(100, 103),
+        &renumber(103, 100),
+        // This hook mends no checksum.
+        "@nh,288,32 { 50, 300-303 } @nh,352,16 set 0x1234",
+        "@nh,288,32 { 60-69, 71 } ip dscp set 10 ip ecn set ce",
+    ];
+    // The receiver counts the datagrams of a burst together.
+    for flags in [&format!("-b 400K {XDP}"), "-b 400K/25"] {
+        let result = through(&faults, flags);
+        let figures = ["loss.path", "loss.damaged", "duplicates", "reordered"];
+        let figures = figures.map(|name| count(&result, &format!("ringperf.{name}")));
+        assert_eq!((sent_and_lost(&result), figures), ((500, 22), [17, 5, 3, 3]), "{flags}: {result}");
+        let marks =
+            ["dscp.0", "dscp.10", "ecn.3"].map(|name| count(&result, &format!("ringperf.received_{name}")));
+        assert_eq!(marks, [467, 11, 11], "{flags}: {result}");
+    }
 
-    let result = through("mod 100000 { 0, 1, 200-299, 495-499 } drop", 0, "--outages");
-    assert_eq!((sent_and_lost(&result), count(&result, "ringperf.loss.path")), ((500, 107), 107), "{result}");
-
-    let result = through("mod 50 == 7 dup to port0", 0, "");
-    assert_eq!(sent_and_lost(&result), (500, 0), "{result}");
-
-    // This hook mends no checksum.
-    let result = through("mod 50 == 7 @nh,800,16 set 0x1234", 0, "");
-    assert_eq!(
-        (sent_and_lost(&result), count(&result, "ringperf.loss.damaged")),
-        ((500, 10), 10),
-        "{result}"
-    );
+    let result = through(&["@nh,288,32 200-299 drop"], &format!("-b 144K --outages {XDP}"));
+    let outages = at(&result, "ringperf.outages");
+    assert_eq!(count(outages, "count"), 1, "{result}");
+    assert!(number(outages, "longest_ms") >= 90.0, "{result}");
 }
 
 #[test]
@@ -169,12 +173,14 @@ fn a_full_ring_is_the_receivers_loss() {
     let (sent, lost) = sent_and_lost(&result);
     assert!(sent == 3000 && lost > 0 && count(&result, "ringperf.loss.receiver") == lost, "{result}");
     assert_eq!(at(&result, "ringperf.loss.accuracy.receiver"), "exact");
+    let outages = at(&result, "ringperf.outages");
+    assert!(number(outages, "longest_ms") < 250.0, "the receiver's pause is no outage: {result}");
 }
 
 #[test]
 #[ignore = "needs root, and a kernel with XDP"]
 fn a_stream_may_move_between_queues_and_fragments_come_through_the_socket() {
-    let pair = pair_with_queues(4);
+    let pair = Pair::with_queues(4);
     // A veth's frame arrives on the queue that it left from.
     let server = Server::on(&pair.server, RINGPERF, &format!("--any -J {XDP}"));
     let client = start_across(&pair, &server, RINGPERF3, "-J -u -b 800K -l 100 -k 2000 -P 2");

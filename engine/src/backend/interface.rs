@@ -87,6 +87,17 @@ impl Footprint {
     }
 }
 
+/// How a backend with a receive ring of its own is to set it up.
+#[derive(Clone, Copy, Debug)]
+#[cfg_attr(not(xdp), allow(dead_code, reason = "only XDP has such a ring"))]
+pub(crate) struct RingOptions {
+    pub footprint: Footprint,
+    /// The ring is about as large as the user made the socket's buffer.
+    pub fixed_buffer: bool,
+    /// Datagrams that come back to back may share a message, and so a time of arrival.
+    pub joins: bool,
+}
+
 /// What one read returned: a datagram, or several of one size.
 #[derive(Clone, Copy, Debug)]
 pub struct Message<'a> {

@@ -21,10 +21,10 @@ use crate::plan::BackendKind;
 use crate::printable;
 use crate::sys::PeerSocket;
 
-pub(crate) use interface::MAX_MESSAGE;
 pub use interface::{
     Backend, ByteBackend, Capabilities, DatagramBackend, Footprint, Message, Rejected, Work,
 };
+pub(crate) use interface::{MAX_MESSAGE, RingOptions};
 #[cfg(feature = "internals")]
 pub use payload_file::payload_file;
 

@@ -3,7 +3,7 @@
 use std::io;
 use std::net::IpAddr;
 
-use super::{Footprint, Opened, Work};
+use super::{Opened, RingOptions, Work};
 use crate::cancel::Cancel;
 use crate::host::XdpSupport;
 use crate::plan::Dial;
@@ -53,7 +53,7 @@ impl Bypass {
         Err(absent())
     }
 
-    pub fn open(&self, _: &PeerSocket, _: Work, _: Footprint, _fixed_buffer: bool) -> io::Result<Opened> {
+    pub fn open(&self, _: &PeerSocket, _: Work, _: RingOptions) -> io::Result<Opened> {
         match *self {}
     }
 }

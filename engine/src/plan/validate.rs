@@ -262,6 +262,10 @@ impl TestPlan {
         first_broken(&[
             (xdp && !has_udp, "the xdp backend carries only UDP; add -u"),
             (
+                xdp && self.socket.priority.is_some(),
+                "the xdp backend goes past this host's queues, where a priority counts; mark the packets with -S",
+            ),
+            (
                 xdp && matches!(self.workload, Workload::Bounceback(_)),
                 "the xdp backend carries no requests; choose another backend",
             ),

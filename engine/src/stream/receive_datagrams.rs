@@ -56,7 +56,10 @@ impl DatagramReceiver {
         let evidence = &mut outcome.local.evidence;
         evidence.drops = io.socket.drops().filter(|_| !io.socket.is_shared()).map(|_| 0);
         evidence.bypassed = io.backend.bypassed();
-        evidence.drop_weight = (datagrams > messages).then(|| datagrams as f64 / messages.max(1) as f64);
+        // A socket counts a batch that it drops as one. A backend's own ring counts each datagram.
+        let is_by_socket = evidence.bypassed.is_none_or(|bypassed| bypassed.frames < datagrams / 2);
+        evidence.drop_weight =
+            (is_by_socket && datagrams > messages).then(|| datagrams as f64 / messages.max(1) as f64);
         result
     }
 

@@ -18,7 +18,9 @@ use super::run::Run;
 use super::start_barrier::StartBarrier;
 use crate::backend::stream_io::{StreamClock, StreamIo, StreamSocket};
 use crate::backend::xdp::Bypass;
-use crate::backend::{self, Backend, BackendUser, DatagramBackend, Footprint, Opened, Work, cannot_run};
+use crate::backend::{
+    self, Backend, BackendUser, DatagramBackend, Footprint, Opened, RingOptions, Work, cannot_run,
+};
 use crate::error::{Context, Error, Result};
 use crate::files;
 use crate::plan::{BackendKind, Spin, Technique};
@@ -267,8 +269,11 @@ impl Worker {
         if let Some(cause) = skipped {
             skip(&mut report, cause);
         }
+        let joins =
+            engine.offload && matches!(&job, Job::ReceiveDatagrams(job) if !job.reads_each_datagram());
+        let ring = RingOptions { footprint, fixed_buffer, joins };
         let open = |kind| match &bypass {
-            Some(bypass) if kind == BackendKind::Xdp => bypass.open(&socket, work, footprint, fixed_buffer),
+            Some(bypass) if kind == BackendKind::Xdp => bypass.open(&socket, work, ring),
             _ => Opened::new(kind, &socket, work, footprint),
         };
         let opened = open_backend(engine.backend, preferred, open, &mut report)?;

@@ -56,6 +56,7 @@ fn ringperf(variant: Variant, work: &Work, client: &str) -> [String; 2] {
         _ => String::new(),
     };
     let own: String = match work.kind {
+        _ if variant == Variant::XdpSender => "--backend xdp".into(),
         Kind::Flagged(Flag::Zerocopy) => "--zerocopy".into(),
         Kind::Flagged(Flag::BothWays) => "--full-duplex".into(),
         Kind::Flagged(Flag::Imix) => "--frame-sizes imix".into(),

@@ -10,6 +10,7 @@ use super::works::{Card, Flag, Kind, Link, Neighbours, PACED_UDP, Requests, SLOW
 
 pub const RINGPERF: &str = "ringperf";
 pub const RINGPERF3: &str = "ringperf3";
+pub const XDP_SENDER: &str = "xdp sender";
 pub const CEILING: &str = "ceiling";
 pub const SPIN_LOOP: &str = "bare spin loop";
 /// The two mixed pairs.
@@ -21,6 +22,8 @@ pub const FROM_IPERF3: &str = "iperf3 to ringperf3";
 pub enum Variant {
     Usual,
     Backend(&'static str),
+    /// The client alone uses XDP, so that a capture at the server sees its frames.
+    XdpSender,
     Spin(&'static str),
     Without(Technique),
 }
@@ -80,6 +83,7 @@ impl Contender {
         match (self.family, work.kind) {
             (Family::Ringperf(Variant::Usual), _) => true,
             (Family::Ringperf(Variant::Backend(_)), _) => flat && !work.is_far(),
+            (Family::Ringperf(Variant::XdpSender), kind) => kind == Kind::Gaps,
             (Family::Ringperf(Variant::Spin(_)), kind) => kind == Kind::Gaps || work.name == SLOW_UDP,
             (Family::Ringperf(Variant::Without(technique)), _) => bears_on(technique, work),
             (Family::Ringperf3, _) => on_veth,
@@ -140,6 +144,13 @@ pub fn all(ringperf: &Path, extra_peers: &[PathBuf]) -> Result<Vec<Contender>, F
     let variant = |name: String, variant: Variant| Contender::new(name, Family::Ringperf(variant), ringperf);
     let mut all: Vec<Contender> = vec![variant(RINGPERF.into(), Variant::Usual)];
     all.extend(["uring", "mmsg", "poll"].map(|name| variant(name.into(), Variant::Backend(name))));
+    if Command::new(ringperf)
+        .arg("--version")
+        .output()
+        .is_ok_and(|said| String::from_utf8_lossy(&said.stdout).contains("xdp"))
+    {
+        all.push(variant(XDP_SENDER.into(), Variant::XdpSender));
+    }
     all.extend(["always", "never"].map(|when| variant(format!("--spin {when}"), Variant::Spin(when))));
     all.extend(
         Technique::ALL

@@ -1,6 +1,6 @@
 //! The project's targets, held against one run's samples.
 
-use super::contender::{CEILING, Contender, FROM_IPERF3, Family, RINGPERF, RINGPERF3, TO_IPERF3};
+use super::contender::{CEILING, Contender, FROM_IPERF3, Family, RINGPERF, RINGPERF3, TO_IPERF3, XDP_SENDER};
 use super::samples::{Estimate, Sample, Samples, Series, ratio};
 use super::works::{self, Card, Flag, Kind, Link, Neighbours, PACED_UDP, Requests, SLOW_UDP, Work};
 use Bound::{AtLeast, AtMost};
@@ -166,6 +166,9 @@ impl Race<'_> {
             _ if self.work.kind == Kind::Gaps => {
                 let most: f64 = if asked < 1e8 { 3.0 } else { 0.3 };
                 rows.push(("Median gap error, µs", gap_error(RINGPERF), AtMost(most)));
+                let over_sockets: Estimate =
+                    ratio(self.named(XDP_SENDER), self.named(RINGPERF), |sample| sample.gap_error_micros[0]);
+                rows.push(("Median gap error with XDP, over the sockets'", over_sockets, AtMost(1.0)));
             }
             _ if self.work.datagram.is_none() => rows.push(self.cost()),
             _ => {}

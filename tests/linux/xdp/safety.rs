@@ -61,6 +61,7 @@ fn what_cannot_work_is_refused_with_the_reason() {
         ("-t 1", "only UDP; add -u"),
         ("-u --bounceback", "carries no requests"),
         ("-u -l 2000", "at most 1472 bytes"),
+        ("-u --priority 3", "past this host's queues"),
         ("-u --fq-rate 1M", "the kernel's pacing"),
     ] {
         let refused = across(&pair, &server, RINGPERF3, &format!("{flags} {XDP}"));

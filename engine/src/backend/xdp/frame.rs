@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use super::payload::{copy, fold, fold_with, sum};
 use crate::sys::next_hop::{Mac, VlanTag};
 
 pub(super) const ETHERNET_LEN: usize = 14;
@@ -16,6 +17,8 @@ pub(super) const ETHERTYPE_IPV6: u16 = 0x86DD;
 pub(super) const ETHERTYPES_VLAN: [u16; 2] = [0x8100, 0x88A8];
 pub(super) const PROTOCOL_UDP: u8 = 17;
 const DONT_FRAGMENT: u16 = 0x4000;
+/// Room for the headers of IPv4, with or without a tag, that is copied in three moves.
+const SHORT_HEADERS: usize = 48;
 
 /// One direction of a UDP socket. Both addresses are of one family.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,41 +62,13 @@ impl UdpFlow {
     }
 }
 
-/// RFC 1071's sum, not yet folded. It is in the host's byte order, and so is written back without a swap.
-#[inline(always)]
-fn sum(bytes: &[u8]) -> u64 {
-    let (words, rest) = bytes.as_chunks::<8>();
-    let (mut total, mut carries) = (0u64, 0u64);
-    for word in words {
-        let (next, carry) = total.overflowing_add(u64::from_ne_bytes(*word));
-        (total, carries) = (next, carries + u64::from(carry));
-    }
-    let mut total = (total >> 32) + (total & 0xFFFF_FFFF) + carries;
-    let mut rest = rest;
-    if let Some((word, after)) = rest.split_first_chunk() {
-        (total, rest) = (total + u64::from(u32::from_ne_bytes(*word)), after);
-    }
-    if let Some((word, after)) = rest.split_first_chunk() {
-        (total, rest) = (total + u64::from(u16::from_ne_bytes(*word)), after);
-    }
-    if let [last] = *rest {
-        total += u64::from(u16::from_ne_bytes([last, 0]));
-    }
-    total
-}
-
-/// Adding a word to itself with its halves swapped leaves their sum, and its carry, in the upper half.
-#[inline(always)]
-fn fold(sum: u64) -> u16 {
-    let half = (sum.wrapping_add(sum.rotate_left(32)) >> 32) as u32;
-    (half.wrapping_add(half.rotate_left(16)) >> 16) as u16
-}
-
 /// The headers of a flow's frames, for one size of payload at a time.
 #[derive(Clone, Debug)]
 pub(super) struct Framer {
     flow: UdpFlow,
+    /// Padded to at least [`SHORT_HEADERS`].
     headers: Vec<u8>,
+    header_len: usize,
     payload_len: usize,
     /// What UDP's checksum covers that is the same at every size.
     flow_sum: u64,
@@ -123,20 +98,22 @@ impl Framer {
         headers.extend(flow.ports());
         headers.extend([0; 4]);
         let flow_sum = flow.pseudo_sum() + sum(&flow.ports());
-        let mut framer = Self { flow, headers, payload_len: 0, flow_sum, header_sum: 0 };
+        let header_len = headers.len();
+        headers.resize(header_len.max(SHORT_HEADERS), 0);
+        let mut framer = Self { flow, headers, header_len, payload_len: 0, flow_sum, header_sum: 0 };
         framer.resize(0);
         framer
     }
 
     #[inline]
     pub fn header_len(&self) -> usize {
-        self.headers.len()
+        self.header_len
     }
 
     #[inline(never)]
     fn resize(&mut self, payload_len: usize) {
         let udp_len = (UDP_LEN + payload_len) as u16;
-        let ip_at = self.headers.len() - UDP_LEN - self.flow.ip_header_len();
+        let ip_at = self.header_len - UDP_LEN - self.flow.ip_header_len();
         let (ip, udp) = self.headers[ip_at..].split_at_mut(self.flow.ip_header_len());
         udp[4..6].copy_from_slice(&udp_len.to_be_bytes());
         if self.flow.to.is_ipv4() {
@@ -151,20 +128,57 @@ impl Framer {
         self.header_sum = self.flow_sum + 2 * u64::from(udp_len.to_be());
     }
 
-    /// Fills `frame`, which is as long as the headers and the payload together.
+    /// The template of the frames whose payloads have this length.
+    #[inline]
+    pub fn template(&mut self, payload_len: usize) -> Template<'_> {
+        if payload_len != self.payload_len {
+            self.resize(payload_len);
+        }
+        let short = self
+            .headers
+            .as_slice()
+            .try_into()
+            .ok()
+            .filter(|_| self.header_len + payload_len >= SHORT_HEADERS);
+        Template {
+            headers: &self.headers[..self.header_len],
+            short,
+            header_sum: self.header_sum,
+            payload_len,
+        }
+    }
+}
+
+/// What the frames of one size share. It is small enough to stay in registers.
+#[derive(Clone, Copy)]
+pub(super) struct Template<'a> {
+    headers: &'a [u8],
+    /// The headers with their padding, if the payload will cover that.
+    short: Option<&'a [u8; SHORT_HEADERS]>,
+    header_sum: u64,
+    pub payload_len: usize,
+}
+
+impl Template<'_> {
     #[inline(always)]
-    pub fn write(&mut self, frame: &mut [u8], payload: &[u8]) {
-        if payload.len() != self.payload_len {
-            self.resize(payload.len());
+    pub fn frame_len(self) -> usize {
+        self.headers.len() + self.payload_len
+    }
+
+    /// Fills a frame. Both have the template's lengths.
+    #[inline(always)]
+    pub fn write(self, frame: &mut [u8], payload: &[u8]) {
+        match self.short {
+            Some(short) => frame[..SHORT_HEADERS].copy_from_slice(short),
+            None => frame[..self.headers.len()].copy_from_slice(self.headers),
         }
         let (headers, body) = frame.split_at_mut(self.headers.len());
-        headers.copy_from_slice(&self.headers);
-        body.copy_from_slice(payload);
         // Zero would say that there is no checksum.
-        let checksum = match !fold(self.header_sum + sum(payload)) {
+        let checksum = match !fold_with(self.header_sum, payload) {
             0 => u16::MAX,
             checksum => checksum,
         };
+        copy(body, payload);
         if let Some(field) = headers.last_chunk_mut() {
             *field = checksum.to_ne_bytes();
         }
@@ -204,9 +218,7 @@ impl Unframer {
         let is_sound = match u16::from_ne_bytes([udp[6], udp[7]]) {
             0 => self.is_ipv4,
             // A veth or a hypervisor hands a datagram over with only this much of its checksum worked out.
-            checksum => {
-                fold(pseudo_sum + sum(udp) + sum(payload)) == u16::MAX || checksum == fold(pseudo_sum)
-            }
+            checksum => fold_with(pseudo_sum + sum(udp), payload) == u16::MAX || checksum == fold(pseudo_sum),
         };
         let tos = if self.is_ipv4 { packet[1] } else { packet[0] << 4 | packet[1] >> 4 };
         is_sound.then_some((payload, tos))
@@ -229,7 +241,7 @@ mod tests {
 
     fn frame_of(framer: &mut Framer, payload: &[u8]) -> Vec<u8> {
         let mut frame = vec![0xAA; framer.header_len() + payload.len()];
-        framer.write(&mut frame, payload);
+        framer.template(payload.len()).write(&mut frame, payload);
         frame
     }
 
@@ -283,10 +295,12 @@ mod tests {
             id in proptest::option::of(0u16..4096),
             tos: u8,
             payloads in proptest::collection::vec(proptest::collection::vec(prop_oneof![Just(255), any::<u8>()], 0..300), 1..4),
+            small in 0usize..40,
         ) {
             let vlan = id.map(|id| VlanTag { protocol: 0x8100, id });
             let mut framer = Framer::new(flow, HeaderFields { vlan, tos, ..FIELDS });
-            for payload in payloads {
+            let tiny: Vec<u8> = payloads[0].iter().copied().take(small).collect();
+            for payload in payloads.into_iter().chain([tiny]) {
                 let mut frame = frame_of(&mut framer, &payload);
                 let packet = &frame[if vlan.is_some() { 18 } else { 14 }..];
                 let (ip, udp) = packet.split_at(flow.ip_header_len());

@@ -5,6 +5,8 @@
 mod assembler;
 mod attachment;
 mod frame;
+mod joined;
+mod payload;
 mod program;
 mod queue;
 mod receiver;
@@ -17,7 +19,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Opened;
-use super::interface::{Capabilities, DatagramBackend, Footprint, Message, Rejected, Work};
+use super::interface::{Capabilities, DatagramBackend, Message, Rejected, RingOptions, Work};
 use super::stream_io::StreamSocket;
 use crate::plan::BackendKind;
 use crate::report::{Bypassed, EngineReport};
@@ -101,19 +103,13 @@ impl Bypass {
         }
     }
 
-    pub fn open(
-        &self,
-        socket: &PeerSocket,
-        work: Work,
-        footprint: Footprint,
-        fixed_buffer: bool,
-    ) -> io::Result<Opened> {
+    pub fn open(&self, socket: &PeerSocket, work: Work, ring: RingOptions) -> io::Result<Opened> {
         let attachment = Arc::clone(&self.attachment);
         let half = match (&self.path, work) {
             (Some(path), Work::SendDatagrams { size, offload, .. }) => {
                 Sender::open(attachment, socket, path, size, offload).map(Half::Sending)
             }
-            _ => Receiver::open(attachment, socket, footprint, fixed_buffer).map(Half::Receiving),
+            _ => Receiver::open(attachment, socket, ring).map(Half::Receiving),
         };
         let half = half.map_err(|error| setup::explain(&self.attachment.card, error))?;
         Ok(Opened::Xdp(Box::new(Xdp(half))))

@@ -24,7 +24,10 @@ const XDP_PASS: usize = 2;
 const FRAGMENT_BITS: u16 = 0x3FFF;
 
 /// A record starts with the time of arrival in 8 bytes, the frame's length in 4, and the ring's drops so far in 4.
-const RECORD_HEAD: usize = 16;
+/// Two more align the frame's IP header.
+const RECORD_HEAD: usize = 18;
+/// Ethernet's least, without its checksum.
+const SMALLEST_FRAME: usize = 60;
 /// The kernel wants a record's size to be a constant, so a frame takes the least of these that holds it.
 const RECORD_SIZES: [usize; 8] = [80, 144, 272, 528, 1040, 1536, 4096, 9728];
 
@@ -55,7 +58,7 @@ impl<'a> Record<'a> {
         Some(Self {
             arrived: i64::from_ne_bytes(*arrived),
             drops: u32::from_ne_bytes(*drops),
-            frame: rest.get(..u32::from_ne_bytes(*length) as usize)?,
+            frame: rest.get(2..)?.get(..u32::from_ne_bytes(*length) as usize)?,
         })
     }
 }
@@ -131,6 +134,34 @@ pub(super) fn dispatcher(buckets: RawFd) -> Assembler {
     code
 }
 
+/// Copies the frame of the context in `R6`, whose length is in `R7`, to the record in `R8`.
+fn copy_frame(code: &mut Assembler) {
+    let (by_helper, copied) = (code.label(), code.label());
+    // The smallest frames come fastest, and the helper would cost them several times as much.
+    code.jump_if(R7, Test::Differs, SMALLEST_FRAME as u32, by_helper);
+    code.load(Width::U32, R2, R6, 0);
+    code.load(Width::U32, R3, R6, 4);
+    code.copy(R4, R2);
+    code.add(R4, SMALLEST_FRAME);
+    code.jump_if_above(R4, R3, by_helper);
+    // No one reads the MAC addresses. Each piece is aligned, as some processors need.
+    let words = (ETHERNET_LEN..54).step_by(8).map(|offset| (offset, Width::U64));
+    for (offset, width) in words.chain([(12, Width::U16), (54, Width::U32), (58, Width::U16)]) {
+        code.load(width, R4, R2, offset);
+        code.store(width, R8, RECORD_HEAD + offset, R4);
+    }
+    code.jump(copied);
+
+    code.place(by_helper);
+    code.copy(R1, R6);
+    code.set(R2, 0);
+    code.copy(R3, R8);
+    code.add(R3, RECORD_HEAD);
+    code.copy(R4, R7);
+    code.call(Helper::XdpLoadBytes);
+    code.place(copied);
+}
+
 /// The program of a bucket that has at least one flow.
 pub(super) fn bucket(taps: &[Tap]) -> Assembler {
     let mut code = Assembler::default();
@@ -181,12 +212,7 @@ pub(super) fn bucket(taps: &[Tap]) -> Assembler {
     code.store(Width::U32, R8, 8, R7);
     code.load(Width::U64, R1, R9, 0);
     code.store(Width::U32, R8, 12, R1);
-    code.copy(R1, R6);
-    code.set(R2, 0);
-    code.copy(R3, R8);
-    code.add(R3, RECORD_HEAD);
-    code.copy(R4, R7);
-    code.call(Helper::XdpLoadBytes);
+    copy_frame(&mut code);
     code.copy(R1, R8);
     code.set(R2, 0);
     code.call(Helper::RingbufSubmit);

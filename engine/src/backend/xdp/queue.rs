@@ -10,7 +10,7 @@ use xdp::umem::{FrameSize, UmemCfgBuilder};
 use xdp::{CompletionRing, Packet, RingConfigBuilder, Umem, WakableFillRing, WakableTxRing};
 
 use super::attachment::cause_of;
-use super::frame::{ETHERNET_LEN, Framer, VLAN_LEN};
+use super::frame::{ETHERNET_LEN, Template, VLAN_LEN};
 use crate::lock::lock;
 use crate::sys::next_hop::Link;
 use crate::sys::{check, query_nic, transmit_queues};
@@ -112,8 +112,8 @@ fn none_is_free(name: &str, queues: u32) -> io::Error {
 
 /// A batch as the ring takes it. Each frame is built only once the ring has room for it.
 struct Unbuilt<'a> {
-    payloads: std::slice::Chunks<'a, u8>,
-    framer: &'a mut Framer,
+    payloads: &'a [u8],
+    template: Template<'a>,
     memory: &'a mut Umem,
 }
 
@@ -123,7 +123,7 @@ impl Slab for Unbuilt<'_> {
     }
 
     fn len(&self) -> usize {
-        self.payloads.len().min(self.memory.allocatable())
+        (self.payloads.len() / self.template.payload_len).min(self.memory.allocatable())
     }
 
     fn is_empty(&self) -> bool {
@@ -136,11 +136,11 @@ impl Slab for Unbuilt<'_> {
 
     #[inline(always)]
     fn pop_back(&mut self) -> Option<Packet> {
-        let payload = self.payloads.next()?;
+        let payload = self.payloads.split_off(..self.template.payload_len)?;
         // SAFETY: the packet goes straight into the ring, which is dropped before the memory.
         let mut packet = unsafe { self.memory.alloc() }?;
-        packet.adjust_tail((self.framer.header_len() + payload.len()) as i32).ok()?;
-        self.framer.write(&mut packet, payload);
+        packet.adjust_tail(self.template.frame_len() as i32).ok()?;
+        self.template.write(&mut packet, payload);
         Some(packet)
     }
 }
@@ -203,11 +203,11 @@ impl TransmitQueue {
         })
     }
 
-    /// Queues the datagrams of `batch`, whose frames are not above `longest_frame`, and returns how many. They leave
-    /// with the next [`TransmitQueue::wake`].
-    #[inline]
-    pub fn push(&mut self, framer: &mut Framer, batch: &[u8], size: usize) -> usize {
-        let mut frames = Unbuilt { payloads: batch.chunks(size), framer, memory: &mut self.memory };
+    /// Queues the whole datagrams of `batch`, whose frames are not above `longest_frame`, and returns how many. They
+    /// leave with the next [`TransmitQueue::wake`].
+    #[inline(never)]
+    pub fn push(&mut self, template: Template<'_>, batch: &[u8]) -> usize {
+        let mut frames = Unbuilt { payloads: batch, template, memory: &mut self.memory };
         // SAFETY: the frames are from this ring's memory. Without a wake-up it cannot fail.
         let queued = unsafe { self.transmit.send(&mut frames, false) }.unwrap_or(0);
         self.in_flight += queued;

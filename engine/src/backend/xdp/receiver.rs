@@ -10,9 +10,10 @@ use aya::maps::{Array, Map, MapData, RingBuf};
 use aya_obj::generated::bpf_map_type;
 
 use super::attachment::{Attachment, cause_of, create_map};
-use super::flow_from;
 use super::frame::{UdpFlow, Unframer};
+use super::joined::{Datagrams, Joined};
 use super::program::{Record, Tap};
+use super::{RingOptions, flow_from};
 use crate::backend::{Footprint, MAX_MESSAGE, Message};
 use crate::report::EngineReport;
 use crate::sys::{self, Ancillary, Envelope, PeerSocket, check, clock};
@@ -40,11 +41,9 @@ pub(super) struct Receiver {
     drops_told: u64,
     /// What has been read from the ring since then.
     bytes_read: usize,
-    /// The drops before the latest frame, and before the latest datagram from the socket. A message tells their sum.
-    ring_drops: u32,
-    socket_drops: u32,
-    /// The wall clock less `CLOCK_MONOTONIC`, in nanoseconds.
-    wall_offset: i64,
+    joins: bool,
+    joined: Joined,
+    context: Context,
     socket: PeerSocket,
     scratch: Vec<u8>,
     /// What `scratch` holds, while older frames are in the ring.
@@ -53,6 +52,35 @@ pub(super) struct Receiver {
     pub taken: u64,
     pub damaged: u64,
     from_socket: u64,
+}
+
+/// What a message tells besides what its frames do.
+struct Context {
+    /// The drops before the latest frame, and before the latest datagram from the socket.
+    ring_drops: u32,
+    socket_drops: u32,
+    /// The wall clock less `CLOCK_MONOTONIC`, in nanoseconds.
+    wall_offset: i64,
+}
+
+impl Context {
+    fn drops(&self) -> u32 {
+        self.ring_drops.wrapping_add(self.socket_drops)
+    }
+
+    /// Inlined, the accounting would take the registers of the loop that joins.
+    #[inline(never)]
+    fn hand_over(&self, datagrams: Option<Datagrams<'_>>, each: &mut impl FnMut(Message<'_>)) {
+        let Some(Datagrams { bytes, size, tos, arrived }) = datagrams else { return };
+        let ancillary = Ancillary {
+            stamp: Some(Stamp(arrived + self.wall_offset)),
+            segment: (bytes.len() > size).then_some(size),
+            tos: Some(tos),
+            drops: self.drops(),
+            ..Ancillary::default()
+        };
+        each(Message { bytes, ancillary });
+    }
 }
 
 fn monotonic() -> i64 {
@@ -69,19 +97,17 @@ fn wall_offset() -> i64 {
 }
 
 impl Receiver {
-    /// With `fixed_buffer` the ring is about as large as the user made the socket's buffer.
     pub fn open(
         attachment: Arc<Attachment>,
         socket: &PeerSocket,
-        footprint: Footprint,
-        fixed_buffer: bool,
+        RingOptions { footprint, fixed_buffer, joins }: RingOptions,
     ) -> io::Result<Self> {
         let ring_bytes = match footprint {
             _ if fixed_buffer => {
                 socket.raw.recv_buffer_size()?.clamp(LEAST_RING, LARGEST_RING).next_power_of_two()
             }
             Footprint::Full => RING,
-            Footprint::Small => SMALL_RING,
+            Footprint::Small | Footprint::Least => SMALL_RING,
         };
         let (ring, ring_descriptor) = create_map(bpf_map_type::BPF_MAP_TYPE_RINGBUF, 0, ring_bytes as u32)?;
         let (counter, counter_descriptor) = create_map(bpf_map_type::BPF_MAP_TYPE_ARRAY, 8, 1)?;
@@ -96,9 +122,9 @@ impl Receiver {
             drop_counter: Map::Array(counter).try_into().map_err(cause_of)?,
             drops_told: 0,
             bytes_read: 0,
-            ring_drops: 0,
-            socket_drops: 0,
-            wall_offset: wall_offset(),
+            joins,
+            joined: Joined::new(),
+            context: Context { ring_drops: 0, socket_drops: 0, wall_offset: wall_offset() },
             socket: socket.clone(),
             scratch: vec![0; MAX_MESSAGE],
             held: None,
@@ -132,8 +158,8 @@ impl Receiver {
         let mut count = 0;
         while count < BATCH {
             let now = monotonic();
-            if (clock::wall().0 - now - self.wall_offset).abs() > CLOCK_STEP_NANOS {
-                self.wall_offset = wall_offset();
+            if (clock::wall().0 - now - self.context.wall_offset).abs() > CLOCK_STEP_NANOS {
+                self.context.wall_offset = wall_offset();
             }
             if self.held.is_none() {
                 match sys::receive_message(&self.socket.raw, &mut self.scratch) {
@@ -144,13 +170,15 @@ impl Receiver {
             }
             // A later frame may have an older datagram before it in the socket.
             let horizon = match &self.held {
-                Some(held) => held.ancillary.stamp.map_or(i64::MIN, |stamp| stamp.0 - self.wall_offset),
+                Some(held) => {
+                    held.ancillary.stamp.map_or(i64::MIN, |stamp| stamp.0 - self.context.wall_offset)
+                }
                 None => now,
             };
             count += self.read_ring(horizon, BATCH - count, each);
             let Some(held) = self.held.take_if(|_| count < BATCH) else { break };
-            self.socket_drops = held.ancillary.drops;
-            let drops = self.ring_drops.wrapping_add(self.socket_drops);
+            self.context.socket_drops = held.ancillary.drops;
+            let drops = self.context.drops();
             each(Message {
                 bytes: &self.scratch[..held.len],
                 ancillary: Ancillary { drops, ..held.ancillary },
@@ -162,7 +190,7 @@ impl Receiver {
     }
 
     /// Hands over up to `most` frames that arrived by `horizon`, and returns how many it read.
-    #[inline]
+    #[inline(never)]
     fn read_ring(&mut self, horizon: i64, most: usize, each: &mut impl FnMut(Message<'_>)) -> usize {
         let mut count = 0;
         while count < most {
@@ -175,22 +203,24 @@ impl Receiver {
             }
             count += 1;
             self.bytes_read += item.len();
-            match self.unframer.read(record.frame) {
-                Some((bytes, tos)) => {
-                    // Two cores may write their records in another order than they read the count.
-                    if record.drops.wrapping_sub(self.ring_drops) as i32 > 0 {
-                        self.ring_drops = record.drops;
-                    }
-                    let drops = self.ring_drops.wrapping_add(self.socket_drops);
-                    let stamp = Some(Stamp(record.arrived + self.wall_offset));
-                    each(Message {
-                        bytes,
-                        ancillary: Ancillary { stamp, tos: Some(tos), drops, ..Ancillary::default() },
-                    });
-                }
-                None => self.damaged += 1,
+            let Some((bytes, tos)) = self.unframer.read(record.frame) else {
+                self.damaged += 1;
+                continue;
+            };
+            if self.joined.append(bytes, tos, record.arrived) {
+                continue;
+            }
+            self.context.hand_over(self.joined.take(), each);
+            // Two cores may write their records in another order than they read the count.
+            if record.drops.wrapping_sub(self.context.ring_drops) as i32 > 0 {
+                self.context.ring_drops = record.drops;
+            }
+            if !(self.joins && self.joined.begin(bytes, tos, record.arrived)) {
+                let alone = Datagrams { bytes, size: bytes.len(), tos, arrived: record.arrived };
+                self.context.hand_over(Some(alone), each);
             }
         }
+        self.context.hand_over(self.joined.take(), each);
         self.taken += count as u64;
         count
     }
@@ -221,7 +251,7 @@ impl Receiver {
     }
 
     pub fn describe(&self, report: &mut EngineReport) {
-        report.offload = false;
+        report.offload = self.joins;
         if self.from_socket > self.taken {
             let note = "most datagrams came through the socket and not XDP: they are fragments, came by another \
                         interface, or came before the stream began";

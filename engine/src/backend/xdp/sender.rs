@@ -130,7 +130,9 @@ impl Sender {
         if size.min(batch.len()) > self.longest_payload {
             return Err(refuse(io::Error::from_raw_os_error(libc::EMSGSIZE)));
         }
-        let queued = self.queue.as_mut().map_or(0, |queue| queue.push(&mut self.framer, batch, size));
+        // A last datagram that is shorter comes again, as a batch of its own.
+        let template = self.framer.template(size.min(batch.len()).max(1));
+        let queued = self.queue.as_mut().map_or(0, |queue| queue.push(template, batch));
         self.wake();
         if queued == 0 { Err(refuse(io::ErrorKind::WouldBlock.into())) } else { Ok(queued) }
     }
