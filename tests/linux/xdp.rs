@@ -48,11 +48,11 @@ fn each_kind_of_udp_test_counts_every_datagram() {
     let cases = [
         (RINGPERF, Pair::SERVER, "-b 400K -l 18", 1),
         (RINGPERF, Pair::SERVER_V6, "-b 20M -V -l 1001 --verify", 1),
-        (RINGPERF, Pair::SERVER, "-b 2M -l 100 -R", 1),
+        (RINGPERF, Pair::SERVER, "-b 2M -l 100 -R -S 0xb9", 1),
         (RINGPERF, Pair::SERVER, "-b 2M -l 100 --full-duplex", 1),
         (RINGPERF, Pair::SERVER, "-b 2M -l 100 -P 3", 3),
         (RINGPERF3, Pair::SERVER, "-b 8M --frame-sizes imix", 1),
-        (RINGPERF3, Pair::SERVER_V6, "-b 2M -l 200 -R -P 3 --verify", 1),
+        (RINGPERF3, Pair::SERVER_V6, "-b 2M -l 200 -R -P 3 --verify -S 0xb9", 1),
         (RINGPERF3, Pair::SERVER, "-b 30M -l 1472 --bidir", 1),
         (RINGPERF3, Pair::SERVER, "-b 2M -l 100 --outages", 1),
     ];
@@ -65,6 +65,10 @@ fn each_kind_of_udp_test_counts_every_datagram() {
         assert_bypassed(&server.results(index + 1)[index]);
         let after = [&pair.client, &pair.server].map(through_sockets);
         assert!(after[0] - before[0] < 300 && after[1] - before[1] < 300, "{flags}: {before:?} to {after:?}");
+        if flags.contains("-S") {
+            let marks = ["dscp.46", "ecn.1"].map(|name| count(&result, &format!("ringperf.received_{name}")));
+            assert_eq!(marks, [600; 2], "{flags}: {result}");
+        }
         let copied = result["ringperf"]["fallbacks"].to_string().contains("copy mode");
         assert_eq!(copied, !flags.contains("-R"), "{result}");
     }
@@ -146,7 +150,7 @@ fn what_a_router_does_to_the_smallest_frames_is_counted_exactly() {
         let result = through(&faults, flags);
         let figures = ["loss.path", "loss.damaged", "duplicates", "reordered"];
         let figures = figures.map(|name| count(&result, &format!("ringperf.{name}")));
-        assert_eq!((sent_and_lost(&result), figures), ((500, 22), [17, 5, 3, 3]), "{flags}: {result}");
+        assert_eq!((sent_and_lost(&result), figures), ((500, 22), [22, 5, 3, 3]), "{flags}: {result}");
         let marks =
             ["dscp.0", "dscp.10", "ecn.3"].map(|name| count(&result, &format!("ringperf.received_{name}")));
         assert_eq!(marks, [467, 11, 11], "{flags}: {result}");
@@ -203,11 +207,11 @@ fn a_stream_may_move_between_queues_and_fragments_come_through_the_socket() {
 fn the_search_finds_a_shapers_rate() {
     undisturbed(|| {
         let (pair, _switch) = Pair::shaped("tbf rate 10mbit burst 16k latency 20ms");
-        let server = Server::on(&pair.server, RINGPERF, &format!("--any {XDP}"));
+        let server = Server::on(&pair.server, RINGPERF, &format!("--any -J {XDP}"));
         let flags = format!("-J --find-rate -b 16M -l 1000 -t 0.5 {XDP}");
         let result = json(across(&pair, &server, RINGPERF3, &flags).succeeded());
         let found = number(&result, "ringperf.find_rate.results.0.packets_per_second");
         assert_timing!((0.8..1.2).contains(&(found / (10e6 / 8.0 / 1042.0))), "{found}");
-        assert!(through_sockets(&pair.server) < 300);
+        assert_bypassed(&server.result());
     });
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::stream_io::StreamSocket;
 use crate::report::{Bypassed, EngineReport};
-use crate::sys::Ancillary;
+use crate::sys::{Ancillary, PeerSocket};
 
 /// Room for any datagram, and for any batch that the kernel joins.
 pub(crate) const MAX_MESSAGE: usize = 1 << 16;
@@ -165,8 +165,8 @@ pub trait DatagramBackend {
     fn send_batch(&mut self, batch: &[u8], size: usize) -> Result<usize, Rejected>;
 
     /// Waits after a send that failed with `WouldBlock`.
-    fn wait_for_room(&mut self, socket: StreamSocket<'_>, timeout: Duration) -> io::Result<()> {
-        socket.wait_for_room(timeout).map(drop)
+    fn wait_for_room(&mut self, socket: &PeerSocket, timeout: Duration) -> io::Result<()> {
+        StreamSocket::new(socket).wait_for_room(timeout).map(drop)
     }
 
     /// Adds to a datagram that the kernel holds until an empty batch is sent. A failure discards all of it.

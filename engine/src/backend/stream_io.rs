@@ -4,7 +4,7 @@ use std::io::{self, IoSlice};
 use std::net::Shutdown;
 use std::time::Duration;
 
-use super::interface::MAX_MESSAGE;
+use super::interface::{DatagramBackend, MAX_MESSAGE};
 use crate::error::Result;
 use crate::net::Connecting;
 use crate::plan::{Dial, EngineOptions, Spin};
@@ -25,6 +25,13 @@ pub(crate) struct StreamIo<'a, B> {
     pub backend: B,
     pub socket: StreamSocket<'a>,
     pub clock: &'a mut StreamClock,
+}
+
+impl<B: DatagramBackend> StreamIo<'_, B> {
+    /// Waits after a send of datagrams that failed with `WouldBlock`.
+    pub fn wait_for_room(&mut self, timeout: Duration) -> io::Result<()> {
+        self.backend.wait_for_room(self.socket.0, timeout)
+    }
 }
 
 /// A thread's time: reading it, letting it pass, and sharing it with other threads.

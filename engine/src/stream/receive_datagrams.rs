@@ -17,6 +17,8 @@ use crate::units::Moment;
 /// Waking a sleeping receiver costs the sender, so the receiver of a fast stream naps and drains in bulk.
 /// The kernel's stamps keep the nap out of jitter and delay.
 const LONGEST_NAP: Duration = Duration::from_micros(150);
+/// A ring holds small frames tightly, where a socket charges each datagram a buffer.
+const LONGEST_RING_NAP: Duration = Duration::from_micros(400);
 /// What arrives in a microsecond at 100 Gbit/s, with the kernel's overhead. A nap's worth must fit the socket.
 const BUFFER_FOR_A_MICROSECOND: u64 = 16 << 10;
 /// A stream is fast when its messages come closer together than this.
@@ -73,9 +75,11 @@ impl DatagramReceiver {
         counts_drops: bool,
     ) -> Result<()> {
         let mut arrivals = ArrivalClock::new();
-        let buffer =
-            io.backend.capabilities().own_buffer.map_or(io.socket.receive_buffer().0, |own| own as u64);
-        let nap = Duration::from_micros(buffer / BUFFER_FOR_A_MICROSECOND).min(LONGEST_NAP);
+        let (buffer, longest_nap) = match io.backend.capabilities().own_buffer {
+            Some(own) => (own as u64, LONGEST_RING_NAP),
+            None => (io.socket.receive_buffer().0, LONGEST_NAP),
+        };
+        let nap = Duration::from_micros(buffer / BUFFER_FOR_A_MICROSECOND).min(longest_nap);
         let naps = stamped && run.tuning.has(Technique::Naps);
         let (mut now, mut hot) = (io.clock.now(), false);
         loop {

@@ -417,8 +417,7 @@ impl Sending<'_> {
             }
             io.clock.sleep(NO_BUFFERS_PAUSE);
         } else if is_transient(&error) {
-            io.backend
-                .wait_for_room(io.socket, run.timeout(io.clock, now))
+            io.wait_for_room(run.timeout(io.clock, now))
                 .map_err(|error| Error::io("cannot wait to send", &error))?;
             self.queue.filled(now);
             self.judge_queued_error(io, run)?;

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use super::payload::{copy, fold, fold_with, sum};
+use super::checksum::{fold, sum};
 use crate::sys::next_hop::{Mac, VlanTag};
 
 pub(super) const ETHERNET_LEN: usize = 14;
@@ -17,8 +17,12 @@ pub(super) const ETHERTYPE_IPV6: u16 = 0x86DD;
 pub(super) const ETHERTYPES_VLAN: [u16; 2] = [0x8100, 0x88A8];
 pub(super) const PROTOCOL_UDP: u8 = 17;
 const DONT_FRAGMENT: u16 = 0x4000;
-/// Room for the headers of IPv4, with or without a tag, that is copied in three moves.
-const SHORT_HEADERS: usize = 48;
+
+/// Ethernet's least, which is 64 bytes with its checksum. These frames come fastest, so they get code in which every
+/// length is a constant: untagged IPv4, and a payload that fills the rest.
+pub(super) const SMALLEST_FRAME: usize = 60;
+pub(super) const SMALLEST_HEADERS: usize = ETHERNET_LEN + IPV4_LEN + UDP_LEN;
+pub(super) const SMALLEST_PAYLOAD: usize = SMALLEST_FRAME - SMALLEST_HEADERS;
 
 /// One direction of a UDP socket. Both addresses are of one family.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,9 +70,7 @@ impl UdpFlow {
 #[derive(Clone, Debug)]
 pub(super) struct Framer {
     flow: UdpFlow,
-    /// Padded to at least [`SHORT_HEADERS`].
     headers: Vec<u8>,
-    header_len: usize,
     payload_len: usize,
     /// What UDP's checksum covers that is the same at every size.
     flow_sum: u64,
@@ -98,22 +100,20 @@ impl Framer {
         headers.extend(flow.ports());
         headers.extend([0; 4]);
         let flow_sum = flow.pseudo_sum() + sum(&flow.ports());
-        let header_len = headers.len();
-        headers.resize(header_len.max(SHORT_HEADERS), 0);
-        let mut framer = Self { flow, headers, header_len, payload_len: 0, flow_sum, header_sum: 0 };
+        let mut framer = Self { flow, headers, payload_len: 0, flow_sum, header_sum: 0 };
         framer.resize(0);
         framer
     }
 
     #[inline]
     pub fn header_len(&self) -> usize {
-        self.header_len
+        self.headers.len()
     }
 
     #[inline(never)]
     fn resize(&mut self, payload_len: usize) {
         let udp_len = (UDP_LEN + payload_len) as u16;
-        let ip_at = self.header_len - UDP_LEN - self.flow.ip_header_len();
+        let ip_at = self.headers.len() - UDP_LEN - self.flow.ip_header_len();
         let (ip, udp) = self.headers[ip_at..].split_at_mut(self.flow.ip_header_len());
         udp[4..6].copy_from_slice(&udp_len.to_be_bytes());
         if self.flow.to.is_ipv4() {
@@ -134,53 +134,34 @@ impl Framer {
         if payload_len != self.payload_len {
             self.resize(payload_len);
         }
-        let short = self
-            .headers
-            .as_slice()
-            .try_into()
-            .ok()
-            .filter(|_| self.header_len + payload_len >= SHORT_HEADERS);
         Template {
-            headers: &self.headers[..self.header_len],
-            short,
+            headers: &self.headers[..self.headers.len() - 2],
             header_sum: self.header_sum,
             payload_len,
         }
     }
 }
 
-/// What the frames of one size share. It is small enough to stay in registers.
+/// What the frames of one size share. A frame is the headers, its checksum, and its payload.
 #[derive(Clone, Copy)]
 pub(super) struct Template<'a> {
-    headers: &'a [u8],
-    /// The headers with their padding, if the payload will cover that.
-    short: Option<&'a [u8; SHORT_HEADERS]>,
+    /// Up to UDP's checksum.
+    pub headers: &'a [u8],
     header_sum: u64,
     pub payload_len: usize,
 }
 
 impl Template<'_> {
-    #[inline(always)]
-    pub fn frame_len(self) -> usize {
-        self.headers.len() + self.payload_len
+    pub fn is_smallest(self) -> bool {
+        (self.headers.len() + 2, self.payload_len) == (SMALLEST_HEADERS, SMALLEST_PAYLOAD)
     }
 
-    /// Fills a frame. Both have the template's lengths.
     #[inline(always)]
-    pub fn write(self, frame: &mut [u8], payload: &[u8]) {
-        match self.short {
-            Some(short) => frame[..SHORT_HEADERS].copy_from_slice(short),
-            None => frame[..self.headers.len()].copy_from_slice(self.headers),
-        }
-        let (headers, body) = frame.split_at_mut(self.headers.len());
+    pub fn checksum(self, payload: &[u8]) -> [u8; 2] {
         // Zero would say that there is no checksum.
-        let checksum = match !fold_with(self.header_sum, payload) {
-            0 => u16::MAX,
-            checksum => checksum,
-        };
-        copy(body, payload);
-        if let Some(field) = headers.last_chunk_mut() {
-            *field = checksum.to_ne_bytes();
+        match !fold(self.header_sum + sum(payload)) {
+            0 => [u8::MAX; 2],
+            checksum => checksum.to_ne_bytes(),
         }
     }
 }
@@ -197,8 +178,22 @@ impl Unframer {
         Self { is_ipv4: flow.to.is_ipv4(), pseudo_sum: flow.pseudo_sum() }
     }
 
-    /// The payload and the TOS of a frame that has the flow's addresses and ports; `None` if a length or a checksum is wrong.
+    /// What [`Unframer::read`] returns, if this is a smallest frame with a whole checksum.
     #[inline(always)]
+    pub fn read_smallest(self, frame: &[u8]) -> Option<(&[u8; SMALLEST_PAYLOAD], u8)> {
+        const UDP_LENGTH: u16 = (UDP_LEN + SMALLEST_PAYLOAD) as u16;
+        let frame: &[u8; SMALLEST_FRAME] = frame.try_into().ok()?;
+        let (ip, udp) = frame[ETHERNET_LEN..].split_at(IPV4_LEN);
+        let is_sound = frame[ETHERNET_LEN - 2..ETHERNET_LEN] == ETHERTYPE_IPV4.to_be_bytes()
+            && ip[2..4] == (IPV4_LEN as u16 + UDP_LENGTH).to_be_bytes()
+            && udp[4..6] == UDP_LENGTH.to_be_bytes()
+            && fold(sum(ip)) == u16::MAX
+            && fold(self.pseudo_sum + u64::from(UDP_LENGTH.to_be()) + sum(udp)) == u16::MAX;
+        is_sound.then_some((udp.last_chunk()?, ip[1]))
+    }
+
+    /// The payload and the TOS of a frame that has the flow's addresses and ports; `None` if a length or a checksum is wrong.
+    #[inline(never)]
     pub fn read(self, frame: &[u8]) -> Option<(&[u8], u8)> {
         let (ethernet, rest) = frame.split_first_chunk::<ETHERNET_LEN>()?;
         let is_tagged = ETHERTYPES_VLAN.contains(&u16::from_be_bytes([ethernet[12], ethernet[13]]));
@@ -218,7 +213,9 @@ impl Unframer {
         let is_sound = match u16::from_ne_bytes([udp[6], udp[7]]) {
             0 => self.is_ipv4,
             // A veth or a hypervisor hands a datagram over with only this much of its checksum worked out.
-            checksum => fold_with(pseudo_sum + sum(udp), payload) == u16::MAX || checksum == fold(pseudo_sum),
+            checksum => {
+                fold(pseudo_sum + sum(udp) + sum(payload)) == u16::MAX || checksum == fold(pseudo_sum)
+            }
         };
         let tos = if self.is_ipv4 { packet[1] } else { packet[0] << 4 | packet[1] >> 4 };
         is_sound.then_some((payload, tos))
@@ -240,9 +237,8 @@ mod tests {
     };
 
     fn frame_of(framer: &mut Framer, payload: &[u8]) -> Vec<u8> {
-        let mut frame = vec![0xAA; framer.header_len() + payload.len()];
-        framer.template(payload.len()).write(&mut frame, payload);
-        frame
+        let template = framer.template(payload.len());
+        [template.headers, &template.checksum(payload), payload].concat()
     }
 
     /// RFC 1071, word by word.
@@ -295,12 +291,10 @@ mod tests {
             id in proptest::option::of(0u16..4096),
             tos: u8,
             payloads in proptest::collection::vec(proptest::collection::vec(prop_oneof![Just(255), any::<u8>()], 0..300), 1..4),
-            small in 0usize..40,
         ) {
             let vlan = id.map(|id| VlanTag { protocol: 0x8100, id });
             let mut framer = Framer::new(flow, HeaderFields { vlan, tos, ..FIELDS });
-            let tiny: Vec<u8> = payloads[0].iter().copied().take(small).collect();
-            for payload in payloads.into_iter().chain([tiny]) {
+            for payload in payloads {
                 let mut frame = frame_of(&mut framer, &payload);
                 let packet = &frame[if vlan.is_some() { 18 } else { 14 }..];
                 let (ip, udp) = packet.split_at(flow.ip_header_len());
@@ -316,6 +310,15 @@ mod tests {
                 frame.extend([0x55; 7]);
                 prop_assert_eq!(Unframer::new(flow).read(&frame), Some((&payload[..], tos)));
             }
+        }
+
+        #[test]
+        fn a_smallest_frame_is_read_as_any_other(flow in any_flow(), tos: u8, payload: [u8; SMALLEST_PAYLOAD], place in 96usize..480) {
+            let mut frame = frame_of(&mut Framer::new(flow, HeaderFields { tos, ..FIELDS }), &payload);
+            let unframer = Unframer::new(flow);
+            prop_assert_eq!(unframer.read_smallest(&frame), flow.to.is_ipv4().then_some((&payload, tos)));
+            frame[place / 8] ^= 1 << (place % 8);
+            prop_assert_eq!(unframer.read_smallest(&frame), None);
         }
 
         #[test]

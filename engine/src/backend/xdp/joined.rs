@@ -1,7 +1,5 @@
 //! Lays small datagrams that came back to back end to end, as the kernel's GRO does, so that they are counted together.
 
-use super::payload::copy;
-
 /// Copying a larger datagram would cost what counting it alone does.
 const LARGEST: usize = 128;
 /// They share the first one's time of arrival.
@@ -51,7 +49,7 @@ impl Joined {
             && self.length < self.full_at
             && (arrived.wrapping_sub(self.last) as u64) < GAP_NANOS;
         if is_next {
-            copy(&mut self.bytes[self.length..][..payload.len()], payload);
+            self.bytes[self.length..self.length + payload.len()].copy_from_slice(payload);
             (self.length, self.last) = (self.length + payload.len(), arrived);
         }
         is_next

@@ -4,9 +4,9 @@
 
 mod assembler;
 mod attachment;
+mod checksum;
 mod frame;
 mod joined;
-mod payload;
 mod program;
 mod queue;
 mod receiver;
@@ -20,7 +20,6 @@ use std::time::Duration;
 
 use super::Opened;
 use super::interface::{Capabilities, DatagramBackend, Message, Rejected, RingOptions, Work};
-use super::stream_io::StreamSocket;
 use crate::plan::BackendKind;
 use crate::report::{Bypassed, EngineReport};
 use crate::sys::next_hop::{self, Path, RouteQuery};
@@ -136,7 +135,7 @@ impl DatagramBackend for Xdp {
         }
     }
 
-    fn wait_for_room(&mut self, _: StreamSocket<'_>, timeout: Duration) -> io::Result<()> {
+    fn wait_for_room(&mut self, _: &PeerSocket, timeout: Duration) -> io::Result<()> {
         if let Half::Sending(sender) = &mut self.0 { sender.wait_for_room(timeout) } else { Ok(()) }
     }
 

@@ -9,8 +9,8 @@ use std::os::fd::RawFd;
 use super::assembler::Register::{R0, R1, R2, R3, R4, R5, R6, R7, R8, R9};
 use super::assembler::{Assembler, Helper, Label, Test, Width};
 use super::frame::{
-    ETHERNET_LEN, ETHERTYPE_IPV4, ETHERTYPE_IPV6, ETHERTYPES_VLAN, IPV4_LEN, IPV6_LEN, PROTOCOL_UDP, UDP_LEN,
-    UdpFlow, VLAN_LEN,
+    ETHERNET_LEN, ETHERTYPE_IPV4, ETHERTYPE_IPV6, ETHERTYPES_VLAN, IPV4_LEN, IPV6_LEN, PROTOCOL_UDP,
+    SMALLEST_FRAME, UDP_LEN, UdpFlow, VLAN_LEN,
 };
 
 /// A power of two, up to 256.
@@ -26,8 +26,6 @@ const FRAGMENT_BITS: u16 = 0x3FFF;
 /// A record starts with the time of arrival in 8 bytes, the frame's length in 4, and the ring's drops so far in 4.
 /// Two more align the frame's IP header.
 const RECORD_HEAD: usize = 18;
-/// Ethernet's least, without its checksum.
-const SMALLEST_FRAME: usize = 60;
 /// The kernel wants a record's size to be a constant, so a frame takes the least of these that holds it.
 const RECORD_SIZES: [usize; 8] = [80, 144, 272, 528, 1040, 1536, 4096, 9728];
 
@@ -52,13 +50,14 @@ pub(super) struct Record<'a> {
 impl<'a> Record<'a> {
     #[inline(always)]
     pub fn read(bytes: &'a [u8]) -> Option<Self> {
-        let (arrived, rest) = bytes.split_first_chunk()?;
-        let (length, rest) = rest.split_first_chunk()?;
-        let (drops, rest) = rest.split_first_chunk()?;
+        let (head, rest) = bytes.split_first_chunk::<RECORD_HEAD>()?;
+        let (arrived, head) = head.split_first_chunk()?;
+        let (length, head) = head.split_first_chunk()?;
+        let drops = head.first_chunk()?;
         Some(Self {
             arrived: i64::from_ne_bytes(*arrived),
             drops: u32::from_ne_bytes(*drops),
-            frame: rest.get(2..)?.get(..u32::from_ne_bytes(*length) as usize)?,
+            frame: rest.get(..u32::from_ne_bytes(*length) as usize)?,
         })
     }
 }
@@ -134,38 +133,60 @@ pub(super) fn dispatcher(buckets: RawFd) -> Assembler {
     code
 }
 
-/// Copies the frame of the context in `R6`, whose length is in `R7`, to the record in `R8`.
-fn copy_frame(code: &mut Assembler) {
-    let (by_helper, copied) = (code.label(), code.label());
-    // The smallest frames come fastest, and the helper would cost them several times as much.
-    code.jump_if(R7, Test::Differs, SMALLEST_FRAME as u32, by_helper);
-    code.load(Width::U32, R2, R6, 0);
+/// Asks the ring in `R8` for a record.
+fn reserve(code: &mut Assembler, size: usize) {
+    code.copy(R1, R8);
+    code.set(R2, size);
+    code.set(R3, 0);
+    code.call(Helper::RingbufReserve);
+}
+
+/// Puts the record that was reserved into `R8`, and writes its time, and the drops that `R9` points to.
+fn begin_record(code: &mut Assembler, full: Label) {
+    code.jump_if(R0, Test::Equal, 0, full);
+    code.copy(R8, R0);
+    code.call(Helper::KtimeGetNs);
+    code.store(Width::U64, R8, 0, R0);
+    code.load(Width::U64, R1, R9, 0);
+    code.store(Width::U32, R8, 12, R1);
+}
+
+fn submit(code: &mut Assembler) {
+    code.copy(R1, R8);
+    code.set(R2, 0);
+    code.call(Helper::RingbufSubmit);
+    code.exit(XDP_DROP);
+}
+
+/// Takes a smallest frame, without the helpers that measure and copy. Any other goes on at `other`.
+fn take_smallest(code: &mut Assembler, other: Label, full: Label) {
+    code.load(Width::U32, R7, R6, 0);
     code.load(Width::U32, R3, R6, 4);
-    code.copy(R4, R2);
+    code.copy(R4, R7);
     code.add(R4, SMALLEST_FRAME);
-    code.jump_if_above(R4, R3, by_helper);
+    code.jump_if_above(R4, R3, other);
+    let ip_length = (SMALLEST_FRAME - ETHERNET_LEN) as u16;
+    for (offset, value) in [(ETHERNET_LEN + 2, ip_length), (ETHERNET_LEN - 2, ETHERTYPE_IPV4)] {
+        code.load(Width::U16, R4, R7, offset);
+        code.jump_if(R4, Test::Differs, on_wire(value), other);
+    }
+    reserve(code, RECORD_SIZES[0]);
+    begin_record(code, full);
+    code.set(R4, SMALLEST_FRAME);
+    code.store(Width::U32, R8, 8, R4);
     // No one reads the MAC addresses. Each piece is aligned, as some processors need.
     let words = (ETHERNET_LEN..54).step_by(8).map(|offset| (offset, Width::U64));
     for (offset, width) in words.chain([(12, Width::U16), (54, Width::U32), (58, Width::U16)]) {
-        code.load(width, R4, R2, offset);
+        code.load(width, R4, R7, offset);
         code.store(width, R8, RECORD_HEAD + offset, R4);
     }
-    code.jump(copied);
-
-    code.place(by_helper);
-    code.copy(R1, R6);
-    code.set(R2, 0);
-    code.copy(R3, R8);
-    code.add(R3, RECORD_HEAD);
-    code.copy(R4, R7);
-    code.call(Helper::XdpLoadBytes);
-    code.place(copied);
+    submit(code);
 }
 
 /// The program of a bucket that has at least one flow.
 pub(super) fn bucket(taps: &[Tap]) -> Assembler {
     let mut code = Assembler::default();
-    let (take, reserved, full, pass) = (code.label(), code.label(), code.label(), code.label());
+    let [take, any_size, reserved, full, pass] = [(); 5].map(|()| code.label());
     parse(&mut code, pass, |code, is_ipv4| {
         for tap in taps.iter().filter(|tap| tap.flow.to.is_ipv4() == is_ipv4) {
             let other = code.label();
@@ -186,6 +207,9 @@ pub(super) fn bucket(taps: &[Tap]) -> Assembler {
     });
 
     code.place(take);
+    take_smallest(&mut code, any_size, full);
+
+    code.place(any_size);
     code.copy(R1, R6);
     code.call(Helper::XdpGetBuffLen);
     code.copy(R7, R0);
@@ -194,10 +218,7 @@ pub(super) fn bucket(taps: &[Tap]) -> Assembler {
     for size in RECORD_SIZES {
         let larger = code.label();
         code.jump_if(R7, Test::Above, (size - RECORD_HEAD) as u32, larger);
-        code.copy(R1, R8);
-        code.set(R2, size);
-        code.set(R3, 0);
-        code.call(Helper::RingbufReserve);
+        reserve(&mut code, size);
         code.jump(reserved);
         code.place(larger);
     }
@@ -205,18 +226,15 @@ pub(super) fn bucket(taps: &[Tap]) -> Assembler {
     code.exit(XDP_PASS);
 
     code.place(reserved);
-    code.jump_if(R0, Test::Equal, 0, full);
-    code.copy(R8, R0);
-    code.call(Helper::KtimeGetNs);
-    code.store(Width::U64, R8, 0, R0);
+    begin_record(&mut code, full);
     code.store(Width::U32, R8, 8, R7);
-    code.load(Width::U64, R1, R9, 0);
-    code.store(Width::U32, R8, 12, R1);
-    copy_frame(&mut code);
-    code.copy(R1, R8);
+    code.copy(R1, R6);
     code.set(R2, 0);
-    code.call(Helper::RingbufSubmit);
-    code.exit(XDP_DROP);
+    code.copy(R3, R8);
+    code.add(R3, RECORD_HEAD);
+    code.copy(R4, R7);
+    code.call(Helper::XdpLoadBytes);
+    submit(&mut code);
 
     code.place(full);
     code.set(R1, 1);

@@ -10,7 +10,7 @@ use xdp::umem::{FrameSize, UmemCfgBuilder};
 use xdp::{CompletionRing, Packet, RingConfigBuilder, Umem, WakableFillRing, WakableTxRing};
 
 use super::attachment::cause_of;
-use super::frame::{ETHERNET_LEN, Template, VLAN_LEN};
+use super::frame::{ETHERNET_LEN, SMALLEST_HEADERS, SMALLEST_PAYLOAD, Template, VLAN_LEN};
 use crate::lock::lock;
 use crate::sys::next_hop::Link;
 use crate::sys::{check, query_nic, transmit_queues};
@@ -111,13 +111,13 @@ fn none_is_free(name: &str, queues: u32) -> io::Error {
 }
 
 /// A batch as the ring takes it. Each frame is built only once the ring has room for it.
-struct Unbuilt<'a> {
+struct Unbuilt<'a, const SMALLEST: bool> {
     payloads: &'a [u8],
     template: Template<'a>,
     memory: &'a mut Umem,
 }
 
-impl Slab for Unbuilt<'_> {
+impl<const SMALLEST: bool> Slab for Unbuilt<'_, SMALLEST> {
     fn available(&self) -> usize {
         0
     }
@@ -136,11 +136,17 @@ impl Slab for Unbuilt<'_> {
 
     #[inline(always)]
     fn pop_back(&mut self) -> Option<Packet> {
-        let payload = self.payloads.split_off(..self.template.payload_len)?;
+        let (headers, payload_len) = match self.template {
+            Template { headers, .. } if SMALLEST => (headers.get(..SMALLEST_HEADERS - 2)?, SMALLEST_PAYLOAD),
+            Template { headers, payload_len, .. } => (headers, payload_len),
+        };
+        let (payload, rest) = self.payloads.split_at_checked(payload_len)?;
+        self.payloads = rest;
         // SAFETY: the packet goes straight into the ring, which is dropped before the memory.
         let mut packet = unsafe { self.memory.alloc() }?;
-        packet.adjust_tail(self.template.frame_len() as i32).ok()?;
-        self.template.write(&mut packet, payload);
+        packet.append(headers).ok()?;
+        packet.append(&self.template.checksum(payload)).ok()?;
+        packet.append(payload).ok()?;
         Some(packet)
     }
 }
@@ -205,9 +211,18 @@ impl TransmitQueue {
 
     /// Queues the whole datagrams of `batch`, whose frames are not above `longest_frame`, and returns how many. They
     /// leave with the next [`TransmitQueue::wake`].
-    #[inline(never)]
+    #[inline]
     pub fn push(&mut self, template: Template<'_>, batch: &[u8]) -> usize {
-        let mut frames = Unbuilt { payloads: batch, template, memory: &mut self.memory };
+        if template.is_smallest() {
+            self.build::<true>(template, batch)
+        } else {
+            self.build::<false>(template, batch)
+        }
+    }
+
+    #[inline(never)]
+    fn build<const SMALLEST: bool>(&mut self, template: Template<'_>, batch: &[u8]) -> usize {
+        let mut frames = Unbuilt::<SMALLEST> { payloads: batch, template, memory: &mut self.memory };
         // SAFETY: the frames are from this ring's memory. Without a wake-up it cannot fail.
         let queued = unsafe { self.transmit.send(&mut frames, false) }.unwrap_or(0);
         self.in_flight += queued;

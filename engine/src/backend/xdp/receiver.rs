@@ -203,6 +203,11 @@ impl Receiver {
             }
             count += 1;
             self.bytes_read += item.len();
+            if let Some((bytes, tos)) = self.unframer.read_smallest(record.frame)
+                && self.joined.append(bytes, tos, record.arrived)
+            {
+                continue;
+            }
             let Some((bytes, tos)) = self.unframer.read(record.frame) else {
                 self.damaged += 1;
                 continue;

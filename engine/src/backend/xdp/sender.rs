@@ -42,10 +42,15 @@ pub(super) struct Sender {
 
 /// The longest payload that fits the path, as the kernel now knows it.
 fn longest_on_path(socket: &PeerSocket, flow: UdpFlow) -> io::Result<usize> {
-    let mtu = match socket.raw.local_addr()?.is_ipv4() {
-        true => integer_option(socket, IPPROTO_IP, libc::IP_MTU),
-        false => integer_option(socket, IPPROTO_IPV6, libc::IPV6_MTU),
+    let (level, name) = match socket.raw.local_addr()?.is_ipv4() {
+        true => (IPPROTO_IP, libc::IP_MTU),
+        false => (IPPROTO_IPV6, libc::IPV6_MTU),
     };
+    let mtu = integer_option(socket, level, name).or_else(|_| {
+        // A socket forgets its route when its TOS is set. Connecting looks it up again.
+        socket.raw.connect(&socket.raw.peer_addr()?)?;
+        integer_option(socket, level, name)
+    });
     Ok((mtu? as usize).saturating_sub(flow.ip_header_len() + UDP_LEN))
 }
 
