@@ -34,6 +34,7 @@ pub trait BackendUser {
     fn run(self, backend: impl Backend, kind: BackendKind) -> Self::Output;
 
     /// The same with one that moves only datagrams, which is opened only for such work.
+    #[cfg_attr(not(xdp), allow(dead_code, reason = "only XDP is such a backend"))]
     fn run_datagrams(self, _backend: impl DatagramBackend) -> Self::Output
     where
         Self: Sized,
