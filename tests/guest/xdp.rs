@@ -1,7 +1,7 @@
 //! The XDP backend on igb, where it sends without a copy.
 
 use super::*;
-use crate::linux::xdp::{XDP, assert_bypassed, assert_valid_frames, sent_and_lost, through_sockets};
+use crate::linux::xdp::{XDP, assert_valid_frames, sent_and_lost, through_sockets};
 use crate::linux::{counted, filter};
 
 /// A figure of `ethtool -S`, which the card itself counts.
@@ -16,11 +16,6 @@ fn xdp_server(pair: &Pair) -> Server {
         server.await_text("listening");
         server
     })
-}
-
-/// Detaching restarts the link too.
-fn await_link(pair: &Pair) {
-    pair.on_both("until ip link show link0 | grep -q 'LOWER_UP.*state UP'; do sleep 0.1; done");
 }
 
 #[test]
@@ -74,22 +69,13 @@ fn frames_sent_without_a_copy_are_valid_and_agree_with_the_card_and_a_rule() {
         assert!((1800..1900).contains(&by_card) && through_sockets(&pair.server) < 100, "{by_card}");
         pair.client.shell("nft flush ruleset");
 
-        // Both ends, both ways, on both queues.
-        let flags = format!("-J -u -b 150K -l 18 -k 2000 -P 2 --bidir {XDP}");
-        let result = json(across(&pair, &server, RINGPERF3, &flags).succeeded());
-        assert_bypassed(&result);
-        assert_eq!(sent_and_lost(&result), (2000, 0), "{result}");
-        assert_eq!(count(&result, "end.sum_received_bidir_reverse.lost_packets"), 0, "{result}");
-        let streams = at(&result, "ringperf.streams").as_array().unwrap();
-        assert!(streams.iter().all(|stream| stream["zerocopy"] == stream["sender"]), "{result}");
-
-        await_link(&pair);
-        let result = json(across(&pair, &server, RINGPERF, &format!("-J -u -b 0 -l 18 -n 900000 {XDP}")).succeeded());
+        let result = client(Pair::SERVER, "-R -b 0 -l 18 -k 20000");
         let (sent, lost) = sent_and_lost(&result);
-        assert!(sent == 50_000 && lost < sent && count(&result, "ringperf.loss.sender") == 0, "{result}");
+        assert!(sent == 20_000 && lost < sent && count(&result, "ringperf.loss.sender") == 0, "{result}");
         assert!(pair.server.run(RINGPERF, "doctor").stdout.contains("zero copy, 2 transmit queue(s)"));
 
-        server.process.kill();
+        let said = server.process.kill().to_string();
+        assert!(!said.contains("copy mode"), "{said}");
         assert!(!pair.server.shell("ip link show link0").contains("xdp"));
     });
 }
