@@ -7,11 +7,13 @@ use std::time::Duration;
 use crate::support::*;
 
 /// Each frame size with its datagrams, and those lost.
+#[cfg(unix)]
 pub fn by_size(result: &Value) -> Vec<[u64; 3]> {
     let sizes = at(result, "ringperf.frame_sizes").as_array().unwrap();
     sizes.iter().map(|size| ["frame_bytes", "packets", "lost_packets"].map(|key| count(size, key))).collect()
 }
 
+#[cfg(unix)]
 fn directions(program: &str) -> [&'static str; 3] {
     ["", "-R", if program == RINGPERF { "--full-duplex" } else { "--bidir" }]
 }

@@ -2,7 +2,7 @@
 
 use super::*;
 
-fn start_within(mebibytes: u64, arguments: &str) -> Process {
+fn start_within(mebibytes: libc::rlim_t, arguments: &str) -> Process {
     start_after(arguments, move || limit(libc::RLIMIT_AS, mebibytes << 20))
 }
 
