@@ -171,14 +171,15 @@ impl Case<'_> {
         let by_buffer = held(|evidence| evidence.buffer_limited) || senders.has_unused_congestion_window();
         let always_sending = senders.exceeds(|evidence| evidence.sending, SATURATED)
             && senders.evidence().all(|evidence| evidence.fixed_buffer.is_none());
-        let sender_is_full = senders.saturated_thread().or(senders.saturated_by_interrupts()).is_some();
+        let sender_is_busy = senders.saturated_by_interrupts().is_some()
+            || senders.evidence().any(|evidence| evidence.busy.is_some_and(|busy| busy.0 > MOSTLY));
         let more_throttled = if senders.throttled() > receivers.throttled() { senders } else { receivers };
         more_throttled
             .quota()
             .or_else(|| receivers.overrun().filter(|_| by_window))
             .or_else(|| when(by_buffer, Limit::SendBuffer))
             // A small window keeps a near sender so busy with acknowledgements that it seldom waits for one.
-            .or_else(|| when(sender_is_full && receivers.has_small_buffer(), Limit::ReceiveWindow))
+            .or_else(|| when(sender_is_busy && receivers.has_small_buffer(), Limit::ReceiveWindow))
             .or_else(|| senders.saturated_thread())
             .or_else(|| receivers.saturated_thread())
             .or_else(|| receivers.saturated_by_interrupts())

@@ -132,8 +132,10 @@ fn failed_reassembly_may_be_the_receivers_own_doing() {
 
 #[test]
 fn a_small_window_that_keeps_the_sender_busy_is_the_limit() {
-    let cramped = tcp().with(|evidence| evidence.fixed_buffer = Some(ByteCount(16 << 10)));
-    assert_eq!(judge(tcp().busy(0.88), cramped).limit, Limit::ReceiveWindow);
+    for busy in [0.78, 0.88] {
+        let cramped = tcp().with(|evidence| evidence.fixed_buffer = Some(ByteCount(16 << 10)));
+        assert_eq!(judge(tcp().busy(busy), cramped).limit, Limit::ReceiveWindow);
+    }
 }
 
 #[test]
