@@ -74,6 +74,17 @@ fn frames_sent_without_a_copy_are_valid_and_agree_with_the_card_and_a_rule() {
         assert!(sent == 20_000 && lost < sent && count(&result, "ringperf.loss.sender") == 0, "{result}");
         assert!(pair.server.run(RINGPERF, "doctor").stdout.contains("zero copy, 2 transmit queue(s)"));
 
+        // Both ends bind both queues, so every frame is received into their memory. These fill the MTU. With
+        // fixed ports the server does not wait for the client's streams, so a queue that is bound late loses some.
+        // They all fit the card's ring, however long the emulator pauses.
+        let flags = format!("-b 10M -l 1472 -k 200 -P 2 --bidir --cport 7000 --verify {XDP}");
+        let result = client(Pair::SERVER, &flags);
+        assert!(result["ringperf"]["backend"] == "xdp" && !result.to_string().contains("copy mode"), "{result}");
+        for sum in ["sum_received", "sum_received_bidir_reverse"] {
+            let counts = ["bytes", "lost_packets"].map(|name| count(&result, &format!("end.{sum}.{name}")));
+            assert_eq!(counts, [200 * 1472, 0], "{result}");
+        }
+
         let said = server.process.kill().to_string();
         assert!(!said.contains("copy mode"), "{said}");
         assert!(!pair.server.shell("ip link show link0").contains("xdp"));

@@ -26,6 +26,8 @@ const LARGEST_ZERO_COPY_MTU: usize = 3000;
 const COPIED_IN_ONE_CALL: usize = 32;
 /// The kernel frees a queue some time after its socket has closed.
 const RELEASE_WAIT: Duration = Duration::from_secs(2);
+/// Each one pins 10 MiB or more, so a card's many queues are not all bound on a guess.
+const BOUND_AHEAD: u32 = 4;
 const PAUSE: Duration = Duration::from_micros(20);
 
 pub(super) struct TransmitQueue {
@@ -56,6 +58,25 @@ struct BoundQueues {
 }
 
 impl Queues {
+    /// Binds the first queues while no frame of a test can be in them. Copy mode restarts no queue, so it can wait. So
+    /// can an error, until a stream needs the queue.
+    pub fn bind_ahead(&self, card: &Link) {
+        if card.mtu > LARGEST_ZERO_COPY_MTU {
+            return;
+        }
+        let mut bound = lock(&self.0);
+        for number in 0..BOUND_AHEAD {
+            match TransmitQueue::bind(card, number, None) {
+                Ok(queue) => {
+                    bound.numbers.push(number);
+                    bound.idle.insert(0, queue);
+                }
+                Err(error) if error.raw_os_error() == Some(libc::EBUSY) => {}
+                Err(_) => break,
+            }
+        }
+    }
+
     pub fn take(&self, card: &Link) -> io::Result<TransmitQueue> {
         let mut bound = lock(&self.0);
         if let Some(queue) = bound.idle.pop() {
@@ -170,7 +191,9 @@ impl TransmitQueue {
     }
 
     fn bind(card: &Link, number: u32, copies: Option<String>) -> io::Result<Self> {
-        let is_small = card.mtu + ETHERNET_LEN + 2 * VLAN_LEN + HEADROOM <= 2048;
+        // Without a copy the card receives into these frames too. igb rounds their room down to whole KiB, so with
+        // the small ones the host would lose every frame above 1024 bytes.
+        let is_small = copies.is_some() && card.mtu + ETHERNET_LEN + 2 * VLAN_LEN + HEADROOM <= 2048;
         let (frame_size, chunk) = if is_small { (FrameSize::TwoK, 2048) } else { (FrameSize::FourK, 4096) };
         // Without a copy, the receive queue of the same number takes its buffers from this memory too. The kernel
         // reuses them by itself, so the host's other traffic never waits for this process.

@@ -141,14 +141,15 @@ impl Attachments {
     pub fn attach_client(&self, dials: &[Dial]) -> io::Result<Option<Restart>> {
         let card =
             dials.iter().map(client_card).reduce(|first, next| first.or_else(|error| next.or(Err(error))));
-        self.attach(card.ok_or(io::ErrorKind::NotFound)??)
+        // A server may begin to send before this end's streams are ready, and binding a queue drops what it receives.
+        self.attach(card.ok_or(io::ErrorKind::NotFound)??, true)
     }
 
     pub fn attach_server(&self, address: IpAddr, device: Option<&str>) -> io::Result<Option<Restart>> {
-        self.attach(server_card(address.to_canonical(), device)?)
+        self.attach(server_card(address.to_canonical(), device)?, false)
     }
 
-    fn attach(&self, card: Link) -> io::Result<Option<Restart>> {
+    fn attach(&self, card: Link, binds_ahead: bool) -> io::Result<Option<Restart>> {
         let mut attached = lock(&self.0);
         if attached.iter().any(|attachment| attachment.card.index == card.index) {
             return Ok(None);
@@ -156,7 +157,11 @@ impl Attachments {
         if card.has_xdp_program {
             return Err(unsupported(is_taken(&card.name)));
         }
-        attached.push(Arc::new(Attachment::new(card.clone()).map_err(|error| explain(&card, error))?));
+        let attachment = Attachment::new(card.clone()).map_err(|error| explain(&card, error))?;
+        if binds_ahead {
+            attachment.queues.bind_ahead(&card);
+        }
+        attached.push(Arc::new(attachment));
         let after = next_hop::link(card.index)?;
         let restarted =
             card.is_running && (!after.is_running || after.carrier_changes != card.carrier_changes);
