@@ -128,9 +128,16 @@ fn parse(text: &str) -> Result<Vec<HostLine>, String> {
     }
     let (mut hosts, mut first_lines) = (Vec::new(), HashMap::new());
     let text = text.replace("\r\n", "\n");
+    let mut sections = HashMap::new();
     for row in rows::rows(&text)? {
         let number = row.number;
         for host in hosts_of(&row).map_err(|problem| format!("line {number}: {problem}"))? {
+            // An inventory lists a host in each of its groups. The first is its group here.
+            let (section, place) = *sections.entry(host.name.clone()).or_insert((row.section, hosts.len()));
+            let is_same = |first: &HostLine| row.addresses.is_none() || first.address == host.address;
+            if section != row.section && hosts.get(place).is_some_and(is_same) {
+                continue;
+            }
             for (kind, word) in [("name", &host.name), ("address", &host.address)] {
                 if let Some(first) = first_lines.insert((kind, word.clone()), number) {
                     let group = if kind == "address" && word.parse::<IpAddr>().is_err() {
@@ -200,6 +207,14 @@ mod tests {
                 "[r1]\na ansible_host=192.0.2.1 ansible_user=ci\n[r1:vars]\nx=1\n[r2]\nb",
                 "a=192.0.2.1/r1 b/r2",
             ),
+            (
+                "; web\n[web]\na ansible_host=192.0.2.1 port=80 args='-o A=b' # c\nb\n[db]\na\nc",
+                "a=192.0.2.1/web b/web c/db",
+            ),
+            ("hostname\na\nb", "a b"),
+            ("hostname,slots\na,4\nb,4", "a b"),
+            ("NAME STATUS ROLES\na Ready worker\nb Ready worker", "a b"),
+            ("server\nclient", "server client"),
         ] {
             assert_eq!(read_as(text), hosts, "{text}");
         }
@@ -219,6 +234,9 @@ mod tests {
             ("a;192.0.2.1;Rack 1\n;;\nb;192.0.2.2;Rack 2", "a=192.0.2.1/Rack 1 b=192.0.2.2/Rack 2"),
             ("Rack,Owner,Hostname,IP\n\"A, left\",x,a,192.0.2.1\nB,,b,", "a=192.0.2.1/A, left b/B"),
             ("Inventory,\nhost,rack\na,r1\nb,r2", "a/r1 b/r2"),
+            ("Node Name,IPv4,Rack\na,192.0.2.1,r1\nb,192.0.2.2,r1", "a=192.0.2.1/r1 b=192.0.2.2/r1"),
+            ("rack,host\n\"Rack #1\",a\n\"Rack #2\",b # 2", "a/Rack #1 b/Rack #2"),
+            ("host,rack\na,Rack #1\nb,Rack #2 # new", "a/Rack #1 b/Rack #2"),
             ("host rack\na r1\nb r2", "a/r1 b/r2"),
         ] {
             assert_eq!(read_as(text), hosts, "{text}");
@@ -257,6 +275,9 @@ mod tests {
             ("a 192.0.2.300\nb", "line 1: '192.0.2.300' is not the address"),
             ("a 192.0.2.1:22\nb", "line 1: '192.0.2.1:22' is not the address"),
             ("a 0.0.0.0\nb", "line 1: '0.0.0.0' is not the address"),
+            ("host,data,rack\na,192.0.2.1,r1\nb,192.0.2.2,r1", "line 2: column 2 has an address"),
+            ("a,192.0.2.1\nhost,ip\nb,192.0.2.2\nc,192.0.2.3", "line 1: it has an address, but stands above"),
+            ("[x]\na 192.0.2.1\n[y]\na 192.0.2.2", "line 4: the name 'a' is a duplicate"),
             ("a\n", "lists 1 host"),
         ] {
             assert!(parse(text).unwrap_err().contains(problem), "{text}");
