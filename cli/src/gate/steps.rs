@@ -129,6 +129,13 @@ struct Standard<'a> {
     least_score: f64,
     /// So many results in a row on each side must be nearer to their own level than to the other.
     least_run: usize,
+    /// Or else so many must be nearer to it that noise does that less often than this.
+    most_chance: f64,
+}
+
+/// The natural logarithm of the ways to choose `some` of `all`.
+fn log_choices(some: usize, all: usize) -> f64 {
+    (0..some).map(|taken| ((all - taken) as f64 / (taken + 1) as f64).ln()).sum()
 }
 
 impl Standard<'_> {
@@ -145,6 +152,18 @@ impl Standard<'_> {
         holds(&self.values[start..cut], before, after) && holds(&self.values[cut..end], after, before)
     }
 
+    /// A fault that strikes every other result has no run, but it is as lasting.
+    fn recurs(&self, around @ [start, cut, end]: [usize; 3]) -> bool {
+        let [before, after] = self.levels(around);
+        let is_after = |value: &&f64| (*value - after).abs() < (*value - before).abs();
+        let [early, late] =
+            [start..cut, cut..end].map(|side| self.values[side].iter().filter(is_after).count());
+        // Fisher's test. The terms of its tail fall so fast that the first stands for them.
+        let log_chance = log_choices(early, cut - start) + log_choices(late, end - cut)
+            - log_choices(early + late, end - start);
+        log_chance < self.most_chance.ln()
+    }
+
     /// The place in `bounds` of the weakest cut that is no step.
     fn weakest(&self, bounds: &[usize], is_large: impl Fn([f64; 2]) -> bool) -> Option<usize> {
         let scatter: f64 = bounds.windows(2).map(|level| self.sums.scatter(level[0], level[1])).sum();
@@ -156,7 +175,9 @@ impl Standard<'_> {
             let nearby =
                 (self.sums.scatter(start, cut) + self.sums.scatter(cut, end)) / (end - start - 2) as f64;
             let score = self.sums.contrast(around) / variance.max(nearby).sqrt().max(self.least_noise);
-            let is_step = score > self.least_score && is_large(self.levels(around)) && self.lasts(around);
+            let is_step = score > self.least_score
+                && is_large(self.levels(around))
+                && (self.lasts(around) || self.recurs(around));
             (!is_step).then_some((score, index))
         });
         failing.min_by(|first, second| first.0.total_cmp(&second.0)).map(|(_, index)| index)
@@ -194,6 +215,7 @@ pub fn levels(values: &[f64], tolerance: Share, figures: usize) -> Vec<Level> {
         least_noise,
         least_score: critical_t((length - 2) as f64, Share(allowance(FALSE_STEPS) / scales / 2.0)),
         least_run: (allowance(FALSE_LEVELS).log(outlier_share).ceil() as usize).max(SHORTEST_LEVEL),
+        most_chance: allowance(FALSE_LEVELS) / scales,
     };
     let is_large = |levels: [f64; 2]| {
         let [before, after] = levels.map(unscaled);
@@ -292,6 +314,23 @@ mod tests {
             steps(&values) == [40, 45]
         });
         assert!(found >= 0.95, "{found}");
+    }
+
+    #[test]
+    fn a_fault_that_keeps_coming_back_is_a_step() {
+        for period in [2, 3] {
+            let found = share(&format!("all but one in {period} results are slow"), |random| {
+                let is_slow = |place: usize| place >= 60 && place % period != period - 1;
+                let values = history(random, 100, |place| if is_slow(place) { 0.2 } else { 1.0 });
+                matches!(steps(&values)[..], [only] if only.abs_diff(60) <= 1)
+            });
+            assert!(found >= 0.95, "{period}: {found}");
+        }
+        let found = share("a third of all results are slow", |random| {
+            let levels: Vec<f64> = (0..100).map(|_| if random.u8(..3) == 0 { 0.2 } else { 1.0 }).collect();
+            !steps(&history(random, 100, |place| levels[place])).is_empty()
+        });
+        assert!(found < 0.05, "{found}");
     }
 
     #[test]
