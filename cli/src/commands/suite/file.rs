@@ -136,7 +136,15 @@ fn tolerances(value: &Value) -> Result<Vec<(Option<Metric>, Share)>, String> {
             "a tolerance is a percentage in quotes, as in tolerance = \"10%\" or tolerance = { jitter = \"50%\" }",
         )
     };
-    let Value::Table(figures) = value else { return Ok(vec![(None, share(value)?)]) };
+    let Value::Table(figures) = value else {
+        let share = share(value)?;
+        if share.0 >= 1.0 {
+            return Err("a rate cannot fall by over 100%, so this tolerance would pass any; \
+                name the figures that it is for, as in tolerance = { jitter = \"100%\" }"
+                .into());
+        }
+        return Ok(vec![(None, share)]);
+    };
     let of_figure = |(name, value): (&String, &Value)| {
         let metric = Metric::named(&name.to_ascii_lowercase()).filter(is_judged).ok_or_else(|| {
             let names: Vec<_> = Metric::all().filter(is_judged).map(Metric::name).collect();
@@ -185,6 +193,13 @@ impl Settings {
     }
 }
 
+/// A ceiling of a test's own does not lift the floor that all tests have, nor the other way round.
+fn replaces(own: &Assertion, default: &Assertion) -> bool {
+    let are_opposite =
+        |one: &Assertion, other: &Assertion| one.text().contains('<') && other.text().contains('>');
+    own.metric() == default.metric() && !are_opposite(own, default) && !are_opposite(default, own)
+}
+
 /// Also gives the offset of its flags.
 fn test(entry: &Spanned<Entry>, defaults: &Settings, shared: &SharedFlags) -> Result<(Test, usize), Mistake> {
     let (header, entry) = (entry.span().start, entry.get_ref());
@@ -205,8 +220,7 @@ fn test(entry: &Spanned<Entry>, defaults: &Settings, shared: &SharedFlags) -> Re
     };
     let plan = options(&[])?.plan;
     let is_inherited = |default: &&Assertion| {
-        let metric = default.metric();
-        metric.suits(&plan) && own.assertions.value.iter().all(|assertion| assertion.metric() != metric)
+        default.metric().suits(&plan) && !own.assertions.value.iter().any(|own| replaces(own, default))
     };
     let assertions = defaults.assertions.value.iter().filter(is_inherited).chain(&own.assertions.value);
     let tolerance = |metric| Some((metric, own.tolerance(metric).or(defaults.tolerance(metric))?));

@@ -49,6 +49,18 @@ fn a_test_has_the_defaults_that_suit_it_and_that_it_does_not_replace() {
 }
 
 #[test]
+fn a_threshold_replaces_only_the_default_on_its_own_side() {
+    for (own, expected) in
+        [("rate<=9M", "rate>=5M,rate<=9M"), ("rate>1M", "rate<20M,rate>1M"), ("rate=1M", "rate=1M")]
+    {
+        let suite =
+            parsed(format!("assert = 'rate>=5M,rate<20M'\n[[test]]\nname = 'a'\nassert = '{own}'")).unwrap();
+        let asserted: Vec<_> = suite.tests[0].options.gate.assertions.iter().map(Assertion::text).collect();
+        assert_eq!(asserted.join(","), expected);
+    }
+}
+
+#[test]
 fn a_mistake_is_named_with_its_line() {
     let cases = [
         ("flag = '-u'", "unknown key `flag`"),
@@ -64,6 +76,7 @@ fn a_mistake_is_named_with_its_line() {
         ("flags = '-S \"1'", "not closed"),
         ("assert = 'rate>fast'", "invalid assertion"),
         ("assert = 'jitter<=1ms'", "does not measure jitter"),
+        ("tolerance = '100%'", "name the figures"),
         ("tolerance = 5", "percentage in quotes"),
         ("tolerance = { jiter = '5%' }", "'jiter' is no figure"),
         ("tolerance = { jitter = '5%' }", "does not measure jitter"),
