@@ -151,6 +151,23 @@ fn every_mistake_is_found_before_any_traffic() {
     run(RINGPERF, &format!("suite {good}")).exited(2).complained("-c HOST or --loopback");
 }
 
+#[test]
+fn an_earlier_report_does_not_stay_green_when_nothing_is_judged() {
+    let scratch = Scratch::new();
+    let good = scratch.write("good.toml", "[[test]]\nname = 'a'\n");
+    let bad = scratch.write("bad.toml", "[[test]]\n");
+    let cut = scratch.write("cut.json", "{\"start\":");
+    for (command, status, cause) in [
+        (format!("suite {bad} --loopback"), 2, "has no name"),
+        (format!("suite {good} --loopback --baseline {cut}"), 1, "is truncated"),
+        (format!("compare {cut} {cut}"), 1, "is truncated"),
+    ] {
+        let xml = scratch.write("a.xml", "<testsuites tests=\"1\" failures=\"0\"/>");
+        run(RINGPERF, &format!("{command} -o {xml}")).exited(status).complained(cause);
+        assert!(read(&xml).contains("failures=\"1\"") && read(&xml).contains(cause), "{}", read(&xml));
+    }
+}
+
 #[cfg(unix)]
 #[test]
 fn an_interrupted_suite_fails_what_it_left_out_and_keeps_the_old_result() {

@@ -140,3 +140,43 @@ fn damage_fails_a_test() {
     run(RINGPERF, &format!("export {file} --format github-bigger")).exited(3).complained("damaged");
     run(RINGPERF, &format!("trend {file}")).exited(3).printed("FAILED: data arrived damaged");
 }
+
+#[test]
+fn a_joined_history_is_not_taken_for_repeats() {
+    let commit = |(commit, rate): (u32, f64)| result(&format!("c{commit}"), &[udp("a", rate)]);
+    let scratch = Scratch::new();
+    let history = scratch.write("all", (0..).zip([9.0, 9.0, 9.0, 1.0]).map(commit).collect::<String>());
+    let first = scratch.write("first", commit((0, 9.0)));
+    for command in [format!("export {history} --format bencher"), format!("compare {first} {history}")] {
+        run(RINGPERF, &command).exited(1).complained("under the labels 'c0' and 'c1'; give one result");
+    }
+    run(RINGPERF, &format!("compare {history} {first}")).succeeded().complained("base file is a history");
+    let sites = scratch.write("sites", commit((0, 9.0)) + &result("other", &[udp("b", 1.0)]));
+    run(RINGPERF, &format!("export {sites} --format bencher")).succeeded();
+}
+
+#[test]
+fn damage_in_a_joined_history_is_named_where_it_is() {
+    let sound = |label: &str| result(label, &[udp("a", 9.0)]);
+    let damaged = result("c3", &[json!({ "title": "b", "start": {}, "end": {} }), udp("a", 9.0)]);
+    let history = [sound("c0"), format!("{}\n", &sound("c1")[..10]), sound("c2"), damaged].concat();
+    let found = json(trend([history].into_iter(), "-J").exited(3));
+    let unreadable = found["gaps"].as_array().unwrap().iter().filter(|gap| gap["test"] == "unreadable run");
+    let labels: Vec<_> = unreadable.map(|gap| gap["label"].as_str().unwrap()).collect();
+    assert!(matches!(labels[..], [cut, "c3"] if cut.ends_with(" #2")) && found["results"] == 4, "{found}");
+}
+
+#[test]
+fn a_drop_that_is_too_new_for_a_step_is_told_of() {
+    let history = |last: f64| {
+        let rates = [9.0, 9.1, 8.9, 9.0, 9.2, 8.8, 9.1, 9.0, last, last];
+        (0..).zip(rates).map(|(commit, rate): (u32, f64)| result(&format!("c{commit}"), &[udp("a", rate)]))
+    };
+    trend(history(1.0), "")
+        .succeeded()
+        .printed("No step")
+        .complained("a: rate has been far worse since 'c8': 1.000 Mbit/s against 9.000 Mbit/s");
+    for last in [8.7, 90.0] {
+        assert_eq!(trend(history(last), "").succeeded().stderr, "");
+    }
+}

@@ -138,6 +138,7 @@ pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
         .map(|output| check_output(output, [&path].into_iter()))
         .transpose()?;
     let file = results::read_runs(&path, Detail::Totals, "export")?;
+    file.refuse_history(&path)?;
     let export = Export::of(&file);
     let text = pretty(&match matches.get_one::<String>("format").map(String::as_str) {
         Some("bencher") => export.bencher(),

@@ -1,5 +1,6 @@
 //! Finds the runs in a file: a saved result, or iperf3's JSON as people keep it.
 
+use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, BufRead, Read};
 use std::ops::Range;
@@ -36,6 +37,8 @@ pub struct Results {
     pub check: Option<Check>,
     /// What is wrong with each earlier run that cannot be read, in words that follow "it".
     pub unreadable: Vec<String>,
+    /// How many of `runs` stand before each of those.
+    pub unreadable_places: Vec<usize>,
     /// The assertions that were saved with the runs.
     pub verdicts: Vec<SavedVerdict>,
     /// Whether it is one result from `--save`, and no log of several.
@@ -51,6 +54,8 @@ pub struct SavedPart {
     pub label: Option<String>,
     /// The places of its runs in the file.
     pub runs: Range<usize>,
+    /// The same of its runs that cannot be read.
+    pub unreadable: Range<usize>,
     /// When it began, if it is of a suite.
     pub suite_started: Option<SystemTime>,
 }
@@ -83,6 +88,33 @@ impl SavedVerdict {
 }
 
 impl Results {
+    /// That it is a history, in words that follow the file's name. The runs of different commits are no repeats.
+    pub fn mixed_labels(&self) -> Option<String> {
+        let mut labels = HashMap::new();
+        for part in &self.parts {
+            let Some(label) = &part.label else { continue };
+            for title in self.runs[part.runs.clone()].iter().flat_map(|run| &run.title) {
+                let first = *labels.entry(title).or_insert(label);
+                if first != label {
+                    return Some(format!(
+                        "is a history: it has the test {title} under the labels '{first}' and '{label}'"
+                    ));
+                }
+            }
+        }
+        None
+    }
+
+    /// Taken together, the older results of a history would hide what the newest one shows.
+    pub fn refuse_history(&self, path: &Path) -> Result<(), Failure> {
+        self.mixed_labels().map_or(Ok(()), |problem| {
+            Err(Failure::other(format_args!(
+                "'{}' {problem}; give one result, or give this file to trend",
+                path.display()
+            )))
+        })
+    }
+
     /// Why the last run is no complete result, in words that follow the file's name.
     pub fn last_failure(&self) -> Option<String> {
         let suite =
@@ -156,7 +188,10 @@ fn usable(log: Log) -> Result<Results, String> {
     for run in log.found {
         match run {
             Ok(run) => results.runs.push(run),
-            Err(problem) => results.unreadable.push(problem),
+            Err(problem) => {
+                results.unreadable.push(problem);
+                results.unreadable_places.push(results.runs.len());
+            }
         }
     }
     Ok(results)
@@ -351,13 +386,14 @@ impl Log {
             Some(_) if object.runs.is_empty() => self.push(Err("is damaged: it has no runs".to_owned())),
             Some(_) => {
                 self.last_saved = object.runs.len();
-                let first = self.readable;
+                let (first, first_unreadable) = (self.readable, self.found.len() - self.readable);
                 for run in object.runs {
                     self.push(run);
                 }
                 self.parts.push(SavedPart {
                     label: members["summary"]["label"].as_str().map(str::to_owned),
                     runs: first..self.readable,
+                    unreadable: first_unreadable..self.found.len() - self.readable,
                     suite_started: count(&members["summary"]["suite"], "timesecs").and_then(at_second),
                 });
                 self.verdicts

@@ -18,6 +18,7 @@ use crate::failure::{Failure, Status};
 use crate::flags::values;
 use crate::results::{self, Results};
 use crate::{Dialect, console};
+use comparison::{Comparison, Row, Verdict};
 
 pub const DEFAULT_TOLERANCE: Share = Share(0.05);
 
@@ -59,17 +60,23 @@ pub fn command() -> Command {
         )
 }
 
-pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
-    let paths: [PathBuf; 2] = ["BASE", "NEW"].map(|name| matches.get_one(name).cloned().unwrap_or_default());
-    let output: Option<&PathBuf> = matches.get_one("output");
-    let file = output.map(|output| super::output::check_output(output, paths.iter())).transpose()?;
+/// A history as the baseline shows the noise between commits, but also levels that are long gone.
+pub fn history_warning(base: &Results) -> Option<String> {
+    base.mixed_labels().map(|problem| format!("the base file {problem}; all its runs count as repeats"))
+}
+
+/// Also gives the failure of the new file's last run, which has a row of its own.
+fn compare_files(
+    paths: &[PathBuf; 2],
+    asked: Option<Share>,
+) -> Result<(Comparison, Result<(), Failure>), Failure> {
     let (base, mut new) = (results::read(&paths[0])?, results::read(&paths[1])?);
     let last_failure = |path: &Path, file: &Results| match file.last_failure() {
         Some(problem) => Err(Failure::other(format_args!("'{}' {problem}", path.display()))),
         None => Ok(()),
     };
     last_failure(&paths[0], &base)?;
-    let asked: Option<Share> = matches.get_one("tolerance").copied();
+    new.refuse_history(&paths[1])?;
     if asked.is_some() {
         for run in &mut new.runs {
             run.tolerances.clear();
@@ -79,7 +86,6 @@ pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
     let mut comparison = check::compare(base.check.as_ref(), new.check.as_ref(), tolerance)
         .or_else(|| mesh::compare(base.mesh.as_ref(), new.mesh.as_ref(), tolerance))
         .unwrap_or_else(|| runs::compare(&base, &new, tolerance));
-    comparison.strict = matches.get_flag("strict");
     let last_run = last_failure(&paths[1], &new);
     if let Some(reason) = &comparison.refusal {
         last_run?;
@@ -89,16 +95,32 @@ pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
             paths[1].display()
         )));
     }
+    comparison.warnings.extend(history_warning(&base));
     comparison.warnings.extend(base.warnings.into_iter().chain(new.warnings));
-    comparison.warnings.iter().for_each(|warning| {
-        console::complain(&format!("{}: warning: {}", dialect.program(), printable(warning)))
-    });
+    Ok((comparison, last_run))
+}
+
+pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
+    let paths: [PathBuf; 2] = ["BASE", "NEW"].map(|name| matches.get_one(name).cloned().unwrap_or_default());
+    let output: Option<&PathBuf> = matches.get_one("output");
+    let file = output.map(|output| super::output::check_output(output, paths.iter())).transpose()?;
     let by_ending = output.and_then(|output| Path::extension(output)?.to_str());
     let render = match matches.get_one::<String>("format").map(String::as_str).or(by_ending) {
         Some("markdown" | "md") => tables::markdown,
         Some("junit" | "xml") => junit::render,
         _ => tables::text,
     };
+    let compared = compare_files(&paths, matches.get_one("tolerance").copied());
+    // An earlier job's report must not stay in place, and show green.
+    if let (Err(failure), Some(file)) = (&compared, &file) {
+        let row = Row::without_figures("the comparison".to_owned(), Verdict::Failed, &failure.message());
+        drop(file.write(&render(&Comparison { rows: vec![row], ..Comparison::default() })));
+    }
+    let (mut comparison, last_run) = compared?;
+    comparison.strict = matches.get_flag("strict");
+    comparison.warnings.iter().for_each(|warning| {
+        console::complain(&format!("{}: warning: {}", dialect.program(), printable(warning)))
+    });
     file.iter().try_for_each(|file| file.write(&render(&comparison)))?;
     console::print(&if file.is_some() { tables::text(&comparison) } else { render(&comparison) })?;
     last_run?;

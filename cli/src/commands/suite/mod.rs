@@ -75,12 +75,20 @@ pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
     let [save_path, baseline_path] = ["save", "baseline"].map(|name| matches.get_one::<PathBuf>(name));
     let report_paths: Vec<&PathBuf> = matches.get_many("output").into_iter().flatten().collect();
     let formats = report_paths.iter().map(|path| Format::of(path)).collect::<Result<Vec<_>, _>>()?;
-    let suite = file::read(&path, &options::shared_flags(matches, dialect)?)?;
     let outputs: Vec<&PathBuf> = report_paths.into_iter().chain(save_path).collect();
     let inputs: Vec<&PathBuf> = baseline_path.into_iter().chain([&path]).collect();
     let mut files = check_outputs(&outputs, &inputs)?;
     let save_file = files.pop_if(|_| save_path.is_some());
-    let baseline = baseline_path.map(|path| read_baseline(path)).transpose()?;
+    let label: Option<String> = matches.get_one("label").cloned();
+    let read_inputs = || -> Result<_, Failure> {
+        let suite = file::read(&path, &options::shared_flags(matches, dialect)?)?;
+        Ok((suite, baseline_path.map(|path| read_baseline(path)).transpose()?))
+    };
+    // An earlier job's reports must not stay in place, and show green.
+    let (suite, baseline) = read_inputs().inspect_err(|failure| {
+        let report = Report::not_started(label.clone(), failure);
+        files.iter().zip(&formats).for_each(|(file, &format)| drop(file.write(&report.render(format))));
+    })?;
 
     let mut console = Console::open(dialect.into(), None, None)?;
     for warning in &suite.warnings {
@@ -93,13 +101,13 @@ pub fn run(matches: &ArgMatches, dialect: Dialect) -> Result<Status, Failure> {
     let records = run_tests(&suite.tests, &mut console, &cancel);
 
     let checks = suite.tests.iter().zip(&records).flat_map(|(test, record)| verdicts::of(test, record));
-    let mut report =
-        Report { label: matches.get_one("label").cloned(), checks: checks.collect(), comparison: None };
+    let mut report = Report { label, checks: checks.collect(), comparison: None };
     if let Some(baseline) = baseline {
         let runs = records.iter().flat_map(|record| record.runs.clone()).collect();
         let mut comparison =
             compare::runs::compare(&baseline, &Results { runs, ..Results::default() }, DEFAULT_TOLERANCE);
         comparison.strict = matches.get_flag("strict");
+        comparison.warnings.extend(compare::history_warning(&baseline));
         comparison.warnings.extend(baseline.warnings);
         for warning in &comparison.warnings {
             console.note(&format!("warning: {warning}"));

@@ -52,17 +52,19 @@ fn cells(check: &Check) -> [String; 4] {
     [&check.test, &check.what, verdict, &check.found].map(str::to_owned)
 }
 
+fn failed(test: &str, what: &str, found: String) -> Check {
+    Check { test: test.to_owned(), what: what.to_owned(), passed: false, found, json: None }
+}
+
 impl Report {
+    pub fn not_started(label: Option<String>, failure: &Failure) -> Self {
+        Self { label, checks: vec![failed("the suite", "starts", failure.message())], comparison: None }
+    }
+
     /// A baseline that was asked for and says nothing is no pass.
     pub fn add_comparison(&mut self, comparison: Comparison) {
         match &comparison.refusal {
-            Some(reason) => self.checks.push(Check {
-                test: "the baseline".to_owned(),
-                what: "can be compared".to_owned(),
-                passed: false,
-                found: reason.clone(),
-                json: None,
-            }),
+            Some(reason) => self.checks.push(failed("the baseline", "can be compared", reason.clone())),
             None => self.comparison = Some(comparison),
         }
     }

@@ -7,9 +7,10 @@ use ringperf_engine::Share;
 
 use super::input::{Entry, TestResult};
 use crate::gate::figures::Figure;
+use crate::gate::statistics::Median;
 use crate::gate::steps::{self, Level};
-use crate::results::Metric;
 use crate::results::naming::{TestId, labels};
+use crate::results::{Judged, Metric};
 
 pub struct History {
     /// Of the results, which everything else refers to by their places.
@@ -63,6 +64,22 @@ impl Step<'_> {
 }
 
 impl Series {
+    /// Where the newest values began to lie far on the worse side of their level, and that level. They are too few
+    /// for a step, and "no step" alone would pass over the commit that has just broken a figure.
+    fn fresh_drop(&self, tolerance: Share) -> Option<(usize, f64)> {
+        /// In median absolute deviations. Noise must hardly ever get so far.
+        const FAR: f64 = 10.0;
+        let Judged::Beyond(floor) = self.metric.judged() else { return None };
+        let points = &self.points[self.levels.last()?.places.clone()];
+        let values: Vec<f64> = points.iter().map(|(_, figure)| figure.value).collect();
+        let usual = Median::of(&values).filter(|_| values.len() >= 2 * steps::SHORTEST_LEVEL)?.value;
+        let spread = Median::of(&values.iter().map(|value| (value - usual).abs()).collect::<Vec<_>>())?.value;
+        let reach = (FAR * spread).max(usual * tolerance.0).max(floor);
+        let sign = if self.metric.higher_is_better() { -1.0 } else { 1.0 };
+        let far = points.iter().rev().take_while(|(_, figure)| sign * (figure.value - usual) > reach);
+        Some((far.last()?.0, usual))
+    }
+
     pub fn steps(&self) -> impl Iterator<Item = Step<'_>> {
         self.levels.windows(2).map(|pair| Step {
             series: self,
@@ -156,6 +173,14 @@ impl History {
         for series in &mut history.series {
             let values: Vec<f64> = series.points.iter().map(|(_, figure)| figure.value).collect();
             series.levels = steps::levels(&values, tolerance, figures);
+            let newest = series.points.last().filter(|(place, _)| place + 1 == entries.len());
+            if let Some(((first, usual), (_, newest))) = series.fresh_drop(tolerance).zip(newest) {
+                let [newest, usual] = [newest.value, usual].map(|value| series.metric.show(value));
+                history.warnings.push(format!(
+                    "{}: {} has been far worse since '{}': {newest} against {usual}; that is a step if it lasts",
+                    series.test, series.figure, history.labels[first]
+                ));
+            }
         }
         history
     }

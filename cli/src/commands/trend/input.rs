@@ -7,7 +7,7 @@ use std::time::SystemTime;
 use crate::failure::Failure;
 use crate::gate::figures::{Figure, tests_of};
 use crate::results::naming::TestId;
-use crate::results::{self, Detail, SavedPart, Summary};
+use crate::results::{self, Detail, Results, SavedPart, Summary};
 
 /// One result of a history, such as that of a commit.
 pub struct Entry {
@@ -38,31 +38,49 @@ impl Entry {
     }
 }
 
-/// Each saved result in a file is an entry. A log's runs are one entry, unless the log is the whole history.
+/// What one entry is made of, by places in its file.
+struct Piece<'a> {
+    saved: Option<&'a SavedPart>,
+    runs: Range<usize>,
+    unreadable: Range<usize>,
+}
+
+/// Each saved result in a file is a piece. A log's runs are one piece, unless the log is the whole history.
+fn pieces(file: &Results, is_alone: bool) -> Vec<Piece<'_>> {
+    let mut pieces: Vec<Piece<'_>> = Vec::new();
+    let mut parts = file.parts.iter().peekable();
+    let (mut run, mut damaged) = (0, 0);
+    while run < file.runs.len() || damaged < file.unreadable.len() {
+        let saved = parts.next_if(|part| (part.runs.start, part.unreadable.start) == (run, damaged));
+        let (runs, unreadable) = match saved {
+            Some(part) => (part.runs.clone(), part.unreadable.clone()),
+            None if file.unreadable_places.get(damaged).is_some_and(|&place| place <= run) => {
+                (run..run, damaged..damaged + 1)
+            }
+            None => (run..run + 1, damaged..damaged),
+        };
+        (run, damaged) = (runs.end, unreadable.end);
+        match pieces.last_mut().filter(|last| !is_alone && last.saved.or(saved).is_none()) {
+            Some(log) => (log.runs.end, log.unreadable.end) = (run, damaged),
+            None => pieces.push(Piece { saved, runs, unreadable }),
+        }
+    }
+    pieces
+}
+
 fn read_file(path: &Path, is_alone: bool) -> Result<Vec<Entry>, Failure> {
     let file = results::read_runs(path, Detail::Totals, "trend")?;
-    let logged = |runs: Range<usize>| {
-        file.runs[runs].chunks(if is_alone { 1 } else { usize::MAX }).map(|runs| (None, runs))
-    };
-    let mut parts: Vec<(Option<&SavedPart>, &[Summary])> = Vec::new();
-    let mut next = 0;
-    for part in &file.parts {
-        parts.extend(logged(next..part.runs.start));
-        parts.push((Some(part), &file.runs[part.runs.clone()]));
-        next = part.runs.end;
-    }
-    parts.extend(logged(next..file.runs.len()));
-    let name = path.display();
-    let mut entries = Vec::new();
-    for (&(part, runs), number) in parts.iter().zip(1_u32..) {
-        let unlabelled = || if parts.len() > 1 { format!("{name} #{number}") } else { name.to_string() };
-        let mut entry = Entry::of(part.and_then(|part| part.label.clone()).unwrap_or_else(unlabelled), runs);
-        entry.started = part.and_then(|part| part.suite_started).or(entry.started);
+    let pieces = pieces(&file, is_alone);
+    let (name, count) = (path.display(), pieces.len());
+    let mut entries: Vec<Entry> = Vec::new();
+    for (Piece { saved, runs, unreadable }, number) in pieces.into_iter().zip(1_u32..) {
+        let unlabelled = || if count > 1 { format!("{name} #{number}") } else { name.to_string() };
+        let label = saved.and_then(|part| part.label.clone()).unwrap_or_else(unlabelled);
+        let mut entry = Entry::of(label, &file.runs[runs]);
+        entry.started = saved.and_then(|part| part.suite_started).or(entry.started);
+        entry.unreadable =
+            file.unreadable[unreadable].iter().map(|problem| format!("'{name}' {problem}")).collect();
         entries.push(entry);
-    }
-    // Their places in the file are not known, only that they are not its last.
-    if let Some(first) = entries.first_mut() {
-        first.unreadable = file.unreadable.iter().map(|problem| format!("'{name}' {problem}")).collect();
     }
     Ok(entries)
 }
@@ -85,11 +103,15 @@ pub fn read(paths: &[&PathBuf]) -> Result<Vec<Entry>, Failure> {
 }
 
 pub fn sort_by_date(entries: &mut [Entry]) -> Result<(), Failure> {
-    if let Some(entry) = entries.iter().find(|entry| entry.started.is_none()) {
+    if let Some(entry) = entries.iter().find(|entry| entry.started.is_none() && !entry.tests.is_empty()) {
         return Err(Failure::other(format_args!(
             "the result '{}' has no date; give the files in order, without --by-date",
             entry.label
         )));
+    }
+    // What cannot be read has no date, and stays before the result that follows it.
+    for place in (1..entries.len()).rev() {
+        entries[place - 1].started = entries[place - 1].started.or(entries[place].started);
     }
     entries.sort_by_key(|entry| entry.started);
     Ok(())
