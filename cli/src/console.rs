@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use ringperf_engine::{Cancel, Event, printable};
 
 use crate::failure::{Failure, Status};
+use crate::hidden;
 use crate::live::LiveView;
 use crate::program::Program;
 
@@ -44,6 +45,8 @@ pub struct Console {
     /// A `strftime` format to start each line with.
     timestamps: Option<String>,
     shows_progress: bool,
+    /// Whether its notes and errors have `--hide-ips`.
+    pub hides_addresses: bool,
     live: Option<LiveView>,
     /// What waits for the live view to give the terminal back.
     held: Vec<u8>,
@@ -65,12 +68,19 @@ impl Write for Pieces<'_> {
     }
 }
 
-/// The local time in a `strftime` format.
-pub fn format_now(format: &str) -> Result<String, jiff::Error> {
+fn format_time(time: &jiff::ZonedDateTime, format: &str) -> Result<String, jiff::Error> {
     let config =
         jiff::fmt::strtime::Config::new().custom(jiff::fmt::strtime::PosixCustom::new()).lenient(true);
-    jiff::fmt::strtime::BrokenDownTime::from(&jiff::ZonedDateTime::now())
-        .to_string_with_config(&config, format)
+    jiff::fmt::strtime::BrokenDownTime::from(time).to_string_with_config(&config, format)
+}
+
+/// The local time in a `strftime` format.
+pub fn format_now(format: &str) -> Result<String, jiff::Error> {
+    format_time(&jiff::ZonedDateTime::now(), format)
+}
+
+pub fn format_utc_now(format: &str) -> Result<String, jiff::Error> {
+    format_time(&jiff::ZonedDateTime::now().with_time_zone(jiff::tz::TimeZone::UTC), format)
 }
 
 impl Console {
@@ -95,6 +105,7 @@ impl Console {
             logs_errors: false,
             timestamps,
             shows_progress: false,
+            hides_addresses: false,
             live: None,
             held: Vec::new(),
             failure: None,
@@ -160,7 +171,12 @@ impl Console {
         let _ = io::stderr().write_all(&std::mem::take(&mut self.held));
     }
 
+    fn without_addresses(&self, line: &str) -> String {
+        if self.hides_addresses { hidden::in_text(line) } else { line.to_owned() }
+    }
+
     fn complain(&mut self, line: &str) {
+        let line = &self.without_addresses(line);
         if self.live.is_some() { self.hold(format!("{line}\n").as_bytes()) } else { complain(line) }
     }
 
@@ -222,7 +238,7 @@ impl Console {
     /// Writes an error, to the log too, since its reader wants to know why a report is missing.
     pub fn error(&mut self, failure: &Failure) {
         self.clear_progress();
-        let line = failure.line(self.program);
+        let line = self.without_addresses(&failure.line(self.program));
         if self.log.is_some() {
             self.report(&format!("{line}\n"));
         }

@@ -8,6 +8,7 @@ mod console;
 mod failure;
 mod flags;
 mod gate;
+mod hidden;
 mod live;
 mod metrics;
 mod options;

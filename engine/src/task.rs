@@ -59,6 +59,8 @@ pub(crate) struct ByteSender {
     /// Start each block, or each frame, with a header that carries its time.
     pub bursts: bool,
     pub ending: Ending,
+    /// The user's bound on what waits to be sent.
+    pub prefetch: Option<ByteCount>,
 }
 
 /// What a TCP sender does after its last write.
@@ -81,6 +83,9 @@ pub(crate) struct ByteReceiver {
     pub trip_times: bool,
     pub frames: bool,
     pub output: Option<OutputFile>,
+    pub quick_ack: bool,
+    /// Read no faster than this.
+    pub rate: Option<BitRate>,
     pub seed: Option<Seed>,
     /// End once more than this has come.
     pub most: Option<ByteCount>,
@@ -336,7 +341,7 @@ impl Timing {
 impl ByteSender {
     pub fn new(load: Load, payload: &Payload, ending: Ending) -> Self {
         let (payload, preamble) = (payload.clone(), Vec::new());
-        Self { load, payload, preamble, header_data: ByteCount(0), bursts: false, ending }
+        Self { load, payload, preamble, header_data: ByteCount(0), bursts: false, ending, prefetch: None }
     }
 
     /// Whether every write is the start of a built-in payload, so that it can be sent without a copy.

@@ -55,7 +55,8 @@ pub(crate) fn choose(task: &Task, facts: Facts) -> Tuning {
     let is_built_in = |payload: &Payload| matches!(payload, Payload::Digits | Payload::Random);
     let few = facts.threads_per_core <= FEW_THREADS_PER_CORE;
     let may_read_late = |job: &ByteReceiver| {
-        facts.fast_path && !job.bursts && !task.measure.read_lengths && !engine.busy_poll
+        let reads_in_time = job.bursts || job.quick_ack || job.rate.is_some();
+        facts.fast_path && !reads_in_time && !task.measure.read_lengths && !engine.busy_poll
     };
     // Data that waits in a small fixed buffer would close the window.
     let reads_in_bulk = |job| may_read_late(job) && few && !task.fixed_buffer;
@@ -70,7 +71,7 @@ pub(crate) fn choose(task: &Task, facts: Facts) -> Tuning {
             let gains = !(facts.sendfile_shrinks_packets || (tcp_naps && facts.uses_bbr));
             uses_mmsg && large_writes && job.sends_pattern() && (engine.zerocopy || gains)
         }
-        (Technique::NotsentLowat, Job::SendBytes(_)) => facts.fast_path,
+        (Technique::NotsentLowat, Job::SendBytes(job)) => facts.fast_path && job.prefetch.is_none(),
         (Technique::Turns, Job::SendBytes(_)) => facts.threads_per_core > TURNS_FROM,
         (Technique::Turns, Job::ReceiveBytes(job)) => may_read_late(job) && !few && !engine.realtime,
         (Technique::Rcvlowat, Job::ReceiveBytes(job)) => reads_in_bulk(job) && !tcp_naps,

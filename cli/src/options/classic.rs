@@ -8,7 +8,7 @@ use ringperf_engine::{
     ServerPlan, SocketOptions, TestPlan, Transport, Workload,
 };
 
-use super::{Invocation, ServerOptions, Setting, classic_values, shared, traffic};
+use super::{Invocation, ServerOptions, Setting, classic_sockets, classic_values, shared, traffic};
 use crate::console::LogFile;
 use crate::failure::Failure;
 use crate::flags::values::{self, integer, positive_seconds, seconds, size};
@@ -16,6 +16,8 @@ use crate::flags::{self, Args, Side};
 use crate::report::{Generation, Style, Units};
 
 const KEY_LIFETIME: Duration = Duration::from_secs(20);
+/// As in iperf, each of these turns the enhanced report on.
+const ENHANCED_FLAGS: &[&str] = &["enhanced", "jitter-histograms", "tcp-write-prefetch", "tcp-write-times"];
 
 pub fn interpret(args: &Args, side: Side) -> Result<Invocation, Failure> {
     if let Some(flag) = flags::classic::UNSUPPORTED.iter().find(|flag| args.has(flag.long)) {
@@ -44,8 +46,12 @@ fn setting(args: &Args, side: Side, socket: &SocketOptions) -> Result<Setting, F
     (style.generation, style.advises) = (generation(args)?, args.advises());
     args.warn_unless(style.generation.has_enhanced, &["enhanced"], "on the report of iperf 2.0.5");
     style.units = args.get_or_warn("format", Units::parse)?.unwrap_or_default();
-    (style.detailed, style.print_mss, style.sum_only) =
-        (args.has("enhanced") && style.generation.has_enhanced, args.has("print_mss"), args.has("sum-only"));
+    style.detailed = style.generation.has_enhanced && ENHANCED_FLAGS.iter().any(|flag| args.has(flag));
+    (style.print_mss, style.sum_only) = (args.has("print_mss"), args.has("sum-only"));
+    (style.hides_addresses, style.utc) = (args.has("hide-ips"), args.has("utc"));
+    (style.skips_copy, style.overrides_tos) = (args.has("skip-rx-copy"), args.has("tos-override"));
+    style.times_writes = args.has("tcp-write-times");
+    style.jitter_histogram = args.get("jitter-histograms", classic_values::jitter_histogram)?;
     (style.csv, style.json) = (args.get_or_warn("reportstyle", csv)?.is_some(), shared::json(args));
     style.exclusions = args.get_or_warn("reportexclude", classic_values::exclusions)?.unwrap_or_default();
     let (histogram, percentiles) = args.get("histograms", classic_values::histograms)?.unzip();
@@ -57,6 +63,11 @@ fn setting(args: &Args, side: Side, socket: &SocketOptions) -> Result<Setting, F
     args.warn_unless(!style.csv || style.json.is_some() || args.has("save"), &["title"], "on CSV");
     let text_flags = ["format", "print_mss", "reportstyle", "reportexclude", "sum-only"];
     args.warn_unless(style.json.is_none(), &text_flags, "on JSON");
+    args.advise_unless(
+        style.json.is_none() && !style.csv,
+        &["histograms", "jitter-histograms"],
+        "on JSON or CSV",
+    );
     args.warn_unless(
         style.json.is_none() || !args.is_on_command_line("report-as"),
         &["report-as"],
@@ -90,14 +101,8 @@ fn measure(args: &Args, measure: &mut Measurements) -> Result<(), Failure> {
     measure.read_lengths = args.has("print_mss") && !args.has("report-as");
     measure.histogram = args.get("histograms", classic_values::histograms)?.map(|(shape, _)| shape);
     measure.histogram = measure.histogram.or(is_iperfs_bounceback(args).then(HistogramShape::default));
-    Ok(())
-}
-
-fn tcp_options(args: &Args, socket: &mut SocketOptions, has_tcp: bool) -> Result<(), Failure> {
-    args.warn_unless(has_tcp, &["tcp-congestion", "zerocopy"], "on UDP");
-    args.advise_unless(has_tcp, &["mss", "nodelay", "print_mss"], "on UDP");
-    (socket.mss, socket.no_delay) = (args.get("mss", size(88..=32_767))?, args.has("nodelay"));
-    socket.congestion = args.text("tcp-congestion");
+    measure.jitter_histogram = args.get("jitter-histograms", classic_values::jitter_histogram)?;
+    measure.write_times = args.has("tcp-write-times");
     Ok(())
 }
 
@@ -130,7 +135,7 @@ fn server(args: &Args) -> Result<ServerOptions, Failure> {
     args.warn_unless(false, &["reverse"], "on a server, except to remove the Windows service");
     args.warn_unless(plan.classic_udp, &["single_udp"], "without -u");
     args.advise_unless(args.has("permit-key"), &["permit-key-timeout"], "without --permit-key");
-    args.warn_unless(!plan.tcp, &["bandwidth"], "on a server: it does not limit the rate of reading");
+    plan.read_rate = classic_sockets::read_rate(args, plan.tcp)?;
     plan.limits = shared::limits(args)?;
     if let Some((host, _)) = args.get("client", values::host)? {
         let unknown = |cause| {
@@ -147,8 +152,10 @@ fn server(args: &Args) -> Result<ServerOptions, Failure> {
         args.at_most_one(&["single_udp", "backend"])?;
     }
     plan.socket.window = args.get("window", size(1..=512 << 20))?;
-    (plan.socket.tos, plan.socket.ttl) = (args.get("tos", values::tos)?, args.get("ttl", integer(0..=255))?);
-    tcp_options(args, &mut plan.socket, plan.tcp)?;
+    plan.socket.tos = args.get("tos-override", values::tos)?.or(args.get("tos", values::tos)?);
+    classic_sockets::read(args, &mut plan.socket, plan.tcp)?;
+    classic_sockets::check_engine(args, &plan.engine);
+    args.advise_unless(plan.classic_udp, &["jitter-histograms"], "without -u");
     measure(args, &mut plan.measure)?;
     plan.permit_key = match args.text("permit-key") {
         Some(key) if key.is_empty() => Some(format!("{:016x}", getrandom::u64().map_err(Failure::other)?)),
@@ -197,21 +204,39 @@ fn client(args: &Args) -> Result<(TestPlan, bool), Failure> {
     plan.block_size = shared::block_size(args, traffic::size_flag(args, "len"), &plan)?;
     length(args, &mut plan)?;
     connecting(args, &mut plan)?;
-    tcp_options(args, &mut plan.socket, tcp)?;
+    classic_sockets::read(args, &mut plan.socket, tcp)?;
+    classic_sockets::check_engine(args, &plan.engine);
     measure(args, &mut plan.measure)?;
-    plan.socket.ttl = args.get("ttl", integer(0..=255))?;
+    let sends_bytes = tcp && plan.direction != Direction::Reverse && !args.has("bounceback");
+    args.advise_unless(sends_bytes || !tcp, &["tcp-write-times"], "with -R or --bounceback");
+    let times_writes = sends_bytes && plan.measure.write_times;
+    if times_writes && plan.rate.is_none() {
+        // The times are then those of iperf's writes.
+        plan.block_size.get_or_insert(Style::IPERF_READ_SIZE);
+    }
+    args.advise_unless(!args.has("bounceback"), &["tcp-write-prefetch"], "with --bounceback");
+    let receives = plan.direction != Direction::Forward;
+    args.warn_unless(
+        receives && !tcp,
+        &["jitter-histograms"],
+        "on a client that receives no UDP; give it to the server",
+    );
+    args.advise_unless(
+        receives || !tcp,
+        &["skip-rx-copy"],
+        "on a client that only sends; give it to the server",
+    );
     plan.engine.zerocopy &= tcp;
     (plan.engine.cores, plan.engine.realtime) =
         (args.get("affinity", values::cores)?.unwrap_or_default(), args.has("realtime"));
-    let receives_times =
-        plan.direction != Direction::Forward && (plan.classic.trip_times || args.has("isochronous"));
+    let receives_times = receives && (plan.classic.trip_times || args.has("isochronous"));
     args.advise_unless(
-        receives_times || args.has("bounceback"),
+        receives_times || times_writes || args.has("bounceback"),
         &["histograms"],
         "on a client that only sends; give it to the server",
     );
     args.warn_unless(
-        plan.direction != Direction::Forward || args.has("bounceback") || args.has("loopback"),
+        receives || args.has("bounceback") || args.has("loopback"),
         &["busy-poll"],
         "on a client that only sends",
     );

@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use ringperf_engine::{BitRate, HistogramShape, Isochronous, Share};
 
-use crate::flags::values::Allowed;
+use crate::flags::values::{Allowed, integer};
 use crate::report::Exclusions;
 
 /// iperf 2's own bound on how far a start may lie from now.
@@ -65,6 +65,15 @@ pub fn histograms(text: &str) -> Result<(HistogramShape, [Share; 2]), Allowed> {
         parts.next().is_none().then_some((shape, percentiles))
     };
     parse().ok_or_else(|| "WIDTH,BINS,LOWER,UPPER, such as 100u,10000,5,95".into())
+}
+
+pub fn jitter_histogram(text: &str) -> Result<HistogramShape, Allowed> {
+    let mut shape = HistogramShape::default();
+    if !text.is_empty() {
+        let micros = integer(1..=1_000_000)(text).map_err(|allowed| format!("microseconds, as {allowed}"))?;
+        shape.width = Duration::from_micros(micros);
+    }
+    Ok(shape)
 }
 
 pub fn exclusions(text: &str) -> Result<Exclusions, Allowed> {

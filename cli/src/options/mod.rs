@@ -1,6 +1,7 @@
 //! From flags to a plan: two dialects make one kind of invocation.
 
 mod classic;
+mod classic_sockets;
 mod classic_values;
 mod frame_sizes;
 mod invocation;

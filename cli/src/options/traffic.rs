@@ -64,6 +64,7 @@ pub fn read(args: &Args, plan: &mut TestPlan) -> Result<(), Failure> {
 pub fn live(args: &Args, client: &mut ClientOptions) -> Result<(), Failure> {
     if args.has("live") {
         args.at_most_one(&["live", "connect-only"])?;
+        args.at_most_one(&["live", "hide-ips"])?;
         Console::check_live()?;
         let measure = &mut client.plan.measure;
         let is_named = |interval: &Duration| args.has("interval") && *interval < live::WINDOW;

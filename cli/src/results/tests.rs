@@ -22,7 +22,7 @@ fn run(dialect: Dialect, flags: &str) -> (Summary, String) {
     let server = Server::bind(&serving).unwrap();
     plan.port = server.address().port();
     let stop = Cancel::new();
-    let mut recorder = Recorder::new(dialect, false, true);
+    let mut recorder = Recorder::new(&crate::report::Style::new(dialect), false, true);
     let mut timelines = Timelines::default();
     let mut text = String::new();
     let report = std::thread::scope(|scope| {

@@ -14,7 +14,7 @@ use crate::gate::{self, Gate, Verdict};
 use crate::options::{ClientOptions, Setting};
 use crate::report::{Json, json};
 use crate::results::{Ending, Metric, SaveFile, Summary, save_interrupted, saved_result};
-use crate::sys;
+use crate::{hidden, sys};
 
 pub const INTERRUPTED: &str = "interrupt - the test was stopped";
 
@@ -78,6 +78,7 @@ pub fn client(options: ClientOptions) -> Result<Status, Failure> {
     let ClientOptions { setting, udp_if_refused, gate, .. } = &options;
     let style = &setting.style;
     let mut console = Console::open(setting.program, setting.log.as_ref(), setting.timestamps.clone())?;
+    console.hides_addresses = style.hides_addresses;
     setting.warnings.iter().for_each(|warning| console.note(&format!("warning: {warning}")));
     sys::make_room_for_descriptors();
     let (cancel, mut series) = (Cancel::new(), Series::default());
@@ -245,6 +246,9 @@ fn print_json(format: Json, series: &mut Series, console: &mut Console) {
             .map_or_else(|| json::failed_run(&Failure::other("there is no result")), |(_, run)| run),
     };
     json::extend(&mut document["ringperf"], json!(series.summary));
+    if console.hides_addresses {
+        hidden::in_json(&mut document);
+    }
     let mut text = String::new();
     if format != Json::Document {
         json::closing_events(&document, &mut text);

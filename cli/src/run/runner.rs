@@ -113,7 +113,7 @@ impl Runner<'_> {
         mut watch: impl FnMut(&Event),
     ) -> Result<(TestReport, Document), Error> {
         let streams = matches!(self.style.json, Some(Json::Stream { .. })) && trial.is_none();
-        let mut recorder = Recorder::new(self.style.dialect, streams, self.records);
+        let mut recorder = Recorder::new(self.style, streams, self.records);
         let mut reporter = (self.style.json.is_none() && trial.is_none()).then(|| self.style.text_reporter());
         let (began, mut document) = (Instant::now(), Document::default());
         let report = Client::new(plan.clone())?.run(self.cancel, |event| {

@@ -16,7 +16,7 @@ pub fn renderer(style: Style) -> impl Fn(&[Event]) -> ServerOutput + Send + Sync
     move |events| {
         let mut text = String::new();
         if style.json.is_some() {
-            let mut recorder = Recorder::new(style.dialect, false, true);
+            let mut recorder = Recorder::new(&style, false, true);
             return ServerOutput::Json(
                 events
                     .iter()
@@ -43,6 +43,7 @@ fn serve(options: ServerOptions, cancel: &Cancel) -> Result<Status, Failure> {
     let ServerOptions { plan, setting, .. } = options;
     let (style, dialect) = (&setting.style, setting.style.dialect);
     let mut console = Console::open(setting.program, setting.log.as_ref(), setting.timestamps.clone())?;
+    console.hides_addresses = style.hides_addresses;
     setting.warnings.iter().for_each(|warning| console.note(&format!("warning: {warning}")));
     let mut server =
         Server::bind(&plan).map_err(|error| Failure::engine(&error, dialect)).inspect_err(|failure| {
@@ -65,7 +66,7 @@ fn serve(options: ServerOptions, cancel: &Cancel) -> Result<Status, Failure> {
     let streams = matches!(style.json, Some(Json::Stream { .. }));
     let prints_document = style.json.is_some_and(|format| format != Json::Stream { with_document: false });
     let (mut reporter, mut recorder) =
-        (style.text_reporter(), Recorder::new(dialect, streams, prints_document));
+        (style.text_reporter(), Recorder::new(style, streams, prints_document));
     let mut any_incomplete = false;
     let mut any_damage = false;
     let served = server.run(cancel, |event| {

@@ -183,7 +183,7 @@ impl<'a> StreamSocket<'a> {
     }
 
     pub fn limit_unsent(self, size: Option<ByteCount>) {
-        fast::limit_unsent(&self.0.raw, size);
+        sys::limit_unsent(&self.0.raw, size);
     }
 
     pub fn set_rcvlowat(self, size: ByteCount) -> bool {

@@ -37,7 +37,9 @@ pub(crate) struct Outbox {
 }
 
 fn weight_of(event: &Event) -> usize {
-    let bins = |figures: &Figures| figures.histogram.as_ref().map_or(0, |histogram| histogram.memory());
+    let bins = |figures: &Figures| -> usize {
+        figures.histogram.iter().chain(&figures.jitter_histogram).map(|histogram| histogram.memory()).sum()
+    };
     match event {
         Event::Group(_, event) => weight_of(event),
         Event::Interval(_, samples) => {

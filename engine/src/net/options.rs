@@ -53,7 +53,7 @@ pub(crate) fn configure(
     // A segment size in the peer's SYN already binds both directions, but the BSDs send none.
     apply(socket, transport, ipv6, &SocketOptions { mss: None, ..options.clone() })?;
     limit_mss(socket, options)?;
-    if transport == Transport::Tcp && options.window.is_some() {
+    if transport == Transport::Tcp && options.window.is_some() && options.window_clamp.is_none() {
         sys::open_receive_window(socket);
     }
     Ok(())
@@ -94,6 +94,11 @@ fn apply(socket: &Socket, transport: Transport, ipv6: bool, options: &SocketOpti
         };
         unicast.and_then(|()| multicast()).doing("cannot set the time to live")?;
     }
+    if options.local_only {
+        // Linux's IPv6 ignores the option, but no router passes a packet on its last hop.
+        let set = if ipv6 { socket.set_unicast_hops_v6(1) } else { sys::forbid_routing(socket) };
+        set.doing("cannot keep the traffic on the local network")?;
+    }
     if let Some(rate) = options.kernel_pacing {
         sys::set_kernel_pacing(socket, rate).doing("cannot set the kernel's pacing rate")?;
     }
@@ -111,6 +116,9 @@ fn apply_tcp(socket: &Socket, options: &SocketOptions) -> Result<()> {
         socket.set_tcp_nodelay(true).doing("cannot turn Nagle's algorithm off")?;
     }
     options.mss.map_or(Ok(()), |mss| set_mss(socket, mss))?;
+    if let Some(size) = options.window_clamp {
+        sys::clamp_window(socket, size).doing("cannot clamp the receive window")?;
+    }
     if let Some(timeout) = options.send_timeout {
         sys::set_send_timeout(socket, timeout).doing("cannot set the send timeout")?;
     }

@@ -46,10 +46,14 @@ impl TestPlan {
     pub(crate) fn prefers_channel(&self) -> bool {
         // A TCP sender counts what was acknowledged, so it already sees what its receiver does.
         let is_blind = self.transport == Transport::Udp && self.direction.client_sends();
+        // No classic report has the receiver's frames.
+        let has_frames = matches!(self.workload, Workload::Isochronous(_)) && self.direction.client_sends();
         // There the receivers are ready before the first frame leaves.
         let bypasses = self.engine.backend == Some(BackendKind::Xdp);
-        let gains =
-            bypasses || self.latency || self.iperf3.title.is_some() || (self.follow_receiver && is_blind);
+        let gains = bypasses
+            || self.latency
+            || self.iperf3.title.is_some()
+            || (self.follow_receiver && (is_blind || has_frames));
         gains && self.may_move_to_channel()
     }
 

@@ -18,7 +18,8 @@ pub(crate) struct Dial {
 impl Dial {
     /// The same way to the peer, for a connection that carries no test traffic.
     pub fn for_control(&self) -> Self {
-        let options = SocketOptions { no_delay: true, mptcp: self.options.mptcp, ..SocketOptions::default() };
+        let SocketOptions { mptcp, local_only, .. } = self.options;
+        let options = SocketOptions { no_delay: true, mptcp, local_only, ..SocketOptions::default() };
         let mut dial = Self { transport: Transport::Tcp, options, ..self.clone() };
         dial.local.iter_mut().for_each(|local| local.set_port(0));
         dial

@@ -58,6 +58,17 @@ pub struct SocketOptions {
     pub dont_fragment: bool,
     /// The packets' priority in this host's queues, from 0 to 6. Linux only, and the server must be ringperf.
     pub priority: Option<u8>,
+    /// A TCP receiver acknowledges at once. Linux only.
+    pub quick_ack: bool,
+    /// A TCP sender writes only once less than this waits to be sent; zero leaves that to the kernel. By default the
+    /// bound follows the rate. Linux and macOS only.
+    pub write_prefetch: Option<ByteCount>,
+    /// The largest window that a TCP receiver offers. Linux only.
+    #[serde(skip)]
+    pub window_clamp: Option<ByteCount>,
+    /// Send through no router.
+    #[serde(skip)]
+    pub local_only: bool,
     /// The IPv6 flow label.
     #[serde(skip)]
     pub flow_label: Option<u32>,
@@ -141,6 +152,10 @@ pub struct Measurements {
     pub read_lengths: bool,
     /// Keep histograms of delay.
     pub histogram: Option<HistogramShape>,
+    /// Keep a UDP receiver's histogram of the differences in transit time that its jitter is the mean of.
+    pub jitter_histogram: Option<HistogramShape>,
+    /// Time a TCP sender's writes.
+    pub write_times: bool,
     /// The time between the intervals that a server's receiver tells its client of.
     pub(crate) feed: Option<Duration>,
 }
@@ -187,6 +202,8 @@ impl SocketOptions {
             kernel_pacing: self.kernel_pacing.or(asked.kernel_pacing),
             dont_fragment: self.dont_fragment || asked.dont_fragment,
             priority: self.priority.or(asked.priority),
+            quick_ack: self.quick_ack || asked.quick_ack,
+            write_prefetch: self.write_prefetch.or(asked.write_prefetch),
             ..self.clone()
         }
     }

@@ -32,6 +32,8 @@ pub struct ServerPlan {
     pub single_udp_socket: bool,
     /// The size of a TCP read. By default the engine chooses.
     pub block_size: Option<ByteCount>,
+    /// Read each TCP stream no faster than this, as a slow application would.
+    pub read_rate: Option<BitRate>,
     /// A file that iperf3 TCP tests send, or receive into.
     pub file: Option<PathBuf>,
     /// A warm-up to leave out of classic tests whose client names none.
@@ -131,6 +133,7 @@ impl ServerPlan {
             multicast_source: None,
             single_udp_socket: false,
             block_size: None,
+            read_rate: None,
             file: None,
             omit: Duration::ZERO,
             compatibility: false,

@@ -40,9 +40,10 @@ fn check_shared(
         (key.is_some_and(|key| !(4..=128).contains(&key.len())), "a permit key is 4 to 128 bytes long"),
         (measure.interval.is_some_and(|span| span < MIN_INTERVAL), "an interval is at least 1 ms long"),
         (
-            measure
-                .histogram
-                .is_some_and(|shape| shape.width.is_zero() || !(1..=1_000_000).contains(&shape.bins)),
+            [measure.histogram, measure.jitter_histogram]
+                .into_iter()
+                .flatten()
+                .any(|shape| shape.width.is_zero() || !(1..=1_000_000).contains(&shape.bins)),
             "a histogram has 1 to 1,000,000 bins, of a width above zero",
         ),
     ])
@@ -308,6 +309,7 @@ impl ServerPlan {
         let limits = &self.limits;
         first_broken(&[
             (!self.tcp && !self.classic_udp, "a server needs TCP, UDP or both"),
+            (self.read_rate.is_some_and(|rate| rate.0 == 0), "a rate of reading is above zero"),
             (self.port == 0 && self.port_count > 1, "a port range cannot start at 0"),
             (self.classic_udp && self.permit_key.is_some(), "a permit key needs TCP"),
             (

@@ -109,6 +109,7 @@ fn granted(plan: &ServerPlan, asked: StreamSpec) -> StreamSpec {
         socket: plan.socket.or(&asked.socket),
         engine: plan.engine.or(&asked.engine),
         read_size: plan.block_size.or(asked.read_size),
+        read_rate: plan.read_rate,
         peer_tos: asked.socket.tos,
         measure: plan.measure.clone(),
         ..asked

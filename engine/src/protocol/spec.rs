@@ -6,12 +6,12 @@ use serde::{Deserialize, Serialize};
 
 use super::extras::Extras;
 use crate::plan::{
-    Direction, EngineOptions, Isochronous, Length, Measurements, SizeMix, SocketOptions, TestPlan, Transport,
-    Workload,
+    Direction, EngineOptions, Isochronous, Length, Measurements, Payload, SizeMix, SocketOptions, TestPlan,
+    Transport, Workload,
 };
 use crate::reconnect::Replies;
 use crate::report::{Flow, TestInfo};
-use crate::task::{ByteReceiver, ByteSender, DatagramReceiver, Job, Load, Pace, Task, Timing};
+use crate::task::{ByteReceiver, ByteSender, DatagramReceiver, Ending, Job, Load, Pace, Task, Timing};
 use crate::units::{BitRate, ByteCount};
 use crate::wire::datagram::HeaderFormat;
 use crate::wire::pattern::Seed;
@@ -48,6 +48,9 @@ pub(crate) struct StreamSpec {
     /// The size of a TCP read, if the user named one.
     #[serde(skip)]
     pub read_size: Option<ByteCount>,
+    /// The most that a TCP receiver reads.
+    #[serde(skip)]
+    pub read_rate: Option<BitRate>,
     /// The type of service that the peer was asked to send with, or said that it would.
     #[serde(skip)]
     pub peer_tos: Option<u8>,
@@ -76,6 +79,7 @@ impl Default for StreamSpec {
             socket: SocketOptions::default(),
             engine: EngineOptions::default(),
             read_size: None,
+            read_rate: None,
             peer_tos: None,
             measure: Measurements::default(),
         }
@@ -105,6 +109,7 @@ impl StreamSpec {
             socket: plan.socket.clone(),
             engine: plan.engine.clone(),
             read_size: plan.block_size,
+            read_rate: None,
             peer_tos: Some(plan.socket.tos.unwrap_or(0)),
             measure: plan.measure.clone(),
         }
@@ -181,6 +186,14 @@ impl StreamSpec {
         Duration::try_from_secs_f64(seconds).unwrap_or_default().min(MAX_GAP)
     }
 
+    pub fn byte_sender(&self, load: Load, payload: &Payload, ending: Ending) -> ByteSender {
+        ByteSender {
+            bursts: self.has_bursts(),
+            prefetch: self.socket.write_prefetch,
+            ..ByteSender::new(load, payload, ending)
+        }
+    }
+
     pub fn byte_receiver(&self) -> ByteReceiver {
         ByteReceiver {
             read_size: self.read_size,
@@ -188,6 +201,8 @@ impl StreamSpec {
             trip_times: self.trip_times,
             frames: self.frames().is_some(),
             output: None,
+            quick_ack: self.socket.quick_ack,
+            rate: self.read_rate,
             seed: self.seed,
             most: None,
         }
@@ -224,7 +239,8 @@ impl StreamSpec {
             interrupts: None,
             engine: self.engine.clone(),
             measure: self.measure.clone(),
-            fixed_buffer: self.socket.window.is_some(),
+            fixed_buffer: self.socket.window.is_some()
+                || (self.transport == Transport::Tcp && self.socket.window_clamp.is_some()),
         }
     }
 

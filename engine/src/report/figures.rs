@@ -36,9 +36,15 @@ pub struct Figures {
     pub round_trip: Option<Spread>,
     /// Isochronous frames.
     pub frames: Option<FrameFigures>,
-    /// The histogram of the round trips, or else of the delay.
+    /// How long a TCP sender's writes took, where that was asked for.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub write_time: Option<Spread>,
+    /// The histogram of the round trips, or else of the delay, or else of the writes' times.
     #[serde(skip)]
     pub histogram: Option<Histogram>,
+    /// The histogram of the differences in transit time from one datagram to the next.
+    #[serde(skip)]
+    pub jitter_histogram: Option<Histogram>,
 }
 
 /// Counts of datagrams. A receiver's `total` is exactly those received plus those lost.
@@ -142,6 +148,7 @@ impl Figures {
     pub(crate) fn followed_by(&self, mut later: Self) -> Self {
         let mut sum = Self::sum([self, &later]).unwrap_or_default();
         merge(&mut later.histogram, &self.histogram, Histogram::merge);
+        merge(&mut later.jitter_histogram, &self.jitter_histogram, Histogram::merge);
         merge(&mut later.frames, &self.frames, |later, earlier| {
             merge(&mut later.histogram, &earlier.histogram, Histogram::merge);
         });
@@ -152,13 +159,13 @@ impl Figures {
             reorderings: earlier.reorderings + later.reorderings,
             ..later
         });
-        Self { tcp, histogram: later.histogram, ..sum }
+        Self { tcp, histogram: later.histogram, jitter_histogram: later.jitter_histogram, ..sum }
     }
 
     /// Parallel streams as one: counts add up, jitter and round-trip time are means, and there is no histogram.
     pub fn sum<'a>(streams: impl IntoIterator<Item = &'a Self>) -> Option<Self> {
         let mut streams = streams.into_iter();
-        let mut sum = Self { histogram: None, ..streams.next()?.clone() };
+        let mut sum = Self { histogram: None, jitter_histogram: None, ..streams.next()?.clone() };
         let mut count = 1;
         // A stream that lost everything has no jitter to add to the mean.
         let has_jitter = |part: &Self| {
@@ -176,6 +183,7 @@ impl Figures {
             sum.read_eighths = std::array::from_fn(|bin| sum.read_eighths[bin] + part.read_eighths[bin]);
             merge(&mut sum.delay, &part.delay, Spread::merge);
             merge(&mut sum.round_trip, &part.round_trip, Spread::merge);
+            merge(&mut sum.write_time, &part.write_time, Spread::merge);
             merge(&mut sum.datagrams, &part.datagrams, |sum, part| {
                 sum.total = sum.total.saturating_add(part.total);
                 sum.lost = sum.lost.saturating_add(part.lost);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::units::{Moment, Stamp};
+use crate::units::{Moment, Seconds, Stamp};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Jitter {
@@ -13,16 +13,18 @@ pub struct Jitter {
 impl Jitter {
     /// Takes a datagram's times. One that shares either time with the datagram before it is part of a
     /// batch: that time was not its own, so it says nothing about the path.
+    ///
+    /// Returns the difference in transit time, where there is one.
     #[inline]
-    pub fn record(&mut self, sent: Stamp, arrived: Moment) {
-        if let Some((last_sent, last_arrived)) = self.previous {
-            if sent == last_sent || arrived == last_arrived {
-                return;
-            }
-            let difference = (arrived.0 - last_arrived.0) as f64 - (sent.0 - last_sent.0) as f64;
-            self.nanos += (difference.abs() - self.nanos) / 16.0;
+    pub fn record(&mut self, sent: Stamp, arrived: Moment) -> Option<Seconds> {
+        if self.previous.is_some_and(|(last_sent, last_arrived)| sent == last_sent || arrived == last_arrived)
+        {
+            return None;
         }
-        self.previous = Some((sent, arrived));
+        let (last_sent, last_arrived) = self.previous.replace((sent, arrived))?;
+        let difference = ((arrived.0 - last_arrived.0) as f64 - (sent.0 - last_sent.0) as f64).abs();
+        self.nanos += (difference - self.nanos) / 16.0;
+        Some(Seconds(difference / 1e9))
     }
 
     pub fn value(&self) -> Duration {

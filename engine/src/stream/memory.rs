@@ -112,7 +112,8 @@ pub(crate) fn check_room(streams: u32) -> Result<()> {
 
 /// What a task takes by its own end's choice, and so beyond its footprint.
 fn chosen_bytes(task: &Task) -> u64 {
-    let histograms = task.measure.histogram.map_or(0, |shape| u64::from(shape.bins) * 8 * HISTOGRAM_COPIES);
+    let shapes = [task.measure.histogram, task.measure.jitter_histogram].into_iter().flatten();
+    let histograms: u64 = shapes.map(|shape| u64::from(shape.bins) * 8 * HISTOGRAM_COPIES).sum();
     let Job::Request(requester) = &task.job else { return histograms };
     let buffers = match &requester.carrier {
         Carrier::Connection(exchange) => exchange.size.0 + exchange.reply.0,

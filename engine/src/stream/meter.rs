@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::backend::stream_io::{StreamSocket, TcpState};
-use crate::plan::{HistogramShape, MAX_SIZES};
+use crate::plan::{HistogramShape, MAX_SIZES, Measurements};
 use crate::report::{DatagramFigures, Figures, FrameFigures, TcpFigures};
 use crate::stats::{Histogram, Jitter, Span, Spread, Timetable, Tracker};
 use crate::task::{Carrier, Job, Omitted};
@@ -123,6 +123,8 @@ pub(crate) struct Meter<'a> {
     pub delay: Option<Times>,
     pub round_trip: Option<Times>,
     pub frame_delay: Option<Times>,
+    pub write_time: Option<Times>,
+    pub transit_difference: Option<Times>,
     at_last_cut: Counts,
     at_zero: Counts,
     rtts: Spread,
@@ -130,11 +132,12 @@ pub(crate) struct Meter<'a> {
 }
 
 impl<'a> Meter<'a> {
-    pub fn new(kind: Kind, socket: &'a dyn SocketCounters, histogram: Option<HistogramShape>) -> Self {
+    pub fn new(kind: Kind, socket: &'a dyn SocketCounters, measure: &Measurements) -> Self {
+        let jitter_shape = measure.jitter_histogram.filter(|_| kind == Kind::UdpReceiver);
         Self {
             kind,
             socket,
-            histogram,
+            histogram: measure.histogram,
             timetable: Timetable::new(Moment(0), Duration::ZERO, None),
             counts: Counts::default(),
             tracker: (kind == Kind::UdpReceiver).then(Tracker::default),
@@ -144,6 +147,9 @@ impl<'a> Meter<'a> {
             delay: None,
             round_trip: None,
             frame_delay: None,
+            write_time: (measure.write_times && kind == Kind::TcpSender)
+                .then(|| Times::new(measure.histogram)),
+            transit_difference: jitter_shape.map(|shape| Times::new(Some(shape))),
             at_last_cut: Counts::default(),
             at_zero: Counts::default(),
             rtts: Spread::default(),
@@ -224,15 +230,23 @@ impl<'a> Meter<'a> {
                 delay,
                 histogram: histogram(&self.frame_delay),
             }),
-            histogram: histogram(&self.round_trip).or_else(|| histogram(&self.delay)),
+            write_time: spread(&self.write_time),
+            histogram: [&self.round_trip, &self.delay, &self.write_time].into_iter().find_map(histogram),
+            jitter_histogram: histogram(&self.transit_difference),
         }
     }
 
     fn clear_times(&mut self, scope: usize) {
-        [&mut self.delay, &mut self.round_trip, &mut self.frame_delay]
-            .into_iter()
-            .flatten()
-            .for_each(|times| times.clear(scope));
+        [
+            &mut self.delay,
+            &mut self.round_trip,
+            &mut self.frame_delay,
+            &mut self.write_time,
+            &mut self.transit_difference,
+        ]
+        .into_iter()
+        .flatten()
+        .for_each(|times| times.clear(scope));
     }
 
     /// Ends the current interval at its boundary.

@@ -13,6 +13,7 @@ mod marks;
 pub(crate) mod memory;
 mod meter;
 mod payload;
+mod read_pace;
 mod receive_accounting;
 mod receive_bytes;
 mod receive_datagrams;

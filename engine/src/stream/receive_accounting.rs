@@ -332,7 +332,10 @@ impl<'a, Socket: ReceivingSocket> ReceiveAccounting<'a, Socket> {
                 continue;
             }
             (bytes, count, self.last_sent) = (bytes + length, count + 1, self.last_sent.max(sent));
-            run.meter.jitter.record(sent, arrived);
+            let difference = run.meter.jitter.record(sent, arrived);
+            if let Some((times, difference)) = run.meter.transit_difference.as_mut().zip(difference) {
+                times.record(difference);
+            }
             if let Some(outages) = &mut self.outages {
                 outages.record(Arrival { sequence, sent, arrived });
             }

@@ -4,9 +4,11 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::time::Duration;
 
+use super::control::Order;
 use super::low_water::LowWaterMark;
 use super::meter::Meter;
 use super::payload;
+use super::read_pace::ReadPace;
 use super::run::{Run, broken};
 use super::verify::ByteVerifier;
 use crate::backend::ByteBackend;
@@ -137,15 +139,24 @@ impl ByteReceiver {
         let mut low_water = LowWaterMark::new(run.timeline.start);
         // A receiver that naps does so once, each time that it has emptied the socket.
         let mut may_nap = false;
+        let mut pace = self.rate.map(|rate| ReadPace::new(rate, run.timeline.start));
+        let largest = pace.as_ref().map_or(size, |pace| pace.largest_read().min(size));
         loop {
             run.retune();
+            // What is left once the test is over is taken at once.
+            if let Some(pace) = pace.as_ref().filter(|_| run.control.order() == Order::Run) {
+                run.control.sleep(pace.due.since(io.clock.now()));
+            }
+            if self.quick_ack {
+                io.socket.acknowledge_at_once();
+            }
             let before = io.clock.now();
             let timeout =
                 if may_nap { Duration::ZERO } else { low_water.bound(run.read_timeout(io.clock, before)) };
             let read = match &mut bursts {
-                Some(bursts) => bursts.read(&mut io.backend, size, timeout),
-                None if !kept.is_empty() => io.backend.read(&mut kept, timeout),
-                None => io.backend.discard(size, timeout),
+                Some(bursts) => bursts.read(&mut io.backend, largest, timeout),
+                None if !kept.is_empty() => io.backend.read(&mut kept[..largest], timeout),
+                None => io.backend.discard(largest, timeout),
             };
             let now = io.clock.now();
             let go_on = match read {
@@ -156,6 +167,9 @@ impl ByteReceiver {
                 Ok(length) => {
                     may_nap = run.tuning.has(Technique::Naps);
                     run.count(now, length, 1);
+                    if let Some(pace) = &mut pace {
+                        pace.took(ByteCount(length as u64), now);
+                    }
                     run.meter.counts.read_eighths[(length - 1) * 8 / size.max(length)] += 1;
                     lengths.get_mut(length).into_iter().for_each(|count| *count = count.saturating_add(1));
                     bursts.iter_mut().try_for_each(|bursts| {

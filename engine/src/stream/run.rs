@@ -47,7 +47,7 @@ impl<'a> Run<'a> {
             timeline: Timeline::new(timing, Moment(0)),
             footprint: Footprint::Full,
             patience: Duration::ZERO,
-            meter: Meter::new(kind, socket, measure.histogram),
+            meter: Meter::new(kind, socket, measure),
             intervals: Intervals::new(measure, notify),
         }
     }

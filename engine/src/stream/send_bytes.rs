@@ -13,7 +13,7 @@ use crate::backend::stream_io::StreamIo;
 use crate::error::Result;
 use crate::plan::Technique;
 use crate::task::{ByteSender, Ending, PATTERN_LEN, Pace};
-use crate::units::{BitRate, ByteCount};
+use crate::units::{BitRate, ByteCount, Seconds};
 use crate::wire::frames::{BURST_HEADER_LEN, Frame};
 
 const FILLING_TIME: Duration = Duration::from_millis(100);
@@ -42,6 +42,9 @@ impl ByteSender {
             self.load.peer_block.filter(|_| !matches!(self.load.pace, Pace::Flat)).unwrap_or_default();
         io.socket.send_all(&self.preamble, FILLING_TIME).map_err(|error| broken(&error))?;
         let mut writer = Writer::new(io.socket, run, whole.max(mss + mss));
+        if let Some(size) = self.prefetch {
+            writer.set_prefetch(io.socket, size);
+        }
         run.meter.counts.bytes += self.header_data.0;
         self.send(io, run, &mut writer, &mut source)?;
         if self.ending == Ending::Drain {
@@ -100,9 +103,12 @@ impl ByteSender {
             _ => Vec::new(),
         };
         // Each turn reads the clock, which shows beside a small write.
-        let blocks = if self.bursts { 1 } else { (SMALL_WRITES_TURN / block).max(1) };
+        let blocks =
+            if self.bursts || self.prefetch.is_some() { 1 } else { (SMALL_WRITES_TURN / block).max(1) };
         let (mut bursts, began_with_sendfile) = (0, run.tuning.has(Technique::Sendfile));
-        while let Some(turn) = schedule.next(io.clock, run, blocks, Duration::ZERO) {
+        while writer.await_room(io, run)?
+            && let Some(turn) = schedule.next(io.clock, run, blocks, Duration::ZERO)
+        {
             run.retune();
             if began_with_sendfile && !run.tuning.has(Technique::Sendfile) {
                 io.backend.stop_sending_file();
@@ -111,6 +117,7 @@ impl ByteSender {
             while go_on && sent < turn.bytes {
                 let now = turn.at.max(run.timeline.last_progress);
                 let length = ByteCount(turn.bytes - sent).as_usize().min(block);
+                let began = run.meter.write_time.is_some().then(|| io.clock.now());
                 match source {
                     Source::Input(input) => {
                         let wanted = length.min(own.len());
@@ -151,6 +158,9 @@ impl ByteSender {
                         }
                         sent += length as u64;
                     }
+                }
+                if let Some((times, began)) = run.meter.write_time.as_mut().zip(began) {
+                    times.record(Seconds(io.clock.now().since(began).as_secs_f64()));
                 }
             }
             schedule.sent(io.clock, turn, sent, None);

@@ -18,6 +18,8 @@ const TURN: usize = 256 << 10;
 #[derive(Default)]
 pub(super) struct Writer {
     unsent: Option<UnsentLimit>,
+    /// The user has bounded what waits to be sent.
+    has_prefetch: bool,
 }
 
 impl Writer {
@@ -28,7 +30,30 @@ impl Writer {
         if run.tuning.has(Technique::NotsentLowat) {
             socket.limit_unsent(unsent.limit());
         }
-        Self { unsent: Some(unsent) }
+        Self { unsent: Some(unsent), has_prefetch: false }
+    }
+
+    pub fn set_prefetch(&mut self, socket: StreamSocket<'_>, size: ByteCount) {
+        socket.limit_unsent(Some(size));
+        self.has_prefetch = size.0 > 0;
+    }
+
+    /// With a prefetch, waits until a write would be taken, so that the data does not age behind its time stamp. Says
+    /// whether the sender is to go on.
+    #[inline]
+    pub fn await_room(&self, io: &mut StreamIo<'_, impl ByteBackend>, run: &mut Run<'_>) -> Result<bool> {
+        if !self.has_prefetch {
+            return Ok(true);
+        }
+        loop {
+            let now = io.clock.now();
+            if io.socket.wait_for_room(run.timeout(io.clock, now)).map_err(|error| broken(&error))? {
+                return Ok(true);
+            }
+            if !run.keep_trying(io.clock) {
+                return Ok(false);
+            }
+        }
     }
 
     #[inline]

@@ -6,6 +6,42 @@ use std::time::Duration;
 
 use socket2::{Socket, TcpKeepalive};
 
+use crate::units::ByteCount;
+
+#[cfg(any(target_os = "linux", target_vendor = "apple"))]
+fn as_int(size: ByteCount) -> libc::c_int {
+    size.0.try_into().unwrap_or(libc::c_int::MAX)
+}
+
+/// Bounds the data that waits to be sent. The data in flight is not bounded, so no path is capped. Where the system
+/// cannot, the stream only takes longer to drain.
+#[allow(unused_variables, reason = "some systems have no such option")]
+pub(crate) fn limit_unsent(socket: &Socket, size: Option<ByteCount>) {
+    #[cfg(target_os = "linux")]
+    const TCP_NOTSENT_LOWAT: libc::c_int = libc::TCP_NOTSENT_LOWAT;
+    #[cfg(target_vendor = "apple")]
+    const TCP_NOTSENT_LOWAT: libc::c_int = 0x201;
+    #[cfg(any(target_os = "linux", target_vendor = "apple"))]
+    let _ = super::set_option(socket, libc::IPPROTO_TCP, TCP_NOTSENT_LOWAT, size.map_or(0, as_int));
+}
+
+#[allow(unused_variables, reason = "some systems have no such option")]
+pub(crate) fn clamp_window(socket: &Socket, size: ByteCount) -> io::Result<()> {
+    #[cfg(not(target_os = "linux"))]
+    return super::types::unsupported();
+    #[cfg(target_os = "linux")]
+    super::set_option(socket, libc::IPPROTO_TCP, libc::TCP_WINDOW_CLAMP, as_int(size))
+}
+
+/// Windows takes this option, and ignores it.
+#[allow(unused_variables, reason = "some systems have no such option")]
+pub(crate) fn forbid_routing(socket: &Socket) -> io::Result<()> {
+    #[cfg(windows)]
+    return super::types::unsupported();
+    #[cfg(unix)]
+    super::set_option(socket, libc::SOL_SOCKET, libc::SO_DONTROUTE, 1 as libc::c_int)
+}
+
 #[allow(unused_variables, reason = "some systems have no such option")]
 pub(crate) fn set_congestion(socket: &Socket, name: &str) -> io::Result<()> {
     #[cfg(not(any(target_os = "linux", target_os = "freebsd")))]

@@ -35,8 +35,6 @@ pub(crate) fn force_receive_buffer(_socket: &Socket, _size: ByteCount) -> bool {
     false
 }
 
-pub(crate) fn limit_unsent(_socket: &Socket, _size: Option<ByteCount>) {}
-
 pub(crate) fn set_rcvlowat(_socket: &Socket, _size: ByteCount) -> bool {
     false
 }

@@ -54,6 +54,8 @@ pub fn histograms(style: &Style, start: &str, figures: &Figures, whole: bool, ou
     let of_packets = (
         if figures.round_trip.is_some() {
             "BB8"
+        } else if figures.write_time.is_some() {
+            "W8"
         } else if figures.datagrams.is_some() {
             "T8"
         } else {
@@ -65,7 +67,7 @@ pub fn histograms(style: &Style, start: &str, figures: &Figures, whole: bool, ou
         if figures.datagrams.is_some() || figures.histogram.is_none() { "F8" } else { "I8" },
         figures.frames.as_ref().and_then(|frames| frames.histogram.as_ref()),
     );
-    for (name, found) in [of_packets, of_frames] {
+    for (name, found) in [of_packets, ("J8", figures.jitter_histogram.as_ref()), of_frames] {
         if let Some(found) = found.filter(|found| found.count() > 0) {
             histogram(style, start, &format!("{name}{}", if whole { "(f)" } else { "" }), found, out);
         }

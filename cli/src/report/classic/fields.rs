@@ -1,6 +1,6 @@
 //! The values that a classic report's templates can name.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use ringperf_engine::{
@@ -11,7 +11,7 @@ use ringperf_engine::{
 
 use super::rows::{Kind, Row};
 use crate::report::{Style, percent};
-use crate::sys;
+use crate::{hidden, sys};
 
 pub enum Value {
     Text(String),
@@ -103,6 +103,14 @@ impl<'a> Scope<'a> {
             Some(test) => Some(test.block_size),
             None => asked.or(Some(self.listening.map_or(Style::IPERF_READ_SIZE, usual))),
         }
+    }
+
+    fn shown_address(&self, address: IpAddr) -> Option<Value> {
+        if self.style.hides_addresses { text(hidden::address(address)) } else { text(address) }
+    }
+
+    fn shown_host(&self, name: &str) -> Option<Value> {
+        text(if self.style.hides_addresses { hidden::HOST } else { name })
     }
 
     fn is_forward(&self) -> Option<bool> {
@@ -197,7 +205,13 @@ const SETTINGS: &[(&str, Field)] = &[
     ("print_mss", |scope| when(scope.style.print_mss)),
     ("short_interval", |scope| when(scope.style.interval? < Duration::from_millis(500))),
     ("one_at_a_time", |scope| when(scope.style.one_at_a_time)),
-    ("bound", |scope| text(scope.style.bound.as_ref()?)),
+    ("bound", |scope| {
+        let name = scope.style.bound.as_ref()?;
+        name.parse()
+            .ok()
+            .filter(|_| scope.style.hides_addresses)
+            .map_or_else(|| scope.shown_host(name), |address| scope.shown_address(address))
+    }),
     ("window", |scope| scope.style.socket.window.map(Value::Amount)),
     ("window_granted", |scope| when(scope.style.socket.window == scope.buffer())),
     ("asked_mss", |scope| scope.style.socket.mss.map(Value::Amount)),
@@ -206,6 +220,13 @@ const SETTINGS: &[(&str, Field)] = &[
     ("histogram_width", |scope| millis(scope.style.histogram?.width)),
     ("histogram_bins", |scope| count(scope.style.histogram?.bins)),
     ("no_delay", |scope| when(scope.socket().no_delay)),
+    ("jitter_width", |scope| count(scope.style.jitter_histogram?.width.as_micros())),
+    ("times_writes", |scope| when(scope.style.times_writes)),
+    ("skips_copy", |scope| when(scope.style.skips_copy)),
+    ("overrides_tos", |scope| when(scope.style.overrides_tos)),
+    ("acks_at_once", |scope| when(scope.socket().quick_ack)),
+    ("prefetch", |scope| scope.socket().write_prefetch.map(Value::Amount)),
+    ("clamp", |scope| scope.socket().window_clamp.map(Value::Amount)),
     ("congestion", |scope| text(scope.socket().congestion.as_ref()?)),
     ("tos", |scope| count(scope.socket().tos?)),
     ("marked", |scope| when(scope.socket().tos? > 0)),
@@ -230,7 +251,9 @@ const TEST: &[(&str, Field)] = &[
         let port = scope.listening.filter(|port| port.port_count > 1)?;
         count(port.address.port() + (port.port_count - 1))
     }),
-    ("group", |scope| text(Some(scope.address()?.ip()).filter(|address| address.is_multicast())?)),
+    ("group", |scope| {
+        scope.shown_address(Some(scope.address()?.ip()).filter(|address| address.is_multicast())?)
+    }),
     ("buffer", |scope| scope.buffer().map(Value::Amount)),
     ("block", |scope| scope.block().map(Value::Amount)),
     ("bin", |scope| Some(Value::Amount(ByteCount(scope.block()?.0 / 8)))),
@@ -238,7 +261,7 @@ const TEST: &[(&str, Field)] = &[
     ("client", |scope| when(scope.test?.role == Role::Client)),
     ("server", |scope| when(scope.test?.role == Role::Server)),
     ("iperf3", |scope| when(scope.test?.protocol == Protocol::Iperf3)),
-    ("host", |scope| text(&scope.test?.peer_name)),
+    ("host", |scope| scope.shown_host(&scope.test?.peer_name)),
     ("flows", |scope| count(scope.test?.streams)),
     ("parallel", |scope| when(scope.test?.streams > 1)),
     ("reverse", |scope| when(scope.test?.direction == Direction::Reverse)),
@@ -269,9 +292,9 @@ const STREAM: &[(&str, Field)] = &[
     ("id", |scope| count(scope.stream?.id)),
     ("next_id", |scope| count(scope.stream?.id + 1)),
     ("serial", |scope| count(scope.serial?)),
-    ("local", |scope| text(scope.ends?.0.ip())),
+    ("local", |scope| scope.shown_address(scope.ends?.0.ip())),
     ("local_port", |scope| count(scope.ends?.0.port())),
-    ("peer", |scope| text(scope.ends?.1.ip())),
+    ("peer", |scope| scope.shown_address(scope.ends?.1.ip())),
     ("peer_port", |scope| count(scope.ends?.1.port())),
     ("device", |scope| text(sys::interface_towards(scope.ends?.1.ip())?)),
     ("outgoing", |scope| when(scope.stream?.flow == Flow::Sending)),
@@ -332,6 +355,8 @@ const ROW: &[(&str, Field)] = &[
     ("in_flight_deviation", |scope| {
         scope.in_flight(scope.datagrams()?.received(), scope.delay()?.deviation().0).map(Value::Number)
     }),
+    ("write_time", |scope| times(scope.figures()?.write_time?, 4)),
+    ("timed_writes", |scope| count(scope.figures()?.write_time?.count())),
     ("round_trip", |scope| times(scope.round_trips()?, 4)),
     ("has_round_trips", |scope| when(scope.round_trips()?.count() > 0)),
     ("requests", |scope| count(scope.round_trips()?.count())),

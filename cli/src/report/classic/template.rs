@@ -23,7 +23,7 @@
 use std::collections::HashMap;
 
 use super::fields::{self, Field, Scope, Value};
-use crate::console::format_now;
+use crate::console::{format_now, format_utc_now};
 use crate::report::Units;
 
 #[derive(Clone, Copy)]
@@ -171,6 +171,7 @@ impl Templates {
         for part in &template.parts {
             match *part {
                 Part::Text(piece) => text += piece,
+                Part::Now(format) if scope.style.utc => text += &format_utc_now(format).unwrap_or_default(),
                 Part::Now(format) => text += &format_now(format).unwrap_or_default(),
                 Part::All(section) => text.extend(self.all(section, scope)),
                 Part::Value { name, format, absent } => {

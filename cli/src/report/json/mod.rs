@@ -14,9 +14,9 @@ use ringperf_engine::{Event, ServerOutput, StreamInfo, TestReport};
 use serde_json::{Value, json};
 
 use super::numbers::socket_number;
-use super::push_line;
-use crate::Dialect;
+use super::{Style, push_line};
 use crate::failure::Failure;
+use crate::{Dialect, hidden};
 
 pub use document::Document;
 pub use end::congestion;
@@ -66,6 +66,7 @@ struct Draft {
 /// Gathers each test's events into its document.
 pub struct Recorder {
     dialect: Dialect,
+    hides_addresses: bool,
     /// Write the start and the intervals as they come.
     streams: bool,
     /// Keep the intervals for the document.
@@ -74,8 +75,8 @@ pub struct Recorder {
 }
 
 impl Recorder {
-    pub fn new(dialect: Dialect, streams: bool, keeps: bool) -> Self {
-        Self { dialect, streams, keeps, drafts: HashMap::new() }
+    pub fn new(&Style { dialect, hides_addresses, .. }: &Style, streams: bool, keeps: bool) -> Self {
+        Self { dialect, hides_addresses, streams, keeps, drafts: HashMap::new() }
     }
 
     /// Takes an event, and returns the document of a test that it finishes.
@@ -93,7 +94,11 @@ impl Recorder {
         };
         let draft = self.drafts.entry(test.id).or_default();
         if self.streams && complete && !std::mem::replace(&mut draft.start_streamed, true) {
-            event_line("start", &start::of(test, &draft.connected), out);
+            let mut start = start::of(test, &draft.connected);
+            if self.hides_addresses {
+                hidden::in_json(&mut start);
+            }
+            event_line("start", &start, out);
         }
         let whole = match event {
             Event::Interval(_, samples) => {
@@ -147,6 +152,9 @@ impl Recorder {
             _ => {}
         }
         document["ringperf"] = own::of(report);
+        if self.hides_addresses {
+            hidden::in_json(&mut document);
+        }
         Document { members: document, intervals: draft.intervals }
     }
 }

@@ -115,6 +115,21 @@ fn direction(report: &TestReport, direction: &DirectionReport) -> Value {
         "round_trip": spread(direction.sender.as_ref().and_then(|sent| sent.round_trip)),
     });
     dead_streams::add_to(&mut own, report, direction);
+    let sent = direction.sender.as_ref();
+    if let Some(times) = sent.and_then(|sent| sent.write_time) {
+        own["write_time"] = spread(Some(times));
+    }
+    let [sent_frames, received_frames] = [sent, received].map(|end| end?.frames.as_ref());
+    if sent_frames.or(received_frames).is_some() {
+        own["frames"] = json!({
+            "sent": sent_frames.map(|frames| frames.count),
+            "skipped": sent_frames.map(|frames| frames.missed),
+            "slipped": sent_frames.map(|frames| frames.slipped),
+            "received": received_frames.map(|frames| frames.count),
+            "lost": received_frames.map(|frames| frames.missed),
+            "delay": spread(received_frames.map(|frames| frames.delay)),
+        });
+    }
     if let Some(damage) = &direction.damage {
         let places = damage.first.iter();
         own["damaged"] = damage.count.into();

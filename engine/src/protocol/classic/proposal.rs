@@ -108,6 +108,8 @@ impl Proposal {
             start,
             kernel_pacing: plan.socket.kernel_pacing,
             congestion: plan.socket.congestion.clone().filter(|_| plan.direction.server_sends()),
+            quick_ack: plan.socket.quick_ack && plan.direction.client_sends(),
+            write_prefetch: plan.socket.write_prefetch.filter(|_| plan.direction.server_sends()),
             permit_key: plan.classic.permit_key.clone().map(String::into_bytes),
             ..Settings::default()
         };

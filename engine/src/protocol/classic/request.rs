@@ -114,6 +114,8 @@ fn asked_spec(
             congestion: settings.congestion.clone().filter(|_| sends),
             kernel_pacing: settings.kernel_pacing.filter(|rate| rate.0 > 0),
             dont_fragment: own.extras.mix.is_some() && sends,
+            quick_ack: settings.quick_ack,
+            write_prefetch: settings.write_prefetch,
             ..SocketOptions::default()
         },
         engine,

@@ -27,6 +27,9 @@ const REVERSE: u16 = 0x0400;
 const FULL_DUPLEX: u16 = 0x0800;
 const EPOCH_START: u16 = 0x1000;
 const PERIODIC_BURST: u16 = 0x2000;
+const WRITE_PREFETCH: u16 = 0x4000;
+const QUICK_ACK: u16 = 0x8000;
+/// It is among the lower flags.
 const HAS_CONGESTION: u16 = 0x8000;
 
 /// The wire generation that ringperf's headers follow: 2.1.8.
@@ -34,6 +37,7 @@ pub(super) const WIRE_VERSION: u64 = 0x0002_0001_0008_0003;
 
 /// iperf 1.7's settings, which every later header starts with.
 pub(super) const BASE_LEN: usize = 24;
+const PREFETCH_AT: usize = 56;
 /// Offsets from the start of the settings on TCP. On UDP the frame fields push these back.
 const START_AT: usize = 64;
 const UDP_SHIFT: usize = 32;
@@ -86,6 +90,8 @@ pub struct Settings {
     pub delayed_start: bool,
     pub kernel_pacing: Option<BitRate>,
     pub congestion: Option<String>,
+    pub quick_ack: bool,
+    pub write_prefetch: Option<ByteCount>,
     /// Major, minor and patch.
     pub version: Option<[u16; 3]>,
     pub wants_ack: bool,
@@ -206,6 +212,8 @@ impl Settings {
         self.full_duplex = flags & VERSION_2 != 0 && has(FULL_DUPLEX);
         self.no_report = has(NO_UDP_FIN);
         self.trip_times = has(TRIP_TIMES);
+        self.quick_ack = has(QUICK_ACK);
+        self.write_prefetch = has(WRITE_PREFETCH).then(|| ByteCount(body.u32_at(PREFETCH_AT).into()));
         self.bursts = has(PERIODIC_BURST);
         self.delayed_start = has(EPOCH_START);
         self.start = body.stamp_at(at);
@@ -288,6 +296,8 @@ impl Settings {
             (self.frames.is_some() && two_way, FRAME_SETTINGS),
             (self.no_report, NO_UDP_FIN),
             (self.trip_times, TRIP_TIMES),
+            (self.quick_ack, QUICK_ACK),
+            (self.write_prefetch.is_some(), WRITE_PREFETCH),
             (self.kernel_pacing.is_some(), KERNEL_PACING),
             (self.reverse, REVERSE),
             (self.full_duplex, FULL_DUPLEX),
@@ -298,6 +308,7 @@ impl Settings {
         let rate = self.rate.map_or(0, |rate| rate.0.min((1 << 56) - 1));
         body.put_u32(48, rate as u32);
         body.put_u32(52, ((rate >> 32) as u32) << 8);
+        body.put_u32(PREFETCH_AT, self.write_prefetch.map_or(0, |size| saturate_u32(size.0)));
         let at = START_AT + shift;
         body.put_stamp(at, self.start);
         body.put_u64(at + 8, self.kernel_pacing.map_or(0, |rate| rate.0 / 8).rotate_left(32));
@@ -337,6 +348,8 @@ mod tests {
                 amount: if flags[0] { Amount::Bytes(ByteCount(bytes)) } else { Amount::Time(Duration::from_nanos(rate + 1)) },
                 reverse: flags[1],
                 trip_times: flags[2],
+                quick_ack: flags[0],
+                write_prefetch: flags[1].then_some(ByteCount(port.into())),
                 frames: flags[3].then_some(FrameLoad { frame_rate: 29.5, mean: BitRate(7), deviation: BitRate(3) }),
                 kernel_pacing: Some(BitRate(rate * 8)),
                 version: Some([2, 1, 8]),

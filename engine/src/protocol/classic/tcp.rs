@@ -31,8 +31,7 @@ pub(super) fn sender(
     spec.task(Job::SendBytes(ByteSender {
         preamble,
         header_data: ByteCount(header_data as u64),
-        bursts: spec.has_bursts(),
-        ..ByteSender::new(spec.load(), payload, ending)
+        ..spec.byte_sender(spec.load(), payload, ending)
     }))
 }
 

@@ -2,9 +2,9 @@
 
 use super::jobs::Slot;
 use super::messages::{UDP_WELCOME, is_udp_hello};
-use crate::plan::{Dial, Transport};
+use crate::plan::{Dial, SocketOptions, Transport};
 use crate::protocol::arrival::{Arrival, Hello};
-use crate::protocol::io::{SocketId, SocketInfo};
+use crate::protocol::io::{Command, SocketId, SocketInfo};
 use crate::protocol::session::Session;
 use crate::protocol::spec::StreamSpec;
 
@@ -58,6 +58,12 @@ impl Arrivals {
             }
             Hello::Iperf3Udp if self.lacks_in_order(Transport::Udp) => {
                 session.socket(socket).wanted = UDP_WELCOME.len();
+                // A stream's first packet has its marking, since some networks class a flow by that one.
+                let tos = session.info.socket.tos;
+                if tos.is_some() && session.socket(socket).info.is_some_and(|info| !info.shared) {
+                    let options = SocketOptions { tos, ..SocketOptions::default() };
+                    session.command(Command::Configure(socket, Box::new(options)));
+                }
                 session.send(socket, UDP_WELCOME.to_vec());
                 self.in_order.push((arrival.serial, socket));
             }

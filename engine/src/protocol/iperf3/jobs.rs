@@ -14,8 +14,7 @@ use crate::protocol::spec::StreamSpec;
 use crate::reconnect::{ReconnectTable, StreamKey};
 use crate::report::TestInfo;
 use crate::task::{
-    ByteReceiver, ByteSender, DatagramReceiver, DatagramSender, Ending, Job, Load, Order, OutputFile,
-    Responder, Task,
+    ByteReceiver, DatagramReceiver, DatagramSender, Ending, Job, Load, Order, OutputFile, Responder, Task,
 };
 use crate::units::ByteCount;
 use crate::wire::datagram::{HEADER_LEN, HeaderFormat, Layout};
@@ -142,8 +141,7 @@ impl Streams {
     fn sender(&self, spec: &StreamSpec, load: Load) -> Job {
         if spec.transport == Transport::Tcp {
             let ending = if self.peer_decides { Ending::HalfCloseUntilTold } else { Ending::Drain };
-            let sender = ByteSender::new(load, &self.payload, ending);
-            return Job::SendBytes(ByteSender { bursts: spec.has_bursts(), ..sender });
+            return Job::SendBytes(spec.byte_sender(load, &self.payload, ending));
         }
         let header = vec![0; if self.long_counters { HEADER_LEN } else { 12 }];
         Job::SendDatagrams(DatagramSender {

@@ -11,7 +11,7 @@ use std::fs;
 use std::io;
 use std::os::fd::AsRawFd;
 
-use libc::{IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, SOL_SOCKET, c_int};
+use libc::{IPPROTO_IP, IPPROTO_IPV6, SOL_SOCKET, c_int};
 use socket2::Socket;
 
 use crate::sys::family::{RawOption, cmsg, empty_message, set_option};
@@ -73,12 +73,6 @@ pub(crate) fn socket_drops(socket: &Socket) -> Option<u64> {
 /// Goes past `net.core.rmem_max`, which takes `CAP_NET_ADMIN`.
 pub(crate) fn force_receive_buffer(socket: &Socket, size: ByteCount) -> bool {
     set_option(socket, SOL_SOCKET, libc::SO_RCVBUFFORCE, as_int(size)).is_ok()
-}
-
-/// Bounds the data that waits to be sent. The data in flight is not bounded, so no path is capped.
-pub(crate) fn limit_unsent(socket: &Socket, size: Option<ByteCount>) {
-    // Without it the stream only takes longer to drain.
-    let _ = set_option(socket, IPPROTO_TCP, libc::TCP_NOTSENT_LOWAT, size.map_or(0, as_int));
 }
 
 /// Wakes a TCP reader only once this much has arrived, or the window is about to close.
