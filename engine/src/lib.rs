@@ -65,9 +65,9 @@ pub use client::Client;
 pub use error::{Error, ErrorKind, Operation};
 pub use plan::{
     BackendKind, Bounceback, ClassicOptions, Credentials, Direction, EngineOptions, Family, HistogramShape,
-    Iperf3Options, Isochronous, Keepalive, Length, Limits, LocalAddress, Measurements, Padding, Payload,
-    Protocol, Rate, ServerAuth, ServerPlan, SizeMix, SocketOptions, Spin, StreamGroup, Technique, TestPlan,
-    Transport, Tuning, Workload,
+    Increments, Iperf3Options, Isochronous, Keepalive, Length, Limits, LocalAddress, Measurements, Padding,
+    Payload, Protocol, Rate, ServerAuth, ServerPlan, SizeMix, SocketOptions, Spin, StreamGroup, Technique,
+    TestPlan, Transport, Tuning, Workload,
 };
 pub use report::{
     Accuracy, CardLimits, CardSetting, Cause, CoreLoad, Counter, CpuUse, Damage, DamagedAt, DatagramFigures,

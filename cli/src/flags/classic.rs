@@ -25,7 +25,10 @@ pub(super) const EXAMPLES: &[(&str, &str)] = &[
 pub(super) const ALSO_ON_A_SERVER: [&str; 2] = ["tos", "ttl"];
 
 /// The flags that iperf 2 lets pass without a word at the end that cannot use them.
-pub(super) const IGNORED_ON_THE_OTHER_SIDE: [&str; 9] = [
+pub(super) const IGNORED_ON_THE_OTHER_SIDE: [&str; 12] = [
+    "incr-srcport",
+    "incr-dstport",
+    "no-connect-sync",
     "tcp-write-times",
     "num",
     "tos",
@@ -74,11 +77,24 @@ pub(super) const GROUPS: &[Group] = &[
             flag("listenport", "The client's port for -d and -r (default: the same as -p)").short('L').reads("PORT", Whole).variable("IPERF_LISTENPORT").client(),
         ],
     ),
+    (
+        "Many flows",
+        &[
+            flag("incr-srcip", "Count the source address of -B up from each stream to the next").client(),
+            flag("incr-srcport", "Count the source port of -B up, which is the default if nothing else counts up").client(),
+            flag("incr-dstip", "Count the server's address up").client(),
+            flag("incr-dstport", "Count the server's port up").client(),
+            flag("no-connect-sync", "Start each stream once it is connected, without waiting for the others").client(),
+            flag("sum-dstip", "Sum the streams that come to each of this host's addresses, from whichever client").server(),
+        ],
+    ),
     traffic::LATENCY,
     (
         traffic::LATENCY.0,
         &[
             flag("histograms", "Print latency histograms: the bin width (ms, or µs with u), the number of bins, and two percentiles (default 100u,10000,5,95)").aliases(&["udp-histograms"]).may_take("WIDTH,BINS,LOWER,UPPER"),
+            flag("working-load", "Load the path with N TCP streams meanwhile (default bidir,1). A UDP server needs it too").aliases(&["bounceback-congest"]).may_take("up|down|bidir,N"),
+            flag("working-load-cca", "The congestion control of that load").takes("NAME"),
             flag("jitter-histograms", "Print a UDP receiver's histograms of jitter, with bins of this width (default 100)").may_take("MICROSECONDS"),
             flag("tcp-write-times", "Time the TCP writes").client(),
             flag("isochronous", "Send in frames, like video: frames a second, mean rate and its deviation (default 60:20m,0)").may_take("FPS:MEAN,STDEV").client(),
@@ -105,6 +121,7 @@ pub(super) const GROUPS: &[Group] = &[
             flag("ipv6_domain", "Use IPv6. Such a server accepts IPv4 too").short('V').aliases(&["IPv6Version"]).variable("IPERF_IPV6_DOMAIN"),
             flag("v4", "Use only IPv4").short('4'),
             flag("v6", "Use only IPv6").short('6'),
+            flag("no-udp-fin", "Ask for no report at the end of a UDP test, so that the server sends nothing").client(),
             flag("compatibility", "Send only what iperf 1.7 understands").short('C').variable("IPERF_COMPAT"),
             // iperf 2.0.9 to 2.0.12 need it for what ringperf does by default.
             flag("udp-counters-64bit", ""),
@@ -183,18 +200,11 @@ pub const UNSUPPORTED: &[Flag] = &[
     valued("fq-rate-step"),
     valued("fq-rate-step-interval"),
     bare("ignore-shutdown"),
-    bare("incr-dstip"),
-    bare("incr-dstport"),
-    bare("incr-srcip"),
-    bare("incr-srcport"),
     valued("ipg"),
     bare("l2checks"),
     bare("near-congestion"),
-    bare("no-connect-sync"),
-    bare("no-udp-fin"),
     flag("peer-detect", "").short('X').aliases(&["peerdetect"]).variable("IPERF_PEER_DETECT"),
     flag("suggest_win_size", "").short('W').variable("IPERF_SUGGEST_WIN_SIZE"),
-    bare("sum-dstip"),
     bare("sync-transfer-id"),
     bare("tap-dev"),
     valued("tcp-tx-delay"),
@@ -202,6 +212,4 @@ pub const UNSUPPORTED: &[Flag] = &[
     bare("tun-dev"),
     bare("udp-l4s"),
     bare("udp-l4s-video"),
-    bare("working-load"),
-    valued("working-load-cca"),
 ];

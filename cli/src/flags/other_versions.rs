@@ -7,7 +7,6 @@
 const OPTIONS: &[(&str, &str, &str)] = &[
     ("bidir", "2.0.14a", "did you mean --full-duplex?"),
     ("bounce-back", "2.1.5 and 2.1.6", "did you mean --bounceback?"),
-    ("bounceback-congest", "2.1.7 and 2.1.8", "use --latency to measure the round trip under load"),
     ("bounceback-quickack", "builds before 2.1.7", "leave it out, since --bounceback sets TCP_QUICKACK"),
     ("burst-periodic", "builds before 2.1.1", "use --isochronous"),
     ("periodic-burst", "builds before 2.1.1", "use --isochronous"),

@@ -8,7 +8,9 @@ use ringperf_engine::{
     ServerPlan, SocketOptions, TestPlan, Transport, Workload,
 };
 
-use super::{Invocation, ServerOptions, Setting, classic_sockets, classic_values, shared, traffic};
+use super::{
+    Invocation, ServerOptions, Setting, classic_sockets, classic_streams, classic_values, shared, traffic,
+};
 use crate::console::LogFile;
 use crate::failure::Failure;
 use crate::flags::values::{self, integer, positive_seconds, seconds, size};
@@ -17,7 +19,8 @@ use crate::report::{Generation, Style, Units};
 
 const KEY_LIFETIME: Duration = Duration::from_secs(20);
 /// As in iperf, each of these turns the enhanced report on.
-const ENHANCED_FLAGS: &[&str] = &["enhanced", "jitter-histograms", "tcp-write-prefetch", "tcp-write-times"];
+const ENHANCED_FLAGS: &[&str] =
+    &["enhanced", "jitter-histograms", "tcp-write-prefetch", "tcp-write-times", "working-load"];
 
 pub fn interpret(args: &Args, side: Side) -> Result<Invocation, Failure> {
     if let Some(flag) = flags::classic::UNSUPPORTED.iter().find(|flag| args.has(flag.long)) {
@@ -31,7 +34,8 @@ pub fn interpret(args: &Args, side: Side) -> Result<Invocation, Failure> {
         Side::Server => server(args).map(|server| Invocation::Server(Box::new(server))),
         Side::Client => {
             let (plan, udp_if_refused) = client(args)?;
-            let setting = setting(args, side, &plan.socket)?;
+            let mut setting = setting(args, side, &plan.socket)?;
+            setting.style.working_load.clone_from(&plan.classic.working_load);
             let client = super::ClientOptions { udp_if_refused, ..shared::client(args, plan, setting)? };
             Ok(Invocation::Client(Box::new(client)))
         }
@@ -51,6 +55,8 @@ fn setting(args: &Args, side: Side, socket: &SocketOptions) -> Result<Setting, F
     (style.hides_addresses, style.utc) = (args.has("hide-ips"), args.has("utc"));
     (style.skips_copy, style.overrides_tos) = (args.has("skip-rx-copy"), args.has("tos-override"));
     style.times_writes = args.has("tcp-write-times");
+    style.sums_by_destination = args.has("sum-dstip");
+    style.listens_for_load = side == Side::Server && args.has("working-load") && args.has("udp");
     style.jitter_histogram = args.get("jitter-histograms", classic_values::jitter_histogram)?;
     (style.csv, style.json) = (args.get_or_warn("reportstyle", csv)?.is_some(), shared::json(args));
     style.exclusions = args.get_or_warn("reportexclude", classic_values::exclusions)?.unwrap_or_default();
@@ -61,7 +67,7 @@ fn setting(args: &Args, side: Side, socket: &SocketOptions) -> Result<Setting, F
     (style.socket, style.block_size) = (socket.clone(), args.get("len", size(1..=16 << 20))?);
     style.one_at_a_time = args.has("singleclient");
     args.warn_unless(!style.csv || style.json.is_some() || args.has("save"), &["title"], "on CSV");
-    let text_flags = ["format", "print_mss", "reportstyle", "reportexclude", "sum-only"];
+    let text_flags = ["format", "print_mss", "reportstyle", "reportexclude", "sum-only", "sum-dstip"];
     args.warn_unless(style.json.is_none(), &text_flags, "on JSON");
     args.advise_unless(
         style.json.is_none() && !style.csv,
@@ -114,7 +120,8 @@ fn server(args: &Args) -> Result<ServerOptions, Failure> {
     plan.port = plan.local.port.take().unwrap_or(port);
     // Since iperf 2.1, -U implies -u.
     let udp = args.has("udp") || (args.has("single_udp") && args.program.is_drop_in());
-    (plan.tcp, plan.classic_udp) = (args.has("any") || !udp, args.has("any") || udp);
+    plan.tcp = !udp || args.has("any") || args.has("working-load");
+    plan.classic_udp = udp || args.has("any");
     plan.family = args
         .last_of(&["v4", "v6"])
         .map_or(Family::Any, |flag| if flag == "v4" { Family::V4 } else { Family::V6 });
@@ -154,6 +161,7 @@ fn server(args: &Args) -> Result<ServerOptions, Failure> {
     plan.socket.window = args.get("window", size(1..=512 << 20))?;
     plan.socket.tos = args.get("tos-override", values::tos)?.or(args.get("tos", values::tos)?);
     classic_sockets::read(args, &mut plan.socket, plan.tcp)?;
+    classic_streams::server(args, &mut plan)?;
     classic_sockets::check_engine(args, &plan.engine);
     args.advise_unless(plan.classic_udp, &["jitter-histograms"], "without -u");
     measure(args, &mut plan.measure)?;
@@ -205,6 +213,7 @@ fn client(args: &Args) -> Result<(TestPlan, bool), Failure> {
     length(args, &mut plan)?;
     connecting(args, &mut plan)?;
     classic_sockets::read(args, &mut plan.socket, tcp)?;
+    classic_streams::client(args, &mut plan)?;
     classic_sockets::check_engine(args, &plan.engine);
     measure(args, &mut plan.measure)?;
     let sends_bytes = tcp && plan.direction != Direction::Reverse && !args.has("bounceback");

@@ -2,6 +2,7 @@
 
 mod classic;
 mod classic_sockets;
+mod classic_streams;
 mod classic_values;
 mod frame_sizes;
 mod invocation;

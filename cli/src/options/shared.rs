@@ -102,6 +102,7 @@ pub fn json(args: &Args) -> Option<Json> {
 
 /// A plan with its server, and the interface after the server's `%`.
 pub fn plan_for_host(args: &Args, protocol: Protocol, ipv6: bool) -> Result<TestPlan, Failure> {
+    args.at_most_one(&["loopback", "incr-dstip"])?;
     if args.has("loopback") && args.is_on_command_line("client") {
         args.at_most_one(&["loopback", "client"])?;
     }
@@ -173,6 +174,8 @@ fn auto_streams(args: &Args, plan: &TestPlan) -> Result<bool, Failure> {
     let settings = [
         (is_group, "a multicast group", "no receiver reports its rate"),
         (is_paced, "a paced test", "-b is for each stream, so it needs -b 0"),
+        (plan.classic.working_load.is_some(), "a working load", "that takes a part of the rate"),
+        (plan.classic.no_report, "--no-udp-fin", "no receiver reports its rate"),
         (plan.port_count > 1, "a range of ports", "each port already adds streams"),
         (plan.local.port.is_some(), "a source port", "TCP cannot use one again at once"),
     ];

@@ -52,6 +52,7 @@ fn test_of(event: &Event) -> Option<&TestInfo> {
         | Event::Feedback(test, _)
         | Event::Summary(test, _) => Some(test),
         Event::Finished(report) => Some(&report.info),
+        Event::Group(_, event) => test_of(event),
         _ => None,
     }
 }

@@ -18,7 +18,7 @@ mod style;
 use crate::Dialect;
 use reporter::flows;
 
-pub use classic::daemon_lines;
+pub use classic::{daemon_lines, unanswered_lines};
 pub use generation::Generation;
 pub use numbers::{Units, frame_headers, percent, short_rate};
 pub use reporter::Reporter;

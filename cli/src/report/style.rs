@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ringperf_engine::{ByteCount, HistogramShape, Share, SocketOptions};
+use ringperf_engine::{ByteCount, HistogramShape, Share, SocketOptions, StreamGroup};
 
 use super::generation::Generation;
 use super::numbers::Units;
@@ -46,6 +46,7 @@ pub struct Style {
     pub one_off: bool,
     pub print_mss: bool,
     pub sum_only: bool,
+    pub sums_by_destination: bool,
     pub hides_addresses: bool,
     /// Whether times of day are in UTC.
     pub utc: bool,
@@ -59,6 +60,9 @@ pub struct Style {
     pub times_writes: bool,
     pub skips_copy: bool,
     pub overrides_tos: bool,
+    pub working_load: Option<StreamGroup>,
+    /// A UDP server takes TCP for its clients' working loads.
+    pub listens_for_load: bool,
     pub one_at_a_time: bool,
     pub block_size: Option<ByteCount>,
     pub permit_key: Option<(String, Option<Duration>)>,
@@ -83,6 +87,7 @@ impl Style {
             one_off: false,
             print_mss: false,
             sum_only: false,
+            sums_by_destination: false,
             hides_addresses: false,
             utc: false,
             exclusions: Exclusions::default(),
@@ -94,6 +99,8 @@ impl Style {
             times_writes: false,
             skips_copy: false,
             overrides_tos: false,
+            working_load: None,
+            listens_for_load: false,
             one_at_a_time: false,
             block_size: None,
             permit_key: None,

@@ -106,6 +106,11 @@ const SETTINGS: &[Setting] = &[
         |document| shown(if document["ringperf"]["damaged"].is_null() { "off" } else { "on" }),
     ),
     Setting(
+        "working load",
+        |report| shown(if report.groups.is_empty() { "off" } else { "on" }),
+        |document| shown(if document["ringperf"]["working_load"].is_null() { "off" } else { "on" }),
+    ),
+    Setting(
         "target bitrate",
         |report| shown(report.info.rate.unwrap_or_default().0),
         |document| {

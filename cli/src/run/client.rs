@@ -1,6 +1,6 @@
 //! A client's whole command: its runs, their verdicts, and what is saved.
 
-use ringperf_engine::{Cancel, ErrorKind, Protocol, TestPlan, Transport};
+use ringperf_engine::{Cancel, Error, ErrorKind, Protocol, TestPlan, TestReport, Transport};
 use serde_json::{Value, json};
 
 use super::loopback::Loopback;
@@ -8,13 +8,13 @@ use super::pid_file::PidFile;
 use super::runner::{Runner, note_interrupt};
 use super::series::Series;
 use super::{auto_streams, search, trials};
-use crate::console::Console;
+use crate::console::{Console, complain};
 use crate::failure::{Failure, Status};
 use crate::gate::{self, Gate, Verdict};
 use crate::options::{ClientOptions, Setting};
-use crate::report::{Json, json};
+use crate::report::{Json, json, unanswered_lines};
 use crate::results::{Ending, Metric, SaveFile, Summary, save_interrupted, saved_result};
-use crate::{hidden, sys};
+use crate::{Dialect, hidden, sys};
 
 pub const INTERRUPTED: &str = "interrupt - the test was stopped";
 
@@ -22,6 +22,8 @@ pub const INTERRUPTED: &str = "interrupt - the test was stopped";
 enum Prelude {
     None {
         udp_if_refused: bool,
+        /// As in iperf, a UDP receiver that never reports is only a warning.
+        needs_no_report: bool,
     },
     /// Another test, which the server may still be closing.
     Test,
@@ -102,7 +104,17 @@ pub fn client(options: ClientOptions) -> Result<Status, Failure> {
         || !gate.assertions.is_empty();
     let mut runner = Runner { style, console: &mut console, cancel: &cancel, records, saw_damage: false };
     if let Some((.., ready)) = &prepared {
-        ready.run(&mut runner, gate, Prelude::None { udp_if_refused: *udp_if_refused }, &mut series);
+        // Whoever judges or keeps the result needs all of it.
+        let needs_no_report = setting.program.stands_in_for(Dialect::Classic)
+            && !records
+            && style.json.is_none()
+            && options.plan.classic.working_load.is_none();
+        ready.run(
+            &mut runner,
+            gate,
+            Prelude::None { udp_if_refused: *udp_if_refused, needs_no_report },
+            &mut series,
+        );
     }
     console.end_live();
     series.cancelled = cancel.is_cancelled();
@@ -122,6 +134,16 @@ pub fn client(options: ClientOptions) -> Result<Status, Failure> {
     Ok(console.close(series.failure.map_or(missed, |failure| failure.status(setting.program))))
 }
 
+/// Where some streams got their reports, the others show a fault of the path.
+fn lacks_only_reports(report: &TestReport) -> bool {
+    let is_no_report = |error: &Error| error.kind() == ErrorKind::NoReport;
+    report.failure.as_ref().is_some_and(is_no_report)
+        && report
+            .streams
+            .iter()
+            .all(|stream| stream.remote.is_none() && stream.failure.as_ref().is_some_and(is_no_report))
+}
+
 fn repeat(runner: &mut Runner<'_>, mut plan: TestPlan, times: u32, prelude: Prelude, series: &mut Series) {
     let dialect = runner.style.dialect;
     for round in 0..times {
@@ -135,7 +157,7 @@ fn repeat(runner: &mut Runner<'_>, mut plan: TestPlan, times: u32, prelude: Prel
             Prelude::None { .. } => runner.measure(&plan),
             Prelude::Test | Prelude::Trials(_) => trials::follow(|| runner.measure(&plan)),
         };
-        let udp_if_refused = matches!(prelude, Prelude::None { udp_if_refused: true });
+        let udp_if_refused = matches!(prelude, Prelude::None { udp_if_refused: true, .. });
         let refused = result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Refused);
         if refused && udp_if_refused && round == 0 && plan.protocol == Protocol::Classic {
             runner
@@ -157,7 +179,13 @@ fn repeat(runner: &mut Runner<'_>, mut plan: TestPlan, times: u32, prelude: Prel
                         Failure::engine(error, dialect).message()
                     ))
                 };
-                series.failure = report.failure.as_ref().map(incomplete);
+                if matches!(prelude, Prelude::None { needs_no_report: true, .. })
+                    && lacks_only_reports(&report)
+                {
+                    unanswered_lines(runner.style, &report).iter().for_each(|line| complain(line));
+                } else {
+                    series.failure = report.failure.as_ref().map(incomplete);
+                }
                 series.documents.push(document);
                 series.runs.push(summary);
             }

@@ -18,6 +18,9 @@ impl Loopback {
     pub fn start(plan: &mut TestPlan, port: u16, style: &Style) -> Result<Self, Error> {
         let mut serving = ServerPlan::new(port);
         (serving.port_count, serving.local.host) = (plan.port_count, Some(plan.host.clone()));
+        if plan.classic.increments.destination_port {
+            serving.port_count = serving.port_count.max(plan.streams.try_into().unwrap_or(u16::MAX));
+        }
         serving.classic_udp = plan.protocol == Protocol::Classic && plan.transport == Transport::Udp;
         // One command sets both ends, as the same flags on a real server would.
         serving.engine = plan.engine.clone();

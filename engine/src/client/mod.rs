@@ -1,6 +1,7 @@
 //! The end that asks for a test.
 
 mod approach;
+mod working_load;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -88,7 +89,10 @@ impl Client {
             let restart = backend::xdp_result(plan.engine.attachments.attach_client(&net::dials(plan)?))?;
             backend::await_link(restart, cancel, |line| outbox.post(Event::Notice(line)))?;
         }
-        self.approach(cancel, outbox)
+        match plan.classic.working_load {
+            Some(_) => self.run_under_load(cancel, outbox),
+            None => self.approach(cancel, outbox),
+        }
     }
 
     fn run_test(&self, cancel: &Cancel, outbox: Outbox) -> Result<TestReport> {
@@ -153,7 +157,7 @@ impl Client {
     fn connect_first(&self, cancel: &Cancel) -> Result<(Dial, Connection)> {
         let (plan, dials) = (&self.plan, net::dials(&self.plan)?);
         let connect = |dial: &Dial| {
-            plan.validate_peer(dial.peer.ip())?;
+            plan.validate_dial(dial)?;
             let mut first =
                 if plan.wire_protocol() == Protocol::Iperf3 { dial.for_control() } else { dial.clone() };
             if plan.survey {

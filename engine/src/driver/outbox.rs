@@ -30,10 +30,14 @@ struct Shared {
     log: Mutex<LogBudget>,
 }
 
-#[derive(Clone, Debug)]
+/// What is posted in an event's place, if anything.
+type Filter = dyn Fn(Event) -> Option<Event> + Send + Sync;
+
+#[derive(Clone)]
 pub(crate) struct Outbox {
     events: Sender<(Event, usize)>,
     shared: Arc<Shared>,
+    filter: Option<Arc<Filter>>,
 }
 
 fn weight_of(event: &Event) -> usize {
@@ -58,7 +62,7 @@ impl Outbox {
         on_event: &mut dyn FnMut(Event),
     ) -> Result<T> {
         let ((events, posted), shared) = (mpsc::channel(), Arc::<Shared>::default());
-        let outbox = Self { events, shared: Arc::clone(&shared) };
+        let outbox = Self { events, shared: Arc::clone(&shared), filter: None };
         std::thread::scope(|scope| {
             let builder = std::thread::Builder::new().name("engine".into());
             let worker = builder.spawn_scoped(scope, || work(outbox)).doing("cannot start a thread")?;
@@ -74,7 +78,14 @@ impl Outbox {
         })
     }
 
+    /// The way to the same caller, for a test that is part of another.
+    pub fn filtered(&self, filter: impl Fn(Event) -> Option<Event> + Send + Sync + 'static) -> Self {
+        Self { filter: Some(Arc::new(filter)), ..self.clone() }
+    }
+
     pub fn post(&self, event: Event) {
+        let filter: &Filter = self.filter.as_deref().unwrap_or(&Some);
+        let Some(event) = filter(event) else { return };
         // Totals matter most, so intervals give way first.
         let room = if matches!(
             event,

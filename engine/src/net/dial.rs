@@ -51,6 +51,7 @@ pub(crate) fn dials(plan: &TestPlan) -> Result<Vec<Dial>> {
             local,
             device: plan.local.device.clone(),
             options: options.clone(),
+            increments: plan.classic.increments,
         })
     };
     let dials: Vec<_> = peers.into_iter().filter_map(dial).collect();
@@ -90,8 +91,11 @@ impl Connecting {
         let (mut peer, socket) =
             (dial.peer, open(dial.transport, dial.peer, dial.device.as_deref(), &dial.options)?);
         if let Some(local) = dial.local {
-            let reusable =
-                if dial.transport == Transport::Tcp { sys::allow_restart(&socket) } else { Ok(()) };
+            let reusable = match dial.transport {
+                _ if local.port() != 0 && !dial.increments.counts_source_port() => sys::share_port(&socket),
+                Transport::Tcp => sys::allow_restart(&socket),
+                Transport::Udp => Ok(()),
+            };
             reusable
                 .and_then(|()| socket.bind(&local.into()))
                 .doing(format_args!("cannot bind to {local}"))?;

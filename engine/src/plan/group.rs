@@ -1,7 +1,9 @@
 //! Further streams of a test, of another kind than its own.
 
-use super::options::SocketOptions;
-use super::test_plan::{Direction, Payload, Rate, TestPlan, Transport, Workload};
+use std::time::SystemTime;
+
+use super::options::{BackendKind, Measurements, SocketOptions};
+use super::test_plan::{ClassicOptions, Direction, Length, Payload, Rate, TestPlan, Transport, Workload};
 use crate::units::ByteCount;
 
 pub(crate) const MAX_GROUPS: usize = 16;
@@ -41,26 +43,49 @@ impl StreamGroup {
 impl TestPlan {
     /// Each further group, as a test of its own.
     pub(crate) fn group_plans(&self) -> impl Iterator<Item = Self> {
-        self.groups.iter().map(|group| {
-            let mut plan = Self {
-                transport: group.transport,
-                direction: group.direction,
-                streams: group.streams,
-                rate: group.rate,
-                block_size: group.block_size,
-                socket: group.socket.clone(),
-                groups: Vec::new(),
-                burst: None,
-                mix: None,
-                verify: false,
-                outages: false,
-                payload: Payload::Random,
-                workload: Workload::Bulk,
-                ..self.clone()
-            };
-            plan.classic.trip_times = false;
-            plan.engine.zerocopy = false;
-            plan
+        self.groups.iter().map(|group| self.plan_of(group))
+    }
+
+    /// The working load begins at once. It ends with a timed test, and otherwise when it is cancelled.
+    pub(crate) fn working_load_plan(&self) -> Option<Self> {
+        let mut plan = self.plan_of(self.classic.working_load.as_ref()?);
+        let lead = self.start_at.and_then(|start| start.duration_since(SystemTime::now()).ok());
+        plan.length =
+            self.length.time().map_or(Length::Endless, |time| Length::Time(time + lead.unwrap_or_default()));
+        plan.classic = ClassicOptions { permit_key: plan.classic.permit_key, ..ClassicOptions::default() };
+        plan.measure = Measurements { interval: plan.measure.interval, ..Measurements::default() };
+        plan.engine.backend.take_if(|&mut kind| kind == BackendKind::Xdp);
+        plan.engine.cores.clear();
+        plan.local.port = None;
+        Some(Self {
+            port_count: 1,
+            start_at: None,
+            latency: false,
+            follow_receiver: false,
+            payload: Payload::Digits,
+            ..plan
         })
+    }
+
+    fn plan_of(&self, group: &StreamGroup) -> Self {
+        let mut plan = Self {
+            transport: group.transport,
+            direction: group.direction,
+            streams: group.streams,
+            rate: group.rate,
+            block_size: group.block_size,
+            socket: group.socket.clone(),
+            groups: Vec::new(),
+            burst: None,
+            mix: None,
+            verify: false,
+            outages: false,
+            payload: Payload::Random,
+            workload: Workload::Bulk,
+            ..self.clone()
+        };
+        plan.classic.trip_times = false;
+        plan.engine.zerocopy = false;
+        plan
     }
 }

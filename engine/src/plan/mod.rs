@@ -4,6 +4,7 @@ mod address;
 mod channel;
 mod dial;
 mod group;
+mod increments;
 mod mix;
 mod options;
 mod server;
@@ -15,6 +16,7 @@ pub(crate) use address::is_global;
 pub(crate) use dial::Dial;
 pub(crate) use group::MAX_GROUPS;
 pub use group::StreamGroup;
+pub use increments::Increments;
 pub use mix::SizeMix;
 pub(crate) use mix::{MAX_SIZES, MixOrder};
 pub use options::{

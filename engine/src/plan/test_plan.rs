@@ -6,6 +6,7 @@ use std::time::{Duration, SystemTime};
 use serde::{Deserialize, Serialize};
 
 use super::group::StreamGroup;
+use super::increments::Increments;
 use super::mix::SizeMix;
 use super::options::{EngineOptions, Family, LocalAddress, Measurements, SocketOptions};
 use super::server::Padding;
@@ -152,6 +153,15 @@ pub struct ClassicOptions {
     pub trip_times: bool,
     /// Have the server set its TCP streams up before `start_at`. Only ringperf leaves that wait out of its time.
     pub prepare_server: bool,
+    /// How the streams' addresses differ.
+    pub increments: Increments,
+    /// Each stream starts once it is connected, and does not wait for the others.
+    pub no_connect_sync: bool,
+    /// Ask for no report of what this end sends over UDP, so that the server sends nothing. The loss is then unknown.
+    pub no_report: bool,
+    /// TCP streams that load the path while the test runs. They are a test of their own to the server, so it may be
+    /// iperf. Their events and their report are those of the plan's first group.
+    pub working_load: Option<StreamGroup>,
 }
 
 /// Settings of the iperf3 protocol.
@@ -440,6 +450,15 @@ impl TestPlan {
 
     pub(crate) fn stream_count(&self) -> u32 {
         self.streams.saturating_mul(u32::from(self.port_count))
+    }
+
+    /// How many streams go to each of the server's ports.
+    pub(crate) fn streams_per_port(&self) -> u32 {
+        match self.port_count {
+            2.. => self.streams,
+            _ if self.classic.increments.destination_port => 1,
+            _ => u32::MAX,
+        }
     }
 
     pub(crate) fn bit_rate(&self, block: ByteCount) -> Option<BitRate> {

@@ -3,10 +3,11 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use super::dial::Dial;
 use super::group::MAX_GROUPS;
 use super::options::{BackendKind, Measurements};
 use super::server::ServerPlan;
-use super::test_plan::{Direction, Length, Payload, Protocol, TestPlan, Transport, Workload};
+use super::test_plan::{ClassicOptions, Direction, Length, Payload, Protocol, TestPlan, Transport, Workload};
 use crate::error::{Error, ErrorKind, Result};
 use crate::units::ByteCount;
 
@@ -137,9 +138,10 @@ impl TestPlan {
                 "receiving into a file, and logging in, need iperf3's protocol",
             ),
             (
-                self.local
-                    .port
-                    .is_some_and(|first| first != 0 && u32::from(first).saturating_add(sockets) > 1 << 16),
+                classic.increments.counts_source_port()
+                    && self.local.port.is_some_and(|first| {
+                        first != 0 && u32::from(first).saturating_add(sockets) > 1 << 16
+                    }),
                 "the source ports run past 65535",
             ),
             (udp && self.output_file.is_some(), "receiving into a file needs TCP"),
@@ -181,7 +183,54 @@ impl TestPlan {
             ),
         ])?;
         self.validate_extras(from_input)?;
+        self.validate_classic()?;
         self.validate_channel()
+    }
+
+    /// The rules of what only iperf 2's protocol does.
+    fn validate_classic(&self) -> Result<()> {
+        let ClassicOptions { increments, no_connect_sync, no_report, ref working_load, .. } = self.classic;
+        let shares_socket = matches!(self.direction, Direction::Reverse | Direction::FullDuplex);
+        let last_port = u32::from(self.port) + (self.stream_count() - 1) / self.streams_per_port();
+        first_broken(&[
+            (
+                self.protocol == Protocol::Iperf3
+                    && (increments.has_other_ends()
+                        || no_connect_sync
+                        || no_report
+                        || working_load.is_some()),
+                "iperf3's protocol has no such test; use iperf 2's",
+            ),
+            (last_port > u16::MAX.into(), "the server's ports run past 65535"),
+            (
+                increments.has_addresses() && self.direction.calls_back(),
+                "addresses that count up do not go with a server that connects back; use a reverse or full-duplex test",
+            ),
+            (
+                no_connect_sync && self.needs_ringperf(),
+                "what needs ringperf at the far end is agreed on for all streams together, so they start together",
+            ),
+            (
+                no_report
+                    && (self.transport != Transport::Udp
+                        || shares_socket
+                        || self.needs_ringperf()
+                        || self.latency),
+                "only a UDP test in which nothing else comes back can do without the server's report",
+            ),
+            (
+                working_load
+                    .as_ref()
+                    .is_some_and(|load| load.transport != Transport::Tcp || load.direction.calls_back()),
+                "a working load is TCP, on connections that the client opens",
+            ),
+            (
+                working_load.is_some()
+                    && (!self.groups.is_empty() || matches!(self.workload, Workload::ConnectOnly(_))),
+                "a working load goes with neither groups of streams nor a test of handshakes alone",
+            ),
+        ])?;
+        self.working_load_plan().map_or(Ok(()), |load| load.validate())
     }
 
     /// The rules of what only the channel carries.
@@ -273,7 +322,8 @@ impl TestPlan {
         ])
     }
 
-    pub(crate) fn validate_peer(&self, peer: IpAddr) -> Result<()> {
+    pub(crate) fn validate_dial(&self, dial: &Dial) -> Result<()> {
+        let peer = dial.peer.ip();
         let group = peer.is_multicast();
         first_broken(&[
             (
@@ -289,6 +339,11 @@ impl TestPlan {
                 "a multicast group cannot agree to a mix of sizes, verified data or requests",
             ),
             (peer.is_ipv4() && self.socket.flow_label.is_some(), "a flow label needs IPv6"),
+            (
+                !dial.has_addresses_for(self.stream_count()),
+                "an address that counts up needs a first one to bind or connect to, and one after it for each stream",
+            ),
+            (group && self.classic.working_load.is_some(), "a multicast group takes no working load"),
         ])
     }
 }

@@ -60,8 +60,7 @@ impl ClientContext {
     }
 
     pub fn connect_stream(&self, session: &mut Session, index: u32) -> SocketId {
-        let per_port = if self.plan.port_count > 1 { self.plan.streams } else { u32::MAX };
-        session.connect(self.dial.for_stream(index, per_port), self.plan.connect_timeout)
+        session.connect(self.dial.for_stream(index, self.plan.streams_per_port()), self.plan.connect_timeout)
     }
 
     /// `secret` is that of a test on the channel.

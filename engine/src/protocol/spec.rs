@@ -45,6 +45,9 @@ pub(crate) struct StreamSpec {
     pub survey: bool,
     pub socket: SocketOptions,
     pub engine: EngineOptions,
+    /// The receiver of a classic UDP stream was asked to send no report.
+    #[serde(skip)]
+    pub no_report: bool,
     /// The size of a TCP read, if the user named one.
     #[serde(skip)]
     pub read_size: Option<ByteCount>,
@@ -78,6 +81,7 @@ impl Default for StreamSpec {
             survey: false,
             socket: SocketOptions::default(),
             engine: EngineOptions::default(),
+            no_report: false,
             read_size: None,
             read_rate: None,
             peer_tos: None,
@@ -108,6 +112,7 @@ impl StreamSpec {
             survey: plan.survey,
             socket: plan.socket.clone(),
             engine: plan.engine.clone(),
+            no_report: plan.classic.no_report,
             read_size: plan.block_size,
             read_rate: None,
             peer_tos: Some(plan.socket.tos.unwrap_or(0)),
@@ -254,5 +259,6 @@ impl StreamSpec {
         (info.transport, info.direction, info.streams) = (self.transport, self.direction, self.streams);
         (info.workload, info.outages) = (self.workload, self.outages);
         info.socket = self.socket.clone();
+        info.no_report = self.no_report;
     }
 }

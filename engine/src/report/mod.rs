@@ -196,6 +196,8 @@ pub struct TestInfo {
     pub trip_times: bool,
     /// Whether outages are timed.
     pub outages: bool,
+    /// Whether the receiver of a classic UDP test was asked to send no report.
+    pub no_report: bool,
     /// The socket options that were asked for.
     pub socket: SocketOptions,
     /// Whether UDP offloads are to be tried.
@@ -366,6 +368,7 @@ impl TestInfo {
             workload: Workload::Bulk,
             trip_times: false,
             outages: false,
+            no_report: false,
             socket: SocketOptions::default(),
             offload: false,
             file: None,

@@ -115,13 +115,7 @@ impl<'a> Host<'a> {
 
     fn first_dial(&self) -> Dial {
         let plan = &self.scenario.client;
-        Dial {
-            transport: plan.transport,
-            peer: (SERVER, plan.port).into(),
-            local: None,
-            device: None,
-            options: plan.socket.clone(),
-        }
+        Dial::new(plan.transport, (SERVER, plan.port).into(), plan.socket.clone())
     }
 
     pub fn connect_first(&mut self, network: &mut Network) {

@@ -88,7 +88,10 @@ pub(crate) fn check_plan(plan: &TestPlan) -> Result<()> {
         (_, Direction::FullDuplex | Direction::Dual) => 2 * plan.stream_count(),
         _ => plan.stream_count(),
     };
-    check_room(threads(plan) + plan.group_plans().map(|group| threads(&group)).sum::<u32>())
+    check_room(
+        threads(plan)
+            + plan.group_plans().chain(plan.working_load_plan()).map(|group| threads(&group)).sum::<u32>(),
+    )
 }
 
 /// Fails if a test of this many streams cannot fit.

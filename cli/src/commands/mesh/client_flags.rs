@@ -21,16 +21,29 @@ const SAMPLES: u32 = 10;
 const SHORTEST_SAMPLE: Duration = Duration::from_millis(100);
 
 const REFUSED: [(&[&str], &str); 6] = [
-    (&["server", "loopback", "bind", "cport"], "HOSTS names the addresses"),
+    (
+        &["server", "loopback", "bind", "cport", "incr-srcip", "incr-srcport", "incr-dstip", "incr-dstport"],
+        "HOSTS names the addresses",
+    ),
     (
         &["reverse", "bidir", "full-duplex", "dualtest", "tradeoff"],
         "--pattern sets the directions, and `--pattern all` loads both at once",
     ),
     (&["txstart-time", "txdelay-time"], "it sets the start itself"),
     (&["username", "permit-key"], "its servers admit the hosts by their addresses"),
-    (&["json-stream", "reportstyle", "help", "version"], "it prints a matrix, or JSON with -J"),
+    (&["json-stream", "reportstyle", "hide-ips", "help", "version"], "it prints a matrix, or JSON with -J"),
     (
-        &["find-rate", "connect-only", "trip-times", "stdin", "fileinput", "file"],
+        &[
+            "find-rate",
+            "connect-only",
+            "trip-times",
+            "stdin",
+            "fileinput",
+            "file",
+            "working-load",
+            "no-udp-fin",
+            "sctp",
+        ],
         "it runs one plain test for each pair",
     ),
 ];
@@ -55,6 +68,8 @@ const IDLE: &[&str] = &[
     "pacing-timer",
     "cntl-ka",
     "skip-rx-copy",
+    "utc",
+    "tcp-write-times",
 ];
 
 /// Only the classic wire tells the server when the traffic starts. Its amounts are for each stream.

@@ -20,6 +20,7 @@ const REFUSED: [(&[&str], &str); 8] = [
             "reportstyle",
             "report-as",
             "live",
+            "hide-ips",
             "logfile",
             "output",
             "pidfile",

@@ -224,6 +224,9 @@ const SETTINGS: &[(&str, Field)] = &[
     ("times_writes", |scope| when(scope.style.times_writes)),
     ("skips_copy", |scope| when(scope.style.skips_copy)),
     ("overrides_tos", |scope| when(scope.style.overrides_tos)),
+    ("load_streams", |scope| count(scope.style.working_load.as_ref()?.streams)),
+    ("load_congestion", |scope| text(scope.style.working_load.as_ref()?.socket.congestion.as_ref()?)),
+    ("listens_for_load", |scope| when(scope.style.listens_for_load)),
     ("acks_at_once", |scope| when(scope.socket().quick_ack)),
     ("prefetch", |scope| scope.socket().write_prefetch.map(Value::Amount)),
     ("clamp", |scope| scope.socket().window_clamp.map(Value::Amount)),
@@ -269,6 +272,7 @@ const TEST: &[(&str, Field)] = &[
     ("dual", |scope| when(scope.test?.direction == Direction::Dual)),
     ("tradeoff", |scope| when(scope.test?.direction == Direction::Tradeoff)),
     ("trip_times", |scope| when(scope.test?.trip_times)),
+    ("no_report", |scope| when(scope.test?.no_report)),
     ("bulk", |scope| when(scope.test.is_none_or(|test| test.workload == Workload::Bulk))),
     ("connect_only", |scope| when(matches!(scope.test?.workload, Workload::ConnectOnly(_)))),
     ("gap_us", |scope| {

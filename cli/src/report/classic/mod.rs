@@ -1,6 +1,7 @@
 //! iperf 2's report, as text or as CSV. This file decides when there is something to print, and the generation's
 //! templates decide what.
 
+mod destinations;
 mod extras;
 mod fields;
 mod rows;
@@ -11,9 +12,11 @@ use std::net::SocketAddr;
 
 use ringperf_engine::{
     Direction, Event, Figures, Flow, Protocol, Role, StreamInfo, StreamReport, TestInfo, TestReport,
+    Transport,
 };
 
 use super::{Reporter, Style, notes, push_line};
+use destinations::Destinations;
 use fields::Scope;
 use rows::{Kind, Row, Sample};
 use template::Templates;
@@ -28,11 +31,26 @@ pub struct Classic {
     connections: u64,
     /// The tests whose client banner has been printed. It waits for a stream, whose buffer size it names.
     announced: Vec<u64>,
+    /// With `--sum-dstip`, these take the place of each test's sums.
+    destinations: Option<Destinations>,
 }
 
 /// What `iperf -s -D` says as it goes to the background.
 pub fn daemon_lines(style: &Style) -> Vec<String> {
     Templates::parse(style.generation.files).all("daemon", &Scope::new(style))
+}
+
+/// What iperf says if the receiver of a UDP test never reports.
+pub fn unanswered_lines(style: &Style, report: &TestReport) -> Vec<String> {
+    let templates = Templates::parse(style.generation.files);
+    let sent = report.streams.iter().filter(|stream| stream.info.flow == Flow::Sending);
+    let line = |(stream, serial): (&StreamReport, u64)| {
+        templates.first(
+            "unanswered",
+            &Scope { stream: Some(&stream.info), serial: Some(serial), ..Scope::new(style) },
+        )
+    };
+    sent.zip(1..).filter_map(line).collect()
 }
 
 /// Whether every test gets the enhanced report.
@@ -44,6 +62,7 @@ impl Classic {
     pub fn new(style: Style) -> Self {
         let templates = Templates::parse(style.generation.files);
         Self {
+            destinations: style.sums_by_destination.then(Destinations::default),
             style,
             templates,
             headings: Vec::new(),
@@ -71,6 +90,9 @@ impl Classic {
     }
 
     fn connected(&mut self, test: &TestInfo, stream: &StreamInfo, out: &mut String) {
+        if let Some(destinations) = &mut self.destinations {
+            destinations.connected(test, stream);
+        }
         self.serials.entry((test.id, stream.local, stream.peer)).or_insert_with(|| {
             self.connections += 1;
             self.connections
@@ -149,6 +171,25 @@ impl Classic {
         }
     }
 
+    /// The rows of this end's own figures.
+    fn table(
+        &mut self,
+        test: &TestInfo,
+        samples: &[Sample<'_>],
+        totals: Option<&[StreamReport]>,
+        out: &mut String,
+    ) {
+        let sums = self.destinations.as_mut().map(|sums| sums.take(test, samples, totals.is_some()));
+        for row in rows::of(test, samples, false) {
+            if sums.is_none() || matches!(row.kind, Kind::Stream | Kind::Pair) {
+                self.row(test, &row, totals, out);
+            }
+        }
+        for (row, is_total) in sums.into_iter().flatten() {
+            self.row(test, &row, totals.filter(|_| is_total), out);
+        }
+    }
+
     /// There are no rows for a test's last sliver, or for a test that is shorter than an interval.
     fn interval(&mut self, test: &TestInfo, samples: &[(StreamInfo, Figures)], out: &mut String) {
         let is_shown = |figures: &Figures| {
@@ -160,7 +201,7 @@ impl Classic {
             .map(|(info, figures)| (info, figures))
             .filter(|sample| is_shown(sample.1))
             .collect();
-        rows::of(test, &shown, false).iter().for_each(|row| self.row(test, row, None, out));
+        self.table(test, &shown, None, out);
     }
 
     fn summary(&mut self, test: &TestInfo, streams: &[StreamReport], out: &mut String) {
@@ -170,7 +211,8 @@ impl Classic {
             .filter(|_| test.protocol == Protocol::Classic)
             .filter_map(|stream| Some((&stream.info, stream.remote.as_ref()?)))
             .collect();
-        for row in rows::of(test, &own, false).iter().chain(&rows::of(test, &relayed, true)) {
+        self.table(test, &own, Some(streams), out);
+        for row in &rows::of(test, &relayed, true) {
             self.row(test, row, Some(streams), out);
         }
         if self.style.explains_in_report() {
@@ -182,6 +224,9 @@ impl Classic {
         let test = &*report.info;
         self.serials.retain(|key, _| key.0 != test.id);
         self.announced.retain(|&id| id != test.id);
+        if let Some(destinations) = &mut self.destinations {
+            destinations.finished(test);
+        }
         if self.templates.holds("connect_summary", &Scope { test: Some(test), ..Scope::new(&self.style) }) {
             let opened = |stream: &&StreamReport| {
                 test.role == Role::Client && test.is_forward(stream.info.flow)
@@ -219,6 +264,9 @@ fn connect_summary(times: &[std::time::Duration], out: &mut String) {
 impl Reporter for Classic {
     fn report(&mut self, event: &Event, out: &mut String) {
         match event {
+            // The UDP port's banner names it.
+            Event::Listening(port) if self.style.listens_for_load && port.transport == Transport::Tcp => {}
+            Event::Group(_, event) => self.report(event, out),
             Event::Listening(port) if !self.style.exclusions.settings => {
                 self.lines("server_banner", &Scope { listening: Some(port), ..Scope::new(&self.style) }, out);
             }

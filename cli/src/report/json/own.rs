@@ -205,6 +205,17 @@ pub fn of(report: &TestReport) -> Value {
     if let Some((times, failures)) = report.connects {
         own["connects"] = json!({ "times": spread(Some(times)), "failed": failures });
     }
+    if let Some(load) = report.groups.first() {
+        let rate = |flow: Flow| {
+            let direction = load.directions.iter().find(|direction| direction.flow == flow)?;
+            Some(direction.receiver.as_ref().or(direction.sender.as_ref())?.rate().0)
+        };
+        own["working_load"] = json!({
+            "streams": load.info.streams,
+            "up_bits_per_second": rate(Flow::Sending),
+            "down_bits_per_second": rate(Flow::Receiving),
+        });
+    }
     own["streams"] = report.streams.iter().map(stream).collect();
     let [sender, receiver] =
         [Flow::Sending, Flow::Receiving].map(|flow| notes::tuning(&report.streams, flow));

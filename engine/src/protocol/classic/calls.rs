@@ -34,7 +34,7 @@ impl Call {
         let (device, options) = (plan.local.device.clone(), request.spec.socket.clone());
         Self {
             request: request.clone(),
-            dial: Dial { transport: socket.transport, peer, local: Some(local), device, options },
+            dial: Dial { local: Some(local), device, ..Dial::new(socket.transport, peer, options) },
         }
     }
 

@@ -57,6 +57,10 @@ pub(crate) struct Client {
     /// When the phase began, or the last call came.
     since: Moment,
     connections: Connections,
+    /// The streams that the test has begun without, each with its number.
+    unconnected: Vec<(SocketId, u32)>,
+    /// Why one of those will never begin. The others go on.
+    connect_failure: Option<Error>,
     calls: Vec<(SocketId, Arrival)>,
     missing_calls: u32,
 }
@@ -86,6 +90,8 @@ impl Client {
             proposal,
             since: session.now,
             connections: Connections::default(),
+            unconnected: Vec::new(),
+            connect_failure: None,
             calls: Vec::new(),
         }
     }
@@ -115,6 +121,27 @@ impl Client {
         session.announce();
         let others = (1..plan.stream_count()).map(|index| self.context.connect_stream(session, index));
         Ok(Some(Phase::Connecting([socket].into_iter().chain(others).collect())))
+    }
+
+    /// Launches the streams that have connected since the last step, and says whether there were any.
+    fn launch_connected(&mut self, session: &mut Session) -> bool {
+        let before = session.streams.len();
+        for (socket, index) in std::mem::take(&mut self.unconnected) {
+            match session.connected(socket) {
+                Ok(Some(_)) => self.proposal.launch(session, socket, index, &mut self.connections),
+                Ok(None) => self.unconnected.push((socket, index)),
+                Err(error) => {
+                    self.connect_failure.get_or_insert(error);
+                    self.missing_calls = self.missing_calls.saturating_sub(1);
+                    session.close(socket);
+                }
+            }
+        }
+        session.streams.len() > before
+    }
+
+    fn are_closed(&self) -> bool {
+        self.connections.are_closed() && self.unconnected.is_empty()
     }
 
     fn answer_calls(&mut self, session: &mut Session) {
@@ -152,6 +179,9 @@ impl Client {
     }
 
     fn run(&mut self, session: &mut Session, start: Moment, first_half: bool) -> Option<Phase> {
+        if self.launch_connected(session) {
+            session.start_together(start.max(session.now));
+        }
         self.connections.step(session, Some(start));
         session.cancelled |= session.cancel_asked;
         let ending = session.cancelled || session.failure.is_some();
@@ -165,8 +195,11 @@ impl Client {
                 .order_all(Some(Flow::Sending), if hides_shortfall { Order::ABORT } else { Order::FINISH });
             session.order_all(Some(Flow::Receiving), Order::ABORT);
             self.missing_calls = 0;
+            for (socket, _) in self.unconnected.drain(..) {
+                session.close(socket);
+            }
         }
-        if first_half && self.connections.are_closed() {
+        if first_half && self.are_closed() {
             session.summarise();
             return Some(Phase::Running { start, first_half: false });
         }
@@ -237,6 +270,7 @@ impl Machine for Client {
 
     fn step(&mut self, session: &mut Session) -> Result<Step> {
         let direction = self.context.plan.direction;
+        let syncs = !self.context.plan.classic.no_connect_sync;
         let accepted = match &mut self.phase {
             Phase::Offering(offer) => offer.step(session, &self.proposal.own.extras)?,
             _ => false,
@@ -246,7 +280,7 @@ impl Machine for Client {
                 return Err(Error::cancelled());
             }
             Phase::Token { tries, asked_at } => self.fetch_token(session, tries, asked_at)?,
-            Phase::Connecting(ref sockets) if !session.all_connected(sockets)? => None,
+            Phase::Connecting(ref sockets) if syncs && !session.all_connected(sockets)? => None,
             Phase::Connecting(ref sockets) if self.proposal.own.extras.any() => {
                 let messages =
                     sockets.iter().zip(0..).map(|(&socket, index)| (socket, self.proposal.offer(index)));
@@ -255,9 +289,8 @@ impl Machine for Client {
             }
             Phase::Offering(_) if !accepted => None,
             Phase::Connecting(ref sockets) | Phase::Offering(Offer { ref sockets, .. }) => {
-                for (&socket, index) in sockets.iter().zip(0..) {
-                    self.proposal.launch(session, socket, index, &mut self.connections);
-                }
+                self.unconnected = sockets.iter().copied().zip(0..).collect();
+                self.launch_connected(session);
                 Some(Phase::Preparing)
             }
             Phase::Preparing => self.is_prepared(session).then(|| {
@@ -265,10 +298,14 @@ impl Machine for Client {
                 Phase::Running { start, first_half: direction == Direction::Tradeoff }
             }),
             Phase::Running { start, first_half } => match self.run(session, start, first_half) {
-                None if self.connections.are_closed() && self.missing_calls == 0 => {
+                None if self.are_closed() && self.missing_calls == 0 => {
+                    if let Some(error) = self.connect_failure.take() {
+                        session.fail(error);
+                    }
                     let in_order =
                         session.failure.is_none() && (!session.cancelled || direction == Direction::Forward);
-                    if !in_order || !self.connections.greeted {
+                    // The server lists its figures by the streams' numbers, and these may have begun in any order.
+                    if !in_order || !self.connections.greeted || !syncs {
                         return Ok(Step::Done);
                     }
                     Some(Phase::PeerStats {

@@ -71,9 +71,12 @@ impl Proposal {
         let spec = StreamSpec::of_client(plan, block_size(plan, dial.peer.is_ipv6()), Seed(test));
         let amount = spec.load().amount;
         let too_little = amount.is_some_and(|amount| amount.as_usize() < TCP_LEN + 130);
+        // A server takes the streams of each address for a test.
+        let streams_of_one_test =
+            if plan.classic.increments.source_address { 1 } else { plan.stream_count() };
         let own = Extension {
             test,
-            streams: plan.stream_count(),
+            streams: streams_of_one_test,
             omit: plan.omit,
             header_uncounted: reads_input(plan) || too_little,
             no_offload: !plan.engine.offload,
@@ -90,7 +93,7 @@ impl Proposal {
                 _ => None,
             },
             // iperf 2.0.5 calls back this many times for each stream.
-            streams: if plan.direction.calls_back() { 1 } else { plan.stream_count() },
+            streams: if plan.direction.calls_back() { 1 } else { streams_of_one_test },
             port,
             block: spec.block,
             rate: Some(spec.rate.unwrap_or(BitRate(0))),
@@ -98,7 +101,8 @@ impl Proposal {
             tos: plan.socket.tos.unwrap_or(0),
             reverse: plan.direction == Direction::Reverse,
             full_duplex: plan.direction == Direction::FullDuplex,
-            no_report: plan.transport == Transport::Udp && plan.direction == Direction::FullDuplex,
+            no_report: plan.classic.no_report
+                || (plan.transport == Transport::Udp && plan.direction == Direction::FullDuplex),
             trip_times: spec.trip_times,
             frames: spec.frames().map(|load| FrameLoad {
                 frame_rate: load.frame_rate,
@@ -122,7 +126,7 @@ impl Proposal {
         let bulk_tcp = plan.transport == Transport::Tcp && !matches!(plan.workload, Workload::Bounceback(_));
         let wanted = match plan.start_at {
             Some(_) => plan.classic.prepare_server,
-            None => plan.stream_count() > HELD_CONNECTIONS,
+            None => plan.stream_count() > HELD_CONNECTIONS && !plan.classic.no_connect_sync,
         };
         bulk_tcp && plan.direction.client_sends() && wanted
     }
@@ -132,7 +136,10 @@ impl Proposal {
     }
 
     fn settings_of(&self, index: u32) -> Settings {
-        Settings { ringperf: Some(Extension { stream: index, ..self.own }), ..self.settings.clone() }
+        Settings {
+            ringperf: Some(Extension { stream: index % self.own.streams, ..self.own }),
+            ..self.settings.clone()
+        }
     }
 
     fn already_sent(&self, index: u32) -> usize {
@@ -163,7 +170,7 @@ impl Proposal {
     }
 
     fn requester(&self, bounce: Bounceback, index: u32) -> Task {
-        let way = (self.dial.for_stream(index, self.plan.streams), (self.own.test, index));
+        let way = (self.dial.for_stream(index, self.plan.streams_per_port()), (self.own.test, index));
         requests::requester(&self.spec, bounce, self.spec.load().amount, (OWN_FORMAT, &bare_header()), way)
     }
 
@@ -244,6 +251,7 @@ impl Proposal {
             let restricts_receiver = plan.engine.tuning != Tuning::AUTO || !plan.engine.offload;
             let settings_matter = plan.direction != Direction::Forward
                 || spec.trip_times
+                || plan.classic.no_report
                 || !plan.omit.is_zero()
                 || restricts_receiver;
             // Twice, because a lost one would leave the server with other settings.
@@ -256,7 +264,7 @@ impl Proposal {
                 ..template.sender(spec, &plan.payload, None)
             };
             let report = match self.shares_socket() {
-                _ if self.dial.peer.ip().is_multicast() => Report::None,
+                _ if self.dial.peer.ip().is_multicast() || plan.classic.no_report => Report::None,
                 true => Report::Optional,
                 false => Report::Required,
             };

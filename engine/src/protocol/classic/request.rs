@@ -109,6 +109,7 @@ fn asked_spec(
         trip_times: settings.trip_times,
         seed: own.extras.seed,
         mix: own.extras.mix,
+        no_report: settings.no_report,
         socket: SocketOptions {
             tos: Some(settings.tos).filter(|&tos| tos != 0),
             congestion: settings.congestion.clone().filter(|_| sends),
@@ -356,8 +357,9 @@ impl Request {
                 self.announced(Began::of_datagrams(&self.settings, since)),
                 Some(since),
             );
-            connection.receiver.insert(receiver).reports =
-                !multicast && (ringperf || !self.settings.no_report);
+            // In full duplex, ringperf's client says what iperf needs to hear, and takes a report all the same.
+            let is_wanted = !self.settings.no_report || (ringperf && self.shares_socket());
+            connection.receiver.insert(receiver).reports = !multicast && is_wanted;
         }
         if self.shares_socket() {
             let report = match self.spec.direction {

@@ -427,7 +427,7 @@ impl UdpConnection {
         start: Option<Moment>,
     ) -> Result<bool> {
         if session.stream(receiver.stream).is_running() {
-            let may_answer = self.flow.as_ref().is_none_or(|flow| !flow.multicast);
+            let may_answer = self.flow.is_none() || receiver.reports;
             match (start, &receiver.request) {
                 (Some(start), Some(_)) => receiver.ask(session, self.socket, start)?,
                 (_, None) if self.ringperf && may_answer => receiver.keep_alive(session, self.socket),

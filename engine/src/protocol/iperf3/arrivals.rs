@@ -102,8 +102,7 @@ impl Arrivals {
                 local.set_port(0);
                 peer.set_port(port);
                 let options = groups[slot.group].socket.clone();
-                let dial =
-                    Dial { transport: Transport::Udp, peer, local: Some(local), device: None, options };
+                let dial = Dial { local: Some(local), ..Dial::new(Transport::Udp, peer, options) };
                 self.placed[place] = Some(session.connect(dial, session.timeouts.handshake));
             }
         }
