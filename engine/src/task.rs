@@ -34,6 +34,8 @@ pub(crate) enum Pace {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Load {
     pub pace: Pace,
+    /// Of a steady pace whose rate is drawn anew now and then.
+    pub deviation: Option<BitRate>,
     /// From the stream's start to that of a steady pace.
     pub delay: Duration,
     pub block: ByteCount,
@@ -81,7 +83,7 @@ pub(crate) struct ByteReceiver {
     /// The data is made of bursts with headers.
     pub bursts: bool,
     pub trip_times: bool,
-    pub frames: bool,
+    pub frames: Option<Isochronous>,
     pub output: Option<OutputFile>,
     pub quick_ack: bool,
     /// Read no faster than this.
@@ -281,6 +283,8 @@ pub(crate) enum Note {
     Interval(Box<Figures>),
     /// The rest of its intervals, which are short enough to be reported as one.
     LastIntervals(Vec<Figures>),
+    /// A periodic burst that has arrived whole.
+    Burst(Box<Figures>),
     /// The start of a receiver's first datagram, or a datagram that is not part of its stream.
     Datagram(Vec<u8>),
     Done(Box<Outcome>),

@@ -107,6 +107,7 @@ mod tests {
         let load = Load {
             delay: std::time::Duration::ZERO,
             pace: Pace::Flat,
+            deviation: None,
             block: ByteCount(1 << 20),
             any_block,
             peer_block: None,

@@ -57,6 +57,13 @@ impl Spelling {
                 let rate = self.apply(rate, program, case_sets_base)?;
                 return Some(Respelled { text: format!("{}/{burst}", rate.text), ..rate });
             }
+            Self::Rate if classic && text.contains(',') => {
+                let (mean, deviation) = text.split_once(',')?;
+                let [mean, deviation] =
+                    [mean, deviation].map(|part| self.apply(part, program, case_sets_base));
+                let mean = mean?;
+                return Some(Respelled { text: format!("{},{}", mean.text, deviation?.text), ..mean });
+            }
             _ => {}
         }
         let (number, rest) = self.split(text)?;
@@ -153,6 +160,7 @@ mod tests {
             ("iperf", Rate, "1e6", "1e6"),
             ("iperf", Rate, "10Mbps", "10Mbps"),
             ("iperf", Rate, "10m,2m", "10m,2m"),
+            ("iperf", Rate, "10M,2M", "10485760,2097152"),
             ("iperf", Rate, "100p", "100pps"),
             ("iperf", PacingRate, "1M", "8000000"),
             ("iperf", Size, "8k", "8000"),

@@ -4,12 +4,13 @@ use std::net::{IpAddr, ToSocketAddrs};
 use std::time::{Duration, SystemTime};
 
 use ringperf_engine::{
-    BackendKind, ByteCount, Direction, Family, HistogramShape, Length, Measurements, Payload, Protocol,
-    ServerPlan, SocketOptions, TestPlan, Transport, Workload,
+    BackendKind, Direction, Family, HistogramShape, Length, Measurements, Payload, Protocol, ServerPlan,
+    SocketOptions, TestPlan, Transport,
 };
 
 use super::{
-    Invocation, ServerOptions, Setting, classic_sockets, classic_streams, classic_values, shared, traffic,
+    Invocation, ServerOptions, Setting, classic_shapes, classic_sockets, classic_streams, classic_values,
+    shared,
 };
 use crate::console::LogFile;
 use crate::failure::Failure;
@@ -19,8 +20,14 @@ use crate::report::{Generation, Style, Units};
 
 const KEY_LIFETIME: Duration = Duration::from_secs(20);
 /// As in iperf, each of these turns the enhanced report on.
-const ENHANCED_FLAGS: &[&str] =
-    &["enhanced", "jitter-histograms", "tcp-write-prefetch", "tcp-write-times", "working-load"];
+const ENHANCED_FLAGS: &[&str] = &[
+    "enhanced",
+    "jitter-histograms",
+    "tcp-write-prefetch",
+    "tcp-write-times",
+    "working-load",
+    "burst-period",
+];
 
 pub fn interpret(args: &Args, side: Side) -> Result<Invocation, Failure> {
     if let Some(flag) = flags::classic::UNSUPPORTED.iter().find(|flag| args.has(flag.long)) {
@@ -200,7 +207,7 @@ fn client(args: &Args) -> Result<(TestPlan, bool), Failure> {
     plan.local = args.get("bind", values::local_address)?.unwrap_or_default();
     plan.local.device = plan.local.device.or(device);
     plan.classic.compatibility = args.has("compatibility");
-    plan.rate = args.get("bandwidth", values::rate)?;
+    classic_shapes::rate(args, &mut plan)?;
     if plan.rate.is_some()
         && (plan.classic.compatibility || address.is_some_and(|address| address.is_multicast()))
     {
@@ -208,8 +215,8 @@ fn client(args: &Args) -> Result<(TestPlan, bool), Failure> {
     }
     let tcp = plan.transport == Transport::Tcp;
     direction(args, &mut plan)?;
-    workload(args, &mut plan)?;
-    plan.block_size = shared::block_size(args, traffic::size_flag(args, "len"), &plan)?;
+    classic_shapes::workload(args, &mut plan)?;
+    plan.block_size = shared::block_size(args, classic_shapes::size_flag(args, &plan), &plan)?;
     length(args, &mut plan)?;
     connecting(args, &mut plan)?;
     classic_sockets::read(args, &mut plan.socket, tcp)?;
@@ -238,7 +245,8 @@ fn client(args: &Args) -> Result<(TestPlan, bool), Failure> {
     plan.engine.zerocopy &= tcp;
     (plan.engine.cores, plan.engine.realtime) =
         (args.get("affinity", values::cores)?.unwrap_or_default(), args.has("realtime"));
-    let receives_times = receives && (plan.classic.trip_times || args.has("isochronous"));
+    let receives_times =
+        receives && (plan.classic.trip_times || args.has("isochronous") || args.has("burst-period"));
     args.advise_unless(
         receives_times || times_writes || args.has("bounceback"),
         &["histograms"],
@@ -269,21 +277,6 @@ fn direction(args: &Args, plan: &mut TestPlan) -> Result<(), Failure> {
     args.advise_unless(calls_back.is_some(), &["listenport"], "without -d or -r");
     plan.classic.listen_port =
         args.get("listenport", integer(1..=u16::MAX))?.or(args.has("loopback").then_some(0));
-    Ok(())
-}
-
-fn workload(args: &Args, plan: &mut TestPlan) -> Result<(), Failure> {
-    args.at_most_one(&["isochronous", "bounceback", "connect-only", "bandwidth"])?;
-    traffic::read(args, plan)?;
-    let datagram = args.get("len", size(1..=16 << 20))?.unwrap_or(ByteCount(1470));
-    if let Some(load) = args.get("isochronous", |text| classic_values::isochronous(text, datagram.0))? {
-        plan.workload = Workload::Isochronous(load);
-    }
-    if let Some(rounds) = args.get("connect-only", traffic::count(1, 0))? {
-        plan.workload = Workload::ConnectOnly(Some(rounds).filter(|&rounds| rounds > 0));
-        args.warn_unless(false, &["latency", "blockcount", "omit"], "with --connect-only");
-        args.advise_unless(false, &["num", "len", "trip-times"], "with --connect-only");
-    }
     Ok(())
 }
 

@@ -1,6 +1,7 @@
 //! From flags to a plan: two dialects make one kind of invocation.
 
 mod classic;
+mod classic_shapes;
 mod classic_sockets;
 mod classic_streams;
 mod classic_values;

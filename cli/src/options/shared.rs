@@ -157,7 +157,10 @@ fn auto_streams(args: &Args, plan: &TestPlan) -> Result<bool, Failure> {
     }
     let flags: [(&[&str], &str); 6] = [
         (&["find-rate"], "that is a search of its own"),
-        (&["bounceback", "connect-only", "isochronous"], "it looks for the highest throughput"),
+        (
+            &["bounceback", "connect-only", "isochronous", "burst-period", "burst-size"],
+            "it looks for the highest throughput",
+        ),
         (
             &["num", "bytes", "blockcount", "fileinput", "stdin", "file"],
             "its trials are timed, and send more",

@@ -33,7 +33,9 @@ impl DirectionReport {
     ) -> Self {
         let senders = Side::of(Flow::Sending, streams.iter().map(|ends| ends.0));
         let receivers = Side::of(Flow::Receiving, streams.iter().map(|ends| ends.1));
-        let asked = asked.map(|rate| BitRate(rate.0.saturating_mul(streams.len() as u64)));
+        let drawn =
+            senders.total(|evidence| Some(evidence.drawn_rate?.0 as f64)).map(|sum| BitRate(sum as u64));
+        let asked = asked.map(|rate| drawn.unwrap_or(BitRate(rate.0.saturating_mul(streams.len() as u64))));
         let reached = asked.zip(senders.sum.as_ref().or(receivers.sum.as_ref())).and_then(|(asked, sent)| {
             // TCP's time includes the last round trip, in which nothing was to be sent.
             let time = planned.map_or(sent.duration(), |planned| planned.min(sent.duration()));

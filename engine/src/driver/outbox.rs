@@ -92,6 +92,7 @@ impl Outbox {
             Event::Interval(..)
                 | Event::Feedback(..)
                 | Event::Group(..)
+                | Event::Burst(..)
                 | Event::Progress(..)
                 | Event::Refused(_)
         ) {

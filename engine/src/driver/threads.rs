@@ -89,7 +89,8 @@ impl Threads {
         let work = move || {
             let _reservation = reservation;
             let notify = |note: Note| {
-                let can_wait = is_crowd && matches!(note, Note::Interval(_) | Note::Datagram(_));
+                let can_wait =
+                    is_crowd && matches!(note, Note::Interval(_) | Note::Burst(_) | Note::Datagram(_));
                 // A test that has ended wants no more.
                 let _ = sender.send((id, note));
                 if let Some(waker) = waker.upgrade().filter(|_| !can_wait) {

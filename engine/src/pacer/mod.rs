@@ -1,10 +1,12 @@
 //! When the next blocks are due. Pure: time is an argument.
 
 mod catch_up;
+mod varying;
 
 use std::time::Duration;
 
 use self::catch_up::CatchUp;
+pub(crate) use self::varying::{VaryingRate, log_normal};
 use crate::units::{BitRate, ByteCount, Moment};
 
 /// Lateness up to this share of the time so far cannot move the rate by a visible amount.
@@ -28,6 +30,7 @@ pub struct Pacer {
     block: f64,
     /// Bytes whose time on the schedule has been used up.
     scheduled: u64,
+    /// The rest of the schedule's time: what was forgiven, and what went at other rates.
     forgiven_nanos: f64,
     due: Moment,
     burst: usize,
@@ -63,6 +66,15 @@ impl Pacer {
 
     pub fn with_fixed_burst(self, burst: usize) -> Self {
         Self { burst, burst_limit: None, ..self }
+    }
+
+    /// The schedule goes on at this rate from `at`, which it has reached. The gap that spans `at` has both rates.
+    fn change_rate(&mut self, at: Moment, rate: BitRate) {
+        let (before, nanos_per_byte) = (self.position_nanos(), 8e9 / rate.0 as f64);
+        let at = (at.0 - self.start.0) as f64;
+        let position = at + (before - at) * nanos_per_byte / self.nanos_per_byte;
+        (self.scheduled, self.forgiven_nanos, self.nanos_per_byte) = (0, position, nanos_per_byte);
+        self.due = self.position().max(Moment(self.due.0.saturating_add((position - before) as i64)));
     }
 
     /// When to send next.

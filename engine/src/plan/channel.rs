@@ -16,6 +16,7 @@ impl TestPlan {
         let (iperf3, udp) = (self.protocol == Protocol::Iperf3, self.transport == Transport::Udp);
         let server_must_not_fragment =
             udp && self.socket.dont_fragment && self.direction.server_sends() && self.mix.is_none();
+        let has_bursts = matches!(self.workload, Workload::Isochronous(load) if load.burst.is_some());
         let features = [
             (self.survey, "checking a link"),
             (!self.groups.is_empty(), "a test of several groups of streams"),
@@ -23,6 +24,8 @@ impl TestPlan {
             (iperf3 && self.classic.trip_times, "measuring trip times"),
             (iperf3 && matches!(self.workload, Workload::Bounceback(_)), "a test of requests"),
             (iperf3 && matches!(self.workload, Workload::Isochronous(_)), "isochronous traffic"),
+            (self.rate_deviation.is_some() && self.direction.server_sends(), "a server's rate that varies"),
+            (udp && has_bursts && self.direction.server_sends(), "a server's bursts of datagrams"),
             (!iperf3 && server_must_not_fragment, "keeping the server from fragmenting"),
         ];
         features.into_iter().find_map(|(asked, name)| asked.then_some(name)).or(self.socket.channel_feature())

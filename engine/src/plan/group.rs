@@ -73,6 +73,7 @@ impl TestPlan {
             direction: group.direction,
             streams: group.streams,
             rate: group.rate,
+            rate_deviation: None,
             block_size: group.block_size,
             socket: group.socket.clone(),
             groups: Vec::new(),

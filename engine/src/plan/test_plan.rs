@@ -76,6 +76,8 @@ pub enum Rate {
     Bits(BitRate),
     /// Datagrams or writes a second.
     Packets(PacketRate),
+    /// A datagram or a write after each of these times.
+    Gap(Duration),
 }
 
 /// The bytes that are sent.
@@ -107,7 +109,7 @@ pub enum Workload {
     ConnectOnly(Option<u32>),
 }
 
-/// Frames whose sizes follow a log-normal distribution.
+/// Frames whose sizes follow a log-normal distribution, or bursts of one size.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
@@ -118,6 +120,10 @@ pub struct Isochronous {
     pub mean: BitRate,
     /// The load's standard deviation.
     pub deviation: BitRate,
+    /// The time between the datagrams of a frame.
+    pub gap: Duration,
+    /// The size of each, for iperf 2's periodic bursts. Over TCP the receiver times each; over UDP it sees plain datagrams.
+    pub burst: Option<ByteCount>,
 }
 
 /// Request and response traffic.
@@ -222,6 +228,8 @@ pub struct TestPlan {
     pub omit: Duration,
     /// The rate of each stream. By default TCP is unlimited and UDP sends 1,048,576 bit/s.
     pub rate: Option<Rate>,
+    /// The standard deviation of a rate that is drawn anew each tenth of a second, from a log-normal distribution.
+    pub rate_deviation: Option<BitRate>,
     /// Blocks to send back to back. By default, the fewest that hold the rate.
     pub burst: Option<u32>,
     /// The size of a datagram, a write or a request. By default the engine chooses.
@@ -336,12 +344,20 @@ impl Rate {
             Self::Unlimited => 0,
             Self::Bits(rate) => rate.0,
             Self::Packets(rate) => rate.0.saturating_mul(block.0.saturating_mul(8)),
+            Self::Gap(gap) if gap.is_zero() => 0,
+            Self::Gap(gap) => block.per(gap).0.max(1),
         };
         (bits > 0).then_some(BitRate(bits))
     }
 }
 
 impl Isochronous {
+    /// A burst of this size in each period.
+    pub fn bursts(size: ByteCount, period: Duration) -> Self {
+        let mean = BitRate(size.per(period).0.max(1));
+        Self { frame_rate: period.as_secs_f64().recip(), mean, burst: Some(size), ..Self::default() }
+    }
+
     pub(crate) fn is_in_range(&self) -> bool {
         (0.01..=10_000.0).contains(&self.frame_rate) && self.mean.0 > 0
     }
@@ -349,7 +365,13 @@ impl Isochronous {
 
 impl Default for Isochronous {
     fn default() -> Self {
-        Self { frame_rate: 60.0, mean: BitRate(20_000_000), deviation: BitRate(0) }
+        Self {
+            frame_rate: 60.0,
+            mean: BitRate(20_000_000),
+            deviation: BitRate(0),
+            gap: Duration::ZERO,
+            burst: None,
+        }
     }
 }
 
@@ -393,6 +415,7 @@ impl TestPlan {
             length: Length::Time(Duration::from_secs(10)),
             omit: Duration::ZERO,
             rate: None,
+            rate_deviation: None,
             burst: None,
             block_size: None,
             mix: None,
@@ -424,8 +447,13 @@ impl TestPlan {
     /// The same test, with a mix's amount counted in datagrams and its rate in bits. Fragments would be other sizes.
     pub(crate) fn with_mix_resolved(mut self) -> Self {
         let Some(mix) = self.mix else { return self };
-        if let Some(Rate::Packets(rate)) = self.rate {
-            self.rate = Some(Rate::Bits(BitRate((rate.0 as f64 * 8.0 * mix.mean()).round() as u64)));
+        let per_second = match self.rate {
+            Some(Rate::Packets(rate)) => Some(rate.0 as f64),
+            Some(Rate::Gap(gap)) if !gap.is_zero() => Some(gap.as_secs_f64().recip()),
+            _ => None,
+        };
+        if let Some(per_second) = per_second {
+            self.rate = Some(Rate::Bits(BitRate((per_second * 8.0 * mix.mean()).round() as u64)));
         }
         let mix = *self.mix.insert(mix.sent_at(self.bit_rate(mix.block()), self.engine.offload));
         if let Length::Bytes(amount) = self.length {

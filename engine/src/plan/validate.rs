@@ -7,7 +7,9 @@ use super::dial::Dial;
 use super::group::MAX_GROUPS;
 use super::options::{BackendKind, Measurements};
 use super::server::ServerPlan;
-use super::test_plan::{ClassicOptions, Direction, Length, Payload, Protocol, TestPlan, Transport, Workload};
+use super::test_plan::{
+    ClassicOptions, Direction, Length, Payload, Protocol, Rate, TestPlan, Transport, Workload,
+};
 use crate::error::{Error, ErrorKind, Result};
 use crate::units::ByteCount;
 
@@ -15,6 +17,7 @@ pub(crate) const MAX_STREAMS: u32 = 10_000;
 pub(crate) const MAX_BLOCK: ByteCount = ByteCount(16 << 20);
 pub(crate) const MAX_DATAGRAM: ByteCount = ByteCount(65_507);
 const MAX_PORTS: u16 = 1024;
+const MAX_BURST_SIZE: ByteCount = ByteCount(1 << 30);
 const MIN_INTERVAL: Duration = Duration::from_millis(1);
 
 /// Fails with the text of the first rule that is broken.
@@ -56,7 +59,7 @@ impl TestPlan {
         let old_two_way = self.classic.compatibility && self.direction.calls_back();
         ByteCount(match (self.transport, self.workload) {
             (Transport::Udp, Workload::Bulk) if self.protocol == Protocol::Iperf3 && !self.verify => 16,
-            (Transport::Udp, Workload::Isochronous(_)) => 208,
+            (Transport::Udp, Workload::Isochronous(load)) if load.burst.is_none() => 208,
             (Transport::Udp, _) if old_two_way => 36,
             (Transport::Udp, _) => 18,
             (Transport::Tcp, Workload::Bounceback(_)) => 64,
@@ -113,6 +116,18 @@ impl TestPlan {
                 "bounceback and connect-only tests have no reverse",
             ),
             (!bulk && self.rate.is_some(), "isochronous, bounceback and connect-only tests take no rate"),
+            (
+                self.rate_deviation.is_some() && !matches!(self.rate, Some(Rate::Bits(_))),
+                "a rate that varies needs a mean, in bits a second",
+            ),
+            (
+                self.rate_deviation.is_some() && self.outages,
+                "timing outages needs a steady UDP test with a rate",
+            ),
+            (
+                matches!(self.workload, Workload::Isochronous(load) if load.burst.is_some_and(|size| size < least || size > MAX_BURST_SIZE)),
+                &format!("a burst of this test is {} bytes to 1 GiB long", least.0),
+            ),
             (from_input && !bulk, "a payload from a file or standard input needs a plain test"),
             (
                 from_input && udp && self.block_size.is_some_and(|size| size.0 <= 20),

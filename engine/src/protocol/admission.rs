@@ -31,7 +31,7 @@ fn block_sizes(spec: &StreamSpec) -> RangeInclusive<u64> {
         (Transport::Udp, Workload::Bounceback(_)) => UDP_REQUESTS,
         (Transport::Tcp, Workload::Bounceback(_)) => TCP_REQUESTS,
         _ if !spec.direction.server_sends() => 1..=u32::MAX.into(),
-        (Transport::Udp, Workload::Isochronous(_)) => SMALLEST_IN_FRAME as u64..=MAX_DATAGRAM.0,
+        (Transport::Udp, _) if spec.marked_frames().is_some() => SMALLEST_IN_FRAME as u64..=MAX_DATAGRAM.0,
         (Transport::Udp, _) => HEADER_LEN as u64..=MAX_DATAGRAM.0,
         (Transport::Tcp, _) if spec.has_bursts() => BURST_HEADER_LEN as u64..=MAX_BLOCK.0,
         (Transport::Tcp, _) => 1..=MAX_BLOCK.0,

@@ -411,6 +411,11 @@ impl Session {
                 stream.fed_intervals.close(figures.clone());
                 stream.intervals.close(figures);
             }
+            Note::Burst(figures) => {
+                if let (Some(info), 0) = (stream.info, stream.group) {
+                    self.command(Command::Post(Event::Burst(Arc::clone(&self.info), info, figures)));
+                }
+            }
             Note::Datagram(bytes) => {
                 let socket = stream.socket;
                 self.receive(socket, bytes);

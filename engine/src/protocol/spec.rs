@@ -32,6 +32,7 @@ pub(crate) struct StreamSpec {
     pub block: Option<ByteCount>,
     /// Of each stream.
     pub rate: Option<BitRate>,
+    pub rate_deviation: Option<BitRate>,
     pub burst: Option<u32>,
     pub length: Length,
     pub omit: Duration,
@@ -70,6 +71,7 @@ impl Default for StreamSpec {
             streams: 1,
             block: None,
             rate: None,
+            rate_deviation: None,
             burst: None,
             length: Length::Endless,
             omit: Duration::ZERO,
@@ -93,14 +95,18 @@ impl Default for StreamSpec {
 impl StreamSpec {
     /// `block` is the plan's size, or the protocol's usual one where a size is needed.
     pub fn of_client(plan: &TestPlan, block: Option<ByteCount>, seed: Seed) -> Self {
-        // UDP's usual rate is not for requests.
-        let makes_requests = matches!(plan.workload, Workload::Bounceback(_));
+        let rate = match plan.workload {
+            Workload::Bounceback(_) => None,
+            Workload::Isochronous(load) if load.burst.is_some() => Some(load.mean),
+            _ => plan.bit_rate(block.unwrap_or_default()),
+        };
         Self {
             transport: plan.transport,
             direction: plan.direction,
             streams: plan.stream_count(),
             block,
-            rate: plan.bit_rate(block.unwrap_or_default()).filter(|_| !makes_requests),
+            rate,
+            rate_deviation: plan.rate_deviation,
             burst: plan.burst,
             length: plan.length,
             omit: plan.omit,
@@ -122,6 +128,11 @@ impl StreamSpec {
 
     pub fn frames(&self) -> Option<Isochronous> {
         if let Workload::Isochronous(load) = self.workload { Some(load) } else { None }
+    }
+
+    /// Its frames, if its traffic says where each begins.
+    pub fn marked_frames(&self) -> Option<Isochronous> {
+        self.frames().filter(|load| load.burst.is_none() || self.transport == Transport::Tcp)
     }
 
     /// How requests are answered, if they go over UDP or each on a connection of its own.
@@ -170,6 +181,7 @@ impl StreamSpec {
         let block = self.block.unwrap_or_else(|| ByteSender::choose_block(pace, self.has_bursts()));
         Load {
             pace,
+            deviation: self.rate_deviation,
             block,
             any_block: self.block.is_none(),
             peer_block: None,
@@ -204,7 +216,7 @@ impl StreamSpec {
             read_size: self.read_size,
             bursts: self.has_bursts(),
             trip_times: self.trip_times,
-            frames: self.frames().is_some(),
+            frames: self.frames(),
             output: None,
             quick_ack: self.socket.quick_ack,
             rate: self.read_rate,

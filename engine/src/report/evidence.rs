@@ -38,6 +38,9 @@ pub(crate) struct Evidence {
     pub tuning: Option<Tuning>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub bypassed: Option<Bypassed>,
+    /// The mean of the draws of a rate that varies.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub drawn_rate: Option<BitRate>,
 }
 
 /// The frames that a receiver took in the driver, before its host's IP layer could count or check them.

@@ -100,7 +100,8 @@ pub struct FrameFigures {
     pub missed: u64,
     /// Frames that the sender began after their period was over.
     pub slipped: u64,
-    /// From when a frame was due to when its last byte arrived.
+    /// From when a frame was due to when its last byte arrived. A periodic burst is timed from its first byte's arrival,
+    /// or with trip times from its sending.
     pub delay: Spread,
     /// The histogram of that delay.
     #[serde(skip)]

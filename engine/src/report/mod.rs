@@ -66,6 +66,8 @@ pub enum Event {
     Feedback(Arc<TestInfo>, Box<Feedback>),
     /// An event of one of the plan's further [`groups`](crate::TestPlan::groups), by its index there.
     Group(usize, Box<Event>),
+    /// A TCP receiver has all of a [periodic burst](crate::Isochronous::burst). Several that end within 5 ms are one.
+    Burst(Arc<TestInfo>, StreamInfo, Box<Figures>),
 }
 
 /// What became of the client's traffic in one interval.

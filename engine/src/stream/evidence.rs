@@ -12,7 +12,7 @@ use crate::plan::SizeMix;
 use crate::report::{Evidence, Flow};
 use crate::sys::{self, PeerSocket, clock};
 use crate::task::Outcome;
-use crate::units::{ByteCount, CpuTime, Share};
+use crate::units::{BitRate, ByteCount, CpuTime, Share};
 
 /// The readings from before the loop, and where they were taken.
 pub(super) struct Baseline<'a> {
@@ -75,6 +75,7 @@ pub(super) fn conclude(
     let limited = tcp.and_then(|state| state.limited);
     let known = outcome.local.evidence;
     let drops = known.drops.map(|_| drops.saturating_sub(run.meter.at_zero().drops));
+    let (draws, drawn) = (counts.draws - run.meter.at_zero().draws, counts.drawn - run.meter.at_zero().drawn);
     let evidence = Evidence {
         busy: share(active.saturating_sub(before.0).saturating_sub(clock.spun)),
         blocked: share(counts.blocked).filter(|_| kind == Kind::UdpSender),
@@ -84,6 +85,7 @@ pub(super) fn conclude(
             .map(|drops| outcome.local.figures.write_errors.saturating_sub(drops)),
         drop_weight: known.drop_weight,
         bypassed: known.bypassed,
+        drawn_rate: (draws > 0).then(|| BitRate((drawn / draws as f64) as u64)),
         fixed_buffer: buffer.ok().filter(|_| fixed_buffer).map(|size| ByteCount(size as u64)),
         window_limited: limited.and_then(|times| share(times.by_window)),
         buffer_limited: limited.and_then(|times| share(times.by_buffer)),

@@ -29,6 +29,10 @@ impl<'a> Intervals<'a> {
         Timetable::new(start, omit, self.length).also_every(self.feed)
     }
 
+    pub fn report_burst(&self, figures: Figures) {
+        (self.notify)(Note::Burst(Box::new(figures)));
+    }
+
     fn are_wanted(&self) -> bool {
         self.length.or(self.feed).is_some()
     }

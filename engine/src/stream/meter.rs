@@ -26,6 +26,9 @@ pub(crate) struct Counts {
     pub frames: u64,
     pub frames_missed: u64,
     pub frames_slipped: u64,
+    /// How often a rate that varies was drawn, and the sum of those rates.
+    pub draws: u64,
+    pub drawn: f64,
     lost: u64,
     reordered: u64,
     duplicates: u64,

@@ -1,6 +1,7 @@
 //! The send and receive loops: written once, generic over the backend, and blind to the protocols.
 
 mod bounce;
+mod bursts;
 mod control;
 mod cork;
 mod evidence;

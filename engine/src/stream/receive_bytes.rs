@@ -1,12 +1,12 @@
 //! The TCP receive loop.
 
 use std::fs::File;
-use std::io::{self, Write};
+use std::io::Write;
 use std::time::Duration;
 
+use super::bursts::Bursts;
 use super::control::Order;
 use super::low_water::LowWaterMark;
-use super::meter::Meter;
 use super::payload;
 use super::read_pace::ReadPace;
 use super::run::{Run, broken};
@@ -16,8 +16,7 @@ use crate::backend::stream_io::{StreamIo, is_transient};
 use crate::error::{Error, ErrorKind, Result};
 use crate::plan::Technique;
 use crate::task::{ByteReceiver, Outcome, Start};
-use crate::units::{ByteCount, Stamp};
-use crate::wire::frames::{BURST_HEADER_LEN, Frame};
+use crate::units::ByteCount;
 
 const LARGE_READ: ByteCount = ByteCount(4 << 20);
 /// iperf's size, for tests that look at single reads.
@@ -25,72 +24,12 @@ const USUAL_READ: ByteCount = ByteCount(128 << 10);
 /// Its worth of data must fit the sender's buffer: 625 KB at 100 Gbit/s.
 const NAP: Duration = Duration::from_micros(50);
 
-/// Follows the bursts of a stream.
-struct Bursts {
-    header: [u8; BURST_HEADER_LEN],
-    header_read: usize,
-    current: (Frame, Stamp),
-    unread: usize,
-}
-
 /// How a stream is read.
 struct Reads<'a> {
     size: usize,
     bursts: Option<Bursts>,
     output: Option<File>,
     verifier: Option<&'a mut ByteVerifier>,
-}
-
-impl Bursts {
-    fn new() -> Self {
-        Self { header: [0; BURST_HEADER_LEN], header_read: 0, current: Default::default(), unread: 0 }
-    }
-
-    /// Follows data that was read before the stream began. It may end anywhere.
-    fn catch_up(&mut self, mut data: &[u8], arrived: Stamp, meter: &mut Meter<'_>) -> Result<()> {
-        while !data.is_empty() {
-            let header = &mut self.header[self.header_read..];
-            let length = data.len().min(if header.is_empty() { self.unread } else { header.len() });
-            let copied = length.min(header.len());
-            header[..copied].copy_from_slice(&data[..copied]);
-            self.took(length, arrived, meter)?;
-            data = &data[length..];
-        }
-        Ok(())
-    }
-
-    fn read(&mut self, backend: &mut impl ByteBackend, size: usize, timeout: Duration) -> io::Result<usize> {
-        if self.header_read < BURST_HEADER_LEN {
-            return backend.read(&mut self.header[self.header_read..], timeout);
-        }
-        backend.discard(size.min(self.unread), timeout)
-    }
-
-    fn took(&mut self, length: usize, arrived: Stamp, meter: &mut Meter<'_>) -> Result<()> {
-        if self.header_read == BURST_HEADER_LEN {
-            self.unread -= length;
-        } else {
-            self.header_read += length;
-            if self.header_read < BURST_HEADER_LEN {
-                return Ok(());
-            }
-            let previous_id = self.current.0.id;
-            self.current = Frame::read_burst_header(&self.header).ok_or_else(|| {
-                Error::new(ErrorKind::Malformed, "the peer sent a burst that is shorter than its header")
-            })?;
-            self.unread = self.current.0.size as usize - BURST_HEADER_LEN;
-            meter.counts.frames_missed +=
-                u64::from(self.current.0.id.saturating_sub(previous_id).saturating_sub(1));
-        }
-        if self.unread == 0 {
-            let (frame, written) = self.current;
-            meter.delay.iter_mut().for_each(|times| times.record(arrived.minus(written)));
-            meter.frame_delay.iter_mut().for_each(|times| times.record(arrived.minus(frame.due())));
-            meter.counts.frames += 1;
-            self.header_read = 0;
-        }
-        Ok(())
-    }
 }
 
 impl ByteReceiver {
@@ -113,10 +52,10 @@ impl ByteReceiver {
             self.read_size.unwrap_or(if single_reads { USUAL_READ } else { LARGE_READ }).as_usize().min(most);
         let mut lengths = vec![0u32; if read_lengths { size + 1 } else { 0 }];
         (run.meter.delay, run.meter.frame_delay) =
-            (run.meter.times(self.trip_times), run.meter.times(self.frames));
-        let mut bursts = self.bursts.then(Bursts::new);
+            (run.meter.times(self.trip_times), run.meter.times(self.frames.is_some()));
+        let mut bursts = self.bursts.then(|| Bursts::new(&self, io.clock.wall));
         if let Some(bursts) = &mut bursts {
-            bursts.catch_up(&start.burst_start, io.clock.wall.stamp(start.at), &mut run.meter)?;
+            bursts.catch_up(&start.burst_start, start.at, run)?;
         }
         run.meter.counts.bytes += start.already_read.0;
         let mut verifier = self.seed.map(|seed| ByteVerifier::new(payload::seeded(seed, run.footprint)));
@@ -172,9 +111,9 @@ impl ByteReceiver {
                     }
                     run.meter.counts.read_eighths[(length - 1) * 8 / size.max(length)] += 1;
                     lengths.get_mut(length).into_iter().for_each(|count| *count = count.saturating_add(1));
-                    bursts.iter_mut().try_for_each(|bursts| {
-                        bursts.took(length, io.clock.wall.stamp(now), &mut run.meter)
-                    })?;
+                    if let Some(bursts) = &mut bursts {
+                        bursts.took(length, now, run)?;
+                    }
                     verifier.iter_mut().for_each(|verifier| verifier.check(&kept[..length]));
                     let saved = output.iter_mut().try_for_each(|file| file.write_all(&kept[..length]));
                     saved.map_err(|error| {

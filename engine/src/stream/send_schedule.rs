@@ -6,7 +6,7 @@ use super::run::Run;
 use super::timeline::MAX_LAST_GAP;
 use super::waiter::Waiter;
 use crate::backend::stream_io::StreamClock;
-use crate::pacer::Pacer;
+use crate::pacer::{Pacer, VaryingRate, log_normal};
 use crate::plan::Isochronous;
 use crate::task::{Load, Pace};
 use crate::units::Moment;
@@ -37,6 +37,8 @@ struct Frames {
     frame: Frame,
     previous_id: u32,
     unsent: u64,
+    /// When the next datagram of the frame is due, where they have gaps.
+    next_block: Moment,
     random: fastrand::Rng,
 }
 
@@ -48,6 +50,7 @@ enum Schedule {
 
 pub(super) struct SendSchedule {
     schedule: Schedule,
+    varying: Option<VaryingRate>,
     waiter: Waiter,
     load: Load,
     /// Blocks are datagrams: they are not cut to fit the time, and their gaps are precise.
@@ -59,11 +62,10 @@ pub(super) struct SendSchedule {
 
 impl Frames {
     fn draw_size(&mut self) -> f64 {
-        let (mean, deviation) = (self.load.mean.0 as f64, self.load.deviation.0 as f64);
-        let variance = (1.0 + (deviation / mean).powi(2)).ln();
-        let normal = (-2.0 * (1.0 - self.random.f64()).ln()).sqrt()
-            * (std::f64::consts::TAU * self.random.f64()).cos();
-        let load = mean * (normal * variance.sqrt() - variance / 2.0).exp();
+        if let Some(size) = self.load.burst {
+            return (size.0 as f64).min(MAX_FRAME_BYTES);
+        }
+        let load = log_normal(self.load.mean, self.load.deviation, &mut self.random);
         (load / 8.0 / self.load.frame_rate).round().min(MAX_FRAME_BYTES)
     }
 
@@ -77,7 +79,8 @@ impl Frames {
     ) -> bool {
         let due = run.timeline.start + self.frame.period * self.frame.id;
         // The period is cut to whole microseconds, so a frame can fall a hair before the end.
-        if due + self.frame.period / 2 > run.timeline.deadline && self.frame.id > 0 {
+        let hair = Duration::from_micros(u64::from(self.frame.id) + 1).min(self.frame.period / 2);
+        if due + hair > run.timeline.deadline && self.frame.id > 0 {
             waiter.until(clock, run, run.timeline.deadline, false);
             return false;
         }
@@ -87,6 +90,7 @@ impl Frames {
         self.frame.id = self.frame.id.saturating_add(1 + skipped);
         self.unsent = (self.draw_size() as u64).max(smallest);
         self.frame.size = self.unsent as u32;
+        self.next_block = now;
         run.advance(now);
         run.meter.counts.frames += 1;
         run.meter.counts.frames_missed += u64::from(skipped);
@@ -123,11 +127,26 @@ impl SendSchedule {
                     frame,
                     previous_id: 0,
                     unsent: 0,
+                    next_block: Moment(0),
                     random: fastrand::Rng::new(),
                 })
             }
         };
-        Self { schedule, waiter: Waiter::new(clock), load, datagrams, smallest: smallest as u64, spent: None }
+        let varying = match (load.pace, load.deviation) {
+            (Pace::Steady { rate, .. }, Some(deviation)) => {
+                Some(VaryingRate::new(rate, deviation, run.timeline.start + load.delay, fastrand::Rng::new()))
+            }
+            _ => None,
+        };
+        Self {
+            schedule,
+            varying,
+            waiter: Waiter::new(clock),
+            load,
+            datagrams,
+            smallest: smallest as u64,
+            spent: None,
+        }
     }
 
     /// Waits for the next turn; `None` at the stream's end. That of a lone paced block comes up to `lead` early.
@@ -179,6 +198,12 @@ impl SendSchedule {
         let block = self.load.block.0;
         let (at, bytes) = match &mut self.schedule {
             Schedule::Steady(pacer) => {
+                while let Some(rate) =
+                    self.varying.as_mut().and_then(|varying| varying.draw_next(pacer, run.timeline.deadline))
+                {
+                    run.meter.counts.draws += 1;
+                    run.meter.counts.drawn += rate.0 as f64;
+                }
                 // What the receiver counts whole, if a send holds at least one.
                 let unit = match self.load.peer_block {
                     _ if self.datagrams => Some(block),
@@ -210,7 +235,14 @@ impl SendSchedule {
                     return None;
                 }
                 remaining = remaining.min(frames.unsent);
-                (Some(clock.now()), batch as u64 * block)
+                if frames.load.gap.is_zero() || !self.datagrams {
+                    (Some(clock.now()), batch as u64 * block)
+                } else {
+                    let at = self.waiter.until(clock, run, frames.next_block, true)?;
+                    // A late datagram shortens the next gap by half at most.
+                    frames.next_block = (frames.next_block + frames.load.gap).max(at + frames.load.gap / 2);
+                    (Some(at), block)
+                }
             }
         };
         at.map(|at| Turn { at, bytes: bytes.min(remaining), remaining })

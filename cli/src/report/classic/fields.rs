@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use ringperf_engine::{
     BitRate, Bounceback, ByteCount, DatagramFigures, Direction, Figures, Flow, FrameFigures, Isochronous,
-    Listening, Protocol, Role, SocketOptions, Spread, StreamInfo, TcpFigures, TestInfo, Transport, Workload,
-    printable,
+    Listening, Protocol, Role, Share, SocketOptions, Spread, StreamInfo, TcpFigures, TestInfo, Transport,
+    Workload, printable,
 };
 
 use super::rows::{Kind, Row};
@@ -95,7 +95,7 @@ impl<'a> Scope<'a> {
             Some(test)
                 if test.transport == Transport::Tcp
                     && test.role == Role::Server
-                    && test.workload == Workload::Bulk
+                    && (test.workload == Workload::Bulk || self.bursts().is_some())
                     && self.is_forward()? =>
             {
                 asked.or(Some(Style::IPERF_READ_SIZE))
@@ -123,7 +123,22 @@ impl<'a> Scope<'a> {
     }
 
     fn isochronous(&self) -> Option<Isochronous> {
-        if let Workload::Isochronous(load) = self.test?.workload { Some(load) } else { None }
+        if let Workload::Isochronous(load) = self.test?.workload {
+            Some(load).filter(|load| load.burst.is_none())
+        } else {
+            None
+        }
+    }
+
+    /// The size and the period of periodic bursts.
+    fn bursts(&self) -> Option<(ByteCount, f64)> {
+        let Workload::Isochronous(load) = self.test?.workload else { return None };
+        Some((load.burst?, load.frame_rate.recip()))
+    }
+
+    /// The times in which periodic bursts arrived.
+    fn transfer_times(&self) -> Option<Spread> {
+        self.bursts().and(self.figures()?.frames.as_ref()).map(|frames| frames.delay)
     }
 
     fn bounceback(&self) -> Option<Bounceback> {
@@ -151,7 +166,7 @@ impl<'a> Scope<'a> {
     }
 
     fn frames(&self) -> Option<&FrameFigures> {
-        self.figures()?.frames.as_ref()
+        self.figures()?.frames.as_ref().filter(|_| self.bursts().is_none())
     }
 
     fn per_second(&self, count: u64) -> Option<f64> {
@@ -283,6 +298,9 @@ const TEST: &[(&str, Field)] = &[
     ("frame_period", |scope| Some(Value::Number(1e3 / scope.isochronous()?.frame_rate))),
     ("frame_mean", |scope| Some(Value::Rate(scope.isochronous()?.mean))),
     ("frame_deviation", |scope| Some(Value::Rate(scope.isochronous()?.deviation))),
+    ("frame_gap", |scope| millis(scope.isochronous()?.gap)),
+    ("periodic_size", |scope| Some(Value::Amount(scope.bursts()?.0))),
+    ("period", |scope| Some(Value::Number(scope.bursts()?.1))),
     ("mix", |scope| when(scope.test?.mix.is_some())),
     ("burst", |scope| count(scope.bounceback()?.burst)),
     ("burst_period", |scope| Some(Value::Number(scope.bounceback()?.period.as_secs_f64()))),
@@ -313,6 +331,7 @@ const ROW: &[(&str, Field)] = &[
     ("sum", |scope| when(scope.row?.kind == Kind::Sum)),
     ("pair", |scope| when(scope.row?.kind == Kind::Pair)),
     ("both", |scope| when(scope.row?.kind == Kind::Both)),
+    ("one_burst", |scope| when(scope.row?.kind == Kind::Burst)),
     ("streams", |scope| count(scope.row?.streams)),
     ("several", |scope| when(scope.row?.streams > 1)),
     ("relayed", |scope| when(scope.row?.relayed)),
@@ -375,6 +394,10 @@ const ROW: &[(&str, Field)] = &[
         let trips = scope.round_trips()?;
         Some(Value::Number(if trips.count() > 0 { 1.0 / trips.mean().0 } else { 0.0 }))
     }),
+    ("transfer_time", |scope| times(scope.transfer_times()?, 1)),
+    ("transfer_times", |scope| times(scope.transfer_times()?, 4)),
+    ("transfer_power", |scope| scope.power(scope.transfer_times()?.mean().0)),
+    ("duty_cycle", |scope| text(percent(Share(scope.transfer_times()?.mean().0 / scope.bursts()?.1)))),
     ("frames", |scope| count(scope.frames()?.count)),
     ("frames_missed", |scope| count(scope.frames()?.missed)),
     ("frames_slipped", |scope| count(scope.frames()?.slipped)),

@@ -134,7 +134,7 @@ impl Classic {
         let (templates, exclusions) = (&self.templates, self.style.exclusions);
         let excluded = match row.kind {
             _ if row.relayed && exclusions.server => true,
-            Kind::Stream => exclusions.data && !row.relayed,
+            Kind::Stream | Kind::Burst => exclusions.data && !row.relayed,
             _ => exclusions.sums,
         };
         let section = if self.style.csv { "csv_row" } else { "row" };
@@ -273,6 +273,15 @@ impl Reporter for Classic {
             Event::Connected(test, stream) => self.connected(test, stream, out),
             Event::Interval(test, samples) if self.style.interval.is_some() => {
                 self.interval(test, samples, out)
+            }
+            Event::Burst(test, info, figures) => {
+                let figures = (**figures).clone();
+                self.row(
+                    test,
+                    &Row { kind: Kind::Burst, info: *info, figures, streams: 1, relayed: false },
+                    None,
+                    out,
+                );
             }
             Event::EmptyConnection { local, peer } => self.empty_connection((*local, *peer), out),
             Event::Summary(test, streams) => self.summary(test, streams, out),

@@ -16,6 +16,8 @@ pub enum Kind {
     Pair,
     /// The streams of both directions.
     Both,
+    /// One periodic burst of a stream.
+    Burst,
 }
 
 pub struct Row {

@@ -6,12 +6,12 @@ use super::announced::{Announced, Began};
 use super::datagram::{self, OWN_FORMAT, TCP_LEN, bare_header};
 use super::flows::Connections;
 use super::opening::PAUSE_AT;
-use super::settings::{self, Amount, FrameLoad, Settings};
+use super::settings::{self, Amount, Settings};
 use super::tcp::{self, Awaited, HELD_CONNECTIONS, TcpConnection};
 use super::udp::{self, HeaderTemplate, Report, UdpConnection};
 use crate::plan::{
-    Bounceback, Dial, Direction, Length, Payload, Rate, TestPlan, Transport, Tuning, USUAL_REQUEST,
-    USUAL_TCP_BLOCK, Workload,
+    Bounceback, Dial, Direction, Length, MAX_BLOCK, Payload, Rate, TestPlan, Transport, Tuning,
+    USUAL_REQUEST, USUAL_TCP_BLOCK, Workload,
 };
 use crate::protocol::io::{Command, SocketId};
 use crate::protocol::packed::extension::Extension;
@@ -86,6 +86,9 @@ impl Proposal {
             ..Extension::default()
         };
         let time = plan.length.time().map(|time| Amount::Time(time + plan.omit));
+        // A real server takes no size of a burst from the header, and sends one block in each period.
+        let server_burst =
+            spec.marked_frames().and_then(|load| load.burst).filter(|_| plan.direction.server_sends());
         let settings = Settings {
             callback: match plan.direction {
                 Direction::Dual => Some(settings::Callback::Now),
@@ -95,7 +98,7 @@ impl Proposal {
             // iperf 2.0.5 calls back this many times for each stream.
             streams: if plan.direction.calls_back() { 1 } else { streams_of_one_test },
             port,
-            block: spec.block,
+            block: server_burst.map(|size| size.min(MAX_BLOCK)).or(spec.block),
             rate: Some(spec.rate.unwrap_or(BitRate(0))),
             amount: time.or(amount.map(Amount::Bytes)).unwrap_or_default(),
             tos: plan.socket.tos.unwrap_or(0),
@@ -104,11 +107,7 @@ impl Proposal {
             no_report: plan.classic.no_report
                 || (plan.transport == Transport::Udp && plan.direction == Direction::FullDuplex),
             trip_times: spec.trip_times,
-            frames: spec.frames().map(|load| FrameLoad {
-                frame_rate: load.frame_rate,
-                mean: load.mean,
-                deviation: load.deviation,
-            }),
+            frames: spec.marked_frames(),
             start,
             kernel_pacing: plan.socket.kernel_pacing,
             congestion: plan.socket.congestion.clone().filter(|_| plan.direction.server_sends()),

@@ -8,12 +8,12 @@ use super::datagram::{self, SMALLEST};
 use super::flows::Connections;
 use super::opening::{self, Opening};
 use super::pending::FlowRequest;
-use super::settings::{Amount, Callback, FrameLoad, Settings};
+use super::settings::{Amount, Callback, Settings};
 use super::tcp::{self, TcpConnection};
 use super::udp::{self, HeaderTemplate, Report, UdpConnection};
 use crate::plan::{
-    Bounceback, DEFAULT_UDP_RATE, Direction, EngineOptions, Isochronous, Length, Payload, ServerPlan,
-    SocketOptions, Transport, Workload,
+    Bounceback, DEFAULT_UDP_RATE, Direction, EngineOptions, Length, Payload, ServerPlan, SocketOptions,
+    Transport, Workload,
 };
 use crate::protocol::admission;
 use crate::protocol::arrival::{Arrival, Hello};
@@ -70,9 +70,7 @@ fn workload_of(settings: &Settings, transport: Transport) -> Workload {
             reconnect: transport == Transport::Tcp,
             ..Bounceback::default()
         }),
-        (None, Some(FrameLoad { frame_rate, mean, deviation })) => {
-            Workload::Isochronous(Isochronous { frame_rate, mean, deviation })
-        }
+        (None, Some(load)) => Workload::Isochronous(load),
         (None, None) => Workload::Bulk,
     }
 }
@@ -321,12 +319,11 @@ impl Request {
             let stream = session.launch_at(socket, spec.task(Job::CountRequests(stream)), Some(start));
             (connection.receiver, connection.hears_refusal) = (Some(stream), true);
         } else if self.spec.direction.client_sends() {
-            let mut receiver = spec.byte_receiver();
             if settings.ringperf.is_some_and(|own| own.header_uncounted) {
                 start.already_read = ByteCount(0);
             }
-            (receiver.bursts, start.with_data) = (receiver.bursts || settings.bursts, ringperf);
-            let task = spec.task(Job::ReceiveBytes(receiver));
+            start.with_data = ringperf;
+            let task = spec.task(Job::ReceiveBytes(spec.byte_receiver()));
             connection.receiver = Some(session.launch_at(socket, task, Some(start)));
             connection.announced = self.announced(Began::NotBefore(opened));
             connection.hears_refusal = ringperf && !self.shares_socket();

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::datagram::{HAS_LENGTH, LONG_IDS, SMALL_TRIP_TIMES, TCP_LEN, body_offset, flags_of, recognise};
+use crate::plan::{Isochronous, USUAL_TCP_BLOCK};
 use crate::protocol::extras::Extras;
 use crate::protocol::packed::extension::Extension;
 use crate::units::{BitRate, ByteCount, Stamp};
@@ -59,14 +60,6 @@ pub enum Amount {
     Open,
 }
 
-/// The load of an isochronous stream that the server is to send.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct FrameLoad {
-    pub frame_rate: f64,
-    pub mean: BitRate,
-    pub deviation: BitRate,
-}
-
 /// What a classic client asks for.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Settings {
@@ -82,9 +75,7 @@ pub struct Settings {
     pub full_duplex: bool,
     pub no_report: bool,
     pub trip_times: bool,
-    pub frames: Option<FrameLoad>,
-    /// The TCP stream is made of bursts with headers, though neither timed nor isochronous.
-    pub bursts: bool,
+    pub frames: Option<Isochronous>,
     pub start: Stamp,
     /// `start` is in the future, and the traffic waits for it.
     pub delayed_start: bool,
@@ -214,16 +205,28 @@ impl Settings {
         self.trip_times = has(TRIP_TIMES);
         self.quick_ack = has(QUICK_ACK);
         self.write_prefetch = has(WRITE_PREFETCH).then(|| ByteCount(body.u32_at(PREFETCH_AT).into()));
-        self.bursts = has(PERIODIC_BURST);
         self.delayed_start = has(EPOCH_START);
         self.start = body.stamp_at(at);
         let bytes_a_second = u64::from(body.u32_at(at + 8)) | u64::from(body.u32_at(at + 12)) << 32;
         self.kernel_pacing = has(KERNEL_PACING).then_some(BitRate(bytes_a_second.saturating_mul(8)));
-        self.frames = has(ISOCHRONOUS).then(|| FrameLoad {
-            frame_rate: f64::from(body.u32_at(at + 16)) + f64::from(body.u32_at(at + 20)) / 1e6,
-            mean: BitRate(body.u32_at(at + 24).into()),
-            deviation: BitRate(body.u32_at(at + 32).into()),
-        });
+        let with_millionths = |at: usize| f64::from(body.u32_at(at)) + f64::from(body.u32_at(at + 4)) / 1e6;
+        let (frame_rate, mean) = (with_millionths(at + 16), u64::from(body.u32_at(at + 24)));
+        if has(PERIODIC_BURST) {
+            let size =
+                Some(ByteCount(mean)).filter(|size| size.0 > 0).or(self.block).unwrap_or(USUAL_TCP_BLOCK);
+            let period = Duration::try_from_secs_f64(frame_rate.recip()).unwrap_or(Duration::from_secs(1));
+            self.frames = Some(Isochronous::bursts(size, period));
+        } else if has(ISOCHRONOUS) {
+            // The gap is in milliseconds, which 2.2 multiplies by a million.
+            let gap = with_millionths(at + 40) / if self.version >= Some([2, 2, 0]) { 1e9 } else { 1e3 };
+            self.frames = Some(Isochronous {
+                frame_rate,
+                mean: BitRate(mean),
+                deviation: BitRate(body.u32_at(at + 32).into()),
+                gap: Duration::from_secs_f64(gap),
+                burst: None,
+            });
+        }
         if let Some((extension, exact)) = Extension::decode(body) {
             self.ringperf = Some(extension);
             self.amount = match self.amount {
@@ -291,9 +294,11 @@ impl Settings {
         let two_way = self.reverse || self.full_duplex;
         let flags = body.u32_at(0) | EXTENDED | HAS_LENGTH | if two_way { VERSION_2 } else { 0 };
         body.put_u32(0, flags);
+        let is_periodic = self.frames.is_some_and(|load| load.burst.is_some());
         let features = [
-            (self.frames.is_some(), ISOCHRONOUS),
-            (self.frames.is_some() && two_way, FRAME_SETTINGS),
+            (self.frames.is_some() && !is_periodic, ISOCHRONOUS),
+            (self.frames.is_some() && !is_periodic && two_way, FRAME_SETTINGS),
+            (is_periodic, PERIODIC_BURST),
             (self.no_report, NO_UDP_FIN),
             (self.trip_times, TRIP_TIMES),
             (self.quick_ack, QUICK_ACK),
@@ -313,9 +318,11 @@ impl Settings {
         body.put_stamp(at, self.start);
         body.put_u64(at + 8, self.kernel_pacing.map_or(0, |rate| rate.0 / 8).rotate_left(32));
         if let Some(load) = self.frames {
-            body.put_u32(at + 16, load.frame_rate as u32);
-            body.put_u32(at + 20, (load.frame_rate.fract() * 1e6) as u32);
-            body.put_u32(at + 24, saturate_u32(load.mean.0));
+            for (at, number) in [(at + 16, load.frame_rate), (at + 40, load.gap.as_secs_f64() * 1e3)] {
+                body.put_u32(at, number as u32);
+                body.put_u32(at + 4, (number.fract() * 1e6) as u32);
+            }
+            body.put_u32(at + 24, saturate_u32(load.burst.map_or(load.mean.0, |size| size.0)));
             body.put_u32(at + 32, saturate_u32(load.deviation.0));
         }
         if let Some(extension) = self.ringperf {
@@ -350,7 +357,10 @@ mod tests {
                 trip_times: flags[2],
                 quick_ack: flags[0],
                 write_prefetch: flags[1].then_some(ByteCount(port.into())),
-                frames: flags[3].then_some(FrameLoad { frame_rate: 29.5, mean: BitRate(7), deviation: BitRate(3) }),
+                frames: flags[3].then_some(match flags[2] {
+                    true => Isochronous::bursts(ByteCount(port.into()), Duration::from_millis(250)),
+                    false => Isochronous { frame_rate: 29.5, mean: BitRate(7), deviation: BitRate(3), ..Isochronous::default() },
+                }),
                 kernel_pacing: Some(BitRate(rate * 8)),
                 version: Some([2, 1, 8]),
                 ringperf: Some(Extension { test, streams, token: !test, no_offload: flags[0], ..Extension::default() }),

@@ -52,7 +52,7 @@ impl HeaderTemplate {
     /// `version` is the receiver's.
     pub fn sender(&self, spec: &StreamSpec, payload: &Payload, version: Option<[u16; 3]>) -> DatagramSender {
         DatagramSender {
-            smallest: if spec.frames().is_some() { UDP_LEN } else { SMALLEST },
+            smallest: if spec.marked_frames().is_some() { UDP_LEN } else { SMALLEST },
             frame_fields: Some(datagram::frame_fields(version)),
             trip_times: spec.trip_times,
             ..DatagramSender::new(spec.load(), payload, self.layout, self.header.clone())
@@ -62,7 +62,7 @@ impl HeaderTemplate {
 
 /// `version` is the sender's.
 pub(super) fn receiver(spec: &StreamSpec, version: Option<[u16; 3]>) -> DatagramReceiver {
-    let frames = spec.frames().map(|_| datagram::frame_fields(version));
+    let frames = spec.marked_frames().map(|_| datagram::frame_fields(version));
     let receiver = spec.datagram_receiver(if spec.extras().any() { |_| OWN_FORMAT } else { recognise });
     DatagramReceiver { starts_on_arrival: true, frames, ..receiver }
 }

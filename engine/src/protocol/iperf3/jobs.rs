@@ -145,8 +145,8 @@ impl Streams {
         }
         let header = vec![0; if self.long_counters { HEADER_LEN } else { 12 }];
         Job::SendDatagrams(DatagramSender {
-            smallest: spec.frames().map_or(HEADER_LEN, |_| SMALLEST_IN_FRAME),
-            frame_fields: spec.frames().map(|_| frame_fields(None)),
+            smallest: spec.marked_frames().map_or(HEADER_LEN, |_| SMALLEST_IN_FRAME),
+            frame_fields: spec.marked_frames().map(|_| frame_fields(None)),
             trip_times: spec.trip_times,
             ..DatagramSender::new(load, &self.payload, self.format().layout, header)
         })
@@ -160,7 +160,7 @@ impl Streams {
         let receiver =
             spec.datagram_receiver(if self.long_counters { |_| LONG_COUNT } else { |_| SHORT_COUNT });
         Job::ReceiveDatagrams(DatagramReceiver {
-            frames: spec.frames().map(|_| frame_fields(None)),
+            frames: spec.marked_frames().map(|_| frame_fields(None)),
             ..receiver
         })
     }

@@ -303,6 +303,7 @@ impl End {
         };
         let evidence = Evidence {
             bypassed: None,
+            drawn_rate: None,
             busy: share(Entry::Busy),
             blocked: share(Entry::Blocked),
             drops: peer_stats.get(Entry::Drops),
