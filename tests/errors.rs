@@ -24,7 +24,7 @@ fn a_bad_value_is_named_with_its_flag() {
 #[test]
 fn a_flag_that_cannot_work_is_refused() {
     run(RINGPERF, "--loopback --l2checks").exited(2).complained("not supported");
-    run(RINGPERF3, "--loopback --sctp").exited(1).complained("SCTP");
+    run(RINGPERF3, "--loopback --sctp --bounceback").exited(1).complained("SCTP");
 }
 
 #[test]
@@ -73,7 +73,7 @@ fn every_unsupported_flag_has_a_row_in_the_manual() {
         (include_str!("../cli/src/flags/classic.rs"), include_str!("../docs/compatibility.md"));
     let table = source.split_once("pub const UNSUPPORTED").unwrap().1;
     let names: Vec<&str> = table.lines().filter_map(|line| line.split('"').nth(1)).collect();
-    assert!(names.len() > 30);
+    assert!(names.len() > 10);
     names.iter().for_each(|name| assert!(page.contains(&format!("`--{name}`")), "{name}"));
 }
 

@@ -63,6 +63,8 @@ pub(crate) struct ByteSender {
     pub ending: Ending,
     /// The user's bound on what waits to be sent.
     pub prefetch: Option<ByteCount>,
+    /// Each write is a message of SCTP, which does not tell how many bytes are unacknowledged.
+    pub sends_messages: bool,
 }
 
 /// What a TCP sender does after its last write.
@@ -345,7 +347,16 @@ impl Timing {
 impl ByteSender {
     pub fn new(load: Load, payload: &Payload, ending: Ending) -> Self {
         let (payload, preamble) = (payload.clone(), Vec::new());
-        Self { load, payload, preamble, header_data: ByteCount(0), bursts: false, ending, prefetch: None }
+        Self {
+            load,
+            payload,
+            preamble,
+            header_data: ByteCount(0),
+            bursts: false,
+            ending,
+            prefetch: None,
+            sends_messages: false,
+        }
     }
 
     /// Whether every write is the start of a built-in payload, so that it can be sent without a copy.

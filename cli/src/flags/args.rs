@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::path::PathBuf;
 
 use clap::builder::ValueParser;
@@ -117,7 +117,8 @@ fn from_command_line(flag: &'static Flag, matches: &ArgMatches) -> Option<Given>
     (matches.value_source(flag.long) == Some(ValueSource::CommandLine)).then(|| {
         let values =
             if matches!(flag.takes, Takes::Nothing) { None } else { matches.get_many::<OsString>(flag.long) };
-        let value = values.into_iter().flatten().cloned().collect();
+        let values: Vec<OsString> = values.into_iter().flatten().cloned().collect();
+        let value = values.join(OsStr::new(if flag.repeats { "," } else { "" }));
         let position = matches.indices_of(flag.long).and_then(Iterator::last).or(Some(0));
         Given { flag, source: flag.name(), value, respelled: None, position }
     })

@@ -28,6 +28,7 @@ pub(super) const GROUPS: &[Group] = &[
             shared::LOOPBACK,
             flag("port", "The server's port (default 5201)").short('p').reads("PORT", Whole),
             flag("udp", "Use UDP rather than TCP").short('u').client(),
+            flag("sctp", "Use SCTP rather than TCP").client(),
         ],
     ),
     (
@@ -64,6 +65,9 @@ pub(super) const GROUPS: &[Group] = &[
             flag("flowlabel", "IPv6 flow label").short('L').takes("N").client(),
             flag("fq-rate", "Have the kernel pace each socket at this rate (SO_MAX_PACING_RATE)").reads("RATE", Rate).client(),
             flag("mptcp", "Use Multipath TCP").short('m'),
+            flag("xbind", "Bind SCTP to this local address, in place of -B. Repeat it for each further one").short('X').takes("HOST").repeats(),
+            flag("nstreams", "The SCTP streams of each association").reads("N", Size).client(),
+            flag("no-fq-socket-pacing", "").client(),
             flag("version4", "Use only IPv4").short('4'),
             flag("version6", "Use only IPv6").short('6'),
             flag("connect-timeout", "Timeout for opening the control connection (default 10000)").reads("MS", Size).client(),
@@ -134,13 +138,4 @@ pub(super) const GROUPS: &[Group] = &[
     ),
     shared::ENGINE,
     shared::ABOUT,
-    (
-        "Not supported",
-        &[
-            flag("sctp", ""),
-            flag("xbind", "").short('X').takes("NAME"),
-            flag("nstreams", "").takes("N"),
-            flag("no-fq-socket-pacing", "").client(),
-        ],
-    ),
 ];

@@ -31,6 +31,8 @@ pub struct Flag {
     /// Whether iperf reads a 0 as if the flag had not been given.
     pub(super) zero_is_default: bool,
     pub(super) variable: Option<&'static str>,
+    /// Whether its values add up, with commas between. Otherwise the last wins.
+    pub(super) repeats: bool,
     pub(super) side: Option<Side>,
     /// Empty for a flag that help leaves out.
     pub(super) help: &'static str,
@@ -47,6 +49,7 @@ pub const fn flag(long: &'static str, help: &'static str) -> Flag {
         spelling: Spelling::Exact,
         zero_is_default: false,
         variable: None,
+        repeats: false,
         side: None,
         help,
     }
@@ -81,6 +84,10 @@ impl Flag {
         Self { variable: Some(variable), ..self }
     }
 
+    pub(super) const fn repeats(self) -> Self {
+        Self { repeats: true, ..self }
+    }
+
     pub(super) const fn client(self) -> Self {
         Self { side: Some(Side::Client), ..self }
     }
@@ -109,7 +116,7 @@ impl Flag {
         let arg = arg.help(help).help_heading(heading).hide(self.help.is_empty());
         let with_value = |arg: Arg, name: &'static str| {
             let hint = if name == "FILE" { ValueHint::FilePath } else { ValueHint::Other };
-            arg.action(ArgAction::Set)
+            arg.action(if self.repeats { ArgAction::Append } else { ArgAction::Set })
                 .value_name(name)
                 .value_parser(ValueParser::os_string())
                 .value_hint(hint)

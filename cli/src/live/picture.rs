@@ -93,7 +93,7 @@ impl Update {
     pub fn of(event: &Event) -> Option<Self> {
         match event {
             Event::Started(test) => {
-                let (peer, transport) = (printable(&test.peer_name), test.transport.name());
+                let (peer, transport) = (printable(&test.peer_name), test.transport_name());
                 Some(Self::Started(format!("{peer}, {} {transport} stream(s)", test.streams)))
             }
             Event::Interval(test, samples) => interval(test, samples, false),

@@ -20,12 +20,6 @@ const RATE_WINDOW: Duration = Duration::from_secs(5);
 const ONE_INTERVAL: Duration = Duration::from_secs(1 << 30);
 
 pub fn interpret(args: &Args, side: Side) -> Result<Invocation, Failure> {
-    if let Some(flag) = ["sctp", "xbind", "nstreams"].into_iter().find(|flag| args.has(flag)) {
-        return Err(Failure::usage(format_args!(
-            "{}: SCTP is not supported; use TCP or UDP",
-            args.source(flag)
-        )));
-    }
     args.at_most_one(&["server", "client"])?;
     args.advise_unless(args.has("json-stream"), &["json-stream-full-output"], "without --json-stream");
     args.advise_unless(false, &["no-fq-socket-pacing"], "here or in iperf3, which has deprecated it");
@@ -118,6 +112,29 @@ fn timeouts(args: &Args, socket: &mut SocketOptions) -> Result<(), Failure> {
     Ok(())
 }
 
+/// `-X`, as often as it was given.
+fn sctp_addresses(args: &Args) -> Result<Vec<String>, Failure> {
+    let names = |list: &str| list.split(',').map(|name| Ok(values::host(name)?.0)).collect();
+    Ok(args.get("xbind", names)?.unwrap_or_default())
+}
+
+fn sctp(args: &Args, plan: &mut TestPlan) -> Result<(), Failure> {
+    for other in ["udp", "find-rate", "mptcp"] {
+        args.at_most_one(&["sctp", other])?;
+    }
+    plan.socket.sctp = args.has("sctp");
+    plan.socket.sctp_streams = args.get("nstreams", integer(0..=u16::MAX))?.filter(|&count| count > 0);
+    plan.socket.sctp_addresses = sctp_addresses(args)?;
+    args.advise_unless(plan.socket.sctp, &["nstreams", "xbind"], "without --sctp");
+    args.advise_unless(
+        !plan.socket.sctp,
+        &["congestion", "zerocopy", "snd-timeout", "skip-rx-copy"],
+        "on SCTP",
+    );
+    plan.engine.zerocopy &= !plan.socket.sctp;
+    Ok(())
+}
+
 /// `RATE[/NUMBER]`.
 fn rate_and<T>(
     text: &str,
@@ -153,6 +170,7 @@ fn server(args: &Args) -> Result<ServerPlan, Failure> {
     (plan.classic_udp, plan.family, plan.file) = (args.has("any"), family(args), args.path("file"));
     local(args, &mut plan.local)?;
     timeouts(args, &mut plan.socket)?;
+    plan.socket.sctp_addresses = sctp_addresses(args)?;
     (plan.engine, plan.limits, plan.measure.interval) =
         (shared::engine(args)?, shared::limits(args)?, interval(args)?);
     let (cores, second) = args.get("affinity", affinity)?.unwrap_or_default();
@@ -241,6 +259,7 @@ fn client(args: &Args) -> Result<TestPlan, Failure> {
     timeouts(args, &mut plan.socket)?;
     (plan.socket.mss, plan.socket.no_delay) = (args.get("set-mss", size(88..=32_767))?, args.has("no-delay"));
     plan.socket.congestion = args.text("congestion");
+    sctp(args, &mut plan)?;
     plan.socket.flow_label = args.get("flowlabel", values::flow_label)?;
     plan.connect_timeout = args.get("connect-timeout", positive_millis)?.unwrap_or(plan.connect_timeout);
     plan.idle_timeout = args.get("rcv-timeout", positive_millis)?.unwrap_or(RECEIVE_TIMEOUT);

@@ -86,7 +86,7 @@ fn a_wrong_value_names_its_source_itself_and_what_is_allowed() {
         (Dialect::Classic, "-c host --po", "-p"),
         (Dialect::Iperf3, "-c host -b 1M/0", "'1M/0' for -b/--bitrate: expected after the slash"),
         (Dialect::Iperf3, "-c host -t 1 -n 1", "exclude each other"),
-        (Dialect::Iperf3, "-c host --sctp", "SCTP is not supported"),
+        (Dialect::Iperf3, "-c host --sctp -u", "--sctp and -u/--udp exclude each other"),
         (Dialect::Iperf3, "-s -u", "-u/--udp is client only"),
     ];
     for (dialect, line, expected) in cases {

@@ -295,7 +295,7 @@ impl Iperf3 {
         }
         test.cookie.iter().for_each(|cookie| push_line!(out, "      Cookie: {}", printable(cookie)));
         match (test.socket.mss, test.control_mss) {
-            _ if test.transport == Transport::Udp => {}
+            _ if test.transport == Transport::Udp || test.socket.sctp => {}
             (Some(mss), _) => push_line!(out, "      TCP MSS: {}", mss.0),
             (None, mss) => push_line!(out, "      TCP MSS: {} (default)", mss.unwrap_or_default().0),
         }
@@ -315,7 +315,7 @@ impl Iperf3 {
             _ => "0 second test".to_owned(),
         };
         let (protocol, omit, tos) =
-            (test.transport.name(), test.omit.as_secs_f64(), test.socket.tos.unwrap_or(0));
+            (test.transport_name(), test.omit.as_secs_f64(), test.socket.tos.unwrap_or(0));
         push_line!(
             out,
             "Starting Test: protocol: {protocol}, {} streams, {} byte blocks, omitting {omit} seconds, {length}, tos {tos}",

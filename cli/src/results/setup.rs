@@ -49,7 +49,7 @@ struct Setting(&'static str, fn(&TestReport) -> Option<String>, fn(&Value) -> Op
 const SETTINGS: &[Setting] = &[
     Setting(
         "protocol",
-        |report| shown(report.info.transport.name()),
+        |report| shown(report.info.transport_name()),
         |document| test_start(document, "protocol").map(|name| name.trim().to_uppercase()),
     ),
     Setting(

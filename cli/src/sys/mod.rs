@@ -20,6 +20,7 @@ pub const IPERF3_FEATURES: &[&str] = if cfg!(target_os = "linux") {
     &[
         "CPU affinity setting",
         "IPv6 flow label",
+        "SCTP",
         "TCP congestion algorithm setting",
         "sendfile / zerocopy",
         "socket pacing",

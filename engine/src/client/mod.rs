@@ -65,6 +65,9 @@ impl Client {
         plan.validate_backend()?;
         crate::stream::memory::check_plan(&plan)?;
         host::check_engine(&plan.engine)?;
+        if plan.socket.sctp {
+            net::sctp::open(socket2::Domain::IPV4)?;
+        }
         Source::check(&plan.payload)?;
         Ok(Self { plan: plan.with_mix_resolved() })
     }

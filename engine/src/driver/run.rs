@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use super::connection::Connection;
 use super::latency::Prober;
-use super::listen::{ArrivalQueue, Incoming, UdpClaim, UdpPorts};
+use super::listen::{ArrivalQueue, Incoming, SctpPort, TestPorts, UdpClaim};
 use super::outbox::Outbox;
 use super::sockets::Sockets;
 use super::threads::Threads;
 use crate::cancel::Cancel;
-use crate::error::Result;
+use crate::error::{ErrorKind, Result};
 use crate::protocol::io::{Command, Input, SocketId};
 use crate::protocol::liveness::TICK;
 use crate::protocol::machine::Endpoint;
@@ -19,7 +19,7 @@ use crate::report::{Event, Role, TestReport};
 use crate::sys::clock;
 use crate::task::{Note, Outcome};
 
-/// How often a test looks whether it is its turn to take UDP streams.
+/// How often a test looks whether it is its turn to take streams, and for those that come over SCTP.
 const TURN_PAUSE: Duration = Duration::from_millis(2);
 
 pub(crate) struct Driver {
@@ -30,16 +30,17 @@ pub(crate) struct Driver {
     arrivals: Arc<ArrivalQueue>,
     outbox: Outbox,
     prober: Option<Prober>,
-    udp_ports: Option<Arc<UdpPorts>>,
+    ports: Option<TestPorts>,
     udp: Option<UdpClaim>,
+    sctp: Option<SctpPort>,
 }
 
 impl Driver {
-    /// A client brings its `first` connection, and a server its `udp_ports`.
+    /// A client brings its `first` connection, and a server its `ports`.
     pub fn new(
         endpoint: Endpoint,
         first: Option<Connection>,
-        udp_ports: Option<Arc<UdpPorts>>,
+        ports: Option<TestPorts>,
         arrivals: Arc<ArrivalQueue>,
         outbox: Outbox,
     ) -> Self {
@@ -54,8 +55,9 @@ impl Driver {
             arrivals,
             outbox,
             prober: None,
-            udp_ports,
+            ports,
             udp: None,
+            sctp: None,
         }
     }
 
@@ -120,7 +122,7 @@ impl Driver {
             }
         }
         if let Some(error) = self.arrivals.take_failure() {
-            session.take(Input::AcceptingUdp(Err(error)));
+            session.take(Input::Accepting(Err(error)));
         }
         for Incoming { arrival, socket, flow, .. } in self.arrivals.take() {
             let connection = Connection::accepted(socket, flow);
@@ -135,9 +137,20 @@ impl Driver {
 
     /// Returns the time until the next try.
     fn take_turn(&mut self) -> Duration {
+        if let Some(port) = &mut self.sctp {
+            if port.is_open() {
+                port.take_streams(&self.arrivals);
+            } else {
+                let opened = port.open();
+                if !opened.as_ref().is_err_and(|error| error.kind() == ErrorKind::AddressInUse) {
+                    self.inputs.push(Input::Accepting(opened));
+                }
+            }
+            return TURN_PAUSE;
+        }
         let Some(claim) = self.udp.as_mut().filter(|claim| claim.awaits_turn()) else { return Duration::MAX };
         if claim.take_turn(self.endpoint.session.info.direction.server_sends()) {
-            self.inputs.push(Input::AcceptingUdp(Ok(())));
+            self.inputs.push(Input::Accepting(Ok(())));
         }
         TURN_PAUSE
     }
@@ -161,21 +174,26 @@ impl Driver {
                 }
             }
             Command::AcceptUdp { port, peer, secret } => {
-                match self.udp_ports.as_ref().map(|ports| ports.open(port)) {
+                match self.ports.as_ref().map(|ports| ports.udp.open(port)) {
                     Some(Ok(port)) => {
                         // An earlier claim would take this one's secret with it.
                         self.udp = None;
                         self.udp = Some(UdpClaim::new(port, peer.ip(), secret, &self.arrivals));
                         if secret.is_some() {
-                            tell(Input::AcceptingUdp(Ok(())));
+                            tell(Input::Accepting(Ok(())));
                         }
                     }
-                    Some(Err(error)) => tell(Input::AcceptingUdp(Err(error))),
+                    Some(Err(error)) => tell(Input::Accepting(Err(error))),
                     None => {}
                 }
             }
+            Command::AcceptSctp { port, hello } => {
+                self.sctp =
+                    self.ports.as_ref().map(|ports| ports.sctp(port, session.info.socket.clone(), hello));
+            }
             Command::StopAccepting => {
                 self.arrivals.close();
+                self.sctp = None;
                 if let Some(claim) = &mut self.udp {
                     claim.stop_accepting();
                 }

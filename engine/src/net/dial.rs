@@ -90,7 +90,10 @@ impl Connecting {
     pub fn begin(dial: &Dial) -> Result<Self> {
         let (mut peer, socket) =
             (dial.peer, open(dial.transport, dial.peer, dial.device.as_deref(), &dial.options)?);
-        if let Some(local) = dial.local {
+        if dial.options.sctp && !dial.options.sctp_addresses.is_empty() {
+            let like = SocketAddr::new(peer.ip(), dial.local.map_or(0, |local| local.port()));
+            super::sctp::bind_all(&socket, &dial.options.sctp_addresses, like, dial.device.as_deref())?;
+        } else if let Some(local) = dial.local {
             let reusable = match dial.transport {
                 _ if local.port() != 0 && !dial.increments.counts_source_port() => sys::share_port(&socket),
                 Transport::Tcp => sys::allow_restart(&socket),

@@ -3,6 +3,7 @@
 mod dial;
 mod options;
 mod resolve;
+pub(crate) mod sctp;
 
 pub(crate) use dial::{Connecting, connect, dials};
 pub(crate) use options::{configure, join_group, keep_alive, open, size_udp_buffers};

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 
+use super::sctp;
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::plan::{Keepalive, SocketOptions, Transport};
 use crate::sys::{self, fast, interfaces};
@@ -27,6 +28,7 @@ pub(crate) fn open(
     let (domain, ipv6) = (Domain::for_address(address), address.is_ipv6());
     let socket = match transport {
         Transport::Udp => Socket::new(domain, Type::DGRAM, None).doing("cannot open a socket"),
+        Transport::Tcp if options.sctp => sctp::open(domain),
         Transport::Tcp if !options.mptcp => {
             Socket::new(domain, Type::STREAM, None).doing("cannot open a socket")
         }
@@ -51,7 +53,12 @@ pub(crate) fn configure(
     options: &SocketOptions,
 ) -> Result<()> {
     // A segment size in the peer's SYN already binds both directions, but the BSDs send none.
-    apply(socket, transport, ipv6, &SocketOptions { mss: None, ..options.clone() })?;
+    apply(
+        socket,
+        transport,
+        ipv6,
+        &SocketOptions { mss: options.mss.filter(|_| options.sctp), ..options.clone() },
+    )?;
     limit_mss(socket, options)?;
     if transport == Transport::Tcp && options.window.is_some() && options.window_clamp.is_none() {
         sys::open_receive_window(socket);
@@ -107,6 +114,7 @@ fn apply(socket: &Socket, transport: Transport, ipv6: bool, options: &SocketOpti
             sys::forbid_fragments(socket, ipv6).doing("cannot forbid fragments")
         }
         Transport::Udp => Ok(()),
+        Transport::Tcp if options.sctp => sctp::apply(socket, options),
         Transport::Tcp => apply_tcp(socket, options),
     }
 }

@@ -72,7 +72,7 @@ impl TestPlan {
     pub(crate) fn may_spread(&self) -> bool {
         let has_fixed_ports = self.local.port.is_some_and(|port| port != 0);
         let is_bulk = !matches!(self.workload, Workload::Bounceback(_) | Workload::ConnectOnly(_));
-        let is_allowed = self.engine.tuning.has(Technique::SpreadQueues);
+        let is_allowed = self.engine.tuning.has(Technique::SpreadQueues) && !self.socket.sctp;
         is_allowed && is_bulk && !self.survey && !has_fixed_ports && (2..=MOST_SPREAD).contains(&self.streams)
     }
 

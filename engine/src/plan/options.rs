@@ -75,6 +75,14 @@ pub struct SocketOptions {
     /// Use Multipath TCP.
     #[serde(skip)]
     pub mptcp: bool,
+    /// Use SCTP in place of TCP, on iperf3's protocol. Linux only.
+    pub sctp: bool,
+    /// The outgoing streams that an SCTP association asks for. The traffic uses the first.
+    #[serde(skip)]
+    pub sctp_streams: Option<u16>,
+    /// The names of the only local addresses that an SCTP association has.
+    #[serde(skip)]
+    pub sctp_addresses: Vec<String>,
     /// How long TCP data may stay unacknowledged.
     #[serde(skip)]
     pub send_timeout: Option<Duration>,
@@ -203,6 +211,7 @@ impl SocketOptions {
             dont_fragment: self.dont_fragment || asked.dont_fragment,
             priority: self.priority.or(asked.priority),
             quick_ack: self.quick_ack || asked.quick_ack,
+            sctp: asked.sctp,
             write_prefetch: self.write_prefetch.or(asked.write_prefetch),
             ..self.clone()
         }

@@ -199,6 +199,7 @@ impl TestPlan {
         ])?;
         self.validate_extras(from_input)?;
         self.validate_classic()?;
+        self.validate_sctp()?;
         self.validate_channel()
     }
 
@@ -246,6 +247,22 @@ impl TestPlan {
             ),
         ])?;
         self.working_load_plan().map_or(Ok(()), |load| load.validate())
+    }
+
+    fn validate_sctp(&self) -> Result<()> {
+        let is_plain = self.workload == Workload::Bulk && self.groups.is_empty() && !self.survey;
+        let needs_tcp = self.socket.mptcp
+            || self.engine.zerocopy
+            || self.engine.backend.is_some_and(|kind| kind != BackendKind::Poll);
+        let sctp = self.socket.sctp;
+        first_broken(&[
+            (
+                sctp && (self.protocol, self.transport) != (Protocol::Iperf3, Transport::Tcp),
+                "SCTP takes the place of TCP, on iperf3's protocol",
+            ),
+            (sctp && !is_plain, "SCTP carries only a plain test"),
+            (sctp && needs_tcp, "SCTP uses the poll backend, with neither zero copy nor Multipath TCP"),
+        ])
     }
 
     /// The rules of what only the channel carries.

@@ -60,7 +60,7 @@ fn check_sizes(spec: &StreamSpec, limits: &Limits) -> Result<(), Refusal> {
     }
 }
 
-fn check_sense(spec: &StreamSpec, can_use_core: fn(usize) -> bool) -> Result<(), Refusal> {
+fn check_sense(spec: &StreamSpec, groups: usize, can_use_core: fn(usize) -> bool) -> Result<(), Refusal> {
     let udp = spec.transport == Transport::Udp;
     let needs_plain_test = spec.seed.is_some() || spec.mix.is_some();
     let contradicts = match spec.workload {
@@ -77,6 +77,12 @@ fn check_sense(spec: &StreamSpec, can_use_core: fn(usize) -> bool) -> Result<(),
             spec.mix.is_some_and(|mix| !udp || spec.block != Some(mix.block())),
             code::PARAMETERS,
             "the mix of sizes is not valid",
+        ),
+        (
+            spec.socket.sctp
+                && (udp || spec.workload != Workload::Bulk || spec.block.is_none() || groups > 1),
+            code::PARAMETERS,
+            "SCTP carries only a plain test",
         ),
         (spec.streams == 0, code::STREAMS, "a test has at least one stream"),
         (spec.rate == Some(BitRate(0)), code::PARAMETERS, "a rate is above zero"),
@@ -145,7 +151,7 @@ pub(super) fn admit(context: &mut ServerContext, asked: Vec<StreamSpec>) -> Resu
     let plan = &*context.plan;
     let groups: Vec<_> = asked.into_iter().map(|asked| granted(plan, asked)).collect();
     for spec in &groups {
-        check_sense(spec, context.can_use_core)?;
+        check_sense(spec, groups.len(), context.can_use_core)?;
         check_sizes(spec, &plan.limits)?;
     }
     check_limits(&groups, &plan.limits)?;

@@ -4,6 +4,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use super::arrival::Hello;
 use super::channel::datagram::Secret;
 use crate::error::{Error, ErrorKind};
 use crate::plan::{Dial, Keepalive, SocketOptions, Transport};
@@ -92,8 +93,8 @@ pub(crate) enum Input {
     Launched(StreamId, StreamInfo),
     Stream(StreamId, Note),
     Progress(StreamId, Progress),
-    /// The answer to [`Command::AcceptUdp`]. An error comes later too, for any stream that could not be taken.
-    AcceptingUdp(Result<(), Error>),
+    /// The answer to [`Command::AcceptUdp`] or [`Command::AcceptSctp`]. An error comes later too, for any stream that could not be taken.
+    Accepting(Result<(), Error>),
     /// The probes that were sent in the interval which ends so long after the warm-up, if any were.
     Probed {
         end: Duration,
@@ -132,6 +133,11 @@ pub(crate) enum Command {
         port: u16,
         peer: SocketAddr,
         secret: Option<Secret>,
+    },
+    /// Has the SCTP associations that begin with this hello arrive at this test, with its sockets' options.
+    AcceptSctp {
+        port: u16,
+        hello: Hello,
     },
     /// No more streams arrive after the next step.
     StopAccepting,

@@ -44,7 +44,7 @@ pub(crate) struct Session {
     pub cancel_asked: bool,
     /// That has cut the test short.
     pub cancelled: bool,
-    pub accepting_udp: Option<Result<()>>,
+    pub accepting: Option<Result<()>>,
     /// The descriptions of the test's further groups of streams.
     pub groups: Vec<Arc<TestInfo>>,
     pub feedback: FeedbackQueue,
@@ -81,7 +81,7 @@ impl Session {
             failure: None,
             cancel_asked: false,
             cancelled: false,
-            accepting_udp: None,
+            accepting: None,
             groups: Vec::new(),
             feedback: FeedbackQueue::default(),
             history: None,
@@ -342,7 +342,7 @@ impl Session {
             }
             Input::Stream(id, note) => self.take_note(id, note),
             Input::Progress(id, progress) => self.take_progress(id, progress),
-            Input::AcceptingUdp(result) => self.accepting_udp = Some(result),
+            Input::Accepting(result) => self.accepting = Some(result),
             Input::Probed { end, round_trips } => self.feedback.probed(end, round_trips),
             Input::ProbingEnded => self.feedback.awaits_probes = false,
             Input::Cancel => self.cancel_asked = true,

@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use super::extras::Extras;
 use crate::plan::{
-    Direction, EngineOptions, Isochronous, Length, Measurements, Payload, SizeMix, SocketOptions, TestPlan,
-    Transport, Workload,
+    BackendKind, Direction, EngineOptions, Isochronous, Length, Measurements, Payload, SizeMix,
+    SocketOptions, TestPlan, Transport, Tuning, Workload,
 };
 use crate::reconnect::Replies;
 use crate::report::{Flow, TestInfo};
@@ -207,6 +207,7 @@ impl StreamSpec {
         ByteSender {
             bursts: self.has_bursts(),
             prefetch: self.socket.write_prefetch,
+            sends_messages: self.socket.sctp,
             ..ByteSender::new(load, payload, ending)
         }
     }
@@ -254,7 +255,16 @@ impl StreamSpec {
             at_barrier: true,
             group: 0,
             interrupts: None,
-            engine: self.engine.clone(),
+            engine: match self.socket.sctp {
+                // It has none of TCP's fast ways.
+                true => EngineOptions {
+                    backend: Some(BackendKind::Poll),
+                    tuning: Tuning::PLAIN,
+                    zerocopy: false,
+                    ..self.engine.clone()
+                },
+                false => self.engine.clone(),
+            },
             measure: self.measure.clone(),
             fixed_buffer: self.socket.window.is_some()
                 || (self.transport == Transport::Tcp && self.socket.window_clamp.is_some()),

@@ -384,6 +384,11 @@ impl TestInfo {
         }
     }
 
+    /// `TCP`, `UDP` or `SCTP`.
+    pub fn transport_name(&self) -> &'static str {
+        if self.socket.sctp { "SCTP" } else { self.transport.name() }
+    }
+
     /// Whether streams of this flow go from the client to the server.
     pub fn is_forward(&self, flow: Flow) -> bool {
         (self.role == Role::Client) == (flow == Flow::Sending)

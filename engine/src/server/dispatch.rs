@@ -275,7 +275,7 @@ impl Dispatcher {
         arrivals.offer(incoming, true);
         let Services { plan, verifier, renderer } = &self.services;
         let (plan, verifier, renderer) = (Arc::clone(plan), verifier.clone(), renderer.clone());
-        let (own_key, queue, ports) = (key.clone(), Arc::clone(&arrivals), Arc::clone(&self.listener.udp));
+        let (own_key, queue, ports) = (key.clone(), Arc::clone(&arrivals), self.listener.test_ports());
         let (outbox, stop, turn) = (self.outbox.clone(), self.stop.clone(), Arc::clone(&self.turn));
         let reconnects = Arc::clone(self.listener.reconnects());
         let on_exit = OnExit(Arc::clone(&done), Arc::clone(&self.listener.queue().waker));

@@ -316,8 +316,9 @@ impl<'a> Host<'a> {
             }
             Command::AcceptUdp { peer, secret, .. } => {
                 self.listener.accept_udp(peer.ip(), secret, network.now);
-                self.inputs.push(Input::AcceptingUdp(Ok(())));
+                self.inputs.push(Input::Accepting(Ok(())));
             }
+            Command::AcceptSctp { .. } => unreachable!("no scenario has SCTP"),
             Command::StopAccepting => {
                 self.accepts = false;
                 self.listener.stop_accepting();

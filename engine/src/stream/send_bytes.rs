@@ -10,7 +10,7 @@ use super::send_schedule::SendSchedule;
 use super::write::Writer;
 use crate::backend::ByteBackend;
 use crate::backend::stream_io::StreamIo;
-use crate::error::Result;
+use crate::error::{Error, ErrorKind, Result};
 use crate::plan::Technique;
 use crate::task::{ByteSender, Ending, PATTERN_LEN, Pace};
 use crate::units::{BitRate, ByteCount, Seconds};
@@ -40,6 +40,12 @@ impl ByteSender {
         // A paced block that the peer counts only whole is not left half written.
         let whole =
             self.load.peer_block.filter(|_| !matches!(self.load.pace, Pace::Flat)).unwrap_or_default();
+        run.meter.counts_queued = self.sends_messages;
+        if self.sends_messages && io.socket.send_buffer().is_ok_and(|room| self.load.block.as_usize() > room)
+        {
+            let message = "an SCTP message must fit the send buffer; use smaller blocks, or a larger window";
+            return Err(Error::new(ErrorKind::Unsupported, message));
+        }
         io.socket.send_all(&self.preamble, FILLING_TIME).map_err(|error| broken(&error))?;
         let mut writer = Writer::new(io.socket, run, whole.max(mss + mss));
         if let Some(size) = self.prefetch {

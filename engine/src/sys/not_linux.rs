@@ -30,6 +30,41 @@ pub(crate) fn multipath_tcp() -> io::Result<Protocol> {
     unsupported()
 }
 
+/// Other systems' SCTP has other options, and is not used.
+pub(crate) mod sctp {
+    use std::io;
+    use std::net::SocketAddr;
+
+    use socket2::{Protocol, Socket};
+
+    use super::unsupported;
+    use crate::units::ByteCount;
+
+    pub(crate) fn protocol() -> io::Result<Protocol> {
+        unsupported()
+    }
+
+    pub(crate) fn is_missing(_error: &io::Error) -> bool {
+        true
+    }
+
+    pub(crate) fn set_no_delay(_socket: &Socket) -> io::Result<()> {
+        unsupported()
+    }
+
+    pub(crate) fn set_segment_size(_socket: &Socket, _size: ByteCount) -> io::Result<()> {
+        unsupported()
+    }
+
+    pub(crate) fn set_streams(_socket: &Socket, _outgoing: u16) -> io::Result<()> {
+        unsupported()
+    }
+
+    pub(crate) fn add_address(_socket: &Socket, _address: SocketAddr) -> io::Result<()> {
+        unsupported()
+    }
+}
+
 /// The window follows the buffer.
 pub(crate) fn open_receive_window(_socket: &Socket) {}
 

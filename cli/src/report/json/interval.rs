@@ -114,8 +114,8 @@ impl Received {
     }
 
     /// What this end knows by itself. A TCP sender that has the kernel's state counts what was acknowledged.
-    fn seen_here(flow: Flow, sum: &Figures) -> Self {
-        let is_acknowledged = sum.tcp.is_some() && sum.round_trip.is_none();
+    fn seen_here(test: &TestInfo, flow: Flow, sum: &Figures) -> Self {
+        let is_acknowledged = sum.tcp.is_some() && !test.socket.sctp && sum.round_trip.is_none();
         if flow == Flow::Receiving || is_acknowledged { Self::of(sum) } else { Self::default() }
     }
 }
@@ -138,7 +138,11 @@ impl Interval {
                 .extend(of_flow.clone().map(|(stream, figures)| Entry::of(Some(stream), flow, figures)));
             if let Some(sum) = Figures::sum(of_flow.map(|(_, figures)| figures)) {
                 let suffix = suffix(test, flow).to_owned();
-                interval.sums.push((suffix, Entry::of(None, flow, &sum), Received::seen_here(flow, &sum)));
+                interval.sums.push((
+                    suffix,
+                    Entry::of(None, flow, &sum),
+                    Received::seen_here(test, flow, &sum),
+                ));
             }
         }
         interval

@@ -16,7 +16,7 @@ pub fn bare() -> Value {
 
 fn test_start(test: &TestInfo) -> Value {
     json!({
-        "protocol": test.transport.name(),
+        "protocol": test.transport_name(),
         "num_streams": test.streams,
         "blksize": test.block_size.0,
         "omit": number(test.omit.as_secs_f64()),
@@ -52,7 +52,7 @@ pub fn of(test: &TestInfo, streams: &[StreamInfo]) -> Value {
         json!({ "host": test.peer_name, "port": test.peer.port() });
     start["cookie"] = test.cookie.clone().unwrap_or_default().into();
     match test.socket.mss {
-        _ if test.transport == Transport::Udp => {}
+        _ if test.transport == Transport::Udp || test.socket.sctp => {}
         Some(mss) => start["tcp_mss"] = mss.0.into(),
         None => {
             start["tcp_mss_default"] = test

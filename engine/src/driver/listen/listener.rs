@@ -4,12 +4,14 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use super::queue::{ArrivalQueue, Incoming};
+use super::sctp::SctpPort;
 use super::site::Site;
 use super::tcp::TcpListeners;
 use super::udp::{UdpPort, UdpPorts};
 use crate::error::{ErrorKind, Result};
-use crate::plan::{ServerPlan, Transport};
+use crate::plan::{ServerPlan, SocketOptions, Transport};
 use crate::protocol::allowance::Allowances;
+use crate::protocol::arrival::Hello;
 use crate::reconnect::ReconnectTable;
 use crate::report::Listening;
 
@@ -17,9 +19,21 @@ pub(crate) struct Listener {
     site: Arc<Site>,
     pub listening: Vec<Listening>,
     tcp: TcpListeners,
-    pub udp: Arc<UdpPorts>,
+    udp: Arc<UdpPorts>,
     /// The UDP ports that are always open. Tests open others while they need them.
     _held: Vec<Arc<UdpPort>>,
+}
+
+/// The ports that a server's test may open for its streams.
+pub(crate) struct TestPorts {
+    site: Arc<Site>,
+    pub udp: Arc<UdpPorts>,
+}
+
+impl TestPorts {
+    pub fn sctp(&self, port: u16, options: SocketOptions, hello: Hello) -> SctpPort {
+        SctpPort::new(Arc::clone(&self.site), port, options, hello)
+    }
 }
 
 impl Listener {
@@ -52,6 +66,10 @@ impl Listener {
             })
         });
         Ok(Self { site, listening: listening.collect(), tcp, udp, _held: held })
+    }
+
+    pub fn test_ports(&self) -> TestPorts {
+        TestPorts { site: Arc::clone(&self.site), udp: Arc::clone(&self.udp) }
     }
 
     pub fn queue(&self) -> &Arc<ArrivalQueue> {

@@ -8,12 +8,14 @@ mod port_sockets;
 mod queue;
 mod response;
 mod routes;
+mod sctp;
 mod site;
 mod tcp;
 mod udp;
 mod waiting;
 
-pub(crate) use listener::Listener;
+pub(crate) use listener::{Listener, TestPorts};
 pub(crate) use queue::{ArrivalQueue, Incoming};
 pub(crate) use routes::FlowLease;
-pub(crate) use udp::{UdpClaim, UdpPorts};
+pub(crate) use sctp::SctpPort;
+pub(crate) use udp::UdpClaim;

@@ -16,6 +16,8 @@ use crate::protocol::spec::StreamSpec;
 use crate::units::ByteCount;
 use crate::wire::pattern::Seed;
 
+const USUAL_SCTP_MESSAGE: ByteCount = ByteCount(64 << 10);
+
 /// A real server counts only whole blocks. Where the user leaves the size open, this one leaves little over.
 fn block_to_name(plan: &TestPlan, spec: &StreamSpec) -> ByteCount {
     match plan.length {
@@ -37,6 +39,7 @@ fn spec_of(plan: &TestPlan, control_mss: Option<ByteCount>, seed: Seed) -> (Stre
         (Transport::Udp, _) => {
             control_mss.filter(|mss| (16..=MAX_DATAGRAM.0).contains(&mss.0)).unwrap_or(USUAL_DATAGRAM)
         }
+        (Transport::Tcp, _) if plan.socket.sctp => USUAL_SCTP_MESSAGE,
         (Transport::Tcp, _) => USUAL_TCP_BLOCK,
     });
     let mut spec = StreamSpec::of_client(plan, Some(block), seed);
@@ -96,7 +99,7 @@ pub(super) fn of(
     let offload = u32::from(udp && own.server_offload);
     let time = plan.length.time().unwrap_or_default();
     Parameters {
-        tcp: !udp,
+        tcp: !udp && !socket.sctp,
         udp,
         omit: whole_seconds(plan.omit),
         time: whole_seconds(time),
@@ -147,6 +150,6 @@ pub(super) fn of(
             host_proof,
         }),
         ringperf_channel: Some(channel_request(plan, streams, spread).encode()),
-        sctp: false,
+        sctp: socket.sctp,
     }
 }

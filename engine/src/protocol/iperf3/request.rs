@@ -49,9 +49,6 @@ fn asked_spec(asked: &Parameters) -> Result<(StreamSpec, ByteCount), Refusal> {
     if mix.is_none() && !parts.is_empty() {
         return Err(invalid(code::PARAMETERS, "the mix of sizes is not valid"));
     }
-    if asked.sctp {
-        return Err(invalid(code::NO_SCTP, "SCTP is not supported; use TCP or UDP"));
-    }
     if !sizes.contains(&block.0) {
         return Err(invalid(code::BLOCK_SIZE, "the block size is out of range"));
     }
@@ -61,7 +58,7 @@ fn asked_spec(asked: &Parameters) -> Result<(StreamSpec, ByteCount), Refusal> {
     let slow = ByteSender::choose_block(Pace::at(rate, None), false) < usual;
     let leaves_size_open =
         if asked.ringperf.is_some() { own.any_block_size } else { block == usual && !slow };
-    let size = Some(block).filter(|_| asked.udp || asked.burst > 0 || !leaves_size_open);
+    let size = Some(block).filter(|_| asked.udp || asked.sctp || asked.burst > 0 || !leaves_size_open);
     let mut engine = EngineOptions {
         offload: !own.no_offload,
         zerocopy: asked.zerocopy != 0,
@@ -98,6 +95,7 @@ fn asked_spec(asked: &Parameters) -> Result<(StreamSpec, ByteCount), Refusal> {
             congestion: asked.congestion.clone(),
             kernel_pacing: named(asked.fqrate).map(BitRate),
             dont_fragment: asked.dont_fragment != 0,
+            sctp: asked.sctp,
             ..SocketOptions::default()
         },
         engine,

@@ -213,12 +213,16 @@ impl Server {
             );
         }
         let needs_udp = streams.has_udp() || request.is_some_and(|request| request.probes);
-        match session.socket(control.socket).info.filter(|_| needs_udp) {
-            Some(info) => {
+        match session.socket(control.socket).info {
+            Some(info) if streams.spec().socket.sctp => {
+                let hello = Hello::Iperf3Tcp(Cookie(cookie));
+                session.command(Command::AcceptSctp { port: info.local.port(), hello });
+            }
+            Some(info) if needs_udp => {
                 let secret = streams.on_channel.then(|| Secret::of(&cookie));
                 session.command(Command::AcceptUdp { port: info.local.port(), peer: info.peer, secret });
             }
-            None => session.accepting_udp = Some(Ok(())),
+            _ => session.accepting = Some(Ok(())),
         }
         Ok(Some(Test {
             arrivals: Arrivals::new(streams.slots(), streams.on_channel),
@@ -257,7 +261,7 @@ impl Server {
             control.send_message(session, &Message::Opened { streams });
         }
         let Some(sockets) = test.settled_sockets(session, control) else {
-            if let Some(Err(error)) = session.accepting_udp.take() {
+            if let Some(Err(error)) = session.accepting.take() {
                 return Err(failure(error));
             }
             // A client that does not open its next UDP stream holds up the others of its address, so it gets less time.
@@ -444,7 +448,12 @@ impl Server {
         test: &mut Test,
     ) -> Result<Option<Phase>> {
         match (test.phase, session.failure.clone()) {
-            (Phase::Turn, _) => match session.accepting_udp.take() {
+            (Phase::Turn, _) => match session.accepting.take() {
+                Some(Err(error)) if test.streams.spec().socket.sctp => {
+                    let code =
+                        if error.kind() == ErrorKind::Unsupported { code::NO_SCTP } else { code::LISTEN };
+                    Err(failure(error).with_code(code))
+                }
                 // Latency probes find another way.
                 Some(Err(error)) if test.streams.has_udp() => Err(failure(error).with_code(code::LISTEN)),
                 None => {

@@ -6,6 +6,7 @@ mod netlink;
 #[cfg(xdp)]
 pub(crate) mod next_hop;
 mod nic;
+pub(crate) mod sctp;
 mod waiting;
 mod zerocopy;
 
@@ -129,17 +130,19 @@ pub(crate) fn receiving_core(socket: &Socket) -> Option<usize> {
     usize::try_from(core as i32).ok()
 }
 
-/// The bytes that the peer has not acknowledged yet.
+/// The bytes that the peer has not acknowledged yet. SCTP tells only the memory that they take.
 pub(crate) fn unacknowledged(socket: &Socket) -> Option<ByteCount> {
     let mut queued: c_int = 0;
     // SAFETY: this request writes one `int`.
-    check(unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut queued) }).ok()?;
-    Some(ByteCount(queued as u64))
+    match check(unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut queued) }) {
+        Ok(_) => Some(ByteCount(queued as u64)),
+        Err(_) => sctp::queued_memory(socket),
+    }
 }
 
 /// The offsets are those of `struct tcp_info` in `linux/tcp.h`, which only ever grows.
 pub(crate) fn tcp_state(socket: &Socket) -> Option<TcpState> {
-    let info = RawOption::get(socket, IPPROTO_TCP, libc::TCP_INFO)?;
+    let Some(info) = RawOption::get(socket, IPPROTO_TCP, libc::TCP_INFO) else { return sctp::state(socket) };
     let mss = info.u32_at(16)?;
     let time =
         |offset: usize| info.field(offset).map(|bytes| Duration::from_micros(u64::from_ne_bytes(bytes)));
