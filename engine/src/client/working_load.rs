@@ -9,11 +9,11 @@ use crate::error::{Context, Error, ErrorKind, Result};
 use crate::plan::Length;
 use crate::report::{Event, TestReport};
 
-fn of_load(event: Event) -> Option<Event> {
+fn post_of_load(event: Event, outbox: &Outbox) {
     match event {
-        Event::Finished(_) | Event::Progress(..) => None,
-        Event::Notice(_) => Some(event),
-        event => Some(Event::Group(0, Box::new(event))),
+        Event::Finished(_) | Event::Progress(..) => {}
+        Event::Notice(_) => outbox.post(event),
+        event => outbox.post(Event::Group(0, Box::new(event))),
     }
 }
 
@@ -36,14 +36,17 @@ impl Client {
     /// The load begins once the test's first stream is connected, so after any probes of the idle path.
     pub(super) fn run_under_load(&self, cancel: &Cancel, outbox: Outbox) -> Result<TestReport> {
         let (connected, await_connection) = mpsc::sync_channel(1);
-        let of_test = outbox.filtered(move |event| {
-            if matches!(event, Event::Connected(..)) {
+        let of_test = outbox.diverted(move |event, outbox| match event {
+            // It is posted once it has the load's report.
+            Event::Finished(_) => {}
+            Event::Connected(..) => {
+                outbox.post(event);
                 // Only the first is waited for.
                 let _ = connected.try_send(());
             }
-            Some(event).filter(|event| !matches!(event, Event::Finished(_)))
+            event => outbox.post(event),
         });
-        let (stop, load_outbox) = (&Cancel::new(), outbox.filtered(of_load));
+        let (stop, load_outbox) = (&Cancel::new(), outbox.diverted(post_of_load));
         let run_load = move || {
             let plan = await_connection.recv().ok().and_then(|()| self.plan.working_load_plan());
             Self { plan: plan.ok_or_else(Error::cancelled)? }.run_test(stop, load_outbox)

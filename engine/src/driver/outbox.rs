@@ -30,14 +30,11 @@ struct Shared {
     log: Mutex<LogBudget>,
 }
 
-/// What is posted in an event's place, if anything.
-type Filter = dyn Fn(Event) -> Option<Event> + Send + Sync;
-
 #[derive(Clone)]
 pub(crate) struct Outbox {
     events: Sender<(Event, usize)>,
     shared: Arc<Shared>,
-    filter: Option<Arc<Filter>>,
+    diversion: Option<Arc<dyn Fn(Event) + Send + Sync>>,
 }
 
 fn weight_of(event: &Event) -> usize {
@@ -62,7 +59,7 @@ impl Outbox {
         on_event: &mut dyn FnMut(Event),
     ) -> Result<T> {
         let ((events, posted), shared) = (mpsc::channel(), Arc::<Shared>::default());
-        let outbox = Self { events, shared: Arc::clone(&shared), filter: None };
+        let outbox = Self { events, shared: Arc::clone(&shared), diversion: None };
         std::thread::scope(|scope| {
             let builder = std::thread::Builder::new().name("engine".into());
             let worker = builder.spawn_scoped(scope, || work(outbox)).doing("cannot start a thread")?;
@@ -78,14 +75,16 @@ impl Outbox {
         })
     }
 
-    /// The way to the same caller, for a test that is part of another.
-    pub fn filtered(&self, filter: impl Fn(Event) -> Option<Event> + Send + Sync + 'static) -> Self {
-        Self { filter: Some(Arc::new(filter)), ..self.clone() }
+    /// The outbox of a test that is part of another. Its events go to `post`, which passes on those that it wants to.
+    pub fn diverted(&self, post: impl Fn(Event, &Self) + Send + Sync + 'static) -> Self {
+        let onward = self.clone();
+        Self { diversion: Some(Arc::new(move |event| post(event, &onward))), ..self.clone() }
     }
 
     pub fn post(&self, event: Event) {
-        let filter: &Filter = self.filter.as_deref().unwrap_or(&Some);
-        let Some(event) = filter(event) else { return };
+        if let Some(diversion) = &self.diversion {
+            return diversion(event);
+        }
         // Totals matter most, so intervals give way first.
         let room = if matches!(
             event,

@@ -3,7 +3,9 @@
 use std::net::IpAddr;
 
 use super::options::BackendKind;
-use super::test_plan::{Direction, Length, Payload, Protocol, TestPlan, Transport, Workload};
+use super::test_plan::{
+    Direction, Length, Payload, Protocol, TestPlan, Transport, USUAL_TCP_BLOCK, Workload,
+};
 use super::tuning::Technique;
 use crate::units::ByteCount;
 
@@ -16,7 +18,9 @@ impl TestPlan {
         let (iperf3, udp) = (self.protocol == Protocol::Iperf3, self.transport == Transport::Udp);
         let server_must_not_fragment =
             udp && self.socket.dont_fragment && self.direction.server_sends() && self.mix.is_none();
-        let has_bursts = matches!(self.workload, Workload::Isochronous(load) if load.burst.is_some());
+        // A real server sends its one block for a burst, and crashes if that is made larger than its buffer.
+        let needs_own_bursts = matches!(self.workload, Workload::Isochronous(load)
+            if load.burst.is_some_and(|size| udp || size > USUAL_TCP_BLOCK));
         let features = [
             (self.survey, "checking a link"),
             (!self.groups.is_empty(), "a test of several groups of streams"),
@@ -24,8 +28,14 @@ impl TestPlan {
             (iperf3 && self.classic.trip_times, "measuring trip times"),
             (iperf3 && matches!(self.workload, Workload::Bounceback(_)), "a test of requests"),
             (iperf3 && matches!(self.workload, Workload::Isochronous(_)), "isochronous traffic"),
-            (self.rate_deviation.is_some() && self.direction.server_sends(), "a server's rate that varies"),
-            (udp && has_bursts && self.direction.server_sends(), "a server's bursts of datagrams"),
+            (
+                self.rate_deviation.is_some() && self.direction.server_sends(),
+                "having the server vary its rate",
+            ),
+            (
+                needs_own_bursts && self.direction.server_sends(),
+                "having the server send bursts over UDP, or of over 128 KiB,",
+            ),
             (!iperf3 && server_must_not_fragment, "keeping the server from fragmenting"),
         ];
         features.into_iter().find_map(|(asked, name)| asked.then_some(name)).or(self.socket.channel_feature())

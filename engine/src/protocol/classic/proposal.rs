@@ -10,8 +10,8 @@ use super::settings::{self, Amount, Settings};
 use super::tcp::{self, Awaited, HELD_CONNECTIONS, TcpConnection};
 use super::udp::{self, HeaderTemplate, Report, UdpConnection};
 use crate::plan::{
-    Bounceback, Dial, Direction, Length, MAX_BLOCK, Payload, Rate, TestPlan, Transport, Tuning,
-    USUAL_REQUEST, USUAL_TCP_BLOCK, Workload,
+    Bounceback, Dial, Direction, Length, Payload, Rate, TestPlan, Transport, Tuning, USUAL_REQUEST,
+    USUAL_TCP_BLOCK, Workload,
 };
 use crate::protocol::io::{Command, SocketId};
 use crate::protocol::packed::extension::Extension;
@@ -98,7 +98,7 @@ impl Proposal {
             // iperf 2.0.5 calls back this many times for each stream.
             streams: if plan.direction.calls_back() { 1 } else { streams_of_one_test },
             port,
-            block: server_burst.map(|size| size.min(MAX_BLOCK)).or(spec.block),
+            block: server_burst.or(spec.block),
             rate: Some(spec.rate.unwrap_or(BitRate(0))),
             amount: time.or(amount.map(Amount::Bytes)).unwrap_or_default(),
             tos: plan.socket.tos.unwrap_or(0),
