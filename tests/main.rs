@@ -4,6 +4,7 @@ mod abbreviations;
 mod channel;
 mod check;
 mod classic;
+mod classic_options;
 mod comparisons;
 mod errors;
 mod extras;

@@ -96,6 +96,30 @@ fn delay_and_response_tests_work() {
 }
 
 #[test]
+#[ignore = "needs iperf"]
+fn bursts_loads_and_tests_without_a_report_work() {
+    let bursts = "--burst-period 0.2 --burst-size 128K -t 0.5";
+    in_each_role("", bursts, |_, server| {
+        drop(server.process.await_text("XferTime").printed("(burst-period=0.2"))
+    });
+    let server = Server::real(IPERF, "");
+    server.client(RINGPERF, &format!("{bursts} -R")).succeeded().printed(" 128 KBytes");
+    server.client(RINGPERF, "--burst-period 0.2 -R").exited(1).complained("ringperf");
+    in_each_role("", "--bounceback --bounceback-congest -t 0.5", |client, server| {
+        client.printed("(full-duplex)").printed(" rps");
+        await_rates(server, 3);
+    });
+    in_each_role("-u", "-u --no-udp-fin --ipg 10 -t 0.3", |client, server| {
+        assert!(!client.stdout.contains("Server Report"), "{client}");
+        assert!(matches!(losses(&await_rates(server, 1).printed("(no-udp-fin)"))[..], [(0, 1..)]));
+    });
+    in_each_role("", "--tcp-quickack --tcp-write-prefetch 16K -R -n 1M", |client, server| {
+        client.printed("(prefetch=16384)");
+        server.process.await_text("(prefetch=16384)");
+    });
+}
+
+#[test]
 #[ignore = "needs iperf and iperf3"]
 fn the_wrong_kind_of_server_is_named() {
     Server::real(IPERF, "").client(RINGPERF3, "-t 1").exited(1).complained("`ringperf -c`");

@@ -8,6 +8,7 @@ mod cores;
 mod diagnosis;
 mod paths;
 mod quota;
+mod sctp;
 mod sweep;
 #[cfg(all(feature = "xdp", not(feature = "portable")))]
 mod xdp;

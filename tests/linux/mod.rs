@@ -26,6 +26,7 @@ mod searches;
 mod segments;
 mod shapers;
 mod slow_paths;
+mod socket_options;
 #[cfg(not(feature = "portable"))]
 mod system_calls;
 #[cfg(not(feature = "portable"))]
