@@ -8,19 +8,19 @@ fn result_of(flags: &str) -> Value {
 
 #[test]
 fn bursts_have_their_size_in_each_direction() {
-    for transport in ["", "-u"] {
-        for direction in ["", "-R"] {
-            let flags = format!("{transport} {direction} --burst-size 20000 --burst-period 0.05 -n 60000");
-            let result = result_of(&flags);
-            assert_eq!(count(&result, "end.sum_received.bytes"), 60_000, "{result}");
-            let frames = at(&result, "ringperf.frames");
-            assert_eq!(
-                (&frames["sent"], &frames["received"]),
-                (&3.into(), &transport.is_empty().then_some(3).into()),
-                "{result}"
-            );
-            assert!(number(&result, "end.sum_sent.seconds") >= 0.1, "{result}");
-        }
+    // A datagram does not name its burst, and a classic TCP server does not say what it sent.
+    for (flags, sent, received) in [
+        ("", Some(4), Some(3)),
+        ("-R", None, Some(3)),
+        ("-u", Some(4), None),
+        ("-u -R", Some(4), None),
+        ("-u -l 50", Some(4), None),
+    ] {
+        let result = result_of(&format!("{flags} --burst-size 2000 --burst-period 0.05 -n 7000"));
+        assert_eq!(count(&result, "end.sum_received.bytes"), 7000, "{result}");
+        let frames = at(&result, "ringperf.frames");
+        assert_eq!((&frames["sent"], &frames["received"]), (&sent.into(), &received.into()), "{result}");
+        assert!(number(&result, "end.sum_sent.seconds") >= 0.14, "{result}");
     }
 }
 

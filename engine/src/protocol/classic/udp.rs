@@ -53,7 +53,7 @@ impl HeaderTemplate {
     pub fn sender(&self, spec: &StreamSpec, payload: &Payload, version: Option<[u16; 3]>) -> DatagramSender {
         DatagramSender {
             smallest: if spec.marked_frames().is_some() { UDP_LEN } else { SMALLEST },
-            frame_fields: Some(datagram::frame_fields(version)),
+            frame_fields: spec.marked_frames().map(|_| datagram::frame_fields(version)),
             trip_times: spec.trip_times,
             ..DatagramSender::new(spec.load(), payload, self.layout, self.header.clone())
         }
