@@ -1,5 +1,6 @@
 //! The life of a test, as state machines that do no I/O and read no clock. Each protocol has a folder, with its
-//! codecs and its peers' quirks; the files beside them are what both share. `docs/wire.md` draws the formats.
+//! codecs and its peers' quirks; the files beside them are what both share.
+//! `docs/developers/wire.md` draws the formats.
 
 mod admission;
 pub(crate) mod allowance;

@@ -119,7 +119,7 @@ impl Console {
         let mut output = String::new();
         loop {
             let line: String = self.lines.recv_timeout(TIMEOUT).unwrap_or_else(|cause| {
-                panic!("the guest ended or hung ({cause}); docs/platforms.md lists what it needs:\n{output}")
+                panic!("the guest ended or hung ({cause}); see docs/developers/testing.md:\n{output}")
             });
             match line.split_once("guest: exit ") {
                 Some((_, status)) => return (status.trim() == "0", output),

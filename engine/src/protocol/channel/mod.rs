@@ -1,4 +1,4 @@
-//! What only ringperf's two ends say to each other. `docs/channel.md` describes it.
+//! What only ringperf's two ends say to each other. `docs/developers/channel.md` describes it.
 
 pub(crate) mod datagram;
 pub(super) mod feed;

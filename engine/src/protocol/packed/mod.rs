@@ -1,7 +1,7 @@
 //! What ringperf packs into iperf 2's headers and iperf3's JSON, as its released builds read and write it.
 //!
 //! It is frozen: nothing is added here, and no byte changes its meaning. Whatever is new travels on the channel.
-//! `golden.rs` holds the bytes, and `docs/channel.md` draws them.
+//! `golden.rs` holds the bytes, and `docs/developers/channel.md` draws them.
 
 pub mod acknowledgement;
 pub mod extension;
