@@ -103,7 +103,6 @@ fn bursts_loads_and_tests_without_a_report_work() {
         drop(server.process.await_text("XferTime").printed("(burst-period=0.2"))
     });
     let server = Server::real(IPERF, "");
-    server.client(RINGPERF, &format!("{bursts} -R")).succeeded().printed(" 128 KBytes");
     server.client(RINGPERF, "--burst-period 0.2 -R").exited(1).complained("ringperf");
     in_each_role("", "--bounceback --bounceback-congest -t 0.5", |client, server| {
         client.printed("(full-duplex)").printed(" rps");

@@ -23,7 +23,7 @@ fn a_prefetch_keeps_the_senders_own_queue_out_of_the_trip_times() {
 #[ignore = "needs network namespaces"]
 fn a_clamp_bounds_the_window_that_the_sender_sees() {
     let pair = Pair::new();
-    let server = Server::on(&pair.server, RINGPERF, "--tcp-rx-window-clamp 40K");
+    let server = Server::on(&pair.server, RINGPERF, "-w 200K --tcp-rx-window-clamp 40K");
     let result = json(across(&pair, &server, RINGPERF, "-J -t 0.5 -i 0.1").succeeded());
     assert!((20_000..=41_984).contains(&count(&result, "end.streams.0.sender.max_snd_wnd")), "{result}");
 }

@@ -24,6 +24,7 @@ const ENHANCED_FLAGS: &[&str] = &[
     "enhanced",
     "jitter-histograms",
     "tcp-write-prefetch",
+    "skip-rx-copy",
     "tcp-write-times",
     "working-load",
     "burst-period",
