@@ -182,11 +182,15 @@ impl OutageDetector {
         Pause { end, silence, sending, missing, held: Duration::ZERO, delivered: self.delivered }
     }
 
-    /// A sender can stall between a stamp and its send. Only a path also holds the send after that one.
+    /// A sender can stall between a stamp and its send. Only a path also holds the send after that one, or loses
+    /// the sends of that time.
     #[inline]
     fn confirm_hold(&mut self, first: Arrival, arrival: Arrival) {
         if let Some((stamp, delay)) = self.unconfirmed.take_if(|(stamp, _)| arrival.sent > *stamp) {
-            let spacing = arrival.sent.since(stamp).min(self.pace().send_gap());
+            let pace = self.pace();
+            let step = self.newest.map_or(0, |newest| arrival.sequence - newest.sequence);
+            let lost = times(pace.gap, step.saturating_sub(1).saturating_sub(self.dropped_here));
+            let spacing = arrival.sent.since(stamp).min(pace.send_gap().max(lost));
             if let Some(pause) = self.pauses.back_mut() {
                 pause.held = pause.held.min(growth(delay, arrival.delay()) + spacing);
             }

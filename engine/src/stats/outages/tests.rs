@@ -188,6 +188,13 @@ fn a_flapping_link_is_counted_exactly_past_the_end_of_the_list() {
 }
 
 #[test]
+fn a_link_that_keeps_one_datagram_and_loses_the_rest_is_cut() {
+    let during = 200 * MILLI..700 * MILLI;
+    let path = |sent| if sent == during.start { Some(during.end) } else { cut(during.clone())(sent) };
+    assert_one(&outages(MILLI, path), &during, MILLI);
+}
+
+#[test]
 fn cuts_of_different_streams_are_outages_of_their_own() {
     let logs = [1000, 2000].map(|start| log(MILLI, paced(MILLI), cut(start * MILLI..(start + 100) * MILLI)));
     let found = Outages::of(&logs);
