@@ -29,7 +29,7 @@ pub(crate) fn support(_name: &str) -> Option<XdpSupport> {
 }
 
 impl Attachments {
-    pub fn attach_client(&self, _dials: &[Dial]) -> io::Result<Option<Restart>> {
+    pub fn attach_client(&self, _dials: &[Dial], _senders: u32) -> io::Result<Option<Restart>> {
         Err(absent())
     }
 

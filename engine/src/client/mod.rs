@@ -89,7 +89,8 @@ impl Client {
         clock::Clock::calibrate();
         let plan = &self.plan;
         if plan.engine.backend == Some(BackendKind::Xdp) {
-            let restart = backend::xdp_result(plan.engine.attachments.attach_client(&net::dials(plan)?))?;
+            let attached = plan.engine.attachments.attach_client(&net::dials(plan)?, plan.udp_senders());
+            let restart = backend::xdp_result(attached)?;
             backend::await_link(restart, cancel, |line| outbox.post(Event::Notice(line)))?;
         }
         match plan.classic.working_load {

@@ -46,6 +46,15 @@ impl TestPlan {
         self.groups.iter().map(|group| self.plan_of(group))
     }
 
+    /// The UDP streams that the client sends, with those of its groups.
+    pub(crate) fn udp_senders(&self) -> u32 {
+        let groups = self.groups.iter().map(|group| (group.transport, group.direction, group.streams));
+        groups
+            .chain([(self.transport, self.direction, self.streams)])
+            .filter(|&(transport, direction, _)| transport == Transport::Udp && direction.client_sends())
+            .fold(0, |sum, (_, _, streams)| sum.saturating_add(streams))
+    }
+
     /// The working load begins at once. It ends with a timed test, and otherwise when it is cancelled.
     pub(crate) fn working_load_plan(&self) -> Option<Self> {
         let mut plan = self.plan_of(self.classic.working_load.as_ref()?);
@@ -88,5 +97,22 @@ impl TestPlan {
         plan.classic.trip_times = false;
         plan.engine.zerocopy = false;
         plan
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::plan::Protocol;
+
+    #[test]
+    fn only_udp_streams_from_the_client_are_its_senders() {
+        let mut plan = TestPlan::new(Protocol::Iperf3, "host");
+        (plan.transport, plan.direction, plan.streams) = (Transport::Udp, Direction::Reverse, 6);
+        assert_eq!(plan.udp_senders(), 0);
+        plan.direction = Direction::FullDuplex;
+        plan.groups =
+            [Transport::Udp, Transport::Tcp].map(|kind| StreamGroup::new(kind, Direction::Forward)).into();
+        assert_eq!(plan.udp_senders(), 7);
     }
 }

@@ -26,8 +26,6 @@ const LARGEST_ZERO_COPY_MTU: usize = 3000;
 const COPIED_IN_ONE_CALL: usize = 32;
 /// The kernel frees a queue some time after its socket has closed.
 const RELEASE_WAIT: Duration = Duration::from_secs(2);
-/// Each one pins 10 MiB or more, so a card's many queues are not all bound on a guess.
-const BOUND_AHEAD: u32 = 4;
 const PAUSE: Duration = Duration::from_micros(20);
 
 pub(super) struct TransmitQueue {
@@ -58,14 +56,20 @@ struct BoundQueues {
 }
 
 impl Queues {
-    /// Binds the first queues while no frame of a test can be in them. Copy mode restarts no queue, so it can wait. So
+    /// Binds up to `wanted` queues while no frame of a test can be in them. Copy mode restarts no queue, so it can wait. So
     /// can an error, until a stream needs the queue.
-    pub fn bind_ahead(&self, card: &Link) {
+    pub fn bind_ahead(&self, card: &Link, wanted: u32) {
         if card.mtu > LARGEST_ZERO_COPY_MTU {
             return;
         }
         let mut bound = lock(&self.0);
-        for number in 0..BOUND_AHEAD {
+        for number in 0.. {
+            if bound.numbers.len() >= wanted as usize {
+                break;
+            }
+            if bound.numbers.contains(&number) {
+                continue;
+            }
             match TransmitQueue::bind(card, number, None) {
                 Ok(queue) => {
                     bound.numbers.push(number);

@@ -137,30 +137,29 @@ fn client_card(dial: &Dial) -> io::Result<Link> {
 }
 
 impl Attachments {
-    /// Attaches to the card that leads to the first of `dials` that has one.
-    pub fn attach_client(&self, dials: &[Dial]) -> io::Result<Option<Restart>> {
+    /// Attaches to the card that leads to the first of `dials` that has one, for so many sending streams.
+    pub fn attach_client(&self, dials: &[Dial], senders: u32) -> io::Result<Option<Restart>> {
         let card =
             dials.iter().map(client_card).reduce(|first, next| first.or_else(|error| next.or(Err(error))));
         // A server may begin to send before this end's streams are ready, and binding a queue drops what it receives.
-        self.attach(card.ok_or(io::ErrorKind::NotFound)??, true)
+        self.attach(card.ok_or(io::ErrorKind::NotFound)??, senders)
     }
 
     pub fn attach_server(&self, address: IpAddr, device: Option<&str>) -> io::Result<Option<Restart>> {
-        self.attach(server_card(address.to_canonical(), device)?, false)
+        self.attach(server_card(address.to_canonical(), device)?, 0)
     }
 
-    fn attach(&self, card: Link, binds_ahead: bool) -> io::Result<Option<Restart>> {
+    fn attach(&self, card: Link, senders: u32) -> io::Result<Option<Restart>> {
         let mut attached = lock(&self.0);
-        if attached.iter().any(|attachment| attachment.card.index == card.index) {
+        if let Some(attachment) = attached.iter().find(|attachment| attachment.card.index == card.index) {
+            attachment.queues.bind_ahead(&card, senders);
             return Ok(None);
         }
         if card.has_xdp_program {
             return Err(unsupported(is_taken(&card.name)));
         }
         let attachment = Attachment::new(card.clone()).map_err(|error| explain(&card, error))?;
-        if binds_ahead {
-            attachment.queues.bind_ahead(&card);
-        }
+        attachment.queues.bind_ahead(&card, senders);
         attached.push(Arc::new(attachment));
         let after = next_hop::link(card.index)?;
         let restarted =
