@@ -162,6 +162,53 @@ fn what_a_router_does_to_the_smallest_frames_is_counted_exactly() {
     assert!(number(outages, "longest_ms") >= 90.0, "{result}");
 }
 
+/// A test of 3000 datagrams in 3 s, during which `disturb` runs.
+fn disturbed(pair: &Pair, server: &Server, disturb: impl FnOnce()) -> Value {
+    let frames =
+        || pair.server.shell("awk '/link0/ { print $3 }' /proc/net/dev").trim().parse::<u64>().unwrap();
+    let before = frames();
+    let client =
+        start_across(pair, server, RINGPERF3, &format!("-J -u -b 800K -l 100 -k 3000 --outages {XDP}"));
+    eventually("the traffic flows", || frames() > before + 100);
+    disturb();
+    json(client.finish().succeeded())
+}
+
+#[test]
+#[ignore = "needs root, and a kernel with XDP"]
+fn the_sender_follows_its_next_hop() {
+    let (pair, router) = Pair::routed();
+    let server = Server::on(&pair.server, RINGPERF, "--any");
+    let known = "neighbour replace 198.18.0.2 lladdr 02:00:00:00:00:09 dev link0";
+    // The kernel has yet to ask for this one's address.
+    let other = "route add 198.18.0.2 via 198.18.0.254 dev link0 onlink";
+    for (address, change) in [("09", known), ("0a", other)] {
+        let result = disturbed(&pair, &server, || {
+            router.shell(&format!("ip link set port0 address 02:00:00:00:00:{address}"));
+            router.shell("ip neighbour replace 198.18.0.1 lladdr 02:00:00:00:00:01 dev port0");
+            pair.client.shell(&format!("ip {change}"));
+        });
+        assert!(sent_and_lost(&result).1 < 1500, "{change}: {result}");
+    }
+}
+
+#[test]
+#[ignore = "needs root, and a kernel with XDP"]
+fn an_outage_of_the_senders_own_link_lasts_as_long_as_the_link_is_down() {
+    undisturbed(|| {
+        let (pair, _router) = Pair::routed();
+        let server = Server::on(&pair.server, RINGPERF, "--any");
+        let result = disturbed(&pair, &server, || {
+            pair.client.shell(
+                "ip link set link0 down; sleep 0.3; ip link set link0 up
+                 ip neighbour replace 198.18.0.2 lladdr 02:00:00:00:00:02 dev link0",
+            );
+        });
+        let (lost, outage) = (sent_and_lost(&result).1 as f64, number(&result, "ringperf.outages.total_ms"));
+        assert_timing!((280.0..600.0).contains(&lost) && (outage - lost).abs() < 50.0, "{result}");
+    });
+}
+
 #[test]
 #[ignore = "needs root, and a kernel with XDP"]
 fn a_full_ring_is_the_receivers_loss() {

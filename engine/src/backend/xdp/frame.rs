@@ -105,6 +105,10 @@ impl Framer {
         framer
     }
 
+    pub fn set_next_hop(&mut self, address: Mac) {
+        self.headers[..address.len()].copy_from_slice(&address);
+    }
+
     #[inline]
     pub fn header_len(&self) -> usize {
         self.headers.len()

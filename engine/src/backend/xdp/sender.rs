@@ -13,14 +13,16 @@ use super::queue::TransmitQueue;
 use super::{flow_from, integer_option, unsupported};
 use crate::backend::Rejected;
 use crate::report::EngineReport;
-use crate::sys::next_hop::{self, Path};
+use crate::sys::next_hop::{self, Path, Watch};
 use crate::sys::{self, PeerSocket};
 
 /// A batch has one time stamp, and one system call.
 const BATCH: usize = 256;
 const BATCH_BYTES: usize = 128 << 10;
-/// The time between two looks at the link, and at what ICMP has told the socket.
+/// The time between two looks at the link, at the next hop, and at what ICMP has told the socket.
 const LOOK_PERIOD: Duration = Duration::from_millis(10);
+/// The same while no frame can leave.
+const OUTAGE_LOOK_PERIOD: Duration = Duration::from_millis(1);
 const DRAIN_PATIENCE: Duration = Duration::from_millis(500);
 const FLOW_LABEL_BITS: u32 = 0xF_FFFF;
 
@@ -31,6 +33,7 @@ pub(super) struct Sender {
     socket: PeerSocket,
     flow: UdpFlow,
     framer: Framer,
+    watch: Watch,
     pub batch_limit: usize,
     longest_payload: usize,
     next_look: Instant,
@@ -93,6 +96,7 @@ impl Sender {
             return Err(unsupported("its frames go past the kernel's pacing; give a rate with -b alone"));
         }
         let flow = flow_from(socket)?;
+        let watch = Watch::new(path)?;
         let framer = Framer::new(flow, header_fields(socket, flow, path)?);
         let on_path = longest_on_path(socket, flow)?;
         // Where the user has forbidden fragments, the loop tells of a datagram that is too long as it does for a socket.
@@ -109,6 +113,7 @@ impl Sender {
             socket: socket.clone(),
             flow,
             framer,
+            watch,
             batch_limit: if batches { (BATCH_BYTES / size).clamp(1, BATCH) } else { 1 },
             longest_payload: on_path.min(in_frame),
             next_look: Instant::now(),
@@ -147,7 +152,8 @@ impl Sender {
     fn wake(&mut self) {
         if let Some(Err(error)) = self.queue.as_mut().map(TransmitQueue::wake) {
             self.outage = error.raw_os_error();
-        } else if self.outage.is_some() || Instant::now() >= self.next_look {
+            self.next_look = Instant::now();
+        } else if Instant::now() >= self.next_look {
             self.look();
         }
     }
@@ -155,9 +161,14 @@ impl Sender {
     /// Without a carrier a driver keeps the frames, and would send them all when it returns.
     #[cold]
     fn look(&mut self) {
-        self.next_look = Instant::now() + LOOK_PERIOD;
-        let is_running = sys::is_running(&self.socket.raw, &self.attachment.card.name);
-        self.outage = (!is_running).then_some(libc::ENETDOWN);
+        let card = &self.attachment.card;
+        let is_up = sys::is_running(&self.socket.raw, &card.name)
+            || next_hop::link(card.index).is_ok_and(|link| link.has_carrier);
+        self.outage = (!is_up).then_some(libc::ENETDOWN);
+        self.next_look = Instant::now() + if is_up { LOOK_PERIOD } else { OUTAGE_LOOK_PERIOD };
+        if let Some(address) = self.watch.next_hop() {
+            self.framer.set_next_hop(address);
+        }
         if let Ok(Some(error)) = self.socket.raw.take_error() {
             if sys::is_too_long(&error) {
                 let on_path = longest_on_path(&self.socket, self.flow).unwrap_or(usize::MAX);
@@ -190,6 +201,14 @@ impl Sender {
                 report.declined.push(note);
             }
             None => report.zerocopy = true,
+        }
+        if let Some(other) = &self.watch.moved_to {
+            let note = format!(
+                "the route moved to {other}, and XDP went on sending by {}",
+                self.attachment.card.name
+            );
+            report.fallbacks.push(note.clone());
+            report.declined.push(note);
         }
     }
 }

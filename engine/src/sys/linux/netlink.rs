@@ -35,7 +35,7 @@ const LINK_COUNTERS: [(usize, &str); 9] = [
     (15, "rx_missed_errors"),
 ];
 
-pub(super) struct Netlink(Socket);
+pub(super) struct Netlink(pub(super) Socket);
 
 /// An interface, and its place among the others.
 pub(super) struct NetDevice {

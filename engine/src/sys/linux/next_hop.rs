@@ -1,10 +1,11 @@
 //! How the kernel would send a datagram: by which card, with which VLAN tag, and to which MAC address.
 
-use std::io;
+use std::io::{self, Read};
 use std::net::{IpAddr, SocketAddr};
+use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 
-use netlink_packet_core::DefaultNla;
+use netlink_packet_core::{DefaultNla, NetlinkBuffer};
 
 use super::netlink::{LINK_LEN, Netlink, ROUTE_LEN, attribute, octets, text, u32_at};
 
@@ -20,6 +21,9 @@ const IFLA_VLAN_PROTOCOL: u16 = 5;
 const IFLA_XDP_ATTACHED: u16 = 2;
 /// The kernel asks three times, a second apart.
 const RESOLVE_WAIT: Duration = Duration::from_millis(3500);
+
+/// The most notices of changes that are read at once.
+const NOTICES: usize = 64;
 
 pub(crate) type Mac = [u8; 6];
 
@@ -39,6 +43,8 @@ pub(crate) struct Link {
     pub mtu: usize,
     /// It is up, and has a carrier.
     pub is_running: bool,
+    /// The kernel knows this at once, and may take a second to call the interface running.
+    pub has_carrier: bool,
     pub carrier_changes: Option<u32>,
     pub has_xdp_program: bool,
     /// A VLAN's tag, and the index of the interface beneath it if that is in the same namespace.
@@ -61,6 +67,7 @@ pub(crate) struct Path {
     pub card: Link,
     /// The gateway, or the peer itself.
     pub neighbour: IpAddr,
+    query: RouteQuery,
 }
 
 fn refusal(why: String) -> io::Error {
@@ -101,6 +108,7 @@ fn parse_link(message: &[u8]) -> Option<Link> {
         address: find(libc::IFLA_ADDRESS).and_then(|address| address.try_into().ok()).unwrap_or_default(),
         mtu: number(libc::IFLA_MTU)? as usize,
         is_running: u32_at(message, 8)? & running == running,
+        has_carrier: u32_at(message, 8)? & libc::IFF_LOWER_UP as u32 != 0,
         carrier_changes: number(libc::IFLA_CARRIER_CHANGES),
         has_xdp_program: xdp_mode.is_some_and(|mode| mode != [0]),
         vlan: find(libc::IFLA_LINKINFO).and_then(vlan_tag).map(|tag| (tag, parent)),
@@ -182,12 +190,11 @@ pub(crate) fn path(query: RouteQuery) -> io::Result<Path> {
     let interface = link(find(libc::RTA_OIF).and_then(|index| u32_at(index, 0)).ok_or_else(no_route)?)?;
     // A gateway of the other family follows its family's number.
     let gateway = find(libc::RTA_GATEWAY).or_else(|| find(RTA_VIA)?.get(2..)).and_then(address_from);
-    Ok(Path { card: card_of(&interface)?, interface, neighbour: gateway.unwrap_or(peer) })
+    Ok(Path { card: card_of(&interface)?, interface, neighbour: gateway.unwrap_or(peer), query })
 }
 
-/// The neighbour's address. The kernel is asked to find it if need be.
-pub(crate) fn resolve(path: &Path) -> io::Result<Mac> {
-    let netlink = netlink()?;
+/// The neighbour's address, if the kernel knows it. If not, the kernel is asked to find it.
+fn neighbour_address(netlink: &Netlink, path: &Path) -> Option<Mac> {
     let mut header = [0; NEIGHBOUR_LEN];
     header[0] = family_of(path.neighbour);
     header[4..8].copy_from_slice(&path.interface.index.to_ne_bytes());
@@ -197,18 +204,89 @@ pub(crate) fn resolve(path: &Path) -> io::Result<Mac> {
         let entry = netlink.ask(libc::RTM_GETNEIGH, false, &header, &wanted)?.pop()?;
         Mac::try_from(attribute(entry.get(NEIGHBOUR_LEN..)?, libc::NDA_LLADDR)?).ok()
     };
-    let mut use_entry = header;
-    use_entry[10] = libc::NTF_USE;
+    let found = look_up();
+    if found.is_none() {
+        header[10] = libc::NTF_USE;
+        netlink.request(libc::RTM_NEWNEIGH, libc::NLM_F_CREATE | libc::NLM_F_ACK, &header, &wanted);
+    }
+    found
+}
+
+/// Waits for the neighbour's address.
+pub(crate) fn resolve(path: &Path) -> io::Result<Mac> {
+    let netlink = netlink()?;
     let began = Instant::now();
     loop {
-        if let Some(address) = look_up() {
+        if let Some(address) = neighbour_address(&netlink, path) {
             return Ok(address);
         }
         if began.elapsed() > RESOLVE_WAIT {
             let why = format!("{} does not answer on {}", path.neighbour, path.interface.name);
             return Err(io::Error::new(io::ErrorKind::HostUnreachable, why));
         }
-        netlink.request(libc::RTM_NEWNEIGH, libc::NLM_F_CREATE | libc::NLM_F_ACK, &use_entry, &wanted);
         std::thread::sleep(Duration::from_millis(5));
+    }
+}
+
+/// Follows a path's gateway and its address, by the kernel's notices of routes and neighbours.
+pub(crate) struct Watch {
+    notices: Netlink,
+    path: Path,
+    /// The interface that the route has moved to, where the path cannot follow.
+    pub moved_to: Option<String>,
+}
+
+impl Watch {
+    pub fn new(path: &Path) -> io::Result<Self> {
+        let notices = netlink()?;
+        notices.0.set_nonblocking(true)?;
+        let routes = if path.query.to.ip().to_canonical().is_ipv4() {
+            libc::RTMGRP_IPV4_ROUTE
+        } else {
+            libc::RTMGRP_IPV6_ROUTE
+        };
+        // SAFETY: a `sockaddr_nl` of zeros is valid.
+        let mut address: libc::sockaddr_nl = unsafe { std::mem::zeroed() };
+        (address.nl_family, address.nl_groups) =
+            (libc::AF_NETLINK as _, (libc::RTMGRP_NEIGH | routes) as u32);
+        let length = size_of_val(&address) as libc::socklen_t;
+        // SAFETY: the pointer and the length describe `address`.
+        crate::sys::check(unsafe { libc::bind(notices.0.as_raw_fd(), (&raw const address).cast(), length) })?;
+        Ok(Self { notices, path: path.clone(), moved_to: None })
+    }
+
+    fn is_of_another_neighbour(&self, notice: &[u8]) -> Option<bool> {
+        let notice = NetlinkBuffer::new(notice).ok()?;
+        let is_neighbour = matches!(notice.message_type(), libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH);
+        let address =
+            attribute(notice.payload().get(NEIGHBOUR_LEN..).filter(|_| is_neighbour)?, libc::NDA_DST)?;
+        Some(address_from(address) != Some(self.path.neighbour))
+    }
+
+    fn may_have_changed(&self) -> bool {
+        let (mut notice, mut changed) = ([0; 256], false);
+        for _ in 0..NOTICES {
+            match (&self.notices.0).read(&mut notice) {
+                Ok(length) => changed |= self.is_of_another_neighbour(&notice[..length]) != Some(true),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
+                // Notices were lost.
+                Err(_) => return true,
+            }
+        }
+        changed
+    }
+
+    /// The next hop's address, if it may have changed since the last call and is known. It waits for no neighbour.
+    pub fn next_hop(&mut self) -> Option<Mac> {
+        if !self.may_have_changed() {
+            return None;
+        }
+        let now = path(self.path.query).ok()?;
+        if now.interface.index != self.path.interface.index {
+            self.moved_to = Some(now.interface.name);
+            return None;
+        }
+        self.path = now;
+        neighbour_address(&netlink().ok()?, &self.path)
     }
 }
