@@ -94,6 +94,18 @@ fn a_server_reads_no_faster_than_its_rate() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
+fn a_very_slow_reader_is_not_taken_for_a_dead_path() {
+    undisturbed(|| {
+        let server = Server::start(RINGPERF, "-b 100k");
+        let result = json(server.client(RINGPERF, "-t 2 -J").succeeded());
+        assert_timing!(number(&result, "end.sum_sent.bits_per_second") < 150e3, "{result}");
+        // It does not slow what the server sends.
+        server.client(RINGPERF, "-R -t 0.3 -b 20M --assert rate>1M").succeeded();
+    });
+}
+
+#[test]
 fn a_working_load_runs_beside_the_test() {
     for (load, up, down) in [("--working-load", true, true), ("--bounceback-congest=down,2", false, true)] {
         let result = result_of(&format!("--bounceback {load} -t 0.3"));

@@ -151,6 +151,16 @@ impl ServerPlan {
             measure: Measurements::default(),
         }
     }
+
+    /// The receive buffer of a slow reader. The usual one holds so many seconds' worth that its window stays
+    /// shut until the sender takes the path for dead, and what it holds would count in the sender's rate.
+    pub(crate) fn slow_readers_buffer(&self) -> Option<ByteCount> {
+        const SPAN: Duration = Duration::from_millis(250);
+        /// Linux doubles it, to what a connection begins with.
+        const USUAL: ByteCount = ByteCount(64 << 10);
+        let size = self.read_rate?.bytes_in(SPAN).max(ByteCount(1024));
+        (size < USUAL && self.socket.window.is_none()).then_some(size)
+    }
 }
 
 impl Default for Limits {

@@ -60,6 +60,9 @@ impl TcpListeners {
             };
             let socket =
                 open(&SocketOptions { mptcp, ..plan.socket.clone() }).or_else(|_| open(&plan.socket))?;
+            if let Some(size) = plan.slow_readers_buffer() {
+                socket.set_recv_buffer_size(size.as_usize()).doing("cannot set the receive buffer")?;
+            }
             let one_version = if address.is_ipv6() { socket.set_only_v6(true) } else { Ok(()) };
             let bound = one_version
                 .and_then(|()| sys::allow_restart(&socket))
