@@ -106,6 +106,16 @@ fn a_very_slow_reader_is_not_taken_for_a_dead_path() {
 }
 
 #[test]
+fn a_working_load_lasts_through_both_directions_in_turn() {
+    let server = Server::start(RINGPERF, "-J");
+    let flags = format!("-r -L {} -t 0.5 -b 1M --working-load=up", free_port());
+    server.client(RINGPERF, &flags).succeeded();
+    let seconds = |result: Value| result["end"]["sum_received"]["seconds"].as_f64().unwrap_or_default();
+    let longest = server.results(2).into_iter().map(seconds).fold(0.0, f64::max);
+    assert!(longest > 0.9, "{longest}");
+}
+
+#[test]
 fn a_working_load_runs_beside_the_test() {
     for (load, up, down) in [("--working-load", true, true), ("--bounceback-congest=down,2", false, true)] {
         let result = result_of(&format!("--bounceback {load} -t 0.3"));

@@ -6,7 +6,6 @@ use super::Client;
 use crate::cancel::Cancel;
 use crate::driver::Outbox;
 use crate::error::{Context, Error, ErrorKind, Result};
-use crate::plan::Length;
 use crate::report::{Event, TestReport};
 
 fn post_of_load(event: Event, outbox: &Outbox) {
@@ -56,7 +55,7 @@ impl Client {
             let load = builder.spawn_scoped(scope, run_load).doing("cannot start a thread")?;
             let test = self.approach(cancel, of_test);
             let is_whole = test.as_ref().is_ok_and(|report| report.failure.is_none() && !report.cancelled);
-            if !is_whole || !matches!(self.plan.length, Length::Time(_)) {
+            if !is_whole || self.plan.time_under_load().is_none() {
                 stop.cancel();
             }
             Ok::<_, Error>((test, load.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))))

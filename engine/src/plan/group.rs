@@ -1,6 +1,6 @@
 //! Further streams of a test, of another kind than its own.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use super::options::{BackendKind, Measurements, SocketOptions};
 use super::test_plan::{ClassicOptions, Direction, Length, Payload, Rate, TestPlan, Transport, Workload};
@@ -55,12 +55,18 @@ impl TestPlan {
             .fold(0, |sum, (_, _, streams)| sum.saturating_add(streams))
     }
 
-    /// The working load begins at once. It ends with a timed test, and otherwise when it is cancelled.
+    /// How long the test sends, if that is known. Two directions in turn also wait for a call between them.
+    pub(crate) fn time_under_load(&self) -> Option<Duration> {
+        self.length.time().filter(|_| self.direction != Direction::Tradeoff)
+    }
+
+    /// The working load begins at once. It ends with a test of known time, and otherwise when it is cancelled.
     pub(crate) fn working_load_plan(&self) -> Option<Self> {
         let mut plan = self.plan_of(self.classic.working_load.as_ref()?);
         let lead = self.start_at.and_then(|start| start.duration_since(SystemTime::now()).ok());
-        plan.length =
-            self.length.time().map_or(Length::Endless, |time| Length::Time(time + lead.unwrap_or_default()));
+        plan.length = self
+            .time_under_load()
+            .map_or(Length::Endless, |time| Length::Time(time + lead.unwrap_or_default()));
         plan.classic = ClassicOptions { permit_key: plan.classic.permit_key, ..ClassicOptions::default() };
         plan.measure = Measurements { interval: plan.measure.interval, ..Measurements::default() };
         plan.engine.backend.take_if(|&mut kind| kind == BackendKind::Xdp);
