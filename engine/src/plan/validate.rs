@@ -309,7 +309,7 @@ impl TestPlan {
             ),
             (
                 (self.mix.is_some() || self.verify) && (!bulk || has_files),
-                "a mix of sizes, and verified data, need a plain test: no requests, isochronous frames or files",
+                "a mix of sizes, and verified data, need a plain test: no requests, bursts, isochronous frames or files",
             ),
             (
                 self.verify && !udp && (self.classic.trip_times || self.engine.zerocopy),
