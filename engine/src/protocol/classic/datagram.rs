@@ -51,7 +51,7 @@ pub(super) fn from_ringperf(datagram: &[u8]) -> bool {
 }
 
 /// The flags of a datagram without settings, which every generation of server counts correctly.
-pub(super) fn bare_header() -> Vec<u8> {
+pub(crate) fn bare_header() -> Vec<u8> {
     let mut header = vec![0; 20];
     header.put_u32(16, LONG_IDS);
     header

@@ -69,6 +69,13 @@ impl FlowRequest {
     pub(crate) fn refusal(&self, reason: &str) -> Vec<u8> {
         Side::Refusal(reason.to_owned()).encode(self.layout)
     }
+
+    /// What is sent at once. A client that only receives sends no data, which would draw a later one.
+    pub(crate) fn first_refusal(&self, reason: &str) -> Option<Vec<u8>> {
+        let mut refusal = self.refusal(reason);
+        refusal.truncate(self.reply_limit.unwrap_or(usize::MAX));
+        (!self.multicast).then_some(refusal)
+    }
 }
 
 fn header_of(message: &Headers) -> Header {

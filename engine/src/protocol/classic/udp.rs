@@ -79,10 +79,8 @@ pub(crate) fn take_error(session: &mut Session, socket: SocketId) -> Option<Erro
 
 /// Tells a sender why it is not served, now and while it keeps sending.
 pub(super) fn refuse(socket: SocketId, flow: &FlowRequest, reason: &str) -> Vec<Command> {
-    let mut refusal = flow.refusal(reason);
-    let closed = Command::CloseFlow(socket, ClosedFlow::Refused(refusal.clone()));
-    refusal.truncate(flow.reply_limit.unwrap_or(usize::MAX));
-    if flow.multicast { Vec::new() } else { vec![closed, Command::Send(socket, refusal)] }
+    let Some(first) = flow.first_refusal(reason) else { return Vec::new() };
+    vec![Command::CloseFlow(socket, ClosedFlow::Refused(flow.refusal(reason))), Command::Send(socket, first)]
 }
 
 /// What the receiver's answer to the end of a stream is to its sender.

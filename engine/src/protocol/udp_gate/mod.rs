@@ -193,6 +193,9 @@ impl<Test: Clone> UdpGate<Test> {
     pub fn refuse(&mut self, key: FlowKey, hello: &Hello, reason: &str, now: Moment) -> Option<Vec<u8>> {
         if let Hello::ClassicUdp(request) = hello {
             self.close(key, ClosedFlow::Refused(request.refusal(reason)), now);
+            return request
+                .first_refusal(reason)
+                .filter(|_| lock(&self.allowances).spend_message(key.0.ip(), now));
         }
         // A real client reads the refusal only once it has been welcomed.
         (*hello == Hello::Iperf3Udp).then(|| UDP_WELCOME.to_vec())

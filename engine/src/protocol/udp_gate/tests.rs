@@ -3,6 +3,8 @@ use std::time::Duration;
 
 use super::*;
 use crate::plan::ServerAuth;
+use crate::protocol::classic::datagram::bare_header;
+use crate::units::Stamp;
 use crate::wire::datagram::Layout;
 
 const CONTROL: &str = "198.18.0.1:4000";
@@ -187,4 +189,18 @@ fn a_keyed_server_gives_a_stranger_no_echo_and_no_token() {
         let answered = (0..10_000).filter(|_| matches!(send(&mut gate, POOL, &question), Sorted::Reply(_)));
         assert_eq!(answered.count(), answers);
     }
+}
+
+#[test]
+fn a_classic_stream_that_gets_no_socket_is_told_at_once() {
+    let mut gate = UdpGate::new(&ServerPlan { classic_udp: true, ..ServerPlan::new(0) });
+    let [_, second] = [0, 1].map(|sequence| {
+        let mut datagram = bare_header();
+        Layout::Id64.stamp(&mut datagram, 20, sequence, Stamp(0));
+        send(&mut gate, "10.0.0.1:4000", &datagram)
+    });
+    let Sorted::Open { hello, .. } = second else { panic!("no stream") };
+    let key = ("10.0.0.1:4000".parse().unwrap(), "198.18.1.1".parse().unwrap());
+    let refusal = gate.refuse(key, &hello, "full", Moment(5300)).unwrap();
+    assert!(matches!(Side::decode(&refusal), Some(Side::Refusal(reason)) if reason == "full"));
 }
