@@ -93,8 +93,9 @@ fn a_server_reads_no_faster_than_its_rate() {
     assert!(number(&result, "end.sum_received.bits_per_second") < 8.1e6, "{result}");
 }
 
+/// Without `notsent-lowat`, the client would have minutes of its send buffer to drain.
 #[test]
-#[cfg(target_os = "linux")]
+#[cfg(all(target_os = "linux", not(feature = "portable")))]
 fn a_very_slow_reader_is_not_taken_for_a_dead_path() {
     undisturbed(|| {
         let server = Server::start(RINGPERF, "-b 100k");
