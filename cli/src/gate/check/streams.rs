@@ -7,6 +7,7 @@ use std::time::Duration;
 use ringperf_engine::{BitRate, ByteCount, Share};
 use serde_json::json;
 
+use super::contract::ENOUGH_TCP;
 use super::history::{History, Seen};
 use super::item::{Fault, Item, Outcome, flags_of, listed, seconds, show_rate, show_share};
 use super::trial::{Step, Trial, rate_of, ratio, scaled};
@@ -113,6 +114,16 @@ fn proof(history: &History, way: Way) -> Option<Seen<'_>> {
     split.get(1).copied()
 }
 
+/// A full queue can keep a healthy stream in its timeouts for a whole trial. That is the likely cause where it
+/// happened once, on a link that TCP filled, and two sets of paced streams then all ran.
+fn may_have_starved(history: &History, way: Way) -> bool {
+    let [seen] = stalling(history, way)[..] else { return false };
+    let was_full = capacity::figure(history, way).is_some_and(|(capacity, is_lower_bound)| {
+        !is_lower_bound && ratio(tcp::rate(seen), capacity) >= ENOUGH_TCP
+    });
+    was_full && paced(history, way).count() > 1
+}
+
 fn stalled_fault(history: &History, seen: Seen<'_>) -> Outcome {
     let mut ports: Vec<u16> = seen.leg.stalled().collect();
     ports.sort_unstable();
@@ -162,17 +173,21 @@ fn judge_stalls(history: &History, way: Way, found: &[Kind]) -> Vec<Item> {
     let stalling = stalling(history, way);
     let Some(&first) = stalling.first() else { return Vec::new() };
     let hung: Vec<Seen<'_>> = stalling.iter().copied().filter(|seen| seen.leg.hangs()).collect();
+    let evidence = format!(
+        "{} of {} TCP streams stalled at {:.1} s",
+        first.leg.stalled().count(),
+        first.leg.streams.len(),
+        first.began.as_secs_f64()
+    );
     let outcome = match (cause_among(&STOPPING, found), proof(history, way)) {
         // Dead flows can take the one stream of each trial.
         _ if hung.len() > 1 && !history.has_dead_flows() => return hanging_items(history, way, hung[0]),
         (Some(cause), _) => Outcome::Covered(cause),
         (None, Some(seen)) => stalled_fault(history, seen),
-        (None, None) => Outcome::Missing(format!(
-            "{} of {} TCP streams stalled at {:.1} s, and no other test showed why",
-            first.leg.stalled().count(),
-            first.leg.streams.len(),
-            first.began.as_secs_f64()
-        )),
+        (None, None) if may_have_starved(history, way) => {
+            Outcome::Untested(format!("{evidence} on the full link, but none did at a light load"))
+        }
+        (None, None) => Outcome::Missing(format!("{evidence}, and no other test showed why")),
     };
     let mut items = vec![(Kind::BadFlows, outcome)];
     if !hung.is_empty() {

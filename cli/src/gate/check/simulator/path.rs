@@ -38,6 +38,8 @@ pub struct Route {
     pub tcp_mtu: Option<u64>,
     pub tcp_loss: f64,
     pub tcp_damage: f64,
+    /// One stream of a test that is not paced never gets into the queue.
+    pub starves_tcp: bool,
     /// A policer of packets a second.
     pub most_packets: Option<f64>,
     pub sender_most: f64,

@@ -158,6 +158,24 @@ fn faults_that_only_tcp_meets_are_named() {
 }
 
 #[test]
+fn a_stream_that_a_full_queue_starves_once_is_neither_a_failure_nor_a_pass() {
+    for (seed, cap) in (8100..8120).zip([None, Some(BitRate(3_000_000))].into_iter().cycle()) {
+        let Case { check, .. } = case(seed, &[], |path, terms, _| {
+            for route in &mut path.routes {
+                route.divide(10e6, 1);
+                (route.sender_most, route.receiver_most) = (1e9, 1e9);
+            }
+            (path.round_trip, path.is_busy, path.routes[0].starves_tcp) = (1e-3, false, true);
+            (terms.rate, terms.cap) = (None, cap);
+        });
+        assert!(check.findings.is_empty(), "seed {seed}: {check:?}");
+        assert_eq!(check.verdict(Kind::BadFlows, Way::Forward).unwrap().verdict, Grade::Untested);
+        // A link that was not full is no excuse.
+        assert_eq!(check.error.is_some(), cap.is_some(), "seed {seed}: {check:?}");
+    }
+}
+
+#[test]
 fn a_lossy_class_a_packet_policer_and_a_shared_rate_are_named() {
     let lossy_class = |path: &mut Path, _| path.routes[0].lossy_class = Some((46, 0.3));
     // Full packets pass at the link's rate, which must be low for the check to send smaller ones.

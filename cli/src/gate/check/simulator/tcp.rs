@@ -24,11 +24,12 @@ pub fn pass(path: &Path, way: Way, trial: &Trial, began: f64, random: &mut Rng) 
     let packet = trial.largest_packet().map_or(path.interface_mtu, |size| size.0);
     let segment = packet.min(route.mtu) as f64 * 8.0;
     let hangs = (packet > route.mtu && !route.sends_icmp) || route.tcp_mtu.is_some_and(|mtu| packet > mtu);
-    let new_stream = |_| {
+    let new_stream = |index| {
         let member = route.member_of(random.u16(32768..));
         let loss =
             route.loss + route.members[member].loss + route.damage + route.reordering / 20.0 + route.tcp_loss;
-        let hangs = hangs || (route.tcp_stalls > 0.0 && random.f64() < route.tcp_stalls);
+        let is_starved = route.starves_tcp && trial.step == Step::Tcp && index == 0;
+        let hangs = hangs || is_starved || (route.tcp_stalls > 0.0 && random.f64() < route.tcp_stalls);
         let most = if hangs { 0.0 } else { (1.22 / loss.sqrt() * segment).min(MOST_WINDOW) };
         Stream { member, window: (10.0 * segment).min(most), most, age: None }
     };
