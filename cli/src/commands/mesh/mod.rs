@@ -52,7 +52,7 @@ const EXAMPLES: &str = "\
 Examples:
   ringperf mesh hosts.txt -- -t 2 -P 4
   ringperf mesh 'node[01-06]' -- --bounceback -t 2
-  ringperf mesh hosts.txt -- --frame-sizes 64,1518,9018 -t 1
+  ringperf mesh hosts.txt -- --frame-sizes 64,1518,9018 -b 10M -t 1
   ringperf mesh \"$SLURM_JOB_NODELIST\" --via 'srun -N1 -n1 --ntasks-per-node=1 --whole --overlap -w {host}'
   ringperf mesh hosts.txt --pattern incast:node1 --save incast.json
   ringperf mesh pods.txt --via 'kubectl exec -i {host} --' --assert 'rate>=9G'";
