@@ -1,5 +1,7 @@
 //! `--find-rate` and `-P auto` on loopback: what they report, and what they refuse.
 
+use std::net::{Shutdown, TcpStream};
+
 use crate::support::*;
 
 /// Slow enough for any host, and with room for a stall.
@@ -138,4 +140,30 @@ fn a_server_that_exits_after_one_test_is_named() {
     for flags in ["-P auto", "--find-rate -b 1M"] {
         Server::start(RINGPERF3, "-1").client(RINGPERF3, flags).exited(1).complained("--one-off");
     }
+}
+
+fn pass_on(mut from: TcpStream, mut to: TcpStream) {
+    std::thread::spawn(move || {
+        std::io::copy(&mut from, &mut to).unwrap_or_default();
+        to.shutdown(Shutdown::Write).unwrap_or_default();
+    });
+}
+
+#[test]
+fn a_server_that_is_slow_to_exit_after_one_test_is_named() {
+    const CONNECTIONS_OF_A_TRIAL: usize = 2;
+    const ATTEMPTS_AT_A_TRIAL: usize = 5;
+    let server = Server::start(RINGPERF3, "");
+    let (front, port) = tcp_listener();
+    let client = Host::LOCAL.start(RINGPERF3, &format!("-c 127.0.0.1 -p {port} -P auto"));
+    let server_port = server.port;
+    std::thread::spawn(move || {
+        for near in front.incoming().take(CONNECTIONS_OF_A_TRIAL).map(Result::unwrap) {
+            let far = TcpStream::connect(("127.0.0.1", server_port)).unwrap();
+            pass_on(near.try_clone().unwrap(), far.try_clone().unwrap());
+            pass_on(far, near);
+        }
+        front.incoming().take(ATTEMPTS_AT_A_TRIAL).for_each(drop);
+    });
+    client.finish().exited(1).complained("the server went away after 1 trial(s)").complained("--one-off");
 }

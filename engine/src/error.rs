@@ -86,6 +86,8 @@ impl ErrorKind {
             Io::ConnectionReset | Io::ConnectionAborted | Io::BrokenPipe | Io::UnexpectedEof => {
                 Self::PeerGone
             }
+            // After a reset, that is what calls other than a read or a write give.
+            Io::NotConnected => Self::PeerGone,
             _ => Self::System,
         }
     }

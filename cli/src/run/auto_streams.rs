@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 
 use super::runner::Runner;
 use super::trials;
+use crate::Dialect;
 use crate::failure::Failure;
 use crate::gate::streams::{self, MAX_STREAMS, Overheads, Trial};
 use crate::report::json::number;
@@ -160,8 +161,21 @@ fn limit_words(limit: Limit) -> String {
     }
 }
 
-/// Sets the plan's streams, says why, and returns the same as JSON.
-pub fn choose(runner: &mut Runner<'_>, plan: &mut TestPlan) -> Result<Value, Failure> {
+/// What the trials came to.
+pub struct Choice {
+    pub json: Value,
+    trials: usize,
+}
+
+impl Choice {
+    /// Why the test that follows the trials never began.
+    pub fn failure(&self, error: &Error, dialect: Dialect) -> Failure {
+        trials::failure(error, self.trials, FLAG, dialect)
+    }
+}
+
+/// Sets the plan's streams, and says why.
+pub fn choose(runner: &mut Runner<'_>, plan: &mut TestPlan) -> Result<Choice, Failure> {
     let began = Instant::now();
     let (measured, stop) = run_trials(runner, plan)?;
     let chosen = streams::choose(&counts(&measured)).filter(|chosen| chosen.total > BitRate(0));
@@ -198,14 +212,15 @@ pub fn choose(runner: &mut Runner<'_>, plan: &mut TestPlan) -> Result<Value, Fai
     let trials = measured.iter().map(|Measured { trial, limit, .. }| {
         json!({ "streams": trial.streams, "bits_per_second": trial.total.0, "limit": notes::limit_name(*limit) })
     });
-    Ok(json!({
+    let json = json!({
         "streams": chosen.streams,
         "stopped_by": name,
         "limit": limit.map(notes::limit_name),
         "in_slow_start": is_long,
         "seconds": number(began.elapsed().as_secs_f64()),
         "trials": Value::from_iter(trials),
-    }))
+    });
+    Ok(Choice { json, trials: measured.len() })
 }
 
 #[cfg(test)]

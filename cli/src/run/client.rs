@@ -1,7 +1,7 @@
 //! A client's whole command: its runs, their verdicts, and what is saved.
 
 use ringperf_engine::{Cancel, Error, ErrorKind, Protocol, TestPlan, TestReport, Transport};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::loopback::Loopback;
 use super::pid_file::PidFile;
@@ -28,7 +28,7 @@ enum Prelude {
     /// Another test, which the server may still be closing.
     Test,
     /// Those of `-P auto`, and what they chose.
-    Trials(Value),
+    Trials(auto_streams::Choice),
 }
 
 /// A test that has its server and its frame sizes.
@@ -170,7 +170,7 @@ fn repeat(runner: &mut Runner<'_>, mut plan: TestPlan, times: u32, prelude: Prel
         match result {
             Ok((report, mut document, mut summary)) => {
                 if let Prelude::Trials(choice) = &prelude {
-                    document["ringperf"]["auto_streams"] = choice.clone();
+                    document["ringperf"]["auto_streams"] = choice.json.clone();
                     summary.setup = summary.setup.with_auto_streams();
                 }
                 let incomplete = |error| {
@@ -189,7 +189,12 @@ fn repeat(runner: &mut Runner<'_>, mut plan: TestPlan, times: u32, prelude: Prel
                 series.documents.push(document);
                 series.runs.push(summary);
             }
-            Err(error) => series.failure = Some(trials::not_begun(&error, dialect)),
+            Err(error) => {
+                series.failure = Some(match &prelude {
+                    Prelude::Trials(choice) if round == 0 => choice.failure(&error, dialect),
+                    _ => trials::not_begun(&error, dialect),
+                });
+            }
         }
         if series.failure.is_some() || series.cancelled {
             return;

@@ -166,3 +166,24 @@ impl Connection {
         }
     }
 }
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use std::net::{TcpListener, TcpStream};
+
+    use super::*;
+
+    #[test]
+    fn a_connection_that_a_closing_server_never_took_has_lost_its_peer() {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let stream = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+        let connection = Connection::dialled(PeerSocket::new(stream.into()).unwrap(), Transport::Tcp, None);
+        drop(listener);
+        let reset = sys::wait_any(
+            [(&*connection.socket.raw, sys::Interest::Read)].into_iter(),
+            Some(Duration::from_secs(30)),
+        );
+        assert_eq!(reset.unwrap(), [true]);
+        assert_eq!(connection.info().unwrap_err().kind(), crate::ErrorKind::PeerGone);
+    }
+}
