@@ -31,8 +31,10 @@ fn amid_tests(server_flags: &str, load: &str, fault: impl Fn(Server, Process) + 
                         Server::start(RINGPERF, &format!("--any -J {server_flags} --backend {backend}"));
                     let flags = format!("{kind} {load} -i 0.1 --json-stream --backend {backend}");
                     let client = server.start_client(program, &flags);
-                    client
-                        .await_output("traffic", |output| output.stdout.matches("\"interval\"").count() >= 3);
+                    await_traffic(&client);
+                    client.await_output("intervals", |output| {
+                        output.stdout.matches("\"interval\"").count() >= 3
+                    });
                     fault(server, client);
                 });
             }

@@ -176,7 +176,7 @@ fn a_real_server_that_pauses_never_passes_for_one_that_is_done() {
     for (load, outlasts) in [("-b 200000 -n 100000", true), ("-b 0 -n 2G", false)] {
         let server = Server::real(IPERF3, "-1");
         let client = server.start_client(RINGPERF3, &format!("-u -R -l 1000 {load} -i 0.1 --json-stream"));
-        client.await_text("\"interval\"");
+        await_traffic(&client);
         server.process.pause(std::time::Duration::from_millis(1500));
         let output = client.finish();
         if outlasts {

@@ -147,6 +147,13 @@ pub fn documents(output: &Output) -> Vec<Value> {
     serde_json::Deserializer::from_str(&output.stdout).into_iter().map_while(Result::ok).collect()
 }
 
+/// Waits until a client with `--json-stream` has counted data. On a busy host its first intervals may be empty.
+pub fn await_traffic(client: &Process) {
+    let has_data =
+        |event: &Value| event["event"] == "interval" && event["data"]["sum"]["bytes"].as_u64() > Some(0);
+    client.await_output("traffic", |output| documents(output).iter().any(has_data));
+}
+
 /// The data of the `end` event of `--json-stream`.
 #[cfg(unix)]
 #[track_caller]

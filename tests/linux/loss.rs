@@ -83,7 +83,7 @@ fn a_dead_link_shows_zeros_and_ends_the_client_on_time() {
                 (kind, start_across(&pair, &server, program, &flags))
             };
             let clients: Vec<(&str, Process)> = kinds.map(start).collect();
-            clients.iter().for_each(|(_, client)| drop(client.await_text("\"interval\"")));
+            clients.iter().for_each(|(_, client)| await_traffic(client));
             match fault {
                 "down" => drop(pair.client.shell("ip link set link0 down")),
                 _ => [&pair.client, &pair.server].into_iter().for_each(|host| filter(host, "drop")),

@@ -88,7 +88,7 @@ fn a_missing_route_and_a_link_that_holds_traffic_are_outages() {
             if std::ptr::eq(sender, &pair.client) { (Pair::SERVER, 2) } else { (Pair::CLIENT, 1) };
         pair.on_both("echo 8 > /proc/sys/net/ipv4/conf/link0/arp_ignore; echo 9000000 > /proc/sys/net/ipv4/neigh/link0/unres_qlen_bytes");
         let client = start("--json-stream -i 0.2 -t 4");
-        client.await_text("\"interval\"");
+        await_traffic(&client);
         sender.shell(&format!(
             "sleep 0.2; ip rule add ipproto udp unreachable; sleep 0.3; ip rule del ipproto udp unreachable; sleep 0.3
              ip neighbour del {peer} dev link0; sleep 0.3
@@ -123,7 +123,7 @@ fn a_stall_of_either_end_is_none() {
     in_each_way(|_, _, _, start, server| {
         // The receiver's socket overflows.
         let client = start("--json-stream -i 0.2 -t 3 -w 16K");
-        client.await_text("\"interval\"");
+        await_traffic(&client);
         for end in [&server.process, &client] {
             std::thread::sleep(Duration::from_millis(200));
             end.pause(Duration::from_millis(500));

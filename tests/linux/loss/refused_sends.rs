@@ -30,9 +30,7 @@ fn what_is_due_without_a_route_is_lost_on_the_sending_host() {
                 "--json-stream -i 0.2 -u -b 2M -l 1000 --blockcount 500 {reverse} --backend {backend}"
             );
             let clients = BOTH.map(|program| start_across(&pair, &server, program, &flags));
-            for client in &clients {
-                client.await_text("\"interval\"");
-            }
+            clients.iter().for_each(await_traffic);
             refuse_for(
                 if reverse.is_empty() { &pair.client } else { &pair.server },
                 action,
