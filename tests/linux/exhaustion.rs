@@ -92,6 +92,21 @@ fn a_server_that_cannot_start_threads_refuses_that_test_and_goes_on() {
 }
 
 #[test]
+#[ignore = "needs network namespaces"]
+fn loopback_takes_a_port_that_is_free_for_udp_too() {
+    // Each redirection keeps one of the 800 ports.
+    let script = format!(
+        "echo 40000 40799 > /proc/sys/net/ipv4/ip_local_port_range
+         for _ in {{1..300}}; do exec {{held}}<>/dev/udp/127.0.0.1/9; done
+         for _ in {{1..12}}; do {RINGPERF3} --loopback -u -l 1000 -n 1000; done"
+    );
+    let host = Host::isolated();
+    let mut command = host.command("bash");
+    command.args(["-ec", &script]);
+    assert_eq!(Process::start(command).finish().succeeded().stdout.matches("receiver").count(), 12);
+}
+
+#[test]
 fn without_locked_memory_a_test_still_runs() {
     for transport in ["", "-u -b 10M"] {
         let client = start_after(&format!("--loopback -J -n 147000 {transport}"), || {

@@ -54,6 +54,10 @@ impl Listener {
         let site = Arc::new(Site::new(plan)?);
         let (tcp, udp) = (TcpListeners::open(&site)?, Arc::new(UdpPorts::new(&site)));
         let port = tcp.first().map_or(plan.port, |(address, _)| address.port());
+        // An iperf3 test opens the UDP port only when it needs it.
+        if plan.port == 0 && !plan.classic_udp {
+            udp.check_free(port)?;
+        }
         let ports = (0..plan.port_count).filter(|_| plan.classic_udp).map(|offset| udp.open(port + offset));
         let held: Vec<_> = ports.collect::<Result<_>>()?;
         let firsts = [(Transport::Tcp, tcp.first()), (Transport::Udp, held.first().map(|port| port.first()))];

@@ -73,6 +73,14 @@ impl UdpPorts {
         Self { site: Arc::clone(site), open: Mutex::default() }
     }
 
+    /// Fails only if another socket has this port.
+    pub(super) fn check_free(&self, number: u16) -> Result<()> {
+        match self.site.bind_all(number, |address| bind_listener(&self.site, address)) {
+            Err(error) if error.kind() == ErrorKind::AddressInUse => Err(error),
+            _ => Ok(()),
+        }
+    }
+
     /// The port of this number, opened now if nothing holds it open.
     pub fn open(&self, number: u16) -> Result<Arc<UdpPort>> {
         let mut open = lock(&self.open);
