@@ -89,15 +89,14 @@ fn a_title_reaches_the_lines_and_both_ends_json() {
 
 #[test]
 fn a_permit_key_holds_on_the_channel() {
-    let server = Server::start(RINGPERF, "-J --permit-key=sesame --permit-key-timeout 0");
-    let wrong = server.client(RINGPERF, "-b 1M -t 0.2 --title t --permit-key=barley");
-    assert!(wrong.code == Some(1) && wrong.stderr.contains("permit key"), "{wrong}");
-    // A busy machine can miss the 10 ms in which the client listens for its invitation.
-    let moves_to_channel = |run: usize| {
+    until_invited(|| {
+        let server = Server::start(RINGPERF, "-J --permit-key=sesame --permit-key-timeout 0");
+        let wrong = server.client(RINGPERF, "-b 1M -t 0.2 --title t --permit-key=barley");
+        assert!(wrong.code == Some(1) && wrong.stderr.contains("permit key"), "{wrong}");
         server.client(RINGPERF, "-b 1M -t 0.2 --title t --permit-key=sesame").succeeded();
-        server.results(run + 1)[run]["title"] == "t"
-    };
-    assert!((0..10).any(moves_to_channel));
+        let result = server.result();
+        assert_timing!(result["title"] == "t", "{result}");
+    });
 }
 
 #[test]

@@ -2,8 +2,9 @@
 
 use super::*;
 
+/// The receiver's frames come on the channel, which a busy host is sure to find only with `--any`.
 fn result_of(flags: &str) -> Value {
-    json(run(RINGPERF, &format!("--loopback -J {flags}")).succeeded())
+    json(Server::start(RINGPERF, "--any").client(RINGPERF, &format!("-J {flags}")).succeeded())
 }
 
 #[test]

@@ -92,7 +92,7 @@ fn a_blackout_through_the_whole_load_is_reported_and_fails_a_gate() {
 #[ignore = "needs network namespaces and nft"]
 fn one_dead_flow_is_named() {
     let pair = Pair::new();
-    let server = Server::on(&pair.server, RINGPERF, "");
+    let server = Server::on(&pair.server, RINGPERF, "--any");
     rules(&pair.server, &[&format!("{PROBE} add @first_port {{ udp sport }}"), "udp sport @first_port drop"]);
     let client = across(&pair, &server, RINGPERF, "--latency -b 1M -t 1").succeeded();
     let set = pair.server.shell("nft list set inet t first_port");
@@ -123,9 +123,11 @@ fn where_udp_is_blocked_the_probes_fall_back_and_say_so() {
     assert_eq!(at(&result, "ringperf.latency.method"), "tcp-echo");
     assert!(at(&result, "ringperf.latency.fallback").as_str().unwrap().contains("UDP probes got no answer"));
     assert!(figure(&result, "loaded.answered") > 0.0 && at(&result, "ringperf.latency.rise").is_null());
-    across(&pair, &server, RINGPERF, "--latency -b 1M -t 0.3")
-        .succeeded()
-        .complained("fell back to tcp-echo");
+    until_invited(|| {
+        let client = across(&pair, &server, RINGPERF, "--latency -b 1M -t 0.3").succeeded();
+        assert_timing!(!client.stderr.contains("fell back to icmp"), "{client}");
+        client.complained("fell back to tcp-echo");
+    });
 }
 
 #[test]
@@ -136,18 +138,23 @@ fn each_kind_of_server_is_probed_in_the_best_way_that_it_has() {
         ("--any", "--full-duplex", "udp-echo", false),
     ];
     for (server_flags, flags, method, has_rise) in cases {
-        let server = Server::start(RINGPERF, server_flags);
-        let result = json(server.client(RINGPERF, &format!("-J --latency -b 1M -t 0.3 {flags}")).succeeded());
-        let latency = at(&result, "ringperf.latency");
-        assert_eq!(
-            (latency["method"].as_str(), latency["rise"].is_object()),
-            (Some(method), has_rise),
-            "{flags}"
-        );
-        assert!(
-            count(latency, "loaded.answered") > 0 && count(latency, "loaded.unanswered") == 0,
-            "{latency}"
-        );
+        until_invited(|| {
+            let server = Server::start(RINGPERF, server_flags);
+            let result =
+                json(server.client(RINGPERF, &format!("-J --latency -b 1M -t 0.3 {flags}")).succeeded());
+            let latency = at(&result, "ringperf.latency");
+            // Only the case with a rise needs the channel.
+            assert_timing!(!has_rise || latency["method"] == method, "{latency}");
+            assert_eq!(
+                (latency["method"].as_str(), latency["rise"].is_object()),
+                (Some(method), has_rise),
+                "{flags}"
+            );
+            assert!(
+                count(latency, "loaded.answered") > 0 && count(latency, "loaded.unanswered") == 0,
+                "{latency}"
+            );
+        });
     }
 }
 

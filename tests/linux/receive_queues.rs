@@ -56,15 +56,17 @@ fn plain_tuning_and_fixed_ports_leave_the_streams_where_they_are() {
     }
 }
 
-/// The client listens for only 10 ms, which a busy machine can miss.
 #[test]
 #[ignore = "needs network namespaces and ethtool"]
 fn a_server_without_a_udp_port_invites_its_client_to_the_channel() {
     let pair = Pair::with_queues(8);
     let server = Server::on(&pair.server, RINGPERF, "");
     for flags in ["-P 4", "-P 4 -R"] {
-        let mut runs = (0..10).map(|_| spread(&pair, &server, RINGPERF, flags));
-        assert_eq!(runs.find(|(_, is_listed)| *is_listed).expect("no run was spread").0, "[1,1,1,1]");
+        until_invited(|| {
+            let (streams_by_queue, is_listed) = spread(&pair, &server, RINGPERF, flags);
+            assert_timing!(is_listed, "{flags} was not spread");
+            assert_eq!(streams_by_queue, "[1,1,1,1]");
+        });
     }
 }
 

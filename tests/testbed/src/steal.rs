@@ -57,7 +57,7 @@ fn watching_for_stalls<T>(work: impl FnOnce() -> T) -> (T, Duration) {
 pub const TIMING_FAILURE: &str = "an assertion on timing failed: ";
 
 /// As `assert!`, for what holds only if the test gets its cores when it needs them: a rate, a duration, or a verdict
-/// that follows from them. [`undisturbed`] tries nothing else again.
+/// that follows from them. Nothing else is tried again.
 #[macro_export]
 macro_rules! assert_timing {
     ($holds:expr, $($message:tt)+) => {
@@ -71,6 +71,12 @@ pub fn undisturbed(test: impl Fn()) {
     const HARMLESS_SHARE: f64 = 0.01;
     const HARMLESS_STALL: Duration = Duration::from_millis(50);
     retry_timing(test, |stolen, stall| stolen > HARMLESS_SHARE || stall > HARMLESS_STALL);
+}
+
+/// Runs a test whose server has no UDP port, and so only 10 ms to invite its client to the channel. A delay that
+/// short cannot be seen from here, so a failed assertion on timing is always tried again.
+pub fn until_invited(test: impl Fn()) {
+    retry_timing(test, |_, _| true);
 }
 
 fn retry_timing(test: impl Fn(), is_disturbed: impl Fn(f64, Duration) -> bool) {
