@@ -1,6 +1,7 @@
 //! The thread of a UDP port. It hands a stream over to its own socket without losing or reordering a datagram.
 
 use std::collections::VecDeque;
+use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -15,7 +16,7 @@ use crate::lock::lock;
 use crate::protocol::arrival::{Arrival, Hello};
 use crate::protocol::udp_gate::{FlowKey, Sorted};
 use crate::stream::Mailbox;
-use crate::sys::{self, Interest, clock};
+use crate::sys::{self, Interest, PeerSocket, clock};
 use crate::units::Moment;
 use crate::wire::headers::Headers;
 
@@ -23,11 +24,26 @@ const MESSAGES_PER_TURN: usize = 64;
 /// Bounds one turn, under a flood.
 const MAX_NEW_FLOWS: usize = 256;
 const EXPIRY_PERIOD: Duration = Duration::from_secs(5);
+/// Allows for the kernel's search for a datagram's socket, which passes every socket of the port.
+const LOOKUP_PER_SOCKET: Duration = Duration::from_nanos(500);
+const LONGEST_LOOKUP: Duration = Duration::from_micros(500);
+
+/// A stream's socket that may hold other senders' datagrams. Without an anchor it took them between its bind and its
+/// connect. With one, a search that met it during its connect still ends in it.
+struct NewSocket {
+    socket: PeerSocket,
+    key: FlowKey,
+    local: SocketAddr,
+    listener: usize,
+    /// When such a search is over.
+    settled: Moment,
+}
 
 /// One turn's work.
 #[derive(Default)]
 struct Turn {
     unread: VecDeque<Received>,
+    new_sockets: VecDeque<NewSocket>,
     routed: Vec<(FlowKey, Headers)>,
     /// Each with the queue that it is for.
     opened: Vec<(FlowKey, Incoming, Weak<ArrivalQueue>)>,
@@ -89,6 +105,7 @@ impl Demultiplexer {
         let mut caught_up_with = 0;
         while let Some(received) = turn.unread.pop_front() {
             self.sort(received, &mut tables, &mut turn);
+            self.empty_new_sockets(&mut turn);
             // What reached a listener before a new socket was connected must reach its stream first.
             if turn.unread.is_empty() && turn.opened.len() > caught_up_with && caught_up_with < MAX_NEW_FLOWS
             {
@@ -117,6 +134,24 @@ impl Demultiplexer {
         for (queue, error) in turn.failed {
             if let Some(queue) = queue.upgrade() {
                 queue.fail(error);
+            }
+        }
+    }
+
+    /// Reads those that have settled, and waits for the others if there is nothing else to do.
+    fn empty_new_sockets(&mut self, turn: &mut Turn) {
+        while let Some(new) = turn.new_sockets.front() {
+            if clock::now() >= new.settled {
+                let mut taken = VecDeque::new();
+                self.sockets.read(&new.socket.raw, new.local, new.listener, MAX_BACKLOG, &mut taken);
+                let multicast = new.local.ip().is_multicast();
+                turn.unread.extend(taken.into_iter().filter(|other| !multicast || other.key == new.key));
+                turn.new_sockets.pop_front();
+            } else if turn.unread.is_empty() {
+                // A sleep could lose the core for long, while the listeners fill.
+                std::hint::spin_loop();
+            } else {
+                return;
             }
         }
     }
@@ -169,10 +204,8 @@ impl Demultiplexer {
             if multicast {
                 self.port.routes.filter_doubles(tables);
             }
-            // Without an anchor, the socket took other senders' datagrams between its bind and its connect.
-            let mut taken = VecDeque::new();
-            self.sockets.read(&socket.raw, local, listener, MAX_BACKLOG, &mut taken);
-            turn.unread.extend(taken.into_iter().filter(|other| !multicast || other.key == key));
+            let settled = clock::now() + (LOOKUP_PER_SOCKET * tables.routes.len() as u32).min(LONGEST_LOOKUP);
+            turn.new_sockets.push_back(NewSocket { socket: socket.clone(), key, local, listener, settled });
         }
         self.flows_opened += 1;
         let lease = FlowLease { routes: Arc::clone(&self.port.routes), key };
