@@ -20,6 +20,9 @@ impl Link {
 
     /// `port1` carries the forward direction. The burst makes up for a router that has lost its core.
     fn shaped(self, port: &str, rate: &str, queue: &str) -> Self {
+        for host in [&self.pair.client, &self.router, &self.pair.server] {
+            host.shell(KEEP_ORDER);
+        }
         self.with(&format!("tc qdisc replace dev {port} root tbf rate {rate} burst 32k limit {queue}"))
     }
 
@@ -94,6 +97,10 @@ pub fn assert_near(result: &Value, path: &str, expected: f64, factor: f64) {
     assert!((expected / factor..=expected * factor).contains(&number(result, path)), "{path}: {result:#}");
 }
 
+/// A shaper sends from whichever core runs it, and veth queues on that core, so a late core would reorder a flow.
+/// This gives each flow one core's queue.
+const KEEP_ORDER: &str = "unshare -m sh -ec 'umount -l /sys; mount -t sysfs none /sys
+    for queue in /sys/class/net/*/queues/rx-0; do echo 3 > $queue/rps_cpus; done'";
 const NARROW: &str = "ip route replace 198.18.0.1 dev port0 mtu lock 1371";
 /// Both directions go through `ifb0`.
 const ONE_MEDIUM: &str = "ip link add ifb0 up type ifb
@@ -103,7 +110,7 @@ const ONE_MEDIUM: &str = "ip link add ifb0 up type ifb
     done";
 
 #[test]
-#[ignore = "needs network namespaces, nft and tc"]
+#[ignore = "needs root, network namespaces, nft and tc"]
 fn faults_of_size_and_rate_are_named() {
     let healthy = Link::new().check("--rate 9M -t 2");
     let narrow = Link::new().with(NARROW).check("-t 2");
@@ -148,7 +155,7 @@ fn faults_of_size_and_rate_are_named() {
 }
 
 #[test]
-#[ignore = "needs network namespaces, nft and tc"]
+#[ignore = "needs root, network namespaces, nft and tc"]
 fn faults_of_flows_and_packets_are_named() {
     let lossy = Link::new().rule("oifname port0 numgen random mod 100 < 3 drop").check("-t 2");
     let bad_member =
