@@ -89,7 +89,7 @@ fn a_title_reaches_the_lines_and_both_ends_json() {
 
 #[test]
 fn a_permit_key_holds_on_the_channel() {
-    until_invited(|| {
+    until_on_time(|| {
         let server = Server::start(RINGPERF, "-J --permit-key=sesame --permit-key-timeout 0");
         let wrong = server.client(RINGPERF, "-b 1M -t 0.2 --title t --permit-key=barley");
         assert!(wrong.code == Some(1) && wrong.stderr.contains("permit key"), "{wrong}");

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use ringperf_engine::BackendKind;
 use ringperf_engine::host::check_backend;
-pub use ringperf_testbed::{Host, Output, Process, assert_timing, undisturbed, until_invited};
+pub use ringperf_testbed::{Host, Output, Process, assert_timing, undisturbed, until_on_time};
 pub use serde_json::Value;
 
 pub const RINGPERF: &str = env!("CARGO_BIN_EXE_ringperf");

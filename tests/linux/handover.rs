@@ -11,9 +11,14 @@ fn five_hundred_udp_streams_lose_nothing_inside_the_server() {
     let server = Server::on(&pair.server, RINGPERF, "-u");
     for _ in 0..4 {
         let flags = "-J -i 0 -u -P 500 -l 1400 -b 200K --blockcount 4 --no-offload";
-        let result = json(across(&pair, &server, RINGPERF, flags).succeeded());
-        let counts = ["packets", "lost_packets"].map(|name| count(&result, &format!("end.sum.{name}")));
-        assert_eq!(counts, [2000, 0]);
+        until_on_time(|| {
+            let result = json(across(&pair, &server, RINGPERF, flags).succeeded());
+            let [sent, lost, duplicates] = ["end.sum.packets", "end.sum.lost_packets", "ringperf.duplicates"]
+                .map(|path| count(&result, path));
+            assert_eq!((sent, lost), (2000, duplicates), "{}", result["ringperf"]);
+            // A core that stalls in the kernel's lookup can give a datagram to another stream's new socket.
+            assert_timing!(lost == 0, "{lost} datagram(s) went to another stream");
+        });
     }
 }
 

@@ -123,7 +123,7 @@ fn where_udp_is_blocked_the_probes_fall_back_and_say_so() {
     assert_eq!(at(&result, "ringperf.latency.method"), "tcp-echo");
     assert!(at(&result, "ringperf.latency.fallback").as_str().unwrap().contains("UDP probes got no answer"));
     assert!(figure(&result, "loaded.answered") > 0.0 && at(&result, "ringperf.latency.rise").is_null());
-    until_invited(|| {
+    until_on_time(|| {
         let client = across(&pair, &server, RINGPERF, "--latency -b 1M -t 0.3").succeeded();
         assert_timing!(!client.stderr.contains("fell back to icmp"), "{client}");
         client.complained("fell back to tcp-echo");
@@ -138,7 +138,7 @@ fn each_kind_of_server_is_probed_in_the_best_way_that_it_has() {
         ("--any", "--full-duplex", "udp-echo", false),
     ];
     for (server_flags, flags, method, has_rise) in cases {
-        until_invited(|| {
+        until_on_time(|| {
             let server = Server::start(RINGPERF, server_flags);
             let result =
                 json(server.client(RINGPERF, &format!("-J --latency -b 1M -t 0.3 {flags}")).succeeded());

@@ -62,7 +62,7 @@ fn a_server_without_a_udp_port_invites_its_client_to_the_channel() {
     let pair = Pair::with_queues(8);
     let server = Server::on(&pair.server, RINGPERF, "");
     for flags in ["-P 4", "-P 4 -R"] {
-        until_invited(|| {
+        until_on_time(|| {
             let (streams_by_queue, is_listed) = spread(&pair, &server, RINGPERF, flags);
             assert_timing!(is_listed, "{flags} was not spread");
             assert_eq!(streams_by_queue, "[1,1,1,1]");

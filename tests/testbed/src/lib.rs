@@ -12,4 +12,4 @@ pub use cgroup::Cgroup;
 pub use guest::{Driver, Guest, Model};
 pub use hosts::{Host, Pair};
 pub use process::{Output, Process};
-pub use steal::{TIMING_FAILURE, Ticks, undisturbed, until_invited};
+pub use steal::{TIMING_FAILURE, Ticks, undisturbed, until_on_time};

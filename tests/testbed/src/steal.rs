@@ -73,9 +73,9 @@ pub fn undisturbed(test: impl Fn()) {
     retry_timing(test, |stolen, stall| stolen > HARMLESS_SHARE || stall > HARMLESS_STALL);
 }
 
-/// Runs a test whose server has no UDP port, and so only 10 ms to invite its client to the channel. A delay that
-/// short cannot be seen from here, so a failed assertion on timing is always tried again.
-pub fn until_invited(test: impl Fn()) {
+/// Runs a test that a stall too short to be seen from here can upset, so a failed assertion on timing is always tried
+/// again. A server without a UDP port, for one, has only 10 ms to invite its client to the channel.
+pub fn until_on_time(test: impl Fn()) {
     retry_timing(test, |_, _| true);
 }
 
