@@ -148,6 +148,7 @@ pub fn documents(output: &Output) -> Vec<Value> {
 }
 
 /// Waits until a client with `--json-stream` has counted data. On a busy host its first intervals may be empty.
+#[cfg(unix)]
 pub fn await_traffic(client: &Process) {
     let has_data =
         |event: &Value| event["event"] == "interval" && event["data"]["sum"]["bytes"].as_u64() > Some(0);
