@@ -1,9 +1,10 @@
 //! What only ringperf measures: a mix of sizes, damage, and requests a second.
 
 use std::io::{Read, Write};
-use std::net::{Shutdown, TcpStream};
+use std::net::TcpStream;
 use std::time::Duration;
 
+use crate::relay::relay;
 use crate::support::*;
 
 /// Each frame size with its datagrams, and those lost.
@@ -39,25 +40,7 @@ fn intact_data_passes_in_every_direction() {
 /// Relays connections to a port, and flips the bytes at these places of what each client sends.
 fn damaging_relay(to: u16, places: &'static [usize]) -> u16 {
     let (listener, port) = tcp_listener();
-    let relay = |mut from: TcpStream, mut to: TcpStream, places: &'static [usize]| {
-        let (mut buffer, mut position) = ([0; 4096], 0);
-        std::thread::spawn(move || {
-            while let Ok(length @ 1..) = from.read(&mut buffer) {
-                let inside = places.iter().filter(|place| (position..position + length).contains(place));
-                inside.for_each(|place| buffer[place - position] ^= 0x10);
-                position += length;
-                to.write_all(&buffer[..length]).unwrap_or_default();
-            }
-            to.shutdown(Shutdown::Write).unwrap_or_default();
-        });
-    };
-    std::thread::spawn(move || {
-        for client in listener.incoming().map(Result::unwrap) {
-            let server = TcpStream::connect(("127.0.0.1", to)).unwrap();
-            relay(client.try_clone().unwrap(), server.try_clone().unwrap(), places);
-            relay(server, client, &[]);
-        }
-    });
+    std::thread::spawn(move || listener.incoming().for_each(|client| relay(client.unwrap(), to, places)));
     port
 }
 

@@ -17,6 +17,7 @@ mod manuals;
 mod metrics;
 mod real_iperf2;
 mod real_iperf3;
+mod relay;
 mod result_files;
 mod searches;
 mod server;

@@ -1,7 +1,6 @@
 //! `--find-rate` and `-P auto` on loopback: what they report, and what they refuse.
 
-use std::net::{Shutdown, TcpStream};
-
+use crate::relay::relay;
 use crate::support::*;
 
 /// Slow enough for any host, and with room for a stall.
@@ -142,13 +141,6 @@ fn a_server_that_exits_after_one_test_is_named() {
     }
 }
 
-fn pass_on(mut from: TcpStream, mut to: TcpStream) {
-    std::thread::spawn(move || {
-        std::io::copy(&mut from, &mut to).unwrap_or_default();
-        to.shutdown(Shutdown::Write).unwrap_or_default();
-    });
-}
-
 #[test]
 fn a_server_that_is_slow_to_exit_after_one_test_is_named() {
     const CONNECTIONS_OF_A_TRIAL: usize = 2;
@@ -159,9 +151,7 @@ fn a_server_that_is_slow_to_exit_after_one_test_is_named() {
     let server_port = server.port;
     std::thread::spawn(move || {
         for near in front.incoming().take(CONNECTIONS_OF_A_TRIAL).map(Result::unwrap) {
-            let far = TcpStream::connect(("127.0.0.1", server_port)).unwrap();
-            pass_on(near.try_clone().unwrap(), far.try_clone().unwrap());
-            pass_on(far, near);
+            relay(near, server_port, &[]);
         }
         front.incoming().take(ATTEMPTS_AT_A_TRIAL).for_each(drop);
     });
