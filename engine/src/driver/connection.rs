@@ -7,16 +7,19 @@ use super::listen::FlowLease;
 use crate::error::{Context, Result};
 use crate::net;
 use crate::plan::{SocketOptions, Transport};
-use crate::protocol::io::{Command, Input, ReceiveQueue, SocketId, SocketInfo, SocketSample};
+use crate::protocol::io::{
+    Command, Input, Reading, ReceiveQueue, SocketId, SocketInfo, SocketSample, Wanted,
+};
 use crate::stream::Inbox;
 use crate::sys::{self, PeerSocket};
 use crate::units::ByteCount;
+use crate::wire::datagram::is_beside_stream;
 
 /// Reads of one socket before the others get their turn.
 const READS_PER_TURN: usize = 16;
 const READ_SIZE: usize = 16 << 10;
-/// A machine that wants only datagrams shorter than this has the others left in the socket.
-const SHORT_DATAGRAM: usize = 64;
+/// Room for any message beside a stream.
+const LONGEST_MESSAGE: usize = 2048;
 
 pub(crate) struct Connection {
     pub socket: PeerSocket,
@@ -124,54 +127,66 @@ impl Connection {
             Err(error) => {
                 self.unwritten.clear();
                 // What the peer said before it went explains more, so it is read first.
-                self.read(id, READ_SIZE, tell);
+                self.read(id, Reading::Bytes(READ_SIZE), tell);
                 tell(Input::SocketError(id, error));
             }
         }
         tell(Input::Unwritten(id, self.unwritten.len()));
     }
 
-    /// Reads up to `wanted` bytes, or the datagrams that are no longer than that.
-    pub(super) fn read(&self, id: SocketId, mut wanted: usize, tell: &mut impl FnMut(Input)) {
-        let (mut buffer, tcp) = ([0; READ_SIZE], self.transport == Transport::Tcp);
+    pub(super) fn read(&self, id: SocketId, reading: Reading, tell: &mut impl FnMut(Input)) {
+        let read = match reading {
+            Reading::Bytes(wanted) => self.read_bytes(id, wanted, tell),
+            Reading::Datagrams(wanted) => self.read_datagrams(id, wanted, tell),
+        };
+        if let Some(error) = read.err().filter(|error| !sys::is_transient(error)) {
+            tell(Input::SocketError(id, error));
+        }
+    }
+
+    fn read_bytes(&self, id: SocketId, mut wanted: usize, tell: &mut impl FnMut(Input)) -> io::Result<()> {
+        let mut buffer = [0; READ_SIZE];
         for _ in 0..READS_PER_TURN {
-            if !tcp && wanted < SHORT_DATAGRAM {
-                let longer = |error: io::Error| sys::is_too_long(&error).then_some(usize::MAX).ok_or(error);
-                match self.socket.peek(&mut buffer[..SHORT_DATAGRAM]).or_else(longer) {
-                    Ok(length) if length > wanted => return tell(Input::Received(id, Vec::new())),
-                    Ok(_) => {
-                        if let Some(queue) = self.receive_queue() {
-                            tell(Input::CameThrough(id, queue));
-                        }
-                    }
-                    Err(error) if sys::is_transient(&error) => return,
-                    Err(error) => return tell(Input::SocketError(id, error)),
-                }
-            }
-            let buffer = &mut buffer[..wanted.min(READ_SIZE)];
-            match self.socket.receive(buffer) {
-                Ok(0) if tcp => return tell(Input::Eof(id)),
-                Ok(length) => {
-                    tell(Input::Received(id, buffer[..length].to_vec()));
-                    wanted -= if tcp { length } else { 0 };
-                }
-                // Windows fails a read that it has cut short.
-                Err(error) if sys::is_too_long(&error) => tell(Input::Received(id, buffer.to_vec())),
-                Err(error) if sys::is_transient(&error) => return,
-                Err(error) => return tell(Input::SocketError(id, error)),
-            }
-            if wanted == 0 {
-                return;
+            let length = self.socket.receive(&mut buffer[..wanted.min(READ_SIZE)])?;
+            tell(if length == 0 { Input::Eof(id) } else { Input::Received(id, buffer[..length].to_vec()) });
+            wanted -= length;
+            if length == 0 || wanted == 0 {
+                break;
             }
         }
+        Ok(())
+    }
+
+    fn read_datagrams(&self, id: SocketId, wanted: Wanted, tell: &mut impl FnMut(Input)) -> io::Result<()> {
+        let mut buffer = [0; LONGEST_MESSAGE];
+        // Windows fails a read that it has cut short.
+        let cut_short = |error: io::Error| sys::is_too_long(&error).then_some(LONGEST_MESSAGE).ok_or(error);
+        for _ in 0..READS_PER_TURN {
+            if wanted == Wanted::Messages {
+                let length = self.socket.peek(&mut buffer).or_else(cut_short)?;
+                if !is_beside_stream(&buffer[..length]) {
+                    tell(Input::Received(id, Vec::new()));
+                    break;
+                }
+                if let Some(queue) = self.receive_queue() {
+                    tell(Input::CameThrough(id, queue));
+                }
+            }
+            let length = self.socket.receive(&mut buffer).or_else(cut_short)?;
+            tell(Input::Received(id, buffer[..length].to_vec()));
+        }
+        Ok(())
     }
 }
 
 #[cfg(all(test, target_os = "linux"))]
 mod tests {
-    use std::net::{TcpListener, TcpStream};
+    use std::net::{TcpListener, TcpStream, UdpSocket};
 
     use super::*;
+    use crate::protocol::channel::datagram::ChannelDatagram;
+    use crate::units::Stamp;
+    use crate::wire::datagram::Layout;
 
     #[test]
     fn a_connection_that_a_closing_server_never_took_has_lost_its_peer() {
@@ -179,11 +194,32 @@ mod tests {
         let stream = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
         let connection = Connection::dialled(PeerSocket::new(stream.into()).unwrap(), Transport::Tcp, None);
         drop(listener);
-        let reset = sys::wait_any(
-            [(&*connection.socket.raw, sys::Interest::Read)].into_iter(),
-            Some(Duration::from_secs(30)),
-        );
-        assert_eq!(reset.unwrap(), [true]);
+        assert!(connection.socket.wait(sys::Interest::Read, Duration::from_secs(30)).unwrap());
         assert_eq!(connection.info().unwrap_err().kind(), crate::ErrorKind::PeerGone);
+    }
+
+    #[test]
+    fn a_wait_for_messages_leaves_the_smallest_datagram_of_a_stream_unread() {
+        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+        socket.connect(socket.local_addr().unwrap()).unwrap();
+        let (challenge, mut data) = (ChannelDatagram::Challenge(7).encode(), [0; 16]);
+        Layout::Count32.stamp(&mut data, 16, 0, Stamp(1_800_000_000_000_000_000));
+        socket.send(&challenge).unwrap();
+        socket.send(&data).unwrap();
+        let connection = Connection::dialled(PeerSocket::new(socket.into()).unwrap(), Transport::Udp, None);
+        let read = |wanted, count| {
+            let mut datagrams = Vec::new();
+            while datagrams.len() < count {
+                assert!(connection.socket.wait(sys::Interest::Read, Duration::from_secs(30)).unwrap());
+                connection.read(SocketId(0), Reading::Datagrams(wanted), &mut |input| {
+                    if let Input::Received(_, bytes) = input {
+                        datagrams.push(bytes);
+                    }
+                });
+            }
+            datagrams
+        };
+        assert_eq!(read(Wanted::Messages, 2), [challenge, Vec::new()]);
+        assert_eq!(read(Wanted::All, 1), [data]);
     }
 }

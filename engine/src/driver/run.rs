@@ -117,8 +117,8 @@ impl Driver {
         }
         // What the peer said explains more than the stream that it broke.
         for id in ended {
-            if let (Some(connection), wanted @ 1..) = (self.sockets.get(id), session.to_read(id)) {
-                connection.read(id, wanted, &mut |input| session.take(input));
+            if let Some((connection, reading)) = self.sockets.get(id).zip(session.to_read(id)) {
+                connection.read(id, reading, &mut |input| session.take(input));
             }
         }
         if let Some(error) = self.arrivals.take_failure() {

@@ -96,7 +96,7 @@ impl Sockets {
         tell: &mut impl FnMut(Input),
     ) {
         let reads = |&(id, _): &(SocketId, &Connection)| {
-            session.to_read(id) > 0 && session.is_read_in_passing(id) == in_passing
+            session.to_read(id).is_some() && session.is_read_in_passing(id) == in_passing
         };
         let reading = all(&self.open).filter(reads).map(|(id, _)| (id, Interest::Read));
         let writing =
@@ -119,10 +119,10 @@ impl Sockets {
         for (&(id, interest), _) in
             self.awaited.iter().zip(self.poll.ready().skip(1)).filter(|(_, ready)| *ready)
         {
-            match (&mut self.open[id.0], interest) {
-                (Some(open), Interest::Read) => open.read(id, session.to_read(id), tell),
-                (Some(open), Interest::Write) => open.write(id, tell),
-                (None, _) => {}
+            match (&mut self.open[id.0], interest, session.to_read(id)) {
+                (Some(open), Interest::Read, Some(reading)) => open.read(id, reading, tell),
+                (Some(open), Interest::Write, _) => open.write(id, tell),
+                _ => {}
             }
         }
         self.connect(tell);

@@ -74,14 +74,30 @@ pub(crate) struct Refusal {
     pub code: Option<u32>,
 }
 
+/// Which of a UDP socket's datagrams a machine is given.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Wanted {
+    /// Only those beside the stream. The stream's own may already be arriving, and stay for its receiver.
+    Messages,
+    All,
+}
+
+/// What a driver is to read from a socket.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Reading {
+    /// Up to so many, and at least one.
+    Bytes(usize),
+    Datagrams(Wanted),
+}
+
 #[derive(Debug)]
 pub(crate) enum Input {
     Connected(SocketId, SocketInfo),
     /// The socket could not be connected or configured.
     Unusable(SocketId, Error),
-    /// Some bytes, or one datagram. An empty datagram stands for one that was longer than wanted, and left unread.
+    /// Some bytes, or one datagram. An empty datagram stands for one of the stream, which was left unread.
     Received(SocketId, Vec<u8>),
-    /// The queue of the short datagram that comes next.
+    /// The queue of the message that comes next.
     CameThrough(SocketId, ReceiveQueue),
     /// The peer has closed its side of a connection.
     Eof(SocketId),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use super::feedback::FeedbackQueue;
-use super::io::{Command, Input, SocketId, SocketInfo, SocketSample, StreamId};
+use super::io::{Command, Input, Reading, SocketId, SocketInfo, SocketSample, StreamId};
 use super::liveness::{LEAST_WATCH, Liveness, TICK};
 use super::state::{Judgement, SocketState, StreamState, Told};
 use crate::error::{Error, ErrorKind, Result};
@@ -186,19 +186,20 @@ impl Session {
     }
 
     pub fn close(&mut self, id: SocketId) {
-        self.socket(id).wanted = 0;
+        self.socket(id).stop_reading();
         self.command(Command::Close(id));
     }
 
-    /// How much to read from a socket now. A stream may do its own reading.
-    pub fn to_read(&self, id: SocketId) -> usize {
+    /// What to read from a socket now. A stream may do its own reading.
+    pub fn to_read(&self, id: SocketId) -> Option<Reading> {
         let socket = &self.sockets[id.0];
         let reads = |&index: &usize| self.streams[index].is_active() && self.streams[index].reads;
         let broken = socket.eof || socket.error.is_some() || socket.info.is_none_or(|info| info.shared);
-        if socket.wanted == 0 || broken || socket.streams.iter().any(reads) {
-            return 0;
-        }
-        socket.wanted.saturating_sub(socket.bytes.len())
+        let reading = match socket.wanted.saturating_sub(socket.bytes.len()) {
+            0 => Reading::Datagrams(socket.wanted_datagrams?),
+            missing => Reading::Bytes(missing),
+        };
+        (!broken && !socket.streams.iter().any(reads)).then_some(reading)
     }
 
     /// Whether a stream's loop may be using the socket.

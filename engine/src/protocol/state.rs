@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::intervals::IntervalQueue;
-use super::io::{SocketId, SocketInfo, SocketSample};
+use super::io::{SocketId, SocketInfo, SocketSample, Wanted};
 use super::liveness::{GRACE, LEAST_WATCH, Liveness, TICK};
 use crate::error::{Error, ErrorKind};
 use crate::report::{End, Flow, Role, StreamInfo};
@@ -23,9 +23,11 @@ pub(crate) struct SocketState {
     pub unusable: Option<Error>,
     /// Where it is connecting to, since when, and for how long it may.
     pub connecting: Option<(SocketAddr, Moment, Duration)>,
-    /// On TCP, the bytes to have in `bytes`. On UDP, the longest datagram to read. With 0 nothing is read.
+    /// On TCP, the bytes to have in `bytes`.
     pub wanted: usize,
     pub bytes: Vec<u8>,
+    /// On UDP, what is read into `datagrams`.
+    pub wanted_datagrams: Option<Wanted>,
     pub datagrams: VecDeque<Vec<u8>>,
     pub eof: bool,
     pub error: Option<io::Error>,
@@ -35,6 +37,12 @@ pub(crate) struct SocketState {
     /// The period of its keepalives.
     pub keepalive: Option<Duration>,
     pub streams: Vec<usize>,
+}
+
+impl SocketState {
+    pub fn stop_reading(&mut self) {
+        (self.wanted, self.wanted_datagrams) = (0, None);
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -17,12 +17,13 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::plan::{Dial, Protocol, ServerPlan};
 use crate::protocol::context::{ClientContext, ServerContext};
 use crate::protocol::endpoints::{self, Purpose};
-use crate::protocol::io::{Command, Input, SocketId, SocketSample, StreamId};
+use crate::protocol::io::{Command, Input, Reading, SocketId, SocketSample, StreamId, Wanted};
 use crate::protocol::liveness::TICK;
 use crate::protocol::machine::Endpoint;
 use crate::report::{Event, Figures, Listening, Role, StreamInfo, TestReport};
 use crate::task::{Note, Outcome, Start};
 use crate::units::{ByteCount, Moment, WallOffset};
+use crate::wire::datagram::is_beside_stream;
 
 pub struct Host<'a> {
     role: Role,
@@ -57,17 +58,20 @@ fn finish_connecting(socket: &mut Socket, id: SocketId, now: Moment) -> Option<I
     Some(input)
 }
 
-fn read(socket: &mut Socket, id: SocketId, wanted: usize) -> Option<Input> {
-    match &mut socket.tcp {
-        _ if wanted == 0 => None,
-        Some(tcp) if tcp.unread() > 0 => Some(Input::Received(id, tcp.read(wanted))),
-        Some(Tcp { error: Some(kind), .. }) => Some(Input::SocketError(id, (*kind).into())),
-        Some(tcp) => tcp.is_at_eof().then_some(Input::Eof(id)),
-        None if std::mem::take(&mut socket.refused) => {
+fn read(socket: &mut Socket, id: SocketId, reading: Reading) -> Option<Input> {
+    match reading {
+        Reading::Bytes(wanted) => match socket.tcp.as_mut()? {
+            tcp if tcp.unread() > 0 => Some(Input::Received(id, tcp.read(wanted))),
+            Tcp { error: Some(kind), .. } => Some(Input::SocketError(id, (*kind).into())),
+            tcp => tcp.is_at_eof().then_some(Input::Eof(id)),
+        },
+        _ if std::mem::take(&mut socket.refused) => {
             Some(Input::SocketError(id, io::ErrorKind::ConnectionRefused.into()))
         }
-        None if socket.datagrams.front()?.1.size > wanted => Some(Input::Received(id, Vec::new())),
-        None => socket.datagrams.pop_front().map(|(_, first)| Input::Received(id, first.first())),
+        Reading::Datagrams(Wanted::Messages) if !is_beside_stream(&socket.datagrams.front()?.1.first()) => {
+            Some(Input::Received(id, Vec::new()))
+        }
+        _ => socket.datagrams.pop_front().map(|(_, first)| Input::Received(id, first.first())),
     }
 }
 
@@ -158,11 +162,10 @@ impl<'a> Host<'a> {
         for socket in &mut self.kernel.sockets {
             self.inputs.extend(match socket.owner {
                 Owner::Connecting(id) => finish_connecting(socket, id, now),
-                Owner::Test(id) => read(
-                    socket,
-                    id,
-                    self.endpoint.as_ref().map_or(0, |endpoint| endpoint.session.to_read(id)),
-                ),
+                Owner::Test(id) => self
+                    .endpoint
+                    .as_ref()
+                    .and_then(|endpoint| read(socket, id, endpoint.session.to_read(id)?)),
                 _ => None,
             });
         }

@@ -147,6 +147,20 @@ fn an_amount_arrives_whole_though_either_end_pauses() {
 }
 
 #[test]
+fn datagrams_that_reach_a_client_before_it_starts_are_counted_whatever_their_size() {
+    for habits in [&[][..], &[Habit::Released], REAL_SERVER] {
+        for (size, steps) in [16, 48, 64].into_iter().flat_map(|size| (0..12).map(move |steps| (size, steps)))
+        {
+            let mut scenario = Scenario::new(Path::FAST, Iperf3, Udp, Reverse, Length::Blocks(20))
+                .paced(BitRate(10_000), ByteCount(size))
+                .with(habits);
+            scenario.fault = Some((Role::Client, Trigger::AfterSteps(steps), Mishap::Stalls(seconds(0.05))));
+            assert_eq!(received(&scenario).datagrams.unwrap().lost, 0, "{scenario}");
+        }
+    }
+}
+
+#[test]
 fn a_sender_that_was_frozen_past_its_end_does_not_blame_its_peer() {
     let mut scenario = Scenario::new(Path::FAST, Classic, Tcp, Forward, timed(1.0));
     scenario.fault = Some((Role::Client, Trigger::At(seconds(0.3)), Mishap::Stalls(seconds(3.0))));

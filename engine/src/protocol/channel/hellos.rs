@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::datagram::{ChannelDatagram, Secret};
 use crate::error::{Error, ErrorKind, Result};
-use crate::protocol::io::SocketId;
+use crate::protocol::io::{SocketId, Wanted};
 use crate::protocol::liveness::TICK;
 use crate::protocol::session::Session;
 use crate::report::Flow;
@@ -47,7 +47,7 @@ impl Hellos {
         // A stream that is opened again gets as long as the first ones did.
         self.heard_at = self.heard_at.map(|_| session.now);
         self.next_send = self.next_send.min(session.now);
-        session.socket(socket).wanted = ChannelDatagram::MAX_LEN;
+        session.socket(socket).wanted_datagrams = Some(Wanted::Messages);
         self.unheard.push(Unheard { stream, socket, flow, proof: 0, error: None });
     }
 
@@ -55,7 +55,7 @@ impl Hellos {
         streams.sort_unstable();
         let is_heard = |hello: &mut Unheard| streams.binary_search(&hello.stream).is_ok();
         for hello in self.unheard.extract_if(.., is_heard) {
-            session.socket(hello.socket).wanted = 0;
+            session.socket(hello.socket).stop_reading();
             self.heard_at = Some(session.now);
         }
     }
@@ -94,7 +94,7 @@ impl Hellos {
         since: Moment,
         limit: Duration,
     ) -> Result<Option<Vec<(u32, u16)>>> {
-        // The server's word may be held up while its traffic is not. That is longer than wanted, and left unread.
+        // The server's word may be held up while its traffic is not. That is left unread.
         let has_traffic =
             |hello: &Unheard| session.sockets[hello.socket.0].datagrams.iter().any(Vec::is_empty);
         if self.unheard.iter().any(has_traffic) {
@@ -117,7 +117,7 @@ impl Hellos {
         let mut unopened = Vec::new();
         let mut unserved = Vec::new();
         for Unheard { stream, socket, flow, .. } in self.unheard.drain(..) {
-            session.socket(socket).wanted = 0;
+            session.socket(socket).stop_reading();
             match flow {
                 Flow::Receiving if !self.is_survey => unserved.push(port_of(session, socket).to_string()),
                 _ => unopened.push((stream, port_of(session, socket))),

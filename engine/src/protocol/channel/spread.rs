@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::datagram::{ChannelDatagram, Secret};
 use crate::plan::Transport;
-use crate::protocol::io::{ReceiveQueue, SocketId};
+use crate::protocol::io::{ReceiveQueue, SocketId, Wanted};
 use crate::protocol::session::Session;
 use crate::sys::topology::InterruptCores;
 use crate::units::Moment;
@@ -128,7 +128,7 @@ pub(crate) fn have_markers(session: &mut Session, receivers: &[SocketId], since:
         let awaits = state.info.is_some_and(|info| {
             info.transport == Transport::Udp && !info.shared && info.receive_queue.is_none() && !is_over
         });
-        state.wanted = if awaits { ChannelDatagram::MAX_LEN } else { 0 };
+        state.wanted_datagrams = awaits.then_some(Wanted::Messages);
         state.datagrams.clear();
         awaits_any |= awaits;
     }

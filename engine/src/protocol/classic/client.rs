@@ -7,12 +7,12 @@ use super::calls;
 use super::flows::Connections;
 use super::proposal::Proposal;
 use super::tcp::ANSWER_WAIT;
-use super::udp::{self, LONGEST_MESSAGE};
+use super::udp;
 use crate::error::{Error, ErrorKind, Result};
 use crate::plan::{Direction, Length, Transport, is_global};
 use crate::protocol::arrival::{Arrival, Hello};
 use crate::protocol::context::ClientContext;
-use crate::protocol::io::{Command, SocketId};
+use crate::protocol::io::{Command, SocketId, Wanted};
 use crate::protocol::liveness::{GRACE, LEAST_WATCH};
 use crate::protocol::machine::{Machine, Step};
 use crate::protocol::packed::offer::Offer;
@@ -109,7 +109,7 @@ impl Client {
             Some(Side::Token(token)) => self.proposal.own.token = token,
             _ if !session.reached(asked_at + TOKEN_WAIT) => return Ok(None),
             _ if tries > 0 => {
-                session.socket(socket).wanted = LONGEST_MESSAGE;
+                session.socket(socket).wanted_datagrams = Some(Wanted::All);
                 session.send(socket, Side::TokenRequest.encode(Layout::Id64));
                 return Ok(Some(Phase::Token { tries: tries - 1, asked_at: session.now }));
             }

@@ -10,7 +10,7 @@ use super::settings::Settings;
 use super::tcp::ANSWER_WAIT;
 use crate::error::{Error, ErrorKind, Result};
 use crate::plan::Payload;
-use crate::protocol::io::{ClosedFlow, Command, SocketId, StreamId};
+use crate::protocol::io::{ClosedFlow, Command, SocketId, StreamId, Wanted};
 use crate::protocol::liveness::{KEEPALIVE, LEAST_WATCH, TICK};
 use crate::protocol::packed::side::{self, Side};
 use crate::protocol::session::Session;
@@ -28,8 +28,6 @@ const FIN_TRIES: u32 = 10;
 /// The same silence where the peer may never answer, and the repeats where it cannot.
 const BLIND_FINS: u32 = 3;
 const BLIND_PAUSE: Duration = Duration::from_millis(10);
-/// Room for any message beside a stream.
-pub(crate) const LONGEST_MESSAGE: usize = 2048;
 
 /// How a stream's datagrams begin.
 #[derive(Clone, Debug)]
@@ -480,7 +478,7 @@ impl UdpConnection {
 
     /// Says whether the socket is done, and closed. `start` is a client's, once it has started.
     pub fn step(&mut self, session: &mut Session, start: Option<Moment>) -> bool {
-        session.socket(self.socket).wanted = LONGEST_MESSAGE;
+        session.socket(self.socket).wanted_datagrams = Some(Wanted::All);
         while let Some(datagram) = session.socket(self.socket).datagrams.pop_front() {
             if let Err(refusal) = self.hear(session, &datagram) {
                 let streams = session.socket(self.socket).streams.clone();

@@ -4,7 +4,7 @@ use super::jobs::Slot;
 use super::messages::{UDP_WELCOME, is_udp_hello};
 use crate::plan::{Dial, SocketOptions, Transport};
 use crate::protocol::arrival::{Arrival, Hello};
-use crate::protocol::io::{Command, SocketId, SocketInfo};
+use crate::protocol::io::{Command, SocketId, SocketInfo, Wanted};
 use crate::protocol::session::Session;
 use crate::protocol::spec::StreamSpec;
 
@@ -57,7 +57,7 @@ impl Arrivals {
                 self.unacknowledged.push(stream);
             }
             Hello::Iperf3Udp if self.lacks_in_order(Transport::Udp) => {
-                session.socket(socket).wanted = UDP_WELCOME.len();
+                session.socket(socket).wanted_datagrams = Some(Wanted::Messages);
                 // A stream's first packet has its marking, since some networks class a flow by that one.
                 let tos = session.info.socket.tos;
                 if tos.is_some() && session.socket(socket).info.is_some_and(|info| !info.shared) {

@@ -17,7 +17,7 @@ use crate::protocol::channel::hellos::{Hellos, no_answer_on_udp};
 use crate::protocol::channel::message::{Message, needs_channel};
 use crate::protocol::channel::spread::{self, SpreadOffer};
 use crate::protocol::context::ClientContext;
-use crate::protocol::io::{Command, SocketId, StreamId};
+use crate::protocol::io::{Command, SocketId, StreamId, Wanted};
 use crate::protocol::liveness::{GRACE, KEEPALIVE, TICK};
 use crate::protocol::machine::{Machine, Step};
 use crate::protocol::packed::iperf3::Note;
@@ -313,7 +313,7 @@ impl Client {
             Some((_, former)) => session.close(std::mem::replace(former, socket)),
             None => self.sockets.push((slot, socket)),
         }
-        session.socket(socket).wanted = 0;
+        session.socket(socket).stop_reading();
         if self.spreads {
             self.unmarked.push(socket);
         } else {
@@ -336,7 +336,7 @@ impl Client {
             Transport::Udp => session.command(Command::SizeBuffers(socket, spec.rate)),
         }
         if spec.transport == Transport::Udp && !self.streams.on_channel {
-            session.socket(socket).wanted = UDP_HELLO.len();
+            session.socket(socket).wanted_datagrams = Some(Wanted::Messages);
             return Ok(Some(Phase::Hello(socket, session.now)));
         }
         Ok(Some(self.take_opened(session, socket)))

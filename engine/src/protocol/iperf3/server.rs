@@ -278,7 +278,7 @@ impl Server {
         session.command(Command::StopAccepting);
         for &(slot, socket) in &sockets {
             let spec = &test.streams.groups[slot.group];
-            session.socket(socket).wanted = 0;
+            session.socket(socket).stop_reading();
             if session.socket(socket).info.is_some_and(|info| !info.shared) {
                 session.command(Command::Configure(socket, Box::new(spec.socket.clone())));
                 if slot.transport == Transport::Udp {

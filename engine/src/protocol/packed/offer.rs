@@ -4,9 +4,9 @@ use super::side::Side;
 use crate::error::{Error, ErrorKind, Result};
 use crate::plan::Transport;
 use crate::protocol::classic::opening::Greeting;
-use crate::protocol::classic::udp::{self, LONGEST_MESSAGE};
+use crate::protocol::classic::udp;
 use crate::protocol::extras::Extras;
-use crate::protocol::io::SocketId;
+use crate::protocol::io::{SocketId, Wanted};
 use crate::protocol::liveness::{GRACE, TICK};
 use crate::protocol::session::Session;
 use crate::units::Moment;
@@ -41,7 +41,7 @@ fn is_accepted_on_udp(session: &mut Session, socket: SocketId) -> Result<bool> {
         return Err(closed);
     }
     let state = session.socket(socket);
-    state.wanted = LONGEST_MESSAGE;
+    state.wanted_datagrams = Some(Wanted::All);
     let answer = state.datagrams.drain(..).find_map(|datagram| match Side::decode(&datagram)? {
         Side::Accepted => Some(Ok(true)),
         Side::Refusal(reason) => Some(Err(Error::refused_by_server(reason))),
