@@ -63,6 +63,20 @@ fn the_end_of_a_udp_test_waits_behind_a_deep_queue() {
 }
 
 #[test]
+fn a_classic_server_is_known_for_ringperf_though_its_datagrams_have_no_room_to_say_so() {
+    let small = |path, direction| {
+        Scenario::new(path, Classic, Udp, direction, timed(4.0)).paced(BitRate(200_000), ByteCount(64))
+    };
+    let deep_queue = received(&small(Path::shaped(100, 200), Reverse)).datagrams.unwrap();
+    assert_eq!((deep_queue.total, deep_queue.lost), (1563, 0));
+    for direction in [Reverse, FullDuplex] {
+        let dies_last = Path { outage: Some((seconds(3.95), Duration::MAX)), ..Path::FAST };
+        let [client, _] = run(&small(dies_last, direction));
+        assert!(!client.is_complete(), "{direction:?}");
+    }
+}
+
+#[test]
 fn tcp_on_a_slow_link_gets_the_links_rate() {
     for (kilobits, queue, time, rate) in [(128, 64, 10.0, 122e3), (32, 8, 10.0, 30e3), (512, 384, 5.0, 489e3)]
     {

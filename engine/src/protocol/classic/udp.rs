@@ -58,6 +58,11 @@ impl HeaderTemplate {
     }
 }
 
+/// The settings of a stream whose datagrams have no room for them. Twice, since one may be lost.
+pub(super) fn openers(settings: &Settings) -> Vec<Vec<u8>> {
+    vec![side::opener(settings.to_udp()); 2]
+}
+
 /// `version` is the sender's.
 pub(super) fn receiver(spec: &StreamSpec, version: Option<[u16; 3]>) -> DatagramReceiver {
     let frames = spec.marked_frames().map(|_| datagram::frame_fields(version));
@@ -357,6 +362,7 @@ impl UdpConnection {
             (Some(Side::Offer(_)), _) => self.owes_acceptance = self.flow.is_some(),
             (Some(Side::Start), _) => self.release_sender(session),
             (Some(Side::Accepted), _) => {}
+            _ if side::is_opener(datagram) => {}
             (Some(Side::Echo(_)), _) => {
                 self.ringperf = true;
                 session.path.saw_keepalive(KEEPALIVE);
