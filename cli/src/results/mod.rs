@@ -2,6 +2,7 @@
 
 mod bounded;
 pub mod check;
+mod contents;
 mod flat;
 mod format;
 mod input;
@@ -18,13 +19,14 @@ mod source;
 mod summary;
 mod timeline;
 
+pub use contents::{Results, SavedPart, SavedVerdict};
 pub use flat::Flat;
 pub use interrupted::save_interrupted;
 pub use metric::{Judged, Metric, Pooling, Unit};
 pub use object::Detail;
 #[cfg(feature = "internals")]
 pub use read::parse;
-pub use read::{Results, SavedPart, SavedVerdict, read, read_runs};
+pub use read::{read, read_runs};
 pub use reading::{Reading, Tally};
 pub use save::{SaveFile, saved_result};
 pub use setup::{SearchGoal, Setup};
