@@ -20,8 +20,10 @@ impl Link {
 
     /// `port1` carries the forward direction. The burst makes up for a router that has lost its core.
     fn shaped(self, port: &str, rate: &str, queue: &str) -> Self {
+        // A shaper sends from whichever core runs it, and veth queues on that core, so a late core would reorder a
+        // flow. This gives each flow one core's queue.
         for host in [&self.pair.client, &self.router, &self.pair.server] {
-            host.shell(KEEP_ORDER);
+            host.set_in_sysfs("*/queues/rx-0/rps_cpus", "3");
         }
         self.with(&format!("tc qdisc replace dev {port} root tbf rate {rate} burst 32k limit {queue}"))
     }
@@ -97,10 +99,6 @@ pub fn assert_near(result: &Value, path: &str, expected: f64, factor: f64) {
     assert!((expected / factor..=expected * factor).contains(&number(result, path)), "{path}: {result:#}");
 }
 
-/// A shaper sends from whichever core runs it, and veth queues on that core, so a late core would reorder a flow.
-/// This gives each flow one core's queue.
-const KEEP_ORDER: &str = "unshare -m sh -ec 'umount -l /sys; mount -t sysfs none /sys
-    for queue in /sys/class/net/*/queues/rx-0; do echo 3 > $queue/rps_cpus; done'";
 const NARROW: &str = "ip route replace 198.18.0.1 dev port0 mtu lock 1371";
 /// Both directions go through `ifb0`.
 const ONE_MEDIUM: &str = "ip link add ifb0 up type ifb

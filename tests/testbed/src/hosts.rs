@@ -6,6 +6,9 @@ use std::time::Duration;
 
 use crate::{Output, Process};
 
+/// A sysfs shows the interfaces of the namespace that mounted it.
+const MOUNT_SYSFS: &str = "umount -l /sys; mount -t sysfs none /sys";
+
 /// Where commands run: this host, or a namespace.
 pub struct Host {
     /// A `cat` that holds the namespace open until its input closes.
@@ -37,7 +40,7 @@ impl Host {
     /// An isolated host whose `/sys` shows its own interfaces. It takes root.
     pub(crate) fn with_own_sysfs() -> Self {
         let host: Self = Self::LOCAL.nested("-nm", &["-n", "-m", "-w"]);
-        host.shell("umount -l /sys; mount -t sysfs none /sys; mount -t cgroup2 none /sys/fs/cgroup");
+        host.shell(&format!("{MOUNT_SYSFS}; mount -t cgroup2 none /sys/fs/cgroup"));
         host
     }
 
@@ -91,6 +94,13 @@ impl Host {
         let mut command: Command = self.command("sh");
         command.args(["-ec", script]);
         Process::start(command).finish().succeeded().stdout
+    }
+
+    /// Writes `value` to the files of its interfaces that `pattern` matches below `/sys/class/net`. It needs root.
+    pub fn set_in_sysfs(&self, pattern: &str, value: &str) {
+        self.shell(&format!(
+            "unshare -m sh -ec '{MOUNT_SYSFS}; for file in /sys/class/net/{pattern}; do echo {value} > $file; done'"
+        ));
     }
 
     /// Waits until something listens on this port, by TCP or by UDP. Linux only.
@@ -155,13 +165,13 @@ impl Pair {
     /// Makes the link [card-like](Pair::card_like).
     pub fn polled_on(self, cores: [usize; 2]) -> Self {
         for (host, core) in [&self.client, &self.server].into_iter().zip(cores) {
-            host.shell(&format!(
-                "pollers() {{ grep -ls '^napi/link0-' /proc/[0-9]*/comm | cut -d/ -f3; }}
-                 ethtool -K link0 tx-udp-segmentation off tso off gro on
-                 earlier=$(pollers)
-                 unshare -m sh -ec 'umount -l /sys; mount -t sysfs none /sys; echo 1 > /sys/class/net/link0/threaded'
-                 for poller in $(pollers | grep -vxF \"${{earlier:-none}}\"); do taskset -pc {core} $poller; done"
-            ));
+            let pollers = || host.shell("grep -ls '^napi/link0-' /proc/[0-9]*/comm | cut -d/ -f3");
+            host.shell("ethtool -K link0 tx-udp-segmentation off tso off gro on");
+            let earlier: String = pollers();
+            host.set_in_sysfs("link0/threaded", "1");
+            for poller in pollers().lines().filter(|&poller| earlier.lines().all(|old| old != poller)) {
+                host.shell(&format!("taskset -pc {core} {poller}"));
+            }
         }
         self
     }
