@@ -1,4 +1,4 @@
-//! The thread of a UDP port. It hands a stream over to its own socket without losing or reordering a datagram.
+//! The thread of a UDP port. It hands a stream over to its own socket, with the datagrams that came before, in order.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -35,7 +35,7 @@ struct NewSocket {
     key: FlowKey,
     local: SocketAddr,
     listener: usize,
-    /// When such a search is over.
+    /// When such a search is over, unless its core has stalled. The datagram then counts for the wrong stream.
     settled: Moment,
 }
 
