@@ -44,6 +44,10 @@ struct NewSocket {
 struct Turn {
     unread: VecDeque<Received>,
     new_sockets: VecDeque<NewSocket>,
+    /// What those held. The listeners may still hold older datagrams of the same senders.
+    early: Vec<Received>,
+    /// How many flows had been opened when the listeners were last emptied.
+    caught_up_with: usize,
     routed: Vec<(FlowKey, Headers)>,
     /// Each with the queue that it is for.
     opened: Vec<(FlowKey, Incoming, Weak<ArrivalQueue>)>,
@@ -102,18 +106,11 @@ impl Demultiplexer {
     fn serve(&mut self, mut turn: Turn) {
         let shared = Arc::clone(&self.port.routes);
         let mut tables = lock(&shared.tables);
-        let mut caught_up_with = 0;
         while let Some(received) = turn.unread.pop_front() {
             self.sort(received, &mut tables, &mut turn);
             self.empty_new_sockets(&mut turn);
-            // What reached a listener before a new socket was connected must reach its stream first.
-            if turn.unread.is_empty() && turn.opened.len() > caught_up_with && caught_up_with < MAX_NEW_FLOWS
-            {
-                caught_up_with = turn.opened.len();
-                let count = self.sockets.listeners().len();
-                for listener in 0..count {
-                    self.sockets.read_listener(listener, MAX_BACKLOG, &mut turn.unread);
-                }
+            if turn.unread.is_empty() {
+                self.catch_up(&mut turn);
             }
         }
         post_routed(&mut turn, &tables);
@@ -145,7 +142,7 @@ impl Demultiplexer {
                 let mut taken = VecDeque::new();
                 self.sockets.read(&new.socket.raw, new.local, new.listener, MAX_BACKLOG, &mut taken);
                 let multicast = new.local.ip().is_multicast();
-                turn.unread.extend(taken.into_iter().filter(|other| !multicast || other.key == new.key));
+                turn.early.extend(taken.into_iter().filter(|other| !multicast || other.key == new.key));
                 turn.new_sockets.pop_front();
             } else if turn.unread.is_empty() {
                 // A sleep could lose the core for long, while the listeners fill.
@@ -154,6 +151,20 @@ impl Demultiplexer {
                 return;
             }
         }
+    }
+
+    /// What reached a listener before a new socket was connected comes before what that socket took: a flow's first
+    /// datagrams may be the only ones with its settings.
+    fn catch_up(&mut self, turn: &mut Turn) {
+        if turn.opened.len() > turn.caught_up_with && turn.caught_up_with < MAX_NEW_FLOWS {
+            turn.caught_up_with = turn.opened.len();
+            let count = self.sockets.listeners().len();
+            for listener in 0..count {
+                self.sockets.read_listener(listener, MAX_BACKLOG, &mut turn.unread);
+            }
+        }
+        turn.unread.extend(turn.early.drain(..));
+        turn.unread.make_contiguous().sort_by_key(|received| received.message.arrived);
     }
 
     fn sort(&mut self, received: Received, tables: &mut Tables, turn: &mut Turn) {
@@ -237,5 +248,55 @@ fn post_routed(turn: &mut Turn, tables: &Tables) {
             posted.push((key, message.clone()));
         }
         route.mailbox.post(message);
+    }
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use std::net::UdpSocket;
+    use std::sync::Mutex;
+
+    use super::*;
+    use crate::plan::ServerPlan;
+    use crate::protocol::classic::datagram::bare_header;
+    use crate::protocol::classic::settings::Settings;
+    use crate::protocol::packed::side::opener;
+    use crate::protocol::udp_gate::UdpGate;
+    use crate::sys::Waker;
+    use crate::units::Stamp;
+    use crate::wire::datagram::Layout;
+
+    #[test]
+    fn data_that_another_streams_socket_took_does_not_overtake_its_settings() {
+        let plan = Arc::new(ServerPlan { classic_udp: true, ..ServerPlan::new(0) });
+        let site = Arc::new(Site::new(&plan).unwrap());
+        let [other, sender] = [(); 2].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap());
+        let mut local: SocketAddr = "0.0.0.0:0".parse().unwrap();
+        let listener = Arc::new(site.open_udp_listener(local).unwrap());
+        listener.bind(&local.into()).and_then(|()| sys::share_port(&listener)).unwrap();
+        let bound = listener.local_addr().unwrap().as_socket().unwrap();
+        local = ([127, 0, 0, 1], bound.port()).into();
+
+        let settings = Settings { streams: 40, port: 5001, ..Settings::default() };
+        sender.send_to(&opener(settings.to_udp()), local).unwrap();
+        assert_eq!(sys::wait_any([(&*listener, Interest::Read)].into_iter(), None).unwrap(), [true]);
+        let data_of = |socket: &UdpSocket, arrived: Moment| {
+            [0, 1].map(|sequence| {
+                let mut datagram = bare_header();
+                Layout::Id64.stamp(&mut datagram, 20, sequence, Stamp(0));
+                let key = (socket.local_addr().unwrap(), local.ip());
+                Received { key, local, listener: 0, message: Headers::new(&datagram, None, arrived) }
+            })
+        };
+        let unread = data_of(&other, clock::now()).into();
+        let early = data_of(&sender, clock::now() + Duration::from_millis(500)).into();
+
+        let tables = Mutex::new(Tables { routes: Default::default(), gate: UdpGate::new(&plan) });
+        let routes =
+            Arc::new(Routes { listeners: vec![(listener, bound)], tables, waker: Waker::new().unwrap() });
+        let port = Arc::new(Port { routes, closing: AtomicBool::new(false) });
+        Demultiplexer::new(Arc::clone(&site), port).serve(Turn { unread, early, ..Turn::default() });
+        let arrivals = site.arrivals.take();
+        assert_eq!(arrivals.last().unwrap().arrival.hello.settings().streams, 40);
     }
 }
