@@ -77,6 +77,16 @@ fn a_classic_server_is_known_for_ringperf_though_its_datagrams_have_no_room_to_s
 }
 
 #[test]
+fn a_full_duplex_server_that_starts_after_the_clients_end_still_reports_its_loss() {
+    for stall in [1.2, 2.0, 3.5] {
+        let mut scenario = at_two_megabits((Classic, Udp, FullDuplex), timed(1.0));
+        scenario.fault = Some((Role::Server, Trigger::At(Duration::ZERO), Mishap::Stalls(seconds(stall))));
+        let counts = received(&scenario).datagrams.unwrap();
+        assert_eq!((counts.lost, counts.total), (250, 250), "{scenario}");
+    }
+}
+
+#[test]
 fn tcp_on_a_slow_link_gets_the_links_rate() {
     for (kilobits, queue, time, rate) in [(128, 64, 10.0, 122e3), (32, 8, 10.0, 30e3), (512, 384, 5.0, 489e3)]
     {

@@ -12,6 +12,8 @@ pub(super) const LONG_IDS: u32 = 0x0800_0000;
 pub(super) const HAS_LENGTH: u32 = 0x0001_0000;
 /// In the same word: a datagram too small for settings asks for trip times.
 pub(super) const SMALL_TRIP_TIMES: u32 = 0x0002_0000;
+/// In the same word: ringperf's own mark, in a datagram too small for its extension. iperf is never sent it.
+const SMALL_RINGPERF: u32 = 0x0010_0000;
 /// The payload pattern, where a sender left it in a header field.
 const PATTERN_AT_12: u32 = u32::from_be_bytes(*b"2345");
 
@@ -48,12 +50,20 @@ pub(super) fn flags_of(datagram: &[u8]) -> u32 {
 
 pub(super) fn from_ringperf(datagram: &[u8]) -> bool {
     datagram.get(HEADER_LEN..).is_some_and(Extension::is_in)
+        || flags_of(datagram) == LONG_IDS | SMALL_RINGPERF
 }
 
 /// The flags of a datagram without settings, which every generation of server counts correctly.
 pub(crate) fn bare_header() -> Vec<u8> {
     let mut header = vec![0; 20];
     header.put_u32(16, LONG_IDS);
+    header
+}
+
+/// The same, for a receiver that is known to be ringperf, and is to know that its sender is too.
+pub(super) fn marked_header() -> Vec<u8> {
+    let mut header = bare_header();
+    header.put_u32(16, LONG_IDS | SMALL_RINGPERF);
     header
 }
 

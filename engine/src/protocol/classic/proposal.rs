@@ -253,9 +253,11 @@ impl Proposal {
                 || plan.classic.no_report
                 || !plan.omit.is_zero()
                 || restricts_receiver;
-            let opens = !old && !offered && settings_matter && template.header == bare_header();
+            // Twice, because a lost one would leave the server with other settings.
+            let openers =
+                if !old && !offered && settings_matter && template.header == bare_header() { 2 } else { 0 };
             let job = DatagramSender {
-                preamble: if opens { udp::openers(settings) } else { Vec::new() },
+                preamble: vec![side::opener(settings.to_udp()); openers],
                 entry: self.entry(index),
                 sole_sender: !self.shares_socket(),
                 ..template.sender(spec, &plan.payload, None)

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::announced::{Announced, Began};
-use super::datagram::{self, SMALLEST, bare_header};
+use super::datagram::{self, SMALLEST, UDP_LEN};
 use super::flows::Connections;
 use super::opening::{self, Opening};
 use super::pending::FlowRequest;
@@ -227,19 +227,15 @@ impl Request {
         report: Report,
         start: Option<Moment>,
     ) -> udp::Sender {
-        let own = self.own_settings(session);
         let template = match self.layout {
             Layout::Id32 => HeaderTemplate { layout: Layout::Id32, header: vec![0; 36] },
-            _ => HeaderTemplate::new(&own, &self.spec),
+            // A client that took this end for a real iperf would not insist on the stream's end.
+            _ if self.settings.ringperf.is_some() && self.spec.load().block.as_usize() < UDP_LEN => {
+                HeaderTemplate { layout: Layout::Id64, header: datagram::marked_header() }
+            }
+            _ => HeaderTemplate::new(&self.own_settings(session), &self.spec),
         };
-        // A client that takes this end for a real iperf neither keeps a deep queue's test alive nor awaits its end.
-        let is_unmarked = template.header == bare_header() && !self.spec.extras().any();
         let job = DatagramSender {
-            preamble: if is_unmarked && self.settings.ringperf.is_some() {
-                udp::openers(&own)
-            } else {
-                Vec::new()
-            },
             stops_on_icmp: self.unproved_limit.is_some(),
             sole_sender: self.spec.direction != Direction::FullDuplex,
             ..template.sender(&self.spec, &Payload::Digits, self.settings.version)

@@ -58,11 +58,6 @@ impl HeaderTemplate {
     }
 }
 
-/// The settings of a stream whose datagrams have no room for them. Twice, since one may be lost.
-pub(super) fn openers(settings: &Settings) -> Vec<Vec<u8>> {
-    vec![side::opener(settings.to_udp()); 2]
-}
-
 /// `version` is the sender's.
 pub(super) fn receiver(spec: &StreamSpec, version: Option<[u16; 3]>) -> DatagramReceiver {
     let frames = spec.marked_frames().map(|_| datagram::frame_fields(version));
@@ -110,6 +105,8 @@ pub(super) struct Sender {
     pub held_since: Option<Moment>,
     /// The receiver has said that the stream was arriving.
     heard: bool,
+    /// The stream that is to come back has not begun, so it is still unknown whether the peer reports.
+    awaits_peer: bool,
     ending: Option<Ending>,
 }
 
@@ -169,6 +166,7 @@ impl Sender {
             stops_on_icmp: false,
             held_since: None,
             heard: false,
+            awaits_peer: false,
             ending: None,
         }
     }
@@ -254,7 +252,8 @@ impl Sender {
         }
         let sure = ending.partial.is_none() && (self.report == Report::Required || ringperf);
         let since = ending.since.max(session.path.last_keepalive());
-        let silent = session.path.is_silent(since, FIN_PAUSE * if sure { FIN_TRIES } else { BLIND_FINS });
+        let silent = !self.awaits_peer
+            && session.path.is_silent(since, FIN_PAUSE * if sure { FIN_TRIES } else { BLIND_FINS });
         let closed = error.filter(|error| error.kind() == ErrorKind::Refused);
         if closed.is_none() && !silent && session.reached(ending.next) {
             // The reason goes first: the client takes the end alone for that of a whole stream.
@@ -362,7 +361,6 @@ impl UdpConnection {
             (Some(Side::Offer(_)), _) => self.owes_acceptance = self.flow.is_some(),
             (Some(Side::Start), _) => self.release_sender(session),
             (Some(Side::Accepted), _) => {}
-            _ if side::is_opener(datagram) => {}
             (Some(Side::Echo(_)), _) => {
                 self.ringperf = true;
                 session.path.saw_keepalive(KEEPALIVE);
@@ -510,6 +508,7 @@ impl UdpConnection {
         }
         self.sender.take_if(|sender| {
             let ringperf = self.ringperf || session.peer_stops_on_time;
+            sender.awaits_peer = self.receiver.as_ref().is_some_and(|receiver| receiver.request.is_some());
             sender.step(session, self.socket, ringperf, error.as_ref()).unwrap_or_else(|error| {
                 let is_unheard =
                     sender.ending.is_some() && !sender.heard && error.kind() != ErrorKind::Refused;
