@@ -21,7 +21,7 @@ use crate::units::Moment;
 use crate::wire::headers::Headers;
 
 const MESSAGES_PER_TURN: usize = 64;
-/// Bounds one turn, under a flood.
+/// Bounds one turn, under a flood. Further flows wait for the next.
 const MAX_NEW_FLOWS: usize = 256;
 const EXPIRY_PERIOD: Duration = Duration::from_secs(5);
 /// Allows for the kernel's search for a datagram's socket, which passes every socket of the port.
@@ -88,13 +88,12 @@ impl Demultiplexer {
             if ready.pop().is_none_or(|woken| woken) {
                 shared.waker.clear();
             }
-            let mut turn = Turn::default();
+            let (mut turn, now) = (Turn::default(), clock::now());
+            let due = self.deferred.extract_if(.., |&mut (until, _)| until <= now);
+            turn.unread.extend(due.map(|(_, received)| received));
             for listener in (0..ready.len()).filter(|&listener| ready[listener]) {
                 self.sockets.read_listener(listener, MESSAGES_PER_TURN, &mut turn.unread);
             }
-            let now = clock::now();
-            let due = self.deferred.extract_if(.., |&mut (until, _)| until <= now);
-            turn.unread.extend(due.map(|(_, received)| received));
             self.serve(turn);
             // An idle port sets no timer.
             if next_expiry.is_none_or(|at| now >= at) {
@@ -107,7 +106,11 @@ impl Demultiplexer {
         let shared = Arc::clone(&self.port.routes);
         let mut tables = lock(&shared.tables);
         while let Some(received) = turn.unread.pop_front() {
-            self.sort(received, &mut tables, &mut turn);
+            if turn.caught_up_with < MAX_NEW_FLOWS || tables.routes.contains_key(&received.key) {
+                self.sort(received, &mut tables, &mut turn);
+            } else {
+                self.deferred.push((received.message.arrived, received));
+            }
             self.empty_new_sockets(&mut turn);
             if turn.unread.is_empty() {
                 self.catch_up(&mut turn);
@@ -156,7 +159,7 @@ impl Demultiplexer {
     /// What reached a listener before a new socket was connected comes before what that socket took: a flow's first
     /// datagrams may be the only ones with its settings.
     fn catch_up(&mut self, turn: &mut Turn) {
-        if turn.opened.len() > turn.caught_up_with && turn.caught_up_with < MAX_NEW_FLOWS {
+        if turn.opened.len() > turn.caught_up_with {
             turn.caught_up_with = turn.opened.len();
             let count = self.sockets.listeners().len();
             for listener in 0..count {
