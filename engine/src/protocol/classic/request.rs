@@ -227,10 +227,12 @@ impl Request {
         report: Report,
         start: Option<Moment>,
     ) -> udp::Sender {
+        let was_offered = self.spec.extras().any();
+        let has_no_room = self.spec.load().block.as_usize() < UDP_LEN;
         let template = match self.layout {
             Layout::Id32 => HeaderTemplate { layout: Layout::Id32, header: vec![0; 36] },
             // A client that took this end for a real iperf would not insist on the stream's end.
-            _ if self.settings.ringperf.is_some() && self.spec.load().block.as_usize() < UDP_LEN => {
+            _ if has_no_room && !was_offered && self.settings.ringperf.is_some() => {
                 HeaderTemplate { layout: Layout::Id64, header: datagram::marked_header() }
             }
             _ => HeaderTemplate::new(&self.own_settings(session), &self.spec),
@@ -243,13 +245,12 @@ impl Request {
         let mut task = self.spec.task(Job::SendDatagrams(job.clone()));
         task.timing.planned = task.timing.planned.or(self.unproved_limit);
         // Its client has a receiver only once its offer is accepted.
-        let held = self.spec.extras().any();
-        let stream = match held {
+        let stream = match was_offered {
             true => session.launch(socket, Task { at_barrier: false, ..task }),
             false => session.launch_at(socket, task, start.map(Start::at)),
         };
         let mut sender = udp::Sender::new(stream, &job, report);
-        sender.held_since = held.then_some(session.now);
+        sender.held_since = was_offered.then_some(session.now);
         sender.shares_peer_stats = self.settings.ringperf.is_some() && report != Report::Receipt;
         sender
     }
