@@ -54,7 +54,8 @@ impl Connection {
             mss: sys::mss(socket),
             connect_time: self.connect_time,
             shared: self.socket.route.is_some(),
-            receive_queue: self.receive_queue(),
+            // A new UDP socket may have had another flow's datagram, so only a message of its own tells its queue.
+            receive_queue: self.receive_queue().filter(|_| self.transport == Transport::Tcp),
         })
     }
 
